@@ -1,0 +1,1 @@
+"""The controller, point location, verification and simulation."""

@@ -1,0 +1,1 @@
+"""One-call design, tuning and the certified gap."""

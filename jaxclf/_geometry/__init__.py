@@ -1,0 +1,1 @@
+"""Convex sets, enumeration, triangulation and all tolerances."""

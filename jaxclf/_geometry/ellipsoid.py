@@ -1,0 +1,67 @@
+"""Ellipsoids."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from .._base.arguments import as_vector, as_weight
+from .._base.record import Numeric, freeze, namespace
+from .convex_set import ConvexSet
+
+
+class Ellipsoid(ConvexSet):
+    """The set {x : (x - center)ᵀ P (x - center) <= 1}.
+
+    Args:
+        P: a positive definite matrix, or its diagonal: one over each squared semi-axis.
+        center: the origin by default.
+    """
+
+    P: Float[Numeric, "n n"]
+    center: Float[Numeric, " n"]
+    # P = root rootᵀ, and the set is center + (unit ball) @ axes.
+    _root: Float[Numeric, "n n"]
+    _axes: Float[Numeric, "n n"]
+
+    def __init__(self, P: Any, center: Any = None) -> None:
+        self.P = as_weight(P, "P")
+        n = len(self.P)
+        self.center = as_vector(np.zeros(n) if center is None else center, "center", n)
+        try:
+            self._root = freeze(np.linalg.cholesky(self.P))
+        except np.linalg.LinAlgError:
+            raise ValueError(
+                "P is singular, so the ellipsoid is unbounded; pass a positive definite P."
+            ) from None
+        self._axes = freeze(np.linalg.inv(self._root))
+
+    @property
+    def dimension(self) -> int:
+        """The number of coordinates."""
+        return len(self.P)
+
+    def excess(self, x: Float[Numeric, "... n"]) -> Float[Numeric, "..."]:
+        return _length((x - self.center) @ self._root) - 1
+
+    def support_point(self, direction: Float[Numeric, "... n"]) -> Float[Numeric, "... n"]:
+        turned = direction @ self._axes.T
+        return self.center + (turned / _length(turned)[..., None]) @ self._axes
+
+    def constraints(self, x: Any) -> list[Any]:
+        import cvxpy as cp
+
+        offsets = x - np.broadcast_to(self.center, x.shape)
+        return [cp.norm(offsets @ self._root, 2, axis=x.ndim - 1) <= 1]
+
+    def _scaled(self, unit: Float[np.ndarray, " n"]) -> "Ellipsoid":
+        return Ellipsoid(self.P * np.outer(unit, unit), self.center / unit)
+
+    def __repr__(self) -> str:
+        return f"Ellipsoid(dimension={self.dimension})"
+
+
+def _length(vectors: Float[Numeric, "... n"]) -> Float[Numeric, "..."]:
+    """The Euclidean norm, kept off zero so that it divides and differentiates."""
+    xp = namespace(vectors)
+    return xp.sqrt(xp.sum(vectors**2, axis=-1) + xp.finfo(vectors.dtype).tiny)

@@ -1,0 +1,150 @@
+"""Convex hulls by Qhull: conditioned before, validated after, and retried when it fails."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.spatial import ConvexHull, QhullError
+
+from .._base.errors import SynthesisError
+from . import exact, tolerances
+from .triangulation import group, pulling_triangulation
+
+# Merge what rounding split; then Qhull's own merging; then joggled input.
+_QHULL_OPTIONS = (f"C-{tolerances.MERGE} Q12", "Qx Q12", "QJ")
+
+
+class GeometryError(SynthesisError):
+    """An enumeration that floating point could not settle."""
+
+
+class Hull(NamedTuple):
+    """A full-dimensional hull {normals x <= offsets}, with a triangulation of its boundary."""
+
+    normals: Float[np.ndarray, "m n"]
+    offsets: Float[np.ndarray, " m"]
+    simplices: Int[np.ndarray, "s n"]
+    owners: Int[np.ndarray, " s"]
+
+    @property
+    def vertices(self) -> Int[np.ndarray, " v"]:
+        return np.unique(self.simplices)
+
+    def incidence(self) -> Int[np.ndarray, "pairs 2"]:
+        """The pairs (point, facet) of each vertex with each facet through it."""
+        count = len(self.offsets)
+        codes = np.unique(self.simplices.astype(np.int64) * count + self.owners[:, None])
+        return np.stack(np.divmod(codes, count), axis=1)
+
+    def cone_volumes(self, points: Float[np.ndarray, "p n"]) -> Float[np.ndarray, " s"]:
+        """The volume between the centre and each simplex of the boundary."""
+        edges = points[self.simplices] - points[self.vertices].mean(0)
+        return np.abs(np.linalg.det(edges)) / np.prod(np.arange(1, points.shape[1] + 1))
+
+
+class Frame(NamedTuple):
+    """Coordinates in which a cloud of points is round: x = centre + axes @ local."""
+
+    centre: Float[np.ndarray, " n"]
+    axes: Float[np.ndarray, "n rank"]
+    inverse: Float[np.ndarray, "rank n"]
+    flat: Float[np.ndarray, "n-rank n"]
+
+    def local(self, points: Float[np.ndarray, "p n"]) -> Float[np.ndarray, "p rank"]:
+        return (points - self.centre) @ self.inverse.T
+
+
+def round_frame(points: Float[np.ndarray, "p n"]) -> Frame:
+    centre = points.mean(0)
+    size = np.abs(points).max(0)
+    # Sixteen digits below the largest coordinate there is rounding only.
+    size = np.where(size > 1e-15 * size.max(), size, size.max() or 1.0)
+    cloud = (points - centre) / size
+    directions = np.linalg.svd(cloud, full_matrices=len(cloud) < cloud.shape[1])[2]
+    reach = np.abs(cloud @ directions.T).max(0)
+    wide = reach > tolerances.FLAT
+    kept, reach = directions[wide], reach[wide, None]
+    return Frame(centre, (kept * reach * size).T, kept / reach / size, directions[~wide] / size)
+
+
+def support(
+    points: Float[np.ndarray, "p n"], directions: Float[np.ndarray, "m n"]
+) -> Float[np.ndarray, " m"]:
+    """For each direction, its largest product with a point; in blocks, to bound memory."""
+    blocks = np.array_split(directions, 1 + len(directions) * len(points) // 500_000)
+    return np.concatenate([(block @ points.T).max(1) for block in blocks])
+
+
+def _attempts(points: Float[np.ndarray, "p n"]) -> Iterator[Hull]:
+    if points.shape[1] == 1:
+        ends = np.array([[points.argmin()], [points.argmax()]])
+        normals = np.array([[-1.0], [1.0]])
+        yield Hull(normals, support(points, normals), ends, np.arange(2))
+        return
+    for options in _QHULL_OPTIONS:
+        try:
+            found = ConvexHull(points, qhull_options=options)
+        except QhullError:
+            continue
+        planes, owners = np.unique(found.equations, axis=0, return_inverse=True)
+        yield Hull(planes[:, :-1], -planes[:, -1], found.simplices, owners.reshape(-1))
+    if exact.available():
+        # On a coarse binary grid the rationals stay short.
+        points = np.round(points * 2.0**40) / 2.0**40
+        normals, offsets = exact.halfspaces(points)
+        corners = extreme_points(points, normals, offsets)
+        facet, corner = np.nonzero(offsets[:, None] - normals @ points[corners].T < 1e-14)
+        facets = group(facet, corners[corner], len(offsets))
+        pieces = pulling_triangulation(facets, range(len(facets)), points.shape[1] - 1)
+        yield Hull(normals, offsets, *pieces)
+
+
+def extreme_points(
+    points: Float[np.ndarray, "p n"], H: Float[np.ndarray, "m n"], h: Float[np.ndarray, " m"]
+) -> Int[np.ndarray, " v"]:
+    """The distinct points at which the tight rows of H x <= h have full rank."""
+    tight = np.abs(points @ H.T - h) <= 1e-14 * np.abs(H) @ np.abs(points).max(0)
+    first = np.sort(np.unique(points, axis=0, return_index=True)[1])
+    ranks = [tight[i].any() and np.linalg.matrix_rank(H[tight[i]]) for i in first]
+    return first[np.array(ranks) == points.shape[1]]
+
+
+def _is_valid(hull: Hull, points: Float[np.ndarray, "p n"]) -> bool:
+    beyond = support(points, hull.normals) - hull.offsets
+    heights = np.einsum("skn,sn->sk", points[hull.simplices], hull.normals[hull.owners])
+    off_plane = np.abs(heights - hull.offsets[hull.owners, None])
+    enough = len(hull.offsets) > points.shape[1] and len(hull.simplices) > points.shape[1]
+    return enough and max(beyond.max(), off_plane.max()) <= tolerances.INCIDENCE
+
+
+def convex_hull(points: Float[np.ndarray, "p n"]) -> Hull:
+    """The hull of points that span their space, with unit normals."""
+    frame = round_frame(points)
+    if len(frame.flat):
+        raise GeometryError("A set that must have an interior is flat; check the limits' sizes.")
+    local = frame.local(points)
+    for hull in _attempts(local):
+        if _is_valid(hull, local):
+            normals = hull.normals @ frame.inverse
+            norms = np.linalg.norm(normals, axis=1)
+            offsets = (hull.offsets + normals @ frame.centre) / norms
+            return hull._replace(normals=normals / norms[:, None], offsets=offsets)
+    remedy = "remove near-duplicates" if exact.available() else exact.INSTALL
+    raise GeometryError(f"{len(points)} points are too degenerate for a convex hull; {remedy}.")
+
+
+def hull_volume(points: Float[np.ndarray, "p n"]) -> float:
+    if len(round_frame(points).flat):
+        return 0.0
+    return float(convex_hull(points).cone_volumes(points).sum())
+
+
+def distinct(points: Float[np.ndarray, "p n"], radius: float) -> Int[np.ndarray, " p"]:
+    """For each point, the label of its cluster of points within `radius` of one another."""
+    from scipy.sparse import coo_array, csgraph
+    from scipy.spatial import KDTree
+
+    pairs = KDTree(points).query_pairs(radius, p=np.inf, output_type="ndarray")
+    graph = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(points),) * 2)
+    return csgraph.connected_components(graph, directed=False)[1]

@@ -1,0 +1,78 @@
+"""The exact nearest point of a polytope in a weighted norm, without a loop or a solver."""
+
+import itertools
+
+import numpy as np
+from jaxtyping import Float
+
+from .._base.record import Numeric, Record, freeze, namespace
+from . import tolerances
+from .hull import convex_hull, round_frame
+
+
+def square_root(weight: Float[np.ndarray, "n n"]) -> Float[np.ndarray, "n rank"]:
+    """A factor with weight = root rootᵀ and no null columns, accurate in any units."""
+    size = np.sqrt(np.abs(np.diag(weight)))
+    size = np.where(size > 0, size, 1.0)
+    spectrum, basis = np.linalg.eigh(weight / np.outer(size, size))
+    kept = spectrum > 1e-13
+    return size[:, None] * basis[:, kept] * np.sqrt(spectrum[kept])
+
+
+class NearestPoint(Record):
+    """Projects on each face of a triangulated boundary, and keeps the nearest result.
+
+    The weights on a face are clipped, so every candidate is in the polytope and the right face
+    gives the true projection. No tolerance is involved.
+    """
+
+    root: Float[Numeric, "n rank"]
+    # A face's candidate is weights(x) @ corners, with weights(x) = maps @ x + shifts.
+    corners: Float[Numeric, "faces k rank"]
+    maps: Float[Numeric, "faces k rank"]
+    shifts: Float[Numeric, "faces k"]
+    # The inequalities of the weighted polytope; one impossible row if it is flat.
+    H: Float[Numeric, "m rank"]
+    h: Float[Numeric, " m"]
+
+    def __init__(self, vertices: Float[np.ndarray, "v n"], weight: Float[np.ndarray, "n n"]) -> None:
+        root = square_root(weight)
+        root = root if root.size else np.zeros((len(weight), 1))
+        points = vertices @ root
+        frame = round_frame(points)
+        H, h, cells = np.zeros((1, root.shape[1])), -np.ones(1), np.zeros((1, 1), int)
+        if len(frame.inverse):
+            hull = convex_hull(frame.local(points) if len(frame.flat) else points)
+            cells = hull.simplices
+            if len(frame.flat):
+                cells = np.c_[cells, np.full(len(cells), hull.vertices[0])]
+            else:
+                H, h = hull.normals, hull.offsets
+        width = cells.shape[1]
+        faces = {
+            face
+            for cell in cells
+            for size in range(1, width + 1)
+            for face in itertools.combinations(sorted(set(cell)), size)
+        }
+        if len(faces) > tolerances.MAX_TARGET_FACES:
+            raise ValueError(
+                f"target has {len(faces)} faces, over the limit of {tolerances.MAX_TARGET_FACES}; "
+                "give one with fewer vertices."
+            )
+        corners = points[np.array([face + face[:1] * (width - len(face)) for face in sorted(faces)])]
+        along = np.linalg.pinv((corners - corners[:, :1]).mT, rtol=1e-12)
+        along[:, 0] = -along[:, 1:].sum(1)
+        shifts = np.eye(width)[0] - np.einsum("fkr,fr->fk", along, corners[:, 0])
+        self.root, self.corners, self.maps = freeze(root), freeze(corners), freeze(along)
+        self.shifts, self.H, self.h = freeze(shifts), freeze(H), freeze(h)
+
+    def squared_distance(self, x: Float[Numeric, "... n"]) -> Float[Numeric, "..."]:
+        xp = namespace(x, self)
+        point = x @ self.root
+        spread = point[..., None, None, :]
+        weights = xp.maximum(xp.sum(self.maps * spread, axis=-1) + self.shifts, 0.0)
+        gaps = xp.sum(weights[..., None] * (spread - self.corners), axis=-2)
+        squares = xp.sum(gaps**2, axis=-1) / xp.sum(weights, axis=-1) ** 2
+        inside = xp.all(point @ self.H.T <= self.h, axis=-1)
+        return xp.where(inside, 0.0, xp.min(squares, axis=-1))

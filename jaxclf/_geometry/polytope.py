@@ -1,0 +1,187 @@
+"""Polytopes, held as inequalities and as vertices."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from .._base.arguments import as_rows, as_vector
+from .._base.record import Numeric, assemble, freeze, namespace
+from . import exact as rational
+from . import tolerances
+from .convex_set import ConvexSet
+from .enumeration import enumerate_facets, enumerate_vertices, unit_rows, vertices_around
+from .hull import extreme_points, hull_volume, support
+
+
+class Polytope(ConvexSet):
+    """The set {x : H x <= h}. It may be flat, empty or unbounded.
+
+    Args:
+        H: one inequality a row.
+        h: their bounds. A row whose bound is `inf` is dropped.
+        exact: enumerate in rational arithmetic, which needs the extra `exact`.
+
+    Attributes:
+        H, h: the inequalities, with rows of length 1. A bounded set has no redundant row.
+    """
+
+    H: Float[Numeric, "m n"]
+    h: Float[Numeric, " m"]
+    # What each row's excess is measured against.
+    _sizes: Float[Numeric, " m"]
+    # None when the set is unbounded, or of too high a dimension to enumerate.
+    _vertices: Float[Numeric, "v n"] | None
+
+    def __init__(self, H: Any, h: Any, *, exact: bool = False) -> None:
+        h = as_vector(h, "h", infinite=True)
+        rows = as_rows(H, "H")
+        if np.ndim(H) == 1 and len(h) == 1:
+            rows = rows.T
+        if len(rows) != len(h) or not rows.shape[1]:
+            raise ValueError(f"H has shape {rows.shape} and h has {len(h)} entries; need one a row.")
+        impossible = (h == -np.inf) | (~rows.any(1) & (h < 0))
+        live = np.isfinite(h) & rows.any(1)
+        given = rows[live], h[live]
+        rows, h = unit_rows(*given)
+        n, vertices, needed = rows.shape[1], None, None
+        if impossible.any():
+            rows, h, vertices = np.zeros((1, n)), -np.ones(1), np.empty((0, n))
+        elif len(h) and n <= tolerances.MAX_ENUMERATED_DIMENSION:
+            vertices, needed = (
+                (rational.vertices(*given), None) if exact else enumerate_vertices(rows, h)
+            )
+        if needed is not None:
+            rows, h = rows[needed], h[needed]
+        elif vertices is not None and len(vertices):
+            rows, h = enumerate_facets(vertices)[:2]
+        self.H, self.h, self._vertices = freeze(rows), freeze(h), freeze(vertices)
+        self._sizes = freeze(_row_sizes(rows, h, vertices))
+
+    @classmethod
+    def from_vertices(cls, vertices: Any, *, exact: bool = False) -> "Polytope":
+        """The convex hull of points, one a row. A flat list is points on a line."""
+        points = as_rows(vertices, "vertices")
+        if not points.size:
+            raise ValueError("vertices is empty; give at least one point.")
+        if points.shape[1] > tolerances.MAX_ENUMERATED_DIMENSION:
+            raise ValueError(
+                f"vertices has {points.shape[1]} columns, over the limit of "
+                f"{tolerances.MAX_ENUMERATED_DIMENSION}; give one point a row, or reduce the model."
+            )
+        if not exact:
+            return from_both(*enumerate_facets(points))
+        H, h = rational.halfspaces(points)
+        return from_both(H, h, points[extreme_points(points, H, h)])
+
+    @classmethod
+    def box(cls, lower: Any, upper: Any) -> "Polytope":
+        """The box lower <= x <= upper. Bounds may be infinite, and a scalar is repeated."""
+        lower = as_vector(lower, "lower", infinite=True)
+        upper = as_vector(upper, "upper", infinite=True)
+        if not len(lower) * len(upper) or len({len(lower), len(upper)} - {1}) > 1:
+            raise ValueError(f"lower has {len(lower)} entries and upper {len(upper)}; match them.")
+        lower, upper = np.broadcast_arrays(lower, upper)
+        for k in np.flatnonzero((lower > upper) | (lower == np.inf) | (upper == -np.inf)):
+            raise ValueError(
+                f"lower[{k}] = {lower[k]:g} is above upper[{k}] = {upper[k]:g}, or no number lies "
+                "between them, so the box is empty; swap or correct them."
+            )
+        n, h, vertices = len(lower), np.r_[upper, 0.0 - lower], None
+        finite = np.isfinite(h)
+        if finite.all() and n <= tolerances.MAX_ENUMERATED_DIMENSION:
+            sides = [sorted({low, high}) for low, high in zip(lower, upper, strict=True)]
+            vertices = np.array(list(itertools.product(*sides)))
+        return from_both(np.r_[np.eye(n), 0.0 - np.eye(n)][finite], h[finite], vertices)
+
+    @property
+    def dimension(self) -> int:
+        """The number of coordinates."""
+        return self.H.shape[1]
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether no point meets the inequalities."""
+        return self._enumerated() is not None and not len(self._vertices)  # pyright: ignore[reportArgumentType]
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether the set fits in a box."""
+        return self._enumerated() is not None
+
+    @property
+    def vertices(self) -> Float[Numeric, "v n"]:
+        """One vertex a row. Raises `ValueError` if the set is empty or unbounded."""
+        vertices = self._enumerated()
+        if vertices is None:
+            raise ValueError("The polytope is unbounded and has no vertex list; add bounds.")
+        if not len(vertices):
+            raise ValueError("The polytope is empty and has no vertices; check H and h.")
+        return vertices
+
+    @property
+    def volume(self) -> float:
+        """The volume: 0 if the set is flat or empty. Raises `ValueError` if it is unbounded."""
+        return 0.0 if self.is_empty else hull_volume(np.asarray(self.vertices))
+
+    def _enumerated(self) -> Float[Numeric, "v n"] | None:
+        if self.dimension > tolerances.MAX_ENUMERATED_DIMENSION:
+            raise ValueError(
+                f"A polytope of dimension {self.dimension} is over the limit of "
+                f"{tolerances.MAX_ENUMERATED_DIMENSION} for vertices; use H and h."
+            )
+        return self._vertices
+
+    def excess(self, x: Float[Numeric, "... n"]) -> Float[Numeric, "..."]:
+        xp = namespace(x, self)
+        return xp.max((x @ self.H.T - self.h) / self._sizes, axis=-1, initial=-1.0)
+
+    def support_point(self, direction: Float[Numeric, "... n"]) -> Float[Numeric, "... n"]:
+        xp = namespace(direction, self)
+        return xp.asarray(self.vertices)[xp.argmax(direction @ self.vertices.T, axis=-1)]
+
+    def constraints(self, x: Any) -> list[Any]:
+        bounds = np.broadcast_to(self.h, (*x.shape[:-1], len(self.h)))
+        return [x @ self.H.T <= bounds] if len(self.h) else []
+
+    def _scaled(self, unit: Float[np.ndarray, " n"]) -> "Polytope":
+        vertices = None if self._vertices is None else self._vertices / unit
+        return from_both(*unit_rows(self.H * unit, self.h), vertices)
+
+    def __repr__(self) -> str:
+        if self._vertices is not None:
+            shape = f"vertices={len(self._vertices)}" if len(self._vertices) else "empty"
+        else:
+            listed = self.dimension <= tolerances.MAX_ENUMERATED_DIMENSION
+            shape = "unbounded" if listed else "not enumerated"
+        return f"Polytope(dimension={self.dimension}, facets={len(self.h)}, {shape})"
+
+
+def _row_sizes(
+    H: Float[Numeric, "m n"], h: Float[Numeric, " m"], vertices: Float[Numeric, "v n"] | None
+) -> Float[Numeric, " m"]:
+    xp = namespace(H, h, vertices)
+    sizes = xp.abs(h)
+    if vertices is not None and len(vertices):
+        # The second term is the scale of the rounding in H x, where the set is flat or far away.
+        reach = support(vertices, -H) if xp is np else xp.max(-H @ vertices.T, axis=1)
+        sizes = xp.maximum((h + reach) / 2, 0.05 * xp.abs(H) @ xp.abs(vertices).max(0))
+    largest = xp.max(sizes, initial=0.0)
+    return xp.where(sizes > 1e-14 * largest, sizes, xp.where(largest > 0, largest, 1.0))
+
+
+def from_both(
+    H: Float[Numeric, "m n"], h: Float[Numeric, " m"], vertices: Float[Numeric, "v n"] | None
+) -> Polytope:
+    """A polytope from two representations that are known to agree."""
+    return assemble(Polytope, H=H, h=h, _sizes=_row_sizes(H, h, vertices), _vertices=vertices)
+
+
+def from_bounded(H: Float[np.ndarray, "m n"], h: Float[np.ndarray, " m"]) -> Polytope:
+    """A polytope known to be bounded. It needs no linear program if the origin is well inside."""
+    H, h = unit_rows(H, h)
+    if h.min() <= 1e-6 * np.median(h) or h.min() <= 0:
+        return Polytope(H, h)
+    vertices, needed = vertices_around(H, h, np.zeros(H.shape[1]))
+    return from_both(H[needed], h[needed], vertices)

@@ -1,0 +1,1 @@
+"""Systems, costs and invariant sets."""

@@ -1,0 +1,305 @@
+"""Stage costs. Their values run on NumPy and JAX arrays; cvxpy loads only for `expression`."""
+
+import abc
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from .._base.arguments import as_array, as_matrix, as_square, as_weight, require_choice, require_type
+from .._base.record import Numeric, Record, namespace, replace
+from .._geometry.convex_set import on_host
+from .._geometry.nearest import NearestPoint, square_root
+from .._geometry.polytope import Polytope
+from .system import System
+
+
+class Units(NamedTuple):
+    """What one internal unit of each state, each input and the cost is in the user's units."""
+
+    state: Float[Numeric, " nx"]
+    input: Float[Numeric, " nu"]
+    cost: Float[Numeric, ""]
+
+
+class Cost(Record):
+    """A convex, non-negative stage cost L(x, u) with L(0, 0) = 0.
+
+    To bring your own, subclass it and define `__call__` and `expression`. Under an additive
+    disturbance also give it the fields `gain` and `target`, with L(x, gain x) = 0 on the target.
+    """
+
+    @abc.abstractmethod
+    def __call__(self, x: Float[Numeric, " nx"], u: Float[Numeric, " nu"]) -> Float[Numeric, ""]:
+        """L(x, u). It must run under `jax.jit`."""
+
+    @abc.abstractmethod
+    def expression(self, x: Any, u: Any) -> tuple[Any, list[Any]]:
+        """L of each row of the cvxpy expressions `x` and `u`, and any constraints that it needs."""
+
+    def _values(
+        self, x: Float[np.ndarray, "k nx"], u: Float[np.ndarray, "k nu"]
+    ) -> Float[np.ndarray, " k"]:
+        """L of each row, in float64. Rows are padded so that few shapes are compiled."""
+        rows = np.arange(max(256, 1 << (len(x) - 1).bit_length())) % len(x)
+        return on_host(lambda x, u: _each_row(self, x, u), x[rows], u[rows])[: len(x)]
+
+    def _scaled(self, units: Units) -> "Cost":
+        return _ScaledCost(self, units)
+
+    def _fitted(self, nx: int, nu: int) -> "Cost":
+        """This cost with scalar weights expanded, after a check of its sizes."""
+        return self
+
+
+@eqx.filter_jit
+def _each_row(cost: Cost, x: jax.Array, u: jax.Array) -> jax.Array:
+    return jax.vmap(cost.__call__)(x, u)
+
+
+class _ScaledCost(Cost):
+    original: Cost
+    units: Units
+
+    def __call__(self, x: Float[Numeric, " nx"], u: Float[Numeric, " nu"]) -> Float[Numeric, ""]:
+        return self.original(x * self.units.state, u * self.units.input) / self.units.cost
+
+    def expression(self, x: Any, u: Any) -> tuple[Any, list[Any]]:
+        state, inputs = np.diag(self.units.state), np.diag(self.units.input)
+        values, constraints = self.original.expression(x @ state, u @ inputs)
+        return values / self.units.cost, constraints
+
+    @property
+    def target(self) -> Polytope | None:
+        target = target_of(self.original)
+        return None if target is None else target._scaled(self.units.state)
+
+    @property
+    def gain(self) -> Float[np.ndarray, "nu nx"]:
+        return _scaled_gain(self.original, self.units)
+
+
+class _BuiltIn(Cost):
+    """A cost whose `__call__` takes any leading axes, and stays in NumPy if given NumPy."""
+
+    def _values(
+        self, x: Float[np.ndarray, "k nx"], u: Float[np.ndarray, "k nu"]
+    ) -> Float[np.ndarray, " k"]:
+        parts = np.array_split(np.arange(len(x)), 1 + len(x) // 256)
+        return np.concatenate([self(x[part], u[part]) for part in parts])
+
+
+def _arrays(*values: Any) -> list[Numeric]:
+    xp = namespace(values)
+    return [xp.atleast_1d(xp.asarray(value)) for value in values]
+
+
+def _fit(weight: Numeric, name: str, size: int, what: str) -> Numeric:
+    if weight.shape == (1, 1):
+        return weight[0, 0] * np.eye(size)
+    if weight.shape[1] != size:
+        raise ValueError(f"{name} has shape {weight.shape}, but the plant has {size} {what}.")
+    return weight
+
+
+def _quadratic(weight: Numeric, vectors: Numeric) -> Numeric:
+    xp = namespace(weight, vectors)
+    if weight.shape == (1, 1):
+        return weight[0, 0] * xp.sum(vectors**2, axis=-1)
+    # Written out, since XLA fuses these terms and would not fuse a tiny matrix product.
+    pairs = np.ndindex(*weight.shape)
+    return sum(weight[i, j] * vectors[..., i] * vectors[..., j] for i, j in pairs)
+
+
+def _squares(*terms: tuple[Any, np.ndarray]) -> Any:
+    """The sum of rows' weighted squared norms, as one cone a row."""
+    import cvxpy as cp
+
+    roots = [(rows, square_root(_fit(W, "a weight", rows.shape[1], "entries"))) for rows, W in terms]
+    parts = [rows @ root for rows, root in roots if root.size]
+    if not parts:
+        return cp.Constant(np.zeros(terms[0][0].shape[0]))
+    return cp.sum(cp.square(cp.hstack(parts)), axis=1)
+
+
+def _scaled_weights(cost: Any, units: Units) -> tuple[np.ndarray, np.ndarray]:
+    Q, R = cost.Q * np.outer(units.state, units.state), cost.R * np.outer(units.input, units.input)
+    return Q / units.cost, R / units.cost
+
+
+def _scaled_gain(cost: Any, units: Units) -> Float[np.ndarray, "nu nx"]:
+    return np.asarray(cost.gain, float) * units.state / units.input[:, None]
+
+
+class QuadraticCost(_BuiltIn):
+    """L(x, u) = xᵀ Q x + uᵀ R u.
+
+    Args:
+        Q, R: positive semidefinite matrices, their diagonals, or scalars times the identity.
+    """
+
+    Q: Float[Numeric, "nx nx"]
+    R: Float[Numeric, "nu nu"]
+
+    def __init__(self, Q: Any, R: Any) -> None:
+        self.Q, self.R = as_weight(Q, "Q"), as_weight(R, "R")
+
+    def __call__(self, x: Float[Numeric, " nx"], u: Float[Numeric, " nu"]) -> Float[Numeric, ""]:
+        x, u = _arrays(x, u)
+        return _quadratic(self.Q, x) + _quadratic(self.R, u)
+
+    def expression(self, x: Any, u: Any) -> tuple[Any, list[Any]]:
+        return _squares((x, self.Q), (u, self.R)), []
+
+    def _scaled(self, units: Units) -> "QuadraticCost":
+        Q, R = _scaled_weights(self, units)
+        return replace(self, Q=Q, R=R)
+
+    def _fitted(self, nx: int, nu: int) -> "QuadraticCost":
+        return replace(self, Q=_fit(self.Q, "Q", nx, "states"), R=_fit(self.R, "R", nu, "inputs"))
+
+    def __repr__(self) -> str:
+        return f"QuadraticCost(nx={len(self.Q)}, nu={len(self.R)})"
+
+
+class TargetCost(_BuiltIn):
+    """L(x, u) = min over ξ in the target of (x - ξ)ᵀ Q (x - ξ), plus (u - K x)ᵀ R (u - K x).
+
+    The value is exact, and runs under `jit` and `grad`.
+
+    Args:
+        Q, R: as for `QuadraticCost`.
+        gain: K, with the sign of u = K x.
+        target: a polytope that u = K x keeps robustly invariant within the constraints.
+    """
+
+    Q: Float[Numeric, "nx nx"]
+    R: Float[Numeric, "nu nu"]
+    gain: Float[Numeric, "nu nx"]
+    target: Polytope
+    _nearest: NearestPoint
+
+    def __init__(self, Q: Any, R: Any, gain: Any, target: Polytope) -> None:
+        require_type(target, "target", Polytope, "TargetCost.for_system can find one")
+        if target.is_empty or not target.is_bounded:
+            kind = "empty" if target.is_empty else "unbounded"
+            raise ValueError(f"target is {kind}; TargetCost.for_system can find one.")
+        nx = target.dimension
+        nu = max(as_array(gain, "gain").size // nx, 1)
+        self.gain, self.target = as_matrix(gain, "gain", (nu, nx)), target
+        self.Q = _fit(as_weight(Q, "Q"), "Q", nx, "states, going by the target")
+        self.R = _fit(as_weight(R, "R"), "R", nu, "inputs, going by the gain")
+        self._nearest = NearestPoint(target.vertices, self.Q)
+
+    @classmethod
+    def for_system(cls, system: System, Q: Any, R: Any) -> "TargetCost":
+        """The cost with a gain and a tight invariant target found for this plant.
+
+        The gain is LQR's. If that fails to stabilise every model, or its target breaks a
+        constraint, a robust or a retuned gain takes its place.
+        """
+        from .targets import gain_and_target
+
+        return cls(Q, R, *gain_and_target(system, QuadraticCost(Q, R)))
+
+    def __call__(self, x: Float[Numeric, " nx"], u: Float[Numeric, " nu"]) -> Float[Numeric, ""]:
+        x, u = _arrays(x, u)
+        return self._nearest.squared_distance(x) + _quadratic(self.R, u - x @ self.gain.T)
+
+    def expression(self, x: Any, u: Any) -> tuple[Any, list[Any]]:
+        import cvxpy as cp
+
+        nearest = cp.Variable(x.shape)
+        values = _squares((x - nearest, self.Q), (u - x @ self.gain.T, self.R))
+        return values, self.target.constraints(nearest)
+
+    def _scaled(self, units: Units) -> "TargetCost":
+        root = self._nearest.root * units.state[:, None] / np.sqrt(units.cost)
+        nearest = replace(
+            self._nearest,
+            root=root,
+            corners=self._nearest.corners / np.sqrt(units.cost),
+            maps=self._nearest.maps * np.sqrt(units.cost),
+            h=self._nearest.h / np.sqrt(units.cost),
+        )
+        (Q, R), target = _scaled_weights(self, units), self.target._scaled(units.state)
+        gain = _scaled_gain(self, units)
+        return replace(self, Q=Q, R=R, gain=gain, target=target, _nearest=nearest)
+
+    def _fitted(self, nx: int, nu: int) -> "TargetCost":
+        as_matrix(self.gain, "The cost's gain", (nu, nx))
+        return self
+
+    def __repr__(self) -> str:
+        return f"TargetCost(nx={len(self.Q)}, nu={len(self.R)}, target={self.target!r})"
+
+
+class NormCost(_BuiltIn):
+    """L(x, u) = ‖Q x‖ + ‖R u‖ in the 1-norm or the ∞-norm.
+
+    Args:
+        Q, R: matrices with any number of rows, diagonals, or scalars times the identity.
+        order: 1 or `float("inf")`.
+    """
+
+    Q: Float[Numeric, "rows nx"]
+    R: Float[Numeric, "others nu"]
+    order: float = eqx.field(static=True)
+
+    def __init__(self, Q: Any, R: Any, order: float = 1) -> None:
+        require_choice(order, "order", (1, np.inf))
+        weights = {"Q": as_array(Q, "Q"), "R": as_array(R, "R")}
+        self.Q, self.R = (W if W.ndim == 2 else as_square(W, name) for name, W in weights.items())
+        self.order = float(order)
+
+    def __call__(self, x: Float[Numeric, " nx"], u: Float[Numeric, " nu"]) -> Float[Numeric, ""]:
+        xp = namespace(x, u, self)
+        pairs = zip((self.Q, self.R), _arrays(x, u), strict=True)
+        images = [v * W[0, 0] if W.shape == (1, 1) else v @ W.T for W, v in pairs]
+        return sum(xp.linalg.norm(image, self.order, axis=-1) for image in images)
+
+    def expression(self, x: Any, u: Any) -> tuple[Any, list[Any]]:
+        import cvxpy as cp
+
+        cost, order = self._fitted(x.shape[1], u.shape[1]), 1 if self.order == 1 else "inf"
+        return cp.norm(x @ cost.Q.T, order, axis=1) + cp.norm(u @ cost.R.T, order, axis=1), []
+
+    def _scaled(self, units: Units) -> "NormCost":
+        Q, R = self.Q * units.state, self.R * units.input
+        return replace(self, Q=Q / units.cost, R=R / units.cost)
+
+    def _fitted(self, nx: int, nu: int) -> "NormCost":
+        return replace(self, Q=_fit(self.Q, "Q", nx, "states"), R=_fit(self.R, "R", nu, "inputs"))
+
+    def __repr__(self) -> str:
+        return f"NormCost(order={self.order:g})"
+
+
+class ZeroCost(_BuiltIn):
+    """L = 0. Then M is 0 on a (robust) control invariant set, and the controller stays in it."""
+
+    def __call__(self, x: Float[Numeric, " nx"], u: Float[Numeric, " nu"]) -> Float[Numeric, ""]:
+        x, u = _arrays(x, u)
+        return 0.0 * x.sum(-1)
+
+    def expression(self, x: Any, u: Any) -> tuple[Any, list[Any]]:
+        import cvxpy as cp
+
+        return cp.Constant(np.zeros(x.shape[0])), []
+
+    def _scaled(self, units: Units) -> "ZeroCost":
+        return self
+
+
+def target_of(cost: Cost) -> Polytope | None:
+    return getattr(cost, "target", None)
+
+
+def resting_set(system: System, cost: Cost) -> tuple[np.ndarray, np.ndarray]:
+    """The vertices of the set where no cost is due, the origin or the target, and their inputs."""
+    target = target_of(cost)
+    if target is None:
+        return np.zeros((1, system.nx)), np.zeros((1, system.nu))
+    return target.vertices, target.vertices @ np.asarray(getattr(cost, "gain"), float).T  # noqa: B009

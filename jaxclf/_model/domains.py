@@ -1,0 +1,153 @@
+"""The domain of a design: as much of the maximal contractive set as a facet budget allows."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Float
+from tqdm import tqdm
+
+from .._geometry.hull import GeometryError, convex_hull, hull_volume, round_frame
+from .._geometry.polytope import Polytope
+from .gains import lqr_gain, riccati, spectral_radius, stuck_radius
+from .inscribed import inscribe
+from .invariant import Iterate, iterate_backward, no_invariant_set, outer_invariant_set
+from .scaling import PolytopicSystem
+from .targets import candidate_gains
+from .uncertainty import extreme_cases, is_additive, mean_model
+
+
+def _margins(system: PolytopicSystem, contraction: float) -> list[float]:
+    """How much faster than asked a domain should contract, so that its cost is finite.
+
+    A wider margin settles sooner and lowers the cost on the boundary, but gives up more volume.
+    """
+    A, B = mean_model(system)
+    if contraction <= stuck_radius(A, B):
+        raise no_invariant_set(system, contraction)
+    settling = 1 - spectral_radius(A + B @ lqr_gain(A, B, np.eye(system.nx), np.eye(system.nu)))
+    first = min(0.01, 0.1 * max(settling, 1e-5), (contraction - stuck_radius(A, B)) / 2)
+    return [first, first / 4, first / 16]
+
+
+def _orbit_hull(
+    system: PolytopicSystem, gain: np.ndarray, core: np.ndarray, contraction: float
+) -> Float[np.ndarray, "v nx"] | None:
+    """A contractive polytope of a linear feedback, grown from a cross until it holds its image."""
+    loops = system._As + system._Bs @ gain
+    radius = max(map(spectral_radius, loops))
+    if radius >= contraction:
+        return None
+    rate = contraction - (contraction - radius) * (0.3 if len(loops) == 1 else 0.05)
+    energy = riccati(loops.mean(0) / rate, 0 * system.B, np.eye(system.nx), np.eye(system.nu))
+    cross = np.linalg.inv(np.linalg.cholesky(energy))
+    points = np.r_[cross, -cross]
+    for _ in range(300):
+        hull = convex_hull(points)
+        points = points[hull.vertices]
+        images = (points @ loops.mT).reshape(-1, system.nx) / rate
+        gauges = (images @ (hull.normals / hull.offsets[:, None]).T).max(1)
+        if gauges.max() <= 1 + 0.3 * (contraction - rate):
+            break
+        if len(hull.offsets) > 20_000 or np.abs(images).max() > 1e6 * np.abs(cross).max():
+            return None
+        points = np.r_[points, images[gauges >= (1 + gauges.max()) / 2]]
+    else:
+        return None
+    # The sum of an invariant core and a contractive set contracts towards the core.
+    rows = np.r_[system.state_set.H, system.input_set.H @ gain]
+    room = np.r_[system.state_set.h, system.input_set.h] - (core @ rows.T).max(0)
+    reach = (points @ rows.T).max(0)
+    size = (room[reach > 0] / reach[reach > 0]).min()
+    if size <= 1e-9:
+        return None
+    summed = (core[:, None] + size * points).reshape(-1, system.nx)
+    return summed[convex_hull(summed).vertices]
+
+
+def _linear_domain(
+    system: PolytopicSystem, core: np.ndarray, gain: np.ndarray | None, contraction: float
+) -> Float[np.ndarray, "v nx"] | None:
+    """A small domain that exists whenever a linear feedback does the job."""
+    if gain is None and is_additive(system):
+        return None
+    weights = np.eye(system.nx), np.eye(system.nu)
+    gains = [gain] if gain is not None else candidate_gains(system, *weights)
+    if gain is None and contraction < 1:
+        A, B = mean_model(system)
+        gains = [lqr_gain(A / contraction, B / contraction, *weights), *gains]
+    found = (_orbit_hull(system, gain, core, contraction) for gain in gains)
+    return next((points for points in found if points is not None), None)
+
+
+def _with_margin(
+    system: PolytopicSystem, core: np.ndarray, contraction: float, outer: Polytope
+) -> tuple[Iterate | None, float]:
+    """The maximal set for the widest margin that costs little volume, and that margin."""
+    best, chosen, volume = None, 0.0, 0.0
+    for margin in _margins(system, contraction):
+        found = iterate_backward(
+            system,
+            contraction - margin,
+            core,
+            accepted=contraction - margin / 2,
+            max_vertices=400 if system.nx < 3 else 700,
+            max_steps=(3000 if system.nx < 3 else 300) if system.nx + system.nu <= 5 else 0,
+        )
+        if found is None:
+            chosen = chosen if best is not None else margin
+            continue
+        if best is not None and found.region.volume < 1.01 * volume:
+            break
+        best, chosen, volume = found, margin, found.region.volume
+        if volume >= 0.975 * outer.volume or (system.nx > 2 and not found.contractive):
+            break
+    return best, chosen
+
+
+def candidate_domains(
+    system: PolytopicSystem,
+    core: Float[np.ndarray, "t nx"],
+    gain: Float[np.ndarray, "nu nx"] | None,
+    contraction: float,
+    budgets: list[int],
+    bar: tqdm,
+) -> Iterator[Float[np.ndarray, "v nx"]]:
+    """The vertices of contractive polytopes around `core`, the most desirable first.
+
+    `budgets` are numbers of walls to try in turn. The last candidates ignore them, so that the
+    caller can say how many facets would be enough.
+    """
+    outer = outer_invariant_set(system) if system.nx < 4 else Iterate(system.state_set, False)
+    if outer is None:
+        raise no_invariant_set(system, 1.0)
+    if contraction == 1 and outer.contractive and len(outer.region.h) <= budgets[0]:
+        yield outer.region.vertices
+    found, margin = _with_margin(system, core, contraction, outer.region)
+    if found is None and len(extreme_cases(system)[0]) > 1:
+        if contraction == 1 and outer.contractive:
+            yield outer.region.vertices
+        raise no_invariant_set(system, contraction)
+    rates = contraction - margin, contraction - margin / 2
+    linear = None
+    for walls in budgets:
+        if found is not None and found.contractive and len(found.region.h) <= walls:
+            yield found.region.vertices
+        if linear is None:
+            linear = [_linear_domain(system, core, gain, contraction)]
+        starts = [found and found.region.vertices, *linear]
+        for start in (points for points in starts if points is not None):
+            try:
+                points = inscribe(system, start, core, rates, walls, bar)
+            except GeometryError:
+                continue
+            floor = 0.0 if linear[0] is None else 0.5 * hull_volume(linear[0])
+            if points is not None and not len(round_frame(points).flat):
+                if hull_volume(points) >= floor:
+                    yield points
+                    break
+    if found is not None and found.contractive:
+        yield found.region.vertices
+    if contraction == 1 and outer.contractive:
+        yield outer.region.vertices
+    if linear and linear[0] is not None:
+        yield linear[0]

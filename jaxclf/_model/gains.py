@@ -1,0 +1,97 @@
+"""Linear feedback gains and the LQR cost."""
+
+import numpy as np
+from jaxtyping import Float
+
+from .._base.errors import SynthesisError
+from .conic import solve_conic
+from .system import System
+
+
+def riccati(
+    A: np.ndarray, B: np.ndarray, Q: np.ndarray, R: np.ndarray
+) -> Float[np.ndarray, "nx nx"]:
+    """The unconstrained cost of a long horizon, which never exceeds the infinite one.
+
+    The stabilising solution of the Riccati equation would, when Q misses an unstable mode.
+    """
+    P = Q
+    for _ in range(5000):
+        gain = _greedy_gain(A, B, R, P)
+        closed = A + B @ gain
+        previous, P = P, Q + gain.T @ R @ gain + closed.T @ P @ closed
+        if np.abs(P - previous).max() <= 1e-13 * np.abs(P).max() or np.abs(P).max() > 1e100:
+            break
+    return (P + P.T) / 2
+
+
+def _greedy_gain(A: np.ndarray, B: np.ndarray, R: np.ndarray, P: np.ndarray) -> np.ndarray:
+    return -np.linalg.lstsq(R + B.T @ P @ B, B.T @ P @ A, rcond=1e-14)[0]
+
+
+def spectral_radius(matrix: np.ndarray) -> float:
+    return float(np.abs(np.linalg.eigvals(matrix)).max())
+
+
+def lqr_gain(
+    A: np.ndarray, B: np.ndarray, Q: np.ndarray, R: np.ndarray
+) -> Float[np.ndarray, "nu nx"]:
+    """K for u = K x. Where Q misses a mode that needs damping, a little weight is added."""
+    gain = _greedy_gain(A, B, R, riccati(A, B, Q, R))
+    if spectral_radius(A + B @ gain) < 1 - 1e-6:
+        return gain
+    padding = 1e-2 * (max(np.trace(Q), np.trace(R)) or 1.0) * np.eye(len(Q))
+    return _greedy_gain(A, B, R, riccati(A, B, Q + padding, R))
+
+
+def stuck_radius(A: np.ndarray, B: np.ndarray) -> float:
+    """The largest modulus of a mode that no input reaches."""
+    reached = np.zeros((len(A), 0))
+    fresh = B / (np.abs(B).max() or 1.0)
+    while reached.shape[1] < len(A):
+        for _ in range(2):
+            fresh = fresh - reached @ (reached.T @ fresh)
+        basis, sizes, _ = np.linalg.svd(fresh, full_matrices=False)
+        new = basis[:, sizes > 1e-11 * max(1.0, np.abs(A).max())]
+        if not new.size:
+            rest = np.linalg.svd(np.c_[reached, np.zeros(len(A))])[0][:, reached.shape[1] :]
+            return spectral_radius(rest.T @ A @ rest)
+        reached, fresh = np.c_[reached, new], A @ new
+    return 0.0
+
+
+def require_stabilisable(system: System) -> None:
+    names = ["(A, B)"] if len(system._As) == 1 else [f"models[{k}]" for k in range(len(system._As))]
+    names.append("The mean of models")
+    pairs = [*zip(system._As, system._Bs, strict=True), (system._As.mean(0), system._Bs.mean(0))]
+    for name, (A, B) in zip(names, pairs, strict=True):
+        if (radius := stuck_radius(A, B)) >= 1 - 1e-9:
+            raise SynthesisError(
+                f"{name} cannot be stabilised: no input reaches a mode of modulus {radius:.4g}. "
+                "Add an input that acts on it, or remove it from the model."
+            )
+
+
+def robust_gain(system: System, rate: float) -> Float[np.ndarray, "nu nx"] | None:
+    """The gain with the largest ellipsoid in the unit box that contracts at `rate` in every model.
+
+    The inputs are at most 1 on it. None if there is no such gain.
+    """
+    import cvxpy as cp
+
+    nx, nu = system.nx, system.nu
+    shape, product = cp.Variable((nx, nx), symmetric=True), cp.Variable((nu, nx))
+    radius = cp.Variable()
+    constraints = [
+        cp.diag(shape) <= 1,
+        shape >> radius * np.eye(nx),
+        cp.bmat([[np.eye(nu), product], [product.T, shape]]) >> 0,
+    ]
+    for A, B in zip(system._As, system._Bs, strict=True):
+        image = A @ shape + B @ product
+        constraints.append(cp.bmat([[rate * shape, image.T], [image, rate * shape]]) >> 0)
+    if not solve_conic(cp.Problem(cp.Maximize(radius), constraints), 1e-8):
+        return None
+    if np.linalg.eigvalsh(np.asarray(shape.value)).min() < 1e-7:
+        return None
+    return np.linalg.solve(np.asarray(shape.value), np.asarray(product.value).T).T

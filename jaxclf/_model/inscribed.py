@@ -1,0 +1,135 @@
+"""Contractive polytopes with a bounded number of facets.
+
+The vertices climb the volume's gradient and are projected back on the states that can be steered
+into the current polytope. Where they come to rest, the polytope is contractive.
+"""
+
+import numpy as np
+from jaxtyping import Float
+from tqdm import tqdm
+
+from .._geometry.hull import Hull, convex_hull, round_frame
+from .._geometry.small_qp import solve_each
+from .invariant import admissible_rows, shrunk_bounds
+from .scaling import PolytopicSystem
+from .uncertainty import blocks, worst_rows
+
+_CLIMBING_STEPS = 80
+_SETTLING_STEPS = 400
+# A vertex is worth its facets if it adds this share of the volume.
+_WORTHWHILE = 2e-4
+
+
+def _areas(hull: Hull, points: np.ndarray) -> Float[np.ndarray, " s"]:
+    """The area of each boundary simplex, over the dimension and the volume."""
+    cones = hull.cone_volumes(points)
+    depths = hull.offsets - hull.normals @ points[hull.vertices].mean(0)
+    return cones / cones.sum() / depths[hull.owners]
+
+
+def _greedy_subset(points: np.ndarray, core: np.ndarray, walls: int) -> np.ndarray:
+    """Some of the points, chosen for volume, whose hull with the core has about `walls` facets."""
+    frame = round_frame(points)
+    local, inner = frame.local(points), frame.local(core)
+    chosen = np.unique(np.r_[local.argmax(0), local.argmin(0)])
+    while len(flat := round_frame(local[chosen]).flat):
+        chosen = np.union1d(chosen, np.abs((local - local[chosen[0]]) @ flat[0]).argmax())
+    while True:
+        cloud = np.r_[local[chosen], inner]
+        hull = convex_hull(cloud)
+        beyond = (local @ hull.normals.T - hull.offsets).clip(0)
+        gains = beyond @ np.bincount(hull.owners, _areas(hull, cloud))
+        if len(hull.offsets) >= walls or gains.max() < _WORTHWHILE:
+            return points[chosen]
+        chosen = np.r_[chosen, gains.argmax()]
+
+
+class _Step:
+    """One polytope, in coordinates where it is round, and the projection on its predecessors."""
+
+    def __init__(
+        self, system: PolytopicSystem, points: np.ndarray, core: np.ndarray, contraction: float
+    ) -> None:
+        cloud = np.r_[points, core]
+        frame = round_frame(cloud)
+        self.system, self.axes, self.inverse = system, frame.axes, frame.inverse
+        self.local = cloud @ frame.inverse.T
+        self.hull = convex_hull(self.local if not len(frame.flat) else cloud)
+        self.kept = self.hull.vertices[self.hull.vertices < len(points)]
+        self.H, self.h = self.hull.normals @ frame.inverse, self.hull.offsets
+        bounds = shrunk_bounds(self.H, self.h, contraction, core)
+        self.rows, self.bounds = admissible_rows(system, self.H, bounds)
+        self.rows[:, : system.nx] = self.rows[:, : system.nx] @ frame.axes
+
+    def project(self, goals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The nearest steerable states, in round coordinates, and their inputs."""
+        nx, nu = self.system.nx, self.system.nu
+        hessian = np.diag(np.r_[np.ones(nx), np.full(nu, 1e-6)])
+        gradients = np.c_[-goals, np.zeros((len(goals), nu))]
+        pairs = np.nan_to_num(solve_each(hessian, gradients, self.rows, self.bounds))
+        return pairs[:, :nx], pairs[:, nx:]
+
+    def climb(self, stride: float, walls: int) -> np.ndarray:
+        """The vertices after a step up the volume, with some added or dropped to meet `walls`."""
+        hull, local, kept = self.hull, self.local, self.kept
+        areas = _areas(hull, local)
+        pulls = areas[:, None] * hull.normals[hull.owners]
+        gradient, loss = np.zeros_like(local), np.zeros(len(local))
+        np.add.at(gradient, hull.simplices, pulls[:, None])
+        outward = gradient / np.linalg.norm(gradient, axis=1, keepdims=True).clip(1e-300)
+        centres = local[hull.simplices].mean(1)
+        rise = np.sum((local[hull.simplices] - centres[:, None]) * outward[hull.simplices], axis=2)
+        np.add.at(loss, hull.simplices, rise * areas[:, None])
+        spare = (walls - len(hull.offsets)) * len(kept) / len(hull.offsets)
+        if spare < 0:
+            dropped = min(int(np.ceil(-spare / 2)), max(len(kept) - 2 * local.shape[1], 0))
+            kept = kept[np.argsort(loss[kept])[dropped:]]
+        moved = self.project(local[kept] + stride * outward[kept])[0]
+        if spare >= 1 and stride > 0:
+            probes = np.argsort(-areas)[:200]
+            found = self.project(centres[probes] + hull.normals[hull.owners[probes]])[0]
+            beyond = (found @ hull.normals.T - hull.offsets).clip(0)
+            weights = np.bincount(hull.owners, areas)
+            # What the moved vertices gain anyway is no reason to add another.
+            taken = (moved @ hull.normals.T - hull.offsets).clip(0).max(0)
+            for _ in range(int(min(np.ceil(spare / 3), 1 + len(kept) // 5))):
+                gains = (beyond - taken).clip(0) @ weights
+                if gains.max() < _WORTHWHILE:
+                    break
+                moved = np.r_[moved, found[[gains.argmax()]]]
+                taken = np.maximum(taken, beyond[gains.argmax()])
+        return moved @ self.axes.T
+
+
+def inscribe(
+    system: PolytopicSystem,
+    start: Float[np.ndarray, "p nx"],
+    core: Float[np.ndarray, "t nx"],
+    rates: tuple[float, float],
+    walls: int,
+    bar: tqdm,
+) -> Float[np.ndarray, "v nx"] | None:
+    """The vertices of a large polytope around `core` with at most `walls` facets, or None.
+
+    It aims at the first of `rates`, and is returned once it contracts at the second.
+    """
+    aim, accepted = rates
+    points, inputs = _greedy_subset(start, core, walls), None
+    for count in range(_CLIMBING_STEPS + _SETTLING_STEPS):
+        bar.update(0)
+        step = _Step(system, points, core, aim)
+        if not len(step.kept) or np.abs(points).max() < 1e-6 or step.h.min() < 1e-6:
+            return None
+        if count < _CLIMBING_STEPS or len(step.h) > walls:
+            stride = 0.3 * max(1 - count / _CLIMBING_STEPS, 0) ** 2
+            points, inputs = step.climb(stride, walls), None
+            continue
+        if inputs is not None:
+            x, u = points[step.kept], inputs[step.kept]
+            bounds = shrunk_bounds(step.H, step.h, accepted, core)
+            parts = blocks(len(x), len(bounds))
+            if all((worst_rows(system, step.H, x[i], u[i]) <= bounds).all() for i in parts):
+                return np.r_[points, core][step.hull.vertices]
+        moved, inputs = step.project(step.local[step.kept])
+        points = moved @ step.axes.T
+    return None

@@ -1,0 +1,1 @@
+"""Ways out of the library: files, C, MPC and python-control."""

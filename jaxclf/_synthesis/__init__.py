@@ -1,0 +1,1 @@
+"""The convex program and its solvers."""

@@ -1,0 +1,1 @@
+"""The triplet (F, E, V), the strategies that build one, and finite-horizon bounds."""
