@@ -70,9 +70,12 @@ class NearestPoint(Record):
     def squared_distance(self, x: Float[Numeric, "... n"]) -> Float[Numeric, "..."]:
         xp = namespace(x, self)
         point = x @ self.root
-        spread = point[..., None, None, :]
-        weights = xp.maximum(xp.sum(self.maps * spread, axis=-1) + self.shifts, 0.0)
-        gaps = xp.sum(weights[..., None] * (spread - self.corners), axis=-2)
-        squares = xp.sum(gaps**2, axis=-1) / xp.sum(weights, axis=-1) ** 2
+        # Coordinate by coordinate: XLA fuses it all, and NumPy gets long inner loops.
+        corners, axes = range(self.maps.shape[1]), range(self.maps.shape[2])
+        parts = [point[..., None, r] for r in axes]
+        affine = [sum(self.maps[:, k, r] * parts[r] for r in axes) + self.shifts[:, k] for k in corners]
+        weights = [xp.maximum(weight, 0.0) for weight in affine]
+        gaps = [sum(weights[k] * (parts[r] - self.corners[:, k, r]) for k in corners) for r in axes]
+        squares = sum(gap**2 for gap in gaps) / sum(weights) ** 2
         inside = xp.all(point @ self.H.T <= self.h, axis=-1)
         return xp.where(inside, 0.0, xp.min(squares, axis=-1))

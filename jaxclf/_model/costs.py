@@ -87,7 +87,7 @@ class _BuiltIn(Cost):
     def _values(
         self, x: Float[np.ndarray, "k nx"], u: Float[np.ndarray, "k nu"]
     ) -> Float[np.ndarray, " k"]:
-        parts = np.array_split(np.arange(len(x)), 1 + len(x) // 256)
+        parts = np.array_split(np.arange(len(x)), 1 + len(x) // 64)
         return np.concatenate([self(x[part], u[part]) for part in parts])
 
 

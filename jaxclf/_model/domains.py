@@ -25,7 +25,9 @@ def _margins(system: PolytopicSystem, contraction: float) -> list[float]:
     if contraction <= stuck_radius(A, B):
         raise no_invariant_set(system, contraction)
     settling = 1 - spectral_radius(A + B @ lqr_gain(A, B, np.eye(system.nx), np.eye(system.nu)))
-    first = min(0.01, 0.1 * max(settling, 1e-5), (contraction - stuck_radius(A, B)) / 2)
+    # With three states the facets run short, and M would be far too high on a slow boundary.
+    widest, share = (0.03, 0.25) if system.nx == 3 else (0.01, 0.1)
+    first = min(widest, share * max(settling, 1e-5), (contraction - stuck_radius(A, B)) / 2)
     return [first, first / 4, first / 16]
 
 
@@ -99,7 +101,7 @@ def _with_margin(
         if best is not None and found.region.volume < 1.01 * volume:
             break
         best, chosen, volume = found, margin, found.region.volume
-        if volume >= 0.975 * outer.volume or (system.nx > 2 and not found.contractive):
+        if system.nx > 3 or volume >= (0.975 if system.nx < 3 else 0.82) * outer.volume:
             break
     return best, chosen
 
@@ -120,7 +122,8 @@ def candidate_domains(
     outer = outer_invariant_set(system) if system.nx < 4 else Iterate(system.state_set, False)
     if outer is None:
         raise no_invariant_set(system, 1.0)
-    if contraction == 1 and outer.contractive and len(outer.region.h) <= budgets[0]:
+    size = len(outer.region.vertices) * (1 if system.nx < 3 else 2)
+    if contraction == 1 and outer.contractive and size <= budgets[0]:
         yield outer.region.vertices
     found, margin = _with_margin(system, core, contraction, outer.region)
     if found is None and len(extreme_cases(system)[0]) > 1:

@@ -54,6 +54,13 @@ def extreme_cases(
     return As, Bs, (system._ws[:, None] + noise).reshape(-1, system.nx)
 
 
+def extreme_successors(
+    system: System, x: Float[np.ndarray, "k nx"], u: Float[np.ndarray, "k nu"]
+) -> Float[np.ndarray, "cases k nx"]:
+    As, Bs, ws = extreme_cases(system)
+    return x @ As.mT + u @ Bs.mT + ws[:, None]
+
+
 def blocks(count: int, width: int) -> list[np.ndarray]:
     """Index blocks that keep a (block, width) array in the cache."""
     return np.array_split(np.arange(count), max(1, min(count, count * width // 200_000)))

@@ -1,0 +1,162 @@
+"""The control Lyapunov function and its explicit feedback."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._base.arguments import require_type
+from .._base.record import Numeric, Record, assemble, cast, float_array, is_traced, namespace, to_host
+from .._geometry import tolerances
+from .._geometry.epigraph import affine_pieces
+from .._geometry.polytope import Polytope, from_both, from_bounded
+from .._geometry.triangulation import signed_volumes
+from .._model.costs import Cost
+from .._model.system import System
+from .._templates.template import Template
+from .index import Index, build_index
+from .interpolation import Charts
+from .location import Law
+
+
+class Controller(Record):
+    """A piecewise-affine control Lyapunov function M and the explicit feedback that it proves.
+
+    `design`, `synthesize`, `SynthesisLayer` and `load` make one. It is a pytree, and its methods
+    run under `jit`, `vmap` and `grad`, in float32 if the state is.
+
+    Attributes:
+        system, cost: the problem.
+        template, z: the epigraph of M is {(x, y) : template.F (x, y) <= z}.
+        contraction: λ.
+        vertices: the epigraph's vertices (x, M(x)), one a row.
+        vertex_inputs: the input at each.
+        ok: False if a `SynthesisLayer` found no solution. The numbers are then NaN.
+    """
+
+    system: System
+    cost: Cost
+    template: Template
+    z: Float[Numeric, " f"]
+    contraction: Float[Numeric, ""]
+    vertices: Float[Numeric, "v n"]
+    vertex_inputs: Float[Numeric, "v nu"]
+    ok: Bool[Numeric, ""]
+    _charts: Charts
+    # None for a controller made under a JAX transformation, which scans all simplices.
+    _index: Index | None
+
+    def __call__(self, x: Float[Any, " nx"]) -> Float[Array, " nu"]:
+        """The input at one state. Outside the domain it is still inside the input set."""
+        return _input(self, as_state(x, self.system.nx))
+
+    def value(self, x: Float[Any, " nx"]) -> Float[Array, ""]:
+        """M(x), which bounds the cost to go in every scenario; `inf` outside the domain."""
+        return _value(self, as_state(x, self.system.nx))
+
+    @property
+    def domain(self) -> Polytope:
+        """The set of states from which the guarantees hold."""
+        walls = self.template.walls
+        H, h = self.template.F[:walls, :-1], self.z[:walls]
+        if is_traced(H, h):
+            return from_both(H, h, self.vertices[:, :-1])
+        if not self.ok:
+            raise ValueError("controller.ok is False, so it has no domain; check the solve.")
+        return from_bounded(np.asarray(H, float), np.asarray(h, float))
+
+    def domain_volume(self) -> Float[Numeric, ""]:
+        """The volume of the domain, differentiably."""
+        return self._volumes().sum()
+
+    def mean_value(self) -> Float[Numeric, ""]:
+        """The mean of M over the domain, exactly and differentiably."""
+        volumes = self._volumes()
+        return volumes @ self._corners()[..., -1].mean(1) / volumes.sum()
+
+    def _corners(self) -> Float[Numeric, "s n n"]:
+        return namespace(self).asarray(self.vertices)[self.template._simplices]
+
+    def _volumes(self) -> Float[Numeric, " s"]:
+        volumes = signed_volumes(self._corners()[..., :-1])
+        return volumes * namespace(volumes).sign(volumes)
+
+    def _normals(self) -> Float[Numeric, "walls nx"]:
+        walls = self.template.walls
+        return self.template.F[:walls, :-1] / self.z[:walls, None]
+
+    def _law(self, dtype: Any) -> Law:
+        corner_inputs = jnp.asarray(self.vertex_inputs)[self.template._simplices].T
+        return cast(Law(self._normals().T, corner_inputs, self._charts, self._index), dtype)
+
+    def __repr__(self) -> str:
+        if is_traced(self) or np.ndim(self.ok):
+            return f"Controller({self.template!r}, batched or traced)"
+        return (
+            f"Controller(nx={self.system.nx}, nu={self.system.nu}, facets={len(self.z)}, "
+            f"contraction={float(self.contraction):g}, ok={bool(self.ok)})"
+        )
+
+
+def as_state(x: Any, nx: int) -> Float[Array, " nx"]:
+    state = float_array(x)
+    if state.size != nx or state.shape not in ((), (nx,), (nx, 1), (1, nx)):
+        raise ValueError(f"x must have shape ({nx},), got {state.shape}; use jax.vmap for a batch.")
+    return state.reshape(nx)
+
+
+@jax.jit
+def _input(controller: Controller, x: Float[Array, " nx"]) -> Float[Array, " nu"]:
+    return controller._law(x.dtype)(x)[0]
+
+
+@jax.jit
+def _value(controller: Controller, x: Float[Array, " nx"]) -> Float[Array, ""]:
+    template = controller.template
+    slopes, offsets = cast(affine_pieces(template.F, controller.z, template.walls), x.dtype)
+    gauges = jnp.sum(controller._normals().astype(x.dtype) * x, axis=1)
+    outside = (gauges > 1 + tolerances.boundary(x.dtype)).any() & ~jnp.isnan(x).any()
+    return jnp.where(outside, jnp.inf, jnp.max(jnp.sum(slopes * x, axis=1) + offsets))
+
+
+def make_controller(
+    system: System,
+    cost: Cost,
+    template: Template,
+    contraction: Any,
+    solution: tuple[Numeric, Numeric, Numeric],
+    ok: Any = True,
+) -> Controller:
+    """A controller, not yet verified or indexed, from (z, vertices, vertex inputs)."""
+    z, vertices, inputs = solution
+    xp = namespace(solution)
+    return assemble(
+        Controller,
+        system=system,
+        cost=cost,
+        template=template,
+        z=z,
+        contraction=xp.asarray(contraction, float),
+        vertices=vertices,
+        vertex_inputs=inputs,
+        ok=xp.asarray(ok),
+        _charts=Charts(vertices[:, :-1], template._simplices),
+        _index=None,
+    )
+
+
+def index_of(controller: Controller, **size: int) -> Index:
+    points, simplices = controller.vertices[:, :-1], controller.template._simplices
+    return build_index(points, simplices, controller._charts, controller._normals(), **size)
+
+
+def host_controller(controller: Controller) -> Controller:
+    """One concrete controller, with float64 NumPy leaves."""
+    require_type(controller, "controller", Controller, "design or load returns one")
+    if is_traced(controller):
+        raise ValueError("controller is traced, but this runs on the host; call it outside jit.")
+    if np.ndim(controller.ok):
+        raise ValueError("controller is a batch; pick one by jax.tree.map(lambda a: a[k], batch).")
+    return to_host(controller)

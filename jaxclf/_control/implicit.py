@@ -1,0 +1,82 @@
+"""The implicit feedback: minimise the stage cost plus the worst next value of M."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._base.record import Numeric, Record, cast, freeze
+from .._geometry.approximation import extent
+from .._geometry.epigraph import row_norms
+from .._model.costs import resting_set
+from .._model.invariant import shrunk_bounds
+from .._model.limits import with_finite_limits
+from .._model.uncertainty import margins
+from .controller import Controller, as_state, host_controller
+
+
+class ImplicitFeedback(Record):
+    """The policy u = argmin L(x, u) + max M(x⁺), for `simulate` or on its own.
+
+    The search, by the ellipsoid method, starts from the explicit law and keeps the best admissible
+    input, so its one-step value is never higher and the same guarantees hold. It runs under `jit`
+    and `vmap`. Its derivative is that of the explicit law.
+    """
+
+    controller: Controller
+    # Row j is rows_j x⁺ + shifts_j: at most 0 on a wall, and a piece of M otherwise.
+    _rows: Float[Numeric, "f nx"]
+    _shifts: Float[Numeric, "models f"]
+    _reach: Float[Numeric, " nu"]
+
+    def __init__(self, controller: Controller) -> None:
+        self.controller = controller = host_controller(controller)
+        system, walls = controller.system, controller.template.walls
+        norms = row_norms(controller.template.F, walls)
+        G, z = controller.template.F[:, :-1] / norms[:, None], controller.z / norms
+        core = resting_set(system, controller.cost)[0]
+        bounds = np.r_[shrunk_bounds(G[:walls], z[:walls], controller.contraction, core), z[walls:]]
+        self._rows, self._shifts = freeze(G), freeze(margins(system, G) - bounds)
+        self._reach = freeze(extent(with_finite_limits(system, states=False).input_set))
+
+    def __call__(self, x: Float[Any, " nx"]) -> Float[Array, " nu"]:
+        """The input at one state."""
+        return _minimiser(self, as_state(x, self.controller.system.nx))
+
+    def __repr__(self) -> str:
+        return f"ImplicitFeedback({self.controller!r})"
+
+
+@jax.jit
+def _minimiser(policy: ImplicitFeedback, x: Float[Array, " nx"]) -> Float[Array, " nu"]:
+    explicit = policy.controller(x)
+    policy, x, start = jax.lax.stop_gradient((cast(policy, x.dtype), x, explicit))
+    system, walls, nu = policy.controller.system, policy.controller.template.walls, len(start)
+    free, steering = system._As @ x @ policy._rows.T + policy._shifts, policy._rows @ system._Bs
+
+    def breach(u: Array) -> Array:
+        return jnp.maximum(jnp.max((free + steering @ u)[:, :walls]), system.input_set.excess(u))
+
+    def value(u: Array) -> Array:
+        return policy.controller.cost(x, u) + jnp.max((free + steering @ u)[:, walls:])
+
+    along, across = nu / (nu + 1), nu / max(nu**2 - 1, 1) ** 0.5
+
+    def cut(_: int, search: tuple[Array, ...]) -> tuple[Array, ...]:
+        centre, axes, best, record = search
+        excess, away = jax.value_and_grad(breach)(centre)
+        level, uphill = jax.value_and_grad(value)(centre)
+        better = (excess <= 0) & (level < record)
+        best, record = jnp.where(better, centre, best), jnp.where(better, level, record)
+        normal = axes.T @ jnp.nan_to_num(jnp.where(excess > 0, away, uphill))
+        length = jnp.linalg.norm(normal)
+        normal = normal / jnp.where(length > 0, length, 1)
+        step = axes @ normal
+        axes = across * axes + (along - across) * jnp.outer(step, normal)
+        return centre - step / (nu + 1), axes, best, record
+
+    search = 0 * start, jnp.diag(policy._reach) * nu**0.5, start, value(start)
+    best = jax.lax.fori_loop(0, 25 * nu * (nu + 1), cut, search)[2]
+    return best + (explicit - start)

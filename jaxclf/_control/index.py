@@ -1,0 +1,134 @@
+"""A grid of candidate lists for point location, built once on the host.
+
+The grid is polar: a direction on the surface of a cube, and a radius. Many regions meet at the
+origin, and a Cartesian cell there would have to list them all.
+"""
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float, Int
+
+from .._base.record import Numeric, Record
+from .._model.uncertainty import blocks
+from .interpolation import Charts
+
+# Cells overlap by more than float32 can err, so rounding never loses a candidate.
+_OVERLAP = 2e-5
+_MAX_PAIRS = 400_000
+
+
+class Index(Record):
+    """Cell (face, direction..., level) holds the states with s = rounding @ x such that
+    max|s| = r, s / r is in that patch of that face of the cube, and √r is in that level."""
+
+    rounding: Float[Numeric, "nx nx"]
+    # The list of each cell, and the simplices on each list; short lists repeat an entry.
+    lists: Int[Numeric, " cells"]
+    simplices: Int[Numeric, "longest lists"]
+    # For each direction, the walls through which a ray in it may leave the domain.
+    walls: Int[Numeric, "most directions"]
+    # The number of steps in each coordinate of the direction, and then in the radius.
+    shape: tuple[int, ...] = eqx.field(static=True)
+
+
+def _patches(
+    face: np.ndarray, steps: np.ndarray, shape: np.ndarray
+) -> tuple[Float[np.ndarray, "k nx"], Float[np.ndarray, "k nx"]]:
+    """The centres and half-widths of patches on the cube."""
+    axis, nx = face // 2, len(shape) + 1
+    across = np.arange(nx) != axis[:, None]
+    centres = np.where(across, 0.0, 1.0 - 2 * (face % 2)[:, None])
+    widths = np.zeros(centres.shape)
+    centres[across] = ((2 * steps + 1) / shape - 1).ravel()
+    widths[across] = np.tile(1 / shape, len(face))
+    return centres, widths + _OVERLAP
+
+
+def _may_meet(sides: np.ndarray, boxes: np.ndarray, pairs: np.ndarray, shape: np.ndarray) -> np.ndarray:
+    """For rows (simplex, face, direction..., level): False if the cell surely misses the simplex."""
+    centres, widths = _patches(pairs[:, 1], pairs[:, 2:-1], shape[:-1])
+    near = (pairs[:, -1:] / shape[-1]) ** 2 * (1 - _OVERLAP)
+    far = ((pairs[:, -1:] + 1) / shape[-1]) ** 2 * (1 + _OVERLAP)
+    own, (low, high) = sides[pairs[:, 0]], boxes[:, pairs[:, 0]]
+    rise = np.einsum("kcn,kn->kc", own[..., :-1], centres)
+    rise += np.einsum("kcn,kn->kc", np.abs(own[..., :-1]), widths)
+
+    def most(slope: np.ndarray) -> np.ndarray:
+        return slope * np.where(slope > 0, far, near)
+
+    # Away from the origin a cell must have the direction, not just the point, of a simplex.
+    inside = (most(rise) + own[..., -1] >= 0) & ((rise >= 0) | (own[..., -1] > 1e-9))
+    overlaps = (most(centres + widths) >= low) & (most(widths - centres) >= -high)
+    return inside.all(1) & overlaps.all(1)
+
+
+def _padded(keys: np.ndarray, values: np.ndarray, count: int) -> Int[np.ndarray, "longest count"]:
+    """For each key, a column of its values in rising order, filled up with the first."""
+    order = np.lexsort((values, keys))
+    keys, values = keys[order], values[order]
+    starts = np.searchsorted(keys, np.arange(count))
+    ranks = np.arange(len(keys)) - starts[keys]
+    table = np.tile(values[starts.clip(max=len(keys) - 1)], (ranks.max() + 1, 1))
+    table[ranks, keys] = values
+    return table.astype(np.int32)
+
+
+def _wall_lists(normals: Float[np.ndarray, "walls nx"], shape: np.ndarray) -> np.ndarray:
+    """A wall is left out of a patch if the wall hit at its centre is nearer all over it."""
+    grid = np.indices((2 * normals.shape[1], *shape)).reshape(len(shape) + 1, -1).T
+    found = []
+    for part in blocks(len(grid), normals.size):
+        centres, widths = _patches(grid[part, 0], grid[part, 1:], shape)
+        gaps = normals - normals[(centres @ normals.T).argmax(1), None]
+        lead = np.einsum("kwn,kn->kw", gaps, centres) + np.einsum("kwn,kn->kw", np.abs(gaps), widths)
+        patch, wall = np.nonzero(lead >= 0)
+        found.append((part[patch], wall))
+    patches, walls = (np.concatenate(column) for column in zip(*found, strict=True))
+    return _padded(patches, walls, len(grid))
+
+
+def build_index(
+    points: Float[np.ndarray, "v nx"],
+    simplices: Int[np.ndarray, "s n"],
+    charts: Charts,
+    normals: Float[np.ndarray, "walls nx"],
+    max_cells: int = 2**16,
+) -> Index:
+    """The index of a triangulation of the domain {normals x <= 1}."""
+    nx, size = points.shape[1], np.abs(points).max(0)
+    rounding = np.linalg.inv(np.linalg.cholesky((points / size).T @ (points / size))) / size
+    rounding /= np.abs(points @ rounding.T).max() * (1 + _OVERLAP)
+    corners, back = points[simplices] @ rounding.T, np.linalg.inv(rounding)
+    # Each barycentric coordinate as an affine function of the rounded state.
+    maps = np.moveaxis(charts.maps, -1, 0)
+    others = np.concatenate([maps @ back, -maps @ charts.origins.T[..., None]], axis=2)
+    sides = np.concatenate([np.eye(nx + 1)[-1] - others.sum(1, keepdims=True), others], axis=1)
+    boxes = np.stack([corners.min(1) - 1e-12, corners.max(1) + 1e-12])
+    solid = np.flatnonzero(np.isfinite(charts.sensitivity))
+    sides[solid, :, -1] += 1e-15 * charts.sensitivity[solid, None]
+    pairs = np.zeros((2 * nx * len(solid), nx + 2), np.int32)
+    pairs[:, 0], pairs[:, 1] = np.repeat(solid, 2 * nx), np.tile(np.arange(2 * nx), len(solid))
+    shape = np.ones(nx, int)
+    while True:
+        parts = blocks(len(pairs), (nx + 1) ** 2)
+        pairs = pairs[np.concatenate([_may_meet(sides, boxes, pairs[p], shape) for p in parts])]
+        if 4 * nx * shape.prod() > min(max_cells, 256 * len(solid)) or len(pairs) > _MAX_PAIRS:
+            break
+        axis = int(np.argmin(shape))
+        shape[axis] *= 2
+        pairs = np.repeat(pairs, 2, axis=0)
+        pairs[:, 2 + axis] = 2 * pairs[:, 2 + axis] + np.arange(len(pairs)) % 2
+    cells, count = np.ravel_multi_index(pairs[:, 1:].T, (2 * nx, *shape)), 2 * nx * shape.prod()  # pyright: ignore[reportCallIssue, reportArgumentType]
+    # Cells with the same candidates share a list. A sum of random marks tells the lists apart.
+    marks = np.random.default_rng(0).integers(2**63, size=len(simplices), dtype=np.uint64)
+    sums = np.zeros(count, np.uint64)
+    np.add.at(sums, cells, marks[pairs[:, 0]])
+    _, first, lists = np.unique(sums, return_index=True, return_inverse=True)
+    kept = np.isin(cells, first)
+    return Index(
+        rounding,
+        lists.astype(np.int32),
+        _padded(lists[cells[kept]], pairs[kept, 0], len(first)),
+        _wall_lists(normals @ back, shape[:-1]),
+        tuple(shape.tolist()),
+    )

@@ -1,0 +1,108 @@
+"""Point location and interpolation for one state, by the index or by a plain scan."""
+
+import functools
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from .._base.record import Record
+from .._geometry import tolerances
+from .index import Index
+from .interpolation import Charts, take
+
+# XLA turns a short list, written out, into one tight loop over the batch.
+_UNROLLED = 24
+
+
+class Law(Record):
+    """The tables of an explicit feedback, as JAX arrays of one precision."""
+
+    # The domain is {normals x <= 1}.
+    normals: Float[Array, "nx walls"]
+    corner_inputs: Float[Array, "nu n s"]
+    charts: Charts
+    index: Index | None
+
+    def __call__(self, x: Float[Array, " nx"]) -> tuple[Float[Array, " nu"], Float[Array, ""]]:
+        """The input, and the gauge of x: at most 1 in the domain."""
+        largest = float(jnp.finfo(x.dtype).max) ** 0.5
+        parts = list(jnp.clip(x, -largest, largest))
+        direction, radius = _direction(self.index, parts) if self.index else (None, None)
+        gauge = self._gauge(parts, direction)
+        # Outside, the input is that of the boundary point on the way to the origin.
+        shrink = 1 / jnp.where(gauge > 1, gauge, 1.0)
+        parts = [part * shrink for part in parts]
+        simplex = self._simplex(jax.lax.stop_gradient(parts), direction, radius, shrink)
+        weights = [_non_negative(weight) for weight in self.charts.coordinates(parts, simplex)]
+        inputs = [dot([take(row, simplex) for row in rows], weights) for rows in self.corner_inputs]
+        return jnp.stack(inputs) / sum(weights), gauge
+
+    def _gauge(self, x: Sequence[Array], direction: Array | None) -> Float[Array, ""]:
+        def reach(wall: Array | None) -> Array:
+            return dot([take(row, wall) for row in self.normals], x)
+
+        if self.index is None:
+            return reach(None).max()
+        if len(self.index.walls) > _UNROLLED:
+            return reach(take(self.index.walls.T, direction)).max()
+        return functools.reduce(jnp.maximum, (reach(take(row, direction)) for row in self.index.walls))
+
+    def _simplex(
+        self, x: Sequence[Array], direction: Array | None, radius: Array | None, shrink: Array
+    ) -> Int[Array, ""]:
+        score = functools.partial(jax.lax.stop_gradient(self.charts).score, x)
+        if self.index is None or direction is None or radius is None:
+            return score(None).argmax()
+        levels = self.index.shape[-1]
+        level = _step(jnp.sqrt(radius * jax.lax.stop_gradient(shrink)), levels)
+        return _best(self.index.simplices, take(self.index.lists, direction * levels + level), score)
+
+
+def dot(left: Sequence[Array], right: Sequence[Array]) -> Array:
+    return functools.reduce(jnp.add, (a * b for a, b in zip(left, right, strict=True)))
+
+
+def _step(share: Array, count: int) -> Int[Array, ""]:
+    """Which of `count` equal steps of [0, 1] holds `share`. NaN gives the first."""
+    return jnp.minimum(jnp.where(share > 0, share * count, 0), count - 1).astype(jnp.int32)
+
+
+def _direction(index: Index, x: Sequence[Array]) -> tuple[Int[Array, ""], Float[Array, ""]]:
+    s = [dot(list(row), jax.lax.stop_gradient(x)) for row in jax.lax.stop_gradient(index.rounding)]
+    axis, peak = jnp.int32(0), s[0]
+    for k in range(1, len(s)):
+        larger = jnp.abs(s[k]) > jnp.abs(peak)
+        axis, peak = jnp.where(larger, k, axis), jnp.where(larger, s[k], peak)
+    direction, radius = 2 * axis + (peak < 0), jnp.abs(peak)
+    span = 2 * jnp.maximum(radius, jnp.finfo(radius.dtype).tiny)
+    for k, count in enumerate(index.shape[:-1]):
+        across = jnp.where(axis <= k, s[k + 1], s[k])
+        direction = direction * count + _step(across / span + 0.5, count)
+    return direction, radius
+
+
+def _best(table: Int[Array, "longest lists"], row: Array, score: Callable) -> Int[Array, ""]:
+    if len(table) > _UNROLLED:
+        candidates = take(table.T, row)
+        return take(candidates, score(candidates).argmax())
+    best = take(table[0], row)
+    record = score(best)
+    for entries in table[1:]:
+        candidate = take(entries, row)
+        value = score(candidate)
+        best, record = jnp.where(value > record, candidate, best), jnp.maximum(value, record)
+    return best
+
+
+@jax.custom_jvp
+def _non_negative(weight: Array) -> Array:
+    return jnp.maximum(weight, 0)
+
+
+@_non_negative.defjvp
+def _non_negative_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # On a region's boundary, rounding must not switch off a part of the derivative.
+    kept = primals[0] > -tolerances.boundary(primals[0].dtype)
+    return _non_negative(*primals), jnp.where(kept, tangents[0], 0)

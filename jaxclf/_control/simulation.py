@@ -1,0 +1,201 @@
+"""Closed loops in batch."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._base.arguments import as_count, require_type
+from .._base.progress import progress_bar
+from .._base.record import Record, cast, float_array, is_traced
+from .._geometry import tolerances
+from .._model.costs import Cost
+from .._model.system import System
+from .controller import Controller
+from .implicit import ImplicitFeedback
+from .location import dot
+from .scenarios import Scenarios, scenario_source
+
+Policy = Callable[[Float[Array, " nx"]], Float[Array, " nu"]]
+
+
+class Rollout(Record):
+    """The result of `simulate`.
+
+    Attributes:
+        states: (count, steps + 1, nx).
+        inputs: (count, steps, nu).
+        cost: (count,), the sum of the stage costs.
+        ok: (count,), False if a limit was broken or a controller's domain was left.
+    """
+
+    states: Float[Array, "count steps+1 nx"]
+    inputs: Float[Array, "count steps nu"]
+    cost: Float[Array, " count"]
+    ok: Bool[Array, " count"]
+
+
+class Summary(Record):
+    """The result of `summarize`.
+
+    Attributes:
+        count: the number of rollouts.
+        failures: how many had `ok` False.
+        mean_cost, cost_deviation, worst_cost: of the accumulated cost.
+    """
+
+    count: int
+    failures: int
+    mean_cost: float
+    cost_deviation: float
+    worst_cost: float
+
+
+def _owner(policy: Any) -> Controller | None:
+    owner = policy.controller if isinstance(policy, ImplicitFeedback) else policy
+    return owner if isinstance(owner, Controller) else None
+
+
+def _problem(policy: Any, system: System | None, cost: Cost | None) -> tuple[System, Cost]:
+    if not callable(policy):
+        raise ValueError("controller must be a Controller or a function from x to u.")
+    if (owner := _owner(policy)) is not None:
+        if system is None and cost is None:
+            return owner.system, owner.cost
+        system, cost = system or owner.system, cost or owner.cost
+    if system is None or cost is None:
+        raise ValueError("A policy of your own needs system= and cost=; pass both.")
+    require_type(system, "system", System, "build one with jaxclf.System")
+    require_type(cost, "cost", Cost, "use jaxclf.QuadraticCost(Q, R), for example")
+    if owner is not None and owner.system.B.shape != system.B.shape:
+        raise ValueError(f"system is {system}, but the controller is for {owner.system}.")
+    return system, cost if is_traced(cost) else cost._fitted(system.nx, system.nu)
+
+
+def _starts(x0: Any, nx: int, count: int | None) -> Float[Array, "starts nx"]:
+    x0 = float_array(x0)
+    if x0.shape in ((nx,), (nx, 1)) or (nx == 1 and x0.ndim < 2):
+        x0 = x0.reshape(-1, nx)
+    if x0.ndim != 2 or x0.shape[1] != nx or not len(x0) or len(x0) not in (1, count or len(x0)):
+        raise ValueError(f"x0 must have shape ({nx},) or ({count or 'count'}, {nx}); got {x0.shape}.")
+    return x0
+
+
+@eqx.filter_jit
+def _run(
+    policy: Any, system: System, cost: Cost, x0: Array, scenarios: Scenarios | None, steps: int
+) -> Rollout:
+    dtype, owner = x0.dtype, _owner(policy)
+    system, cost, scenarios = cast((system, cost, scenarios), dtype)
+    law, slack = owner and owner._law(dtype), tolerances.boundary(dtype)
+
+    def act(x: Array) -> tuple[Array, Array]:
+        """The input, and whether the state is where it should be."""
+        u, gauge = law(x) if law else (None, 0.0)
+        if policy is not owner:
+            u = jnp.asarray(policy(x), dtype)
+            if u.size != system.nu:
+                raise ValueError(f"The policy must return {system.nu} inputs, got shape {u.shape}.")
+        assert u is not None
+        return u.reshape(system.nu), (gauge <= 1 + slack) & (system.state_set.excess(x) <= slack)
+
+    def step(carry: tuple[Array, ...], now: Scenarios | None) -> tuple[Any, Any]:
+        x, total, ok = carry
+        u, inside = act(x)
+        A = system.A if now is None or now.A is None else now.A
+        B = system.B if now is None or now.B is None else now.B
+        successor = dot([*A.T, *B.T], [*x, *u])
+        successor += 0 if now is None or now.w is None else now.w
+        ok &= inside & (system.input_set.excess(u) <= slack)
+        return (successor, total + cost(x, u).astype(dtype), ok), (x, u)
+
+    def roll(x: Array, scenario: Scenarios | None) -> Rollout:
+        start = x, jnp.zeros((), dtype), jnp.asarray(owner.ok if owner else True)
+        (last, total, ok), (states, inputs) = jax.lax.scan(step, start, scenario, steps)
+        return Rollout(jnp.concatenate([states, last[None]]), inputs, total, ok & act(last)[1])
+
+    count = len(x0) if scenarios is None else scenarios.count
+    return jax.vmap(roll)(jnp.broadcast_to(x0, (count, system.nx)), scenarios)
+
+
+def simulate(
+    controller: Controller | Policy,
+    x0: Any,
+    scenarios: Scenarios | None = None,
+    *,
+    steps: int | None = None,
+    system: System | None = None,
+    cost: Cost | None = None,
+) -> Rollout:
+    """Run the closed loop in every scenario, under `jit` and differentiably.
+
+    Args:
+        controller: a `Controller`, an `ImplicitFeedback`, or any JAX function from x to u. Inputs
+            are applied as they are, never clipped.
+        x0: one start, (nx,), or one for each rollout, (count, nx). Float32 runs in float32.
+        scenarios: from `sample_scenarios`, or your own `Scenarios`.
+        steps: in place of `scenarios`, run the nominal model undisturbed for so many steps.
+        system, cost: the controller's by default. A policy of your own needs both.
+    """
+    system, cost = _problem(controller, system, cost)
+    if scenarios is None:
+        if steps is None:
+            raise ValueError("simulate needs scenarios or steps; pass one of them.")
+        return _run(controller, system, cost, _starts(x0, system.nx, None), None, as_count(steps, "steps"))
+    require_type(scenarios, "scenarios", Scenarios, "use sample_scenarios, or pass steps= by name")
+    if steps not in (None, scenarios.steps):
+        raise ValueError(f"steps is {steps}, but scenarios has {scenarios.steps}; leave steps out.")
+    for name, wanted in {"w": (system.nx,), "A": system.A.shape, "B": system.B.shape}.items():
+        if (part := getattr(scenarios, name)) is not None and part.shape[2:] != wanted:
+            raise ValueError(f"scenarios.{name} must end in the shape {wanted}, got {part.shape}.")
+    starts = _starts(x0, system.nx, scenarios.count)
+    return _run(controller, system, cost, starts, scenarios, scenarios.steps)
+
+
+@eqx.filter_jit
+def _outcomes(*arguments: Any) -> tuple[Array, Array]:
+    """Only the costs and flags, so that XLA never stores the trajectories."""
+    rollout = _run(*arguments)
+    return rollout.cost, rollout.ok
+
+
+def summarize(
+    controller: Controller | Policy,
+    x0: Any,
+    key: Any,
+    count: int,
+    steps: int = 50,
+    *,
+    extreme: bool = False,
+    chunk: int = 10_000,
+    system: System | None = None,
+    cost: Cost | None = None,
+    progress: bool | None = None,
+) -> Summary:
+    """Simulate the scenarios of `sample_scenarios(system, key, count, steps)`, `chunk` at a time.
+
+    It keeps no trajectories, so memory does not grow with `count`. Other arguments are those of
+    `simulate` and `sample_scenarios`.
+    """
+    system, cost = _problem(controller, system, cost)
+    count, steps = as_count(count, "count"), as_count(steps, "steps")
+    chunk, starts = min(as_count(chunk, "chunk"), count), _starts(x0, system.nx, count)
+    source = scenario_source(system, key, steps, extreme)
+    failures, mean, scatter, worst = 0, 0.0, 0.0, -np.inf
+    with progress_bar("scenarios", count, progress) as bar:
+        for done in range(0, count, chunk):
+            # The last chunk is filled up, so that nothing compiles twice.
+            numbers = np.arange(done, done + chunk).clip(max=count - 1)
+            here = starts[numbers] if len(starts) > 1 else starts
+            outcomes = _outcomes(controller, system, cost, here, source(numbers), steps)
+            costs, ok = (np.asarray(part, float)[: count - done] for part in outcomes)
+            shift, share = costs.mean() - mean, len(costs) / (done + len(costs))
+            scatter += costs.var() * len(costs) + shift**2 * done * share
+            failures, mean = failures + int(np.sum(ok == 0)), mean + shift * share
+            worst = np.maximum(worst, costs.max())
+            bar.update(len(costs))
+    return Summary(count, failures, float(mean), float(np.sqrt(scatter / count)), float(worst))

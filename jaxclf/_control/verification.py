@@ -1,0 +1,156 @@
+"""Recheck a controller from its own numbers, in float64 on the host."""
+
+import itertools
+
+import equinox as eqx
+import numpy as np
+
+from .._base.errors import SynthesisError
+from .._base.record import Record, replace
+from .._geometry import tolerances
+from .._geometry.convex_set import on_host
+from .._geometry.epigraph import heights_at, row_norms
+from .._geometry.hull import support
+from .._geometry.triangulation import signed_volumes
+from .._model.costs import resting_set
+from .._model.invariant import shrunk_bounds
+from .._model.uncertainty import blocks, is_additive, worst_rows
+from .controller import Controller, host_controller, index_of
+from .interpolation import Charts
+
+
+class Report(Record):
+    """The result of `verify`.
+
+    Attributes:
+        residuals: each condition's worst breach, relative to the size of its set or of M.
+        tolerance: the largest that passes.
+    """
+
+    residuals: dict[str, float]
+    tolerance: float = eqx.field(static=True, default=tolerances.VERIFICATION)
+
+    @property
+    def failures(self) -> list[str]:
+        """The conditions that do not hold."""
+        return [name for name, value in self.residuals.items() if not value <= self.tolerance]
+
+    @property
+    def ok(self) -> bool:
+        """Whether every condition holds."""
+        return not self.failures
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    def __repr__(self) -> str:
+        shown = self.failures or [max(self.residuals, key=self.residuals.__getitem__)]
+        worst = ", ".join(f"{name} {self.residuals[name]:.2g}" for name in shown)
+        return f"Report(ok={self.ok}, worst: {worst})"
+
+
+def _is_well_formed(controller: Controller) -> bool:
+    F, z, walls = controller.template.F, controller.z, controller.template.walls
+    numbers = F, z, controller.vertices, controller.vertex_inputs
+    return bool(
+        controller.ok
+        and all(np.isfinite(array).all() for array in numbers)
+        and 0 <= controller.contraction <= 1
+        and (F[:walls, -1] == 0).all()
+        and (F[walls:, -1] < 0).all()
+        and (z[:walls] > 0).all()
+        and (controller.template._regions >= walls).all()
+    )
+
+
+def _vertex_conditions(controller: Controller) -> dict[str, float]:
+    """The conditions of the paper's Theorems 1 and 2. Convexity carries them to each simplex."""
+    system, template, walls = controller.system, controller.template, controller.template.walls
+    vertices, u = controller.vertices, controller.vertex_inputs
+    x, heights = vertices[:, :-1], vertices[:, -1]
+    norms = row_norms(template.F, walls)
+    F, z = template.F / norms[:, None], controller.z / norms
+    stage = controller.cost._values(x, u)
+    top = max(heights.max(), stage.max()) or 1.0
+    sizes = np.r_[z[:walls], np.full(len(z) - walls, top)]
+    core = resting_set(system, controller.cost)[0]
+    bounds = np.r_[shrunk_bounds(F[:walls, :-1], z[:walls], controller.contraction, core), z[walls:]]
+    contraction, descent = [], []
+    for part in blocks(len(x), len(z) * len(system._As)):
+        excess = (worst_rows(system, F[:, :-1], x[part], u[part]) - bounds) / sizes
+        contraction.append(excess[:, :walls].max())
+        descent.append((excess[:, walls:].max(1) + (stage - heights)[part] / top).max())
+    regions = template._regions
+    off_facet = np.einsum("scn,sn->sc", vertices[template._simplices], F[regions]) - z[regions, None]
+    at_origin = 0.0 if is_additive(system) else heights_at(F, z, walls, 0 * x[:1])[0]
+    return {
+        "configuration": max(((support(vertices, F) - z) / sizes).max(), -off_facet.min() / top),
+        "state limits": on_host(system.state_set.excess, x).max(),
+        "input limits": on_host(system.input_set.excess, u).max(),
+        "contraction": np.max(contraction),
+        "descent": np.max(descent),
+        "zero minimum": max(abs(heights.min()), at_origin, -stage.min()) / top,
+    }
+
+
+def _tiling(controller: Controller) -> float:
+    """How far the simplices are from covering the domain exactly once.
+
+    If every unpaired side of a simplex lies in a wall, the parity of the cover is the same all
+    over the domain; one point shows that it is odd. The volumes then rule out overlaps.
+    """
+    x, simplices = controller.vertices[:, :-1], controller.template._simplices
+    nx, normals = x.shape[1], controller._normals()
+    sides = simplices[:, list(itertools.combinations(range(nx + 1), nx))].reshape(-1, nx)
+    sides, counts = np.unique(np.sort(sides), axis=0, return_counts=True)
+    rim, volumes = x[sides[counts % 2 == 1]], np.abs(signed_volumes(x[simplices]))
+    if not len(rim) or not volumes.sum():
+        return np.inf
+    parts = blocks(len(rim), nx * len(normals))
+    off_wall = max((1 - (rim[part] @ normals.T).min(1).max(1)).max() for part in parts)
+    cones = np.abs(signed_volumes(np.concatenate([0 * rim[:, :1], rim], axis=1)))
+    generic = np.sqrt(np.arange(2, nx + 3))
+    probe = generic @ x[simplices[volumes.argmax()]] / generic.sum()
+    covers = np.sum(Charts(x, simplices).score(list(probe), None) > 0)
+    return max(off_wall, abs(volumes.sum() / cones.sum() - 1), float(covers != 1))
+
+
+def _tables(controller: Controller, index: bool) -> float:
+    """Whether the tables that the feedback reads are those of these vertices."""
+    x, stored = controller.vertices[:, :-1], controller._charts
+    fresh = Charts(x, controller.template._simplices)
+    solid = fresh.sensitivity < 1e6
+    if not np.allclose(stored.sensitivity[solid], fresh.sensitivity[solid], rtol=1e-6):
+        return np.inf
+    if (stored.sensitivity[~solid] < 5e5).any():
+        return np.inf
+    if index and controller._index is not None and controller._index != index_of(controller):
+        return np.inf
+    chosen = np.flatnonzero(solid)
+    corners = x[controller.template._simplices[chosen]]
+    found = np.array(stored.coordinates(list(corners.T), chosen))
+    return np.abs(found - np.eye(len(found))[..., None]).max(initial=0.0)
+
+
+def _check(controller: Controller, index: bool) -> Report:
+    if not _is_well_formed(controller):
+        return Report({"well formed": np.inf})
+    residuals = _vertex_conditions(controller)
+    residuals |= {"tiling": _tiling(controller), "tables": _tables(controller, index)}
+    return Report({name: float(np.maximum(value, 0.0)) for name, value in residuals.items()})
+
+
+def verify(controller: Controller) -> Report:
+    """Recheck every condition at every vertex and extreme uncertainty, and the regions' tiling.
+
+    It trusts no solver, and works in float64 whatever JAX's precision is.
+    """
+    return _check(host_controller(controller), index=True)
+
+
+def certified(controller: Controller, remedy: str) -> Controller:
+    """The controller with its index, if it passes verification."""
+    report = _check(controller, index=False)
+    if not report.ok:
+        raise SynthesisError(f"The controller failed verification: {report!r}. {remedy}")
+    return replace(controller, _index=index_of(controller))

@@ -1,0 +1,102 @@
+"""Polyhedra {G x + h y <= z} that extend upwards in y: from inequalities, or from points."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from .._base.record import Numeric
+from .hull import GeometryError, convex_hull, support
+from .triangulation import group, pulling_triangulation
+
+
+class Epigraph(NamedTuple):
+    """Both representations. The first `walls` rows of F are vertical and bound the domain."""
+
+    F: Float[np.ndarray, "f n"]
+    z: Float[np.ndarray, " f"]
+    walls: int
+    vertices: Float[np.ndarray, "v n"]
+    # The pairs (vertex, facet through it).
+    incidence: Int[np.ndarray, "pairs 2"]
+
+    def triangulate(self) -> tuple[Int[np.ndarray, "s n"], Int[np.ndarray, " s"]]:
+        """Simplices that tile the domain, and the facet above each."""
+        facets = group(self.incidence[:, 1], self.incidence[:, 0], len(self.F))
+        return pulling_triangulation(facets, range(self.walls, len(self.F)), self.F.shape[1] - 1)
+
+
+def affine_pieces(
+    F: Float[Numeric, "f n"], z: Float[Numeric, " f"], walls: int
+) -> tuple[Float[Numeric, "pieces nx"], Float[Numeric, " pieces"]]:
+    """The slopes and offsets of the affine functions whose maximum has this epigraph."""
+    return F[walls:, :-1] / -F[walls:, -1:], z[walls:] / F[walls:, -1]
+
+
+def heights_at(
+    F: Float[np.ndarray, "f n"], z: Float[np.ndarray, " f"], walls: int, x: Float[np.ndarray, "k nx"]
+) -> Float[np.ndarray, " k"]:
+    """The maximum of the affine pieces, walls ignored."""
+    return support(np.column_stack(affine_pieces(F, z, walls)), np.c_[x, np.ones(len(x))])
+
+
+def row_norms(F: Float[Numeric, "f n"], walls: int, xp: Numeric = np) -> Float[Numeric, " f"]:
+    """What to divide each row by for walls of length 1 and other rows that end in -1."""
+    return xp.concatenate([xp.linalg.norm(F[:walls, :-1], axis=1), -F[walls:, -1]])
+
+
+def lower_hull(points: Float[np.ndarray, "p n"]) -> tuple[Epigraph, Int[np.ndarray, " v"]]:
+    """The hull of points (x, y >= 0) and all above them, and which points are its vertices.
+
+    Vertices are sorted by height, and the facets of least slope come last.
+    """
+    n, top = points.shape[1], points[:, -1].max() or 1.0
+    # This projective map brings the direction "up" to the point (0, 1), so walls need no lid.
+    cloud = np.c_[points[:, :-1], points[:, -1] / top] / (1 + points[:, -1:] / top)
+    hull = convex_hull(np.r_[cloud, np.eye(n)[-1:]])
+    pairs = hull.incidence()
+    is_wall = np.isin(np.arange(len(hull.offsets)), pairs[pairs[:, 0] == len(points), 1])
+    pairs = pairs[pairs[:, 0] < len(points)]
+    lean = np.where(is_wall, 0.0, (hull.normals[:, -1] - hull.offsets) / top)
+    if (lean[~is_wall] * top > -1e-9).any():
+        raise GeometryError("A facet of M is too steep to tell from a wall; lower contraction.")
+    F = np.c_[hull.normals[:, :-1], lean]
+    F /= np.where(is_wall, np.linalg.norm(F, axis=1), -lean)[:, None]
+    highest = np.zeros(len(F))
+    np.maximum.at(highest, pairs[:, 1], points[pairs[:, 0], -1])
+    F[~is_wall & (highest == 0), :-1] = 0.0
+    order = np.lexsort((-np.linalg.norm(F, axis=1).round(9), ~is_wall))
+    kept = np.unique(pairs[:, 0])
+    kept = kept[np.argsort(points[kept, -1], kind="stable")]
+    labels = np.zeros(len(points), int)
+    labels[kept] = np.arange(len(kept))
+    incidence = np.c_[labels[pairs[:, 0]], np.argsort(order)[pairs[:, 1]]]
+    F, vertices = F[order] + 0.0, points[kept]
+    # Each facet is placed by its lowest vertex, so that M is exactly 0 where it should be.
+    lowest = np.full(len(F), len(kept))
+    np.minimum.at(lowest, incidence[:, 1], incidence[:, 0])
+    z = np.sum(F * vertices[lowest], axis=1)
+    return Epigraph(F, z, int(is_wall.sum()), vertices, incidence), kept
+
+
+def enumerate_epigraph(
+    F: Float[np.ndarray, "f n"],
+    z: Float[np.ndarray, " f"],
+    walls: int,
+    rim: Float[np.ndarray, "k nx"],
+) -> Epigraph:
+    """The vertices, sorted by height, given the vertices `rim` of the domain."""
+    centre = rim.mean(0)
+    heights = heights_at(F, z, walls, np.r_[rim, [centre]])
+    rise = max(np.ptp(heights), np.abs(F[walls:, :-1] / F[walls:, -1:] * np.ptp(rim, axis=0)).mean())
+    inside = np.r_[centre, heights.max() + (rise or 1.0)]
+    dual = convex_hull(F / (z - F @ inside)[:, None])
+    pairs = dual.incidence()[:, ::-1]
+    # The dual facet made of walls alone stands for the direction "up".
+    kept = np.unique(pairs[pairs[:, 1] >= walls, 0])
+    vertices = inside + dual.normals[kept] / dual.offsets[kept, None]
+    order = np.argsort(vertices[:, -1], kind="stable")
+    labels = np.full(len(dual.offsets), -1)
+    labels[kept[order]] = np.arange(len(kept))
+    incidence = np.c_[labels[pairs[:, 0]], pairs[:, 1]]
+    return Epigraph(F, z, walls, vertices[order], incidence[incidence[:, 0] >= 0])

@@ -1,0 +1,79 @@
+"""The convex program of Theorems 1 and 2, stated once for Clarabel and for cvxpylayers.
+
+It is lifted: the vertices are variables, tied to z by F. That keeps it sparse, lets F be a
+parameter, and covers templates that are not simple.
+"""
+
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+from jaxtyping import Int
+
+from .._model.costs import target_of
+from .._model.uncertainty import is_additive
+from .setting import Coefficients, Setting
+
+
+class Program(NamedTuple):
+    z: Any
+    vertices: Any
+    inputs: Any
+    # For each vertex that is not an anchor, the paper's y: a bound on M at its successors.
+    later: Any
+    # The rows that must be at most 0, which an engine may soften, and all other constraints.
+    slacks: list[Any]
+    constraints: list[Any]
+
+
+def _products(F: Any, facets: np.ndarray, points: Any, rows: np.ndarray) -> Any:
+    return cp.sum(cp.multiply(F[facets], points[rows]), axis=1)
+
+
+def state_program(setting: Setting, data: Coefficients, rows: Int[np.ndarray, "3 k"]) -> Program:
+    """The constraints, with the successor rows (model, moving vertex, facet) in `rows`."""
+    system, cost, template = setting.system, setting.cost, setting.template
+    fixed, F = len(setting.anchors), data.F
+    count = len(template._bases) - fixed
+    z, moving = cp.Variable(len(template.F)), cp.Variable((count, system.nx + 1))
+    u, later = cp.Variable((count, system.nu)), cp.Variable(count)
+    vertices = cp.vstack([setting.anchors, moving]) if fixed else moving
+    inputs = cp.vstack([setting.anchor_inputs, u]) if fixed else u
+    x, heights = moving[:, :-1], moving[:, -1]
+
+    # E z <= 0, and the vertices V z.
+    vertex, facet = template._incidence[template._incidence[:, 0] >= fixed].T
+    constraints = [_products(F, facet, moving, vertex - fixed) == z[facet]]
+    vertex, facet = template._edges.T
+    free = (vertex >= fixed) | ~np.isin(facet, setting.pinned)
+    slacks = [_products(F, facet[free], vertices, vertex[free]) - z[facet[free]]] * bool(free.any())
+
+    # M is 0 at its lowest.
+    floor = 0 if fixed else template._floor
+    if fixed:
+        constraints.append(z[setting.pinned] == data.pinned_z)
+    else:
+        constraints += [heights[:floor] == 0, later[:floor] == 0]
+        constraints += [] if is_additive(system) else [z >= 0]
+
+    # L + y <= M at each vertex. Where M is 0, that is better said by linear constraints.
+    target = target_of(cost)
+    costly = slice(0 if target is None else floor, None)
+    if target is not None and floor:
+        gain = np.asarray(getattr(cost, "gain"), float)  # noqa: B009
+        constraints += [u[:floor] == x[:floor] @ gain.T, *target.constraints(x[:floor])]
+    if count > costly.start:
+        stage, auxiliary = cost.expression(x[costly], u[costly])
+        slacks.append(stage + later[costly] - heights[costly])
+        constraints += auxiliary
+
+    # (x⁺, y) is in the epigraph, with the domain contracted, whatever the uncertainty.
+    column = cp.reshape(later, (count, 1), order="C")
+    steps = zip(system._As, system._Bs, strict=True)
+    successors = cp.vstack([cp.hstack([x @ A.T + u @ B.T, column]) for A, B in steps])
+    model, vertex, facet = rows
+    reached = _products(F, facet, successors, model * count + vertex) + data.offsets[model, facet]
+    slacks.append(reached - cp.multiply(data.factors, z)[facet])
+
+    constraints += [*system.state_set.constraints(x), *system.input_set.constraints(u)]
+    return Program(z, vertices, inputs, later, slacks, constraints)

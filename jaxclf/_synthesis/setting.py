@@ -1,0 +1,121 @@
+"""A problem and a template in common scaled units, with what every solver needs of them."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from .._base.arguments import require_type
+from .._base.record import Numeric, namespace, to_host
+from .._geometry import tolerances
+from .._geometry.triangulation import signed_volumes
+from .._model.costs import Cost, Units, resting_set, target_of
+from .._model.limits import with_finite_limits
+from .._model.scaling import scale_problem
+from .._model.system import System
+from .._model.uncertainty import is_additive
+from .._templates.template import Template, rescaled
+
+
+class Solution(NamedTuple):
+    z: Float[Numeric, " f"]
+    vertices: Float[Numeric, "v n"]
+    inputs: Float[Numeric, "v nu"]
+
+
+class Coefficients(NamedTuple):
+    """All that depends on F and λ. Successors must meet F (x⁺, y) + offsets <= factors z."""
+
+    F: Float[Numeric, "f n"]
+    factors: Float[Numeric, " f"]
+    offsets: Float[Numeric, "models f"]
+    pinned_z: Float[Numeric, " pinned"]
+
+
+class Setting(NamedTuple):
+    system: System
+    cost: Cost
+    template: Template
+    units: Units
+    # The first vertices, if they are known to be the origin or the target's, and their inputs.
+    # Their conditions hold by assumption and have no interior, so the solvers leave them out.
+    anchors: Float[Numeric, "anchors n"]
+    anchor_inputs: Float[Numeric, "anchors nu"]
+    # The facets through an anchor, and one anchor on each.
+    pinned: Int[Numeric, " pinned"]
+    pins: Int[Numeric, " pinned"]
+    # The points that the domain contracts towards.
+    core: Float[Numeric, "t nx"]
+    # Each facet's share of the domain's boundary, if it is a wall, or of its volume.
+    shares: Float[Numeric, " f"]
+
+
+def coefficients(setting: Setting, F: Numeric, contraction: Numeric) -> Coefficients:
+    """For normalised rows F, on the host or traced."""
+    xp, system, G = namespace(F, contraction, setting), setting.system, F[:, :-1]
+    factors = xp.where(xp.arange(len(F)) < setting.template.walls, contraction, 1.0)
+    offsets = system._ws @ G.T - (1 - factors) * xp.max(setting.core @ G.T, axis=0)
+    if system.disturbance is not None:
+        offsets = offsets + xp.sum(system.disturbance.support_point(G) * G, axis=1)
+    pinned_z = xp.sum(F[setting.pinned] * setting.anchors[setting.pins], axis=1)
+    return Coefficients(F, factors, offsets, pinned_z)
+
+
+def _anchors(system: System, cost: Cost, template: Template) -> tuple[np.ndarray, np.ndarray]:
+    points, inputs = resting_set(system, cost)
+    lowest, order = template._vertices[: template._floor, :-1], np.zeros(0, int)
+    if len(lowest) == len(points) == 1 and not is_additive(system):
+        order = np.zeros(1, int)
+    elif len(lowest) == len(points) and target_of(cost) is not None:
+        distances = np.abs(lowest[:, None] - points).max(2)
+        order = distances.argmin(1) if distances.min(1).max() < tolerances.INCIDENCE else order
+    if not len(order) and len(lowest) == 1:
+        raise ValueError(
+            "template has a single lowest vertex, but under a disturbance or with a target M must "
+            "be 0 on a whole set. Add the row (0, ..., 0, -1) to F, or use refined_template."
+        )
+    return np.c_[points[order], np.zeros(len(order))], inputs[order]
+
+
+def _shares(template: Template) -> Float[np.ndarray, " f"]:
+    x, walls, count = template._vertices[:, :-1], template.walls, len(template.F)
+    shares = np.bincount(template._regions, np.abs(signed_volumes(x[template._simplices])), count)
+    vertex, facet = template._incidence[template._incidence[:, 1] < walls].T
+    low, high = np.full((walls, x.shape[1]), np.inf), np.full((walls, x.shape[1]), -np.inf)
+    np.minimum.at(low, facet, x[vertex])
+    np.maximum.at(high, facet, x[vertex])
+    shares[:walls] = np.linalg.norm((high - low).clip(0), axis=1) ** (x.shape[1] - 1)
+    present = np.isin(np.arange(count), template._incidence[:, 1])
+    for part in (slice(walls), slice(walls, None)):
+        shares[part] += 0.1 * shares[part].mean()
+        shares[part] /= shares[part].sum()
+    # A redundant row has nothing to gain by rising, and must not drift away.
+    return np.where(present, shares, -1e-3 / count)
+
+
+def make_setting(
+    system: System, cost: Cost, template: Template
+) -> tuple[Setting, Float[np.ndarray, " f"]]:
+    """The setting of a checked problem, and the user's units of each scaled z."""
+    require_type(template, "template", Template, "refined_template builds one")
+    template = to_host(template)
+    if template.F.shape[1] != system.nx + 1:
+        raise ValueError(
+            f"template has {template.F.shape[1]} columns, but {system.nx} states need "
+            f"{system.nx + 1}; build it for this system."
+        )
+    vertices = template._vertices
+    height = np.ptp(vertices[:, -1]) if template._floor < len(vertices) else None
+    system, cost, units = scale_problem(system, cost, np.abs(vertices[:, :-1]).max(0), height)
+    template, norms = rescaled(template, units)
+    anchors, inputs = _anchors(system, cost, template)
+    through = template._incidence[template._incidence[:, 0] < len(anchors)]
+    pinned, first = np.unique(through[:, 1], return_index=True)
+    core, shares = resting_set(system, cost)[0], _shares(template)
+    pins, system = through[first, 0], with_finite_limits(system, states=False)
+    return Setting(system, cost, template, units, anchors, inputs, pinned, pins, core, shares), norms
+
+
+def user_solution(solution: Solution, units: Units, norms: Float[Numeric, " f"]) -> Solution:
+    size = namespace(units).append(units.state, units.cost)
+    return Solution(solution.z * norms, solution.vertices * size, solution.inputs * units.input)

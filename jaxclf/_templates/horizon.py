@@ -1,0 +1,204 @@
+"""Finite-horizon costs on a scenario tree: lower bounds on the optimal cost M*."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from .._base.arguments import as_count, as_rows, require_choice
+from .._base.errors import SynthesisError
+from .._base.progress import progress_bar
+from .._geometry import tolerances
+from .._geometry.convex_set import ConvexSet
+from .._geometry.epigraph import row_norms
+from .._geometry.nearest import square_root
+from .._model.conic import solve_conic
+from .._model.costs import Cost, QuadraticCost, TargetCost, ZeroCost
+from .._model.gains import riccati
+from .._model.limits import with_finite_limits
+from .._model.scaling import checked_problem, scale_problem
+from .._model.system import System
+from .._model.uncertainty import extreme_cases, mean_model
+
+_NODES_PER_PROGRAM = 3000
+# The cost of moving a start that has no admissible trajectory, per unit of scaled distance.
+_RELOCATION = 1e3
+
+
+class Tree(NamedTuple):
+    """A min-max problem in scaled units. Node 0 is the root, and the inner nodes come first."""
+
+    system: System
+    cost: Cost
+    terminal: Float[np.ndarray, "nx nx"]
+    # For each node but the root: its parent, and the extreme case that leads to it.
+    parents: Int[np.ndarray, " nodes-1"]
+    cases: Int[np.ndarray, " nodes-1"]
+
+
+def terminal_weight(system: System, cost: Cost, terminal: str | None) -> Float[np.ndarray, "nx nx"]:
+    """P of the terminal cost xᵀ P x. The default is never above M*."""
+    require_choice(terminal, "terminal", (None, "zero", "lqr"))
+    if terminal == "zero" or (terminal is None and not isinstance(cost, QuadraticCost)):
+        return np.zeros((system.nx, system.nx))
+    if not isinstance(cost, QuadraticCost | TargetCost):
+        raise ValueError("terminal='lqr' needs a cost with quadratic weights; pass 'zero'.")
+    return riccati(*mean_model(system), cost.Q, cost.R)
+
+
+def scenario_tree(
+    system: System, cost: Cost, terminal: np.ndarray, horizon: int, branching: int | None = None
+) -> Tree:
+    """The tree branches for `branching` steps, and each branch then repeats its last case."""
+    width = len(extreme_cases(system)[0])
+    depth = horizon if branching is None else min(branching, horizon)
+    digits = depth * np.log10(width)
+    size = np.inf if digits > 15 else horizon + 1
+    if width > 1 and digits <= 15:
+        size = (width ** (depth + 1) - 1) // (width - 1) + (horizon - depth) * width**depth
+    if size > tolerances.MAX_TREE_NODES:
+        counted = f"about 10^{digits:.0f}" if digits > 15 else f"{size:,}"
+        raise ValueError(
+            f"horizon = {horizon} with {width} extreme cases a step gives a scenario tree of "
+            f"{counted} nodes, over the limit of {tolerances.MAX_TREE_NODES:,}; shorten horizon."
+        )
+    parents, cases, level = [], [np.zeros(1, int)], np.zeros(1, int)
+    for step in range(horizon):
+        parents.append(np.repeat(level, width) if step < depth else level)
+        cases.append(np.tile(np.arange(width), len(level)) if step < depth else cases[-1])
+        level = level[-1] + 1 + np.arange(len(parents[-1]))
+    none = np.zeros(0, int)
+    joined = np.concatenate([none, *parents]), np.concatenate([none, *cases[1:]])
+    return Tree(with_finite_limits(system), cost, terminal, *joined)
+
+
+def _copies(tree: Tree, count: int) -> tuple[Any, Any, list[Any]]:
+    """`count` independent trees: their starts, their worst-case costs and their constraints."""
+    import cvxpy as cp
+
+    system, nodes = tree.system, len(tree.parents) + 1
+    inner = int(tree.parents.max(initial=-1)) + 1
+    x, to_go = cp.Variable((nodes * count, system.nx)), cp.Variable(nodes * count)
+
+    def rows(node: np.ndarray) -> np.ndarray:
+        return (node[:, None] * count + np.arange(count)).ravel()
+
+    leaves, root = slice(inner * count, None), square_root(tree.terminal)
+    final = cp.sum(cp.square(x[leaves] @ root), axis=1) if root.size else 0
+    constraints = [*system.state_set.constraints(x), to_go[leaves] >= final]
+    if inner:
+        u, stage = cp.Variable((inner * count, system.nu)), cp.Variable(inner * count)
+        values, auxiliary = tree.cost.expression(x[: inner * count], u)
+        constraints += [*auxiliary, *system.input_set.constraints(u), values <= stage]
+        parents = rows(tree.parents)
+        constraints.append(to_go[parents] >= stage[parents] + to_go[count:])
+        for case, (A, B, w) in enumerate(zip(*extreme_cases(system), strict=True)):
+            links = np.flatnonzero(tree.cases == case)
+            before, after = rows(tree.parents[links]), rows(links + 1)
+            push = np.tile(w, (len(after), 1))
+            constraints.append(x[after] == x[before] @ A.T + u[before] @ B.T + push)
+    return x[:count], to_go[:count], constraints
+
+
+def _in_batches(
+    tree: Tree, data: np.ndarray, solve: Callable[[np.ndarray], np.ndarray], progress: bool | None
+) -> np.ndarray:
+    batches = min(len(data), 1 + len(data) * len(tree.parents) // _NODES_PER_PROGRAM)
+    results = []
+    with progress_bar("horizon bounds", len(data), progress) as bar:
+        for batch in np.array_split(data, batches):
+            results.append(solve(batch))
+            bar.update(len(batch))
+    return np.concatenate(results)
+
+
+def _solve(objective: Any, constraints: list[Any]) -> None:
+    import cvxpy as cp
+
+    problem = cp.Problem(cp.Minimize(objective), constraints)
+    # An answer of reduced accuracy must still be good to 1e-6, since it becomes a bound.
+    reduced = dict.fromkeys(("reduced_tol_gap_abs", "reduced_tol_gap_rel", "reduced_tol_feas"), 1e-6)
+    if not any(solve_conic(problem, accuracy, **reduced) for accuracy in (1e-9, 1e-7)):
+        raise SynthesisError(
+            "The finite-horizon problem has no solution: no start keeps the limits for the whole "
+            "horizon. Shorten horizon, widen the limits or reduce the disturbance."
+        )
+
+
+def support_bounds(
+    tree: Tree,
+    F: Float[np.ndarray, "f n"],
+    starts: ConvexSet | None = None,
+    progress: bool | None = False,
+) -> Float[np.ndarray, " f"]:
+    """ζ: for each normalised row, the largest G x + h J(x), with x in `starts` if given."""
+    import cvxpy as cp
+
+    def solve(rows: np.ndarray) -> np.ndarray:
+        used = tree if rows[0, -1] else tree._replace(cost=ZeroCost(), terminal=0 * tree.terminal)
+        x, value, constraints = _copies(used, len(rows))
+        constraints += [] if starts is None else starts.constraints(x)
+        reach = cp.sum(cp.multiply(rows[:, :-1], x), axis=1) - value
+        _solve(-cp.sum(reach), constraints)
+        return np.asarray(reach.value)
+
+    zeta = np.empty(len(F))
+    for part in (F[:, -1] == 0, F[:, -1] != 0):
+        if part.any():
+            zeta[part] = _in_batches(tree, F[part], solve, progress)
+    return zeta
+
+
+def tangent_planes(
+    tree: Tree, points: Float[np.ndarray, "k nx"], progress: bool | None = False
+) -> Float[np.ndarray, "k nx+2"]:
+    """Rows (G, -1, z) of planes under the finite-horizon cost that touch it at the points."""
+    import cvxpy as cp
+
+    def solve(at: np.ndarray) -> np.ndarray:
+        x, value, constraints = _copies(tree, len(at))
+        shift = cp.Variable(at.shape)
+        pin, value = x + shift == at, value + _RELOCATION * cp.norm(shift, 1, axis=1)
+        _solve(cp.sum(value), [pin, *constraints])
+        slopes = -np.asarray(pin.dual_value)
+        return np.c_[slopes, -np.ones(len(at)), np.sum(slopes * at, axis=1) - value.value]
+
+    return _in_batches(tree, points, solve, progress)
+
+
+def outer_bound(
+    system: System,
+    cost: Cost,
+    F: Any,
+    horizon: int = 5,
+    *,
+    terminal: str | None = None,
+    progress: bool | None = None,
+) -> Float[np.ndarray, " f"]:
+    """The paper's ζᴺ: the polyhedron {F (x, y) <= ζ} contains the epigraph of the optimal cost.
+
+    With uncertainty it solves the min-max problem on the tree of extreme scenarios, and refuses a
+    tree of more than 5,000 nodes. A curved disturbance set is replaced by points on its boundary.
+
+    Args:
+        system, cost: the problem.
+        F: directions, one a row, none ending above 0.
+        horizon: N.
+        terminal: "zero" or "lqr". The default is "lqr" for a `QuadraticCost`, else "zero". With a
+            `TargetCost`, "lqr" is the paper's choice but is positive on the target, so it proves
+            no bound there.
+        progress: as for `design`.
+    """
+    system, cost, units = scale_problem(*checked_problem(system, cost))
+    F = as_rows(F, "F")
+    if F.shape[1] != system.nx + 1 or not len(F) or (F[:, -1] > 0).any() or not F.any(1).all():
+        raise ValueError(
+            f"F must have {system.nx + 1} columns and non-zero rows that end in 0 or less; got "
+            f"shape {F.shape}."
+        )
+    weight = terminal_weight(system, cost, terminal)
+    tree = scenario_tree(system, cost, weight, as_count(horizon, "horizon", 0))
+    F = F * np.r_[units.state, units.cost]
+    norms = np.where(F[:, -1] == 0, row_norms(F, len(F)), -F[:, -1])
+    return support_bounds(tree, F / norms[:, None], progress=progress) * norms

@@ -1,0 +1,194 @@
+"""Grow a control Lyapunov function point by point, as the lower hull of its vertices."""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.sparse import csr_array, eye_array, vstack
+from scipy.sparse.linalg import splu
+from tqdm import tqdm
+
+from .._geometry.epigraph import Epigraph, heights_at, lower_hull
+from .._geometry.hull import GeometryError, convex_hull
+from .._model.costs import Cost, resting_set
+from .._model.invariant import shrunk_bounds
+from .._model.scaling import PolytopicSystem
+from .._model.uncertainty import blocks, extreme_successors
+from .bellman import improve_inputs, interpolation_matrix, inward_inputs, policy_heights
+
+# A little extra cost makes M strictly decrease even where L is 0, and leaves the convex program
+# on its facets an interior.
+_EXTRA_COST = 1e-5
+_CANDIDATES = 6000
+# The power of the estimated error that weights a state: high, since the largest error counts.
+_FOCUS = 8
+# With fewer vertices the estimate of the error is too coarse to beat the plain residual.
+_ESTIMATE_FROM = 64
+
+
+class Surface(NamedTuple):
+    """A control Lyapunov function and the inputs at its vertices."""
+
+    epigraph: Epigraph
+    inputs: Float[np.ndarray, "v nu"]
+    cells: tuple[Int[np.ndarray, "s n"], Int[np.ndarray, " s"]]
+
+
+def _surface(points: np.ndarray, heights: np.ndarray, inputs: np.ndarray) -> Surface:
+    epigraph, kept = lower_hull(np.c_[points, heights])
+    return Surface(epigraph, inputs[kept], epigraph.triangulate())
+
+
+def _candidates(surface: Surface) -> csr_array:
+    """Convex weights on the vertices, one row for each point of a lattice in the simplices."""
+    simplices, vertices = surface.cells[0], surface.epigraph.vertices
+    simplices = simplices[vertices[simplices, -1].max(1) > 0]
+    n = simplices.shape[1]
+    affordable = [d for d in (3, 4, 6) if len(simplices) * math.comb(n + d - 1, d) <= 1500]
+    order = max(affordable, default=2)
+    patterns = [list(itertools.combinations_with_replacement(range(n), order))]
+    patterns += [list(itertools.combinations(range(n), k)) for k in sorted({3, n}) if order < k <= n]
+    parts = []
+    for picks in patterns:
+        sets = np.unique(np.sort(simplices[:, picks].reshape(-1, len(picks[0]))), axis=0)
+        sets = sets[np.ptp(sets, axis=1) > 0]
+        places = np.repeat(np.arange(len(sets)), sets.shape[1]), sets.ravel()
+        shares = np.full(sets.size, 1 / sets.shape[1])
+        parts.append(csr_array((shares, places), (len(sets), len(vertices))))
+    mixing = csr_array(vstack(parts))
+    count = sum(part.shape[0] for part in parts)
+    limit = min(_CANDIDATES, 20_000_000 // len(surface.epigraph.F))
+    return csr_array(mixing[np.random.default_rng(count).permutation(count)[:limit]])
+
+
+class Refinement:
+    """Policy iteration and point insertion on one domain. Every step keeps M a valid function."""
+
+    def __init__(
+        self, system: PolytopicSystem, cost: Cost, rim: Float[np.ndarray, "p nx"], contraction: float
+    ) -> None:
+        self.system, self.cost, self.rim, self.contraction = system, cost, rim, contraction
+        self.core, self.core_inputs = resting_set(system, cost)
+        hull = convex_hull(rim)
+        self.rim_inputs, factors = inward_inputs(system, hull.normals, hull.offsets, self.core, rim)
+        self.factor = factors.max()
+        self.extra = _EXTRA_COST * cost._values(rim, self.rim_inputs).max()
+
+    def start(self) -> Surface | None:
+        """The cone from the resting set to the domain's vertices; None if its cost is infinite."""
+        if not self.extra:
+            return _surface(self.rim, np.zeros(len(self.rim)), self.rim_inputs)
+        heights = np.r_[np.zeros(len(self.core)), np.ones(len(self.rim))]
+        inputs = np.r_[self.core_inputs, self.rim_inputs]
+        surface = self._evaluated(_surface(np.r_[self.core, self.rim], heights, inputs))
+        return surface and self._settled(surface, 10)
+
+    def _extra_cost(self, x: np.ndarray) -> np.ndarray:
+        return self.extra * np.sum(x**2, axis=1)
+
+    def _evaluated(self, surface: Surface) -> Surface | None:
+        x, heights = surface.epigraph.vertices[:, :-1], surface.epigraph.vertices[:, -1]
+        stage = np.where(heights > 0, self.cost._values(x, surface.inputs) + self._extra_cost(x), 0)
+        heights = policy_heights(self.system, surface.epigraph, surface.cells, surface.inputs, stage)
+        return None if heights is None else _surface(x, heights, surface.inputs)
+
+    def _improved(
+        self, epigraph: Epigraph, x: np.ndarray, u: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        H, h = epigraph.F[: epigraph.walls, :-1], epigraph.z[: epigraph.walls]
+        bounds = shrunk_bounds(H, h, self.contraction, self.core)
+        u, values = improve_inputs(self.system, self.cost, epigraph, bounds, x, u)
+        return u, values + self._extra_cost(x)
+
+    def _settled(self, surface: Surface, sweeps: int) -> Surface:
+        for _ in range(sweeps):
+            x, heights = surface.epigraph.vertices[:, :-1], surface.epigraph.vertices[:, -1]
+            inputs, values = self._improved(surface.epigraph, x, surface.inputs)
+            if (heights - values).max() < 1e-5 * heights.max():
+                break
+            inputs = np.where(heights[:, None] > 0, inputs, surface.inputs)
+            surface = self._evaluated(surface._replace(inputs=inputs)) or surface
+        return surface
+
+    def _traffic(
+        self, surface: Surface, mixing: csr_array, x: np.ndarray, residuals: np.ndarray
+    ) -> Float[np.ndarray, " pieces"]:
+        """How often the trajectories on which M is least accurate pass under each facet.
+
+        Residuals add up along a trajectory, so a small one that many meet can outweigh a large one.
+        """
+        F, z, walls, vertices, _ = surface.epigraph
+        moving = vertices[:, -1] > 0
+        successors = extreme_successors(self.system, vertices[:, :-1], surface.inputs)
+        later = heights_at(F, z, walls, successors.reshape(-1, self.system.nx))
+        worst = successors[later.reshape(-1, len(vertices)).argmax(0), np.arange(len(vertices))]
+        chain = interpolation_matrix(surface.epigraph, surface.cells, worst)
+        pairs = chain @ surface.inputs
+        met = heights_at(F, z, walls, worst) - self._improved(surface.epigraph, worst, pairs)[1]
+        visits = splu((eye_array(len(vertices)) - chain.multiply(moving[:, None])).tocsc())
+        errors = (residuals + mixing @ visits.solve(met.clip(0) * moving)).clip(0)
+        starts = (errors / errors.max()) ** _FOCUS
+        passes = visits.solve(mixing.T @ starts, trans="T") * moving
+        places = np.r_[x, worst]
+        pieces = [
+            (places[part] @ F[walls:, :-1].T - z[walls:]).argmax(1)
+            for part in blocks(len(places), len(F))
+        ]
+        return np.bincount(np.concatenate(pieces), np.r_[starts, passes], len(F) - walls)
+
+    def _best_points(self, surface: Surface, count: int) -> tuple[np.ndarray, ...]:
+        """Up to `count` points that lower M the most where it matters, on different facets."""
+        F, z, walls, vertices, _ = surface.epigraph
+        mixing = _candidates(surface)
+        x = mixing @ vertices[:, :-1]
+        # Interpolated inputs are admissible, so every candidate has a finite value.
+        u, values = self._improved(surface.epigraph, x, mixing @ surface.inputs)
+        residuals = mixing @ vertices[:, -1] - values
+        useful = residuals > 1e-6 * vertices[:, -1].max()
+        if not useful.any():
+            return x[:0], values[:0], u[:0]
+        traffic = self._traffic(surface, mixing, x, residuals)
+        x, u, values = x[useful], u[useful], values[useful]
+
+        def drops(part: np.ndarray) -> np.ndarray:
+            return (x[part] @ F[walls:, :-1].T - z[walls:] - values[part, None]).clip(0)
+
+        gains = np.concatenate([drops(part) @ traffic for part in blocks(len(x), len(F))])
+        scores = residuals[useful]
+        if len(vertices) >= _ESTIMATE_FROM:
+            scores = np.sqrt(scores * gains)
+        chosen = []
+        for k in np.argsort(-scores.round(12), kind="stable"):
+            if scores[k] < 0.25 * scores.max() or len(chosen) == count:
+                break
+            drop = drops(k[None])[0]
+            if drop @ traffic >= 0.7 * gains[k]:
+                chosen.append(k)
+                traffic = np.where(drop > 0, 0.0, traffic)
+        return x[chosen], values[chosen], u[chosen]
+
+    def grow(self, surface: Surface, facets: int, bar: tqdm) -> Surface:
+        """Insert points while the function has at most `facets` facets."""
+        for _ in range(2000 if self.extra else 0):
+            size, vertices = len(surface.epigraph.F), surface.epigraph.vertices
+            bar.update(size - bar.n)
+            if size == facets:
+                break
+            room = (facets - size) * len(vertices) / size
+            count = int(np.clip(min(0.6 * room, len(vertices) / 8 - 2), 1, None))
+            new = self._best_points(surface, count)
+            old, count, grown = (vertices[:, :-1], vertices[:, -1], surface.inputs), len(new[0]), None
+            while count and grown is None:
+                try:
+                    joined = (np.r_[a, b[:count]] for a, b in zip(old, new, strict=True))
+                    grown = self._settled(_surface(*joined), 3)
+                except GeometryError:
+                    pass
+                if grown is None or len(grown.epigraph.F) > facets:
+                    count, grown = count // 2, None
+            if grown is None:
+                break
+            surface = grown
+        return surface

@@ -1,0 +1,102 @@
+"""The paper's template strategies S1, S2 and S3."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from .._base.arguments import as_count, as_key, require_choice
+from .._base.errors import SynthesisError
+from .._base.record import replace
+from .._geometry.approximation import spread_directions
+from .._geometry.epigraph import row_norms
+from .._geometry.hull import convex_hull
+from .._geometry.polytope import Polytope
+from .._model.costs import Cost
+from .._model.invariant import no_invariant_set, outer_invariant_set
+from .._model.scaling import checked_problem, polytopic, scale_problem
+from .._model.system import System
+from .._model.uncertainty import is_additive
+from .horizon import scenario_tree, support_bounds, tangent_planes, terminal_weight
+from .refined import checked_facets
+from .template import Template, in_user_units
+
+
+def _random_walls(rng: np.random.Generator, nx: int, count: int) -> Float[np.ndarray, "walls n"]:
+    """Directions on the hemisphere's rim. A turned cross among them keeps the domain bounded."""
+    cross = spread_directions(nx, 2 * nx) @ np.linalg.qr(rng.normal(size=(nx, nx)))[0]
+    directions = np.r_[cross, rng.normal(size=(count - len(cross), nx))]
+    return np.c_[directions / np.linalg.norm(directions, axis=1, keepdims=True), np.zeros(count)]
+
+
+def _random_slopes(rng: np.random.Generator, nx: int, count: int) -> Float[np.ndarray, "count n"]:
+    directions = rng.normal(size=(count, nx + 1))
+    directions[:, -1] = -np.abs(directions[:, -1])
+    return directions / np.linalg.norm(directions, axis=1, keepdims=True)
+
+
+def _random_points(rng: np.random.Generator, region: Polytope, count: int) -> np.ndarray:
+    """Uniform in the region."""
+    corners, hull = region.vertices, convex_hull(region.vertices)
+    volumes = hull.cone_volumes(corners)
+    cones = corners[hull.simplices[rng.choice(len(volumes), count, p=volumes / volumes.sum())]]
+    weights = rng.dirichlet(np.ones(region.dimension + 1), count)
+    return np.einsum("kc,kcn->kn", weights[:, 1:], cones) + weights[:, :1] * corners.mean(0)
+
+
+def paper_template(
+    system: System,
+    cost: Cost,
+    key: Any,
+    strategy: str,
+    facets: int,
+    *,
+    walls: int | None = None,
+    horizon: int = 5,
+    terminal: str | None = None,
+) -> Template:
+    """A template by one of the paper's heuristics.
+
+    These often lack the steep facets that a large domain needs. `synthesize` then warns with the
+    share of the maximal invariant set that is left, or raises `SynthesisError` on a collapse.
+
+    Args:
+        system, cost: the problem. Directions are drawn in units where its limits have size 1.
+        key: a JAX key.
+        strategy: "S1" for random directions on the hemisphere with z̄ = 1; "S2" for the same with
+            z̄ = ζᴺ; "S3" for the walls of the maximal invariant set and the tangent planes of the
+            finite-horizon cost at random points.
+        facets: the number of rows of F. Under an additive disturbance the last one is flat.
+        walls: how many bound the domain, for S1 and S2.
+        horizon, terminal: as for `outer_bound`, for S2 and S3.
+    """
+    require_choice(strategy, "strategy", ("S1", "S2", "S3"))
+    system, cost, units = scale_problem(*checked_problem(system, cost))
+    rng = np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
+    nx, facets, flat = system.nx, checked_facets(facets), int(is_additive(system))
+    outer = outer_invariant_set(polytopic(system))
+    if outer is None:
+        raise no_invariant_set(system, 1.0)
+    if strategy == "S3":
+        walls = len(outer.region.h)
+    elif walls is None:
+        walls = 2 if nx == 1 else max(4 * nx, round(facets ** (1 - 1 / nx)))
+    walls = as_count(walls, "walls", 2 * nx if strategy != "S3" else 1)
+    if facets < (least := walls + nx + 1 + flat):
+        raise ValueError(f"facets is {facets}, but {walls} walls need at least {least}; raise it.")
+    count, floor = facets - walls - flat, np.tile(-np.eye(nx + 1)[-1], (flat, 1))
+    steps = 0 if strategy == "S1" else as_count(horizon, "horizon")
+    tree = scenario_tree(system, cost, terminal_weight(system, cost, terminal), steps)
+    if strategy == "S3":
+        planes = tangent_planes(tree, _random_points(rng, outer.region, count))
+        F = np.r_[np.c_[outer.region.H, np.zeros(walls)], planes[:, :-1], floor]
+        z = np.r_[outer.region.h, planes[:, -1], support_bounds(tree, floor)]
+    else:
+        F = np.r_[_random_walls(rng, nx, walls), _random_slopes(rng, nx, count), floor]
+        norms = row_norms(F, walls)
+        z = np.ones(facets) if strategy == "S1" else support_bounds(tree, F / norms[:, None]) * norms
+    if z[:walls].min() <= 0:
+        raise SynthesisError("The strategy gave a domain with no interior; use refined_template.")
+    template = replace(Template.from_halfspaces(F, z), _intended_volume=np.array(outer.region.volume))
+    return in_user_units(template, units)

@@ -1,0 +1,195 @@
+"""The configuration triplet (F, E, V)."""
+
+import functools
+import itertools
+import operator
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.linalg import qr
+from scipy.sparse import csr_array, vstack
+
+from .._base.arguments import as_rows, as_vector
+from .._base.record import Numeric, Record, assemble, replace
+from .._geometry import tolerances
+from .._geometry.epigraph import Epigraph, enumerate_epigraph, row_norms
+from .._geometry.hull import GeometryError
+from .._geometry.polytope import Polytope
+from .._geometry.triangulation import group, signed_volumes
+from .._model.costs import Units
+
+
+class Template(Record):
+    """The directions F of the epigraph {F (x, y) <= z} of M, and which facets meet where.
+
+    Build one with `from_halfspaces`, `refined_template` or `paper_template`.
+
+    Attributes:
+        F: one facet a row. The first `walls` rows end in 0, and the others below 0.
+        z: the parameter z̄ at which the configuration was read.
+        walls: how many rows bound the domain.
+    """
+
+    F: Float[Numeric, "f n"]
+    z: Float[Numeric, " f"]
+    walls: int = eqx.field(static=True)
+    # The vertices at z̄. The first `_floor` of them are the lowest.
+    _vertices: Float[Numeric, "v n"]
+    _floor: int = eqx.field(static=True)
+    # Pairs (vertex, facet): F_j p_i = z_j for each incidence, and F_j p_i <= z_j for each edge.
+    _incidence: Int[Numeric, "pairs 2"]
+    _edges: Int[Numeric, "e 2"]
+    # For each vertex, n independent facets that fix it.
+    _bases: Int[Numeric, "v n"]
+    # A triangulation of the domain, and the facet above each simplex.
+    _simplices: Int[Numeric, "s n"]
+    _regions: Int[Numeric, " s"]
+    # The volume that the domain is meant to have, and the vertex inputs at z̄ if they are known.
+    _intended_volume: Float[Numeric, ""]
+    _inputs: Float[Numeric, "v nu"] | None
+
+    @classmethod
+    def from_halfspaces(cls, F: Any, z: Any) -> "Template":
+        """The configuration of the polyhedron {F (x, y) <= z}, which need not be simple.
+
+        Rows keep their order. A redundant row stays, and is kept redundant.
+        """
+        F = as_rows(F, "F")
+        z, walls = as_vector(z, "z", len(F)), count_walls(F)
+        domain = Polytope(F[:walls, :-1], z[:walls])
+        if domain.is_empty:
+            raise ValueError("F and z give an empty domain; raise z on the rows that end in 0.")
+        if not domain.is_bounded:
+            raise ValueError("F leaves the domain unbounded; add rows that end in 0.")
+        if not domain.volume:
+            raise ValueError("F and z give a flat domain; raise z on the rows that end in 0.")
+        return configure(enumerate_epigraph(F, z, walls, domain.vertices))
+
+    @property
+    def is_simple(self) -> bool:
+        """Whether exactly n facets meet at every vertex."""
+        return len(self._incidence) == self._bases.size
+
+    @property
+    def V(self) -> tuple[csr_array, ...]:
+        """The sparse vertex matrices: vertex i is `V[i] @ z`. The lowest comes first."""
+        stacked, n = self._stacked_vertex_maps(), self.F.shape[1]
+        return tuple(stacked[start : start + n] for start in range(0, stacked.shape[0], n))  # pyright: ignore[reportOptionalSubscript]
+
+    @property
+    def E(self) -> csr_array:
+        """The sparse edge matrix: z has this configuration exactly when `E @ z <= 0`.
+
+        Each facet beyond the n-th at a vertex is an equality, and gives two opposite rows.
+        """
+        incidence, F = np.asarray(self._incidence), np.asarray(self.F)
+        extra = incidence[(np.asarray(self._bases)[incidence[:, 0]] != incidence[:, 1:]).all(1)]
+        maps, n = self._stacked_vertex_maps(), F.shape[1]
+
+        def rows(pairs: np.ndarray) -> csr_array:
+            count, (vertex, facet) = np.arange(len(pairs)), pairs.T
+            places = np.repeat(count, n), (n * vertex[:, None] + np.arange(n)).ravel()
+            normals = csr_array((F[facet].ravel(), places), (len(pairs), n * len(self._bases)))
+            own = csr_array((np.ones(len(pairs)), (count, facet)), (len(pairs), len(F)))
+            return normals @ maps - own
+
+        return csr_array(vstack([rows(np.asarray(self._edges)), rows(extra), -rows(extra)]))
+
+    def _stacked_vertex_maps(self) -> csr_array:
+        bases, n = np.asarray(self._bases), self.F.shape[1]
+        inverses = np.linalg.inv(np.asarray(self.F)[bases])
+        places = np.repeat(np.arange(bases.size), n), np.repeat(bases, n, axis=0).ravel()
+        return csr_array((inverses.ravel(), places), (bases.size, len(self.F)))
+
+    def __repr__(self) -> str:
+        return (
+            f"Template(facets={self.F.shape[-2]}, walls={self.walls}, "
+            f"vertices={self._bases.shape[-2]}, edges={self._edges.shape[-2]})"
+        )
+
+
+def count_walls(F: Float[np.ndarray, "f n"]) -> int:
+    """Check that F has the paper's block form, and count the rows that bound the domain."""
+    if not 2 <= F.shape[1] <= tolerances.MAX_STATES + 1 or len(F) > tolerances.MAX_FACETS:
+        raise ValueError(
+            f"F has shape {F.shape}; it needs a column for each of 1 to {tolerances.MAX_STATES} "
+            f"states, one more for M, and at most {tolerances.MAX_FACETS} rows."
+        )
+    walls = int(np.sum(F[:, -1] == 0))
+    if not 0 < walls < len(F) or (F[walls:, -1] >= 0).any() or not F.any(1).all():
+        raise ValueError(
+            "F must start with non-zero rows that end in exactly 0, which bound the domain, and "
+            "go on with at least one row that ends below 0. Sort or correct its rows."
+        )
+    return walls
+
+
+def _edge_rows(
+    epigraph: Epigraph, unit_F: np.ndarray, unit_z: np.ndarray, points: np.ndarray, cells: np.ndarray
+) -> Int[np.ndarray, "e 2"]:
+    """One pair (vertex, facet at the other end) for each bounded edge and each redundant facet."""
+    vertex, facet = epigraph.incidence.T
+    at_vertex = [set(facets.tolist()) for facets in group(vertex, facet, len(points))]
+    on_facet = [sum(1 << i for i in part.tolist()) for part in group(facet, vertex, len(unit_F))]
+    sides = cells[:, list(itertools.combinations(range(cells.shape[1]), 2))].reshape(-1, 2)
+    rows = []
+    for low, high in np.unique(np.sort(sides), axis=0).tolist():
+        shared = at_vertex[low] & at_vertex[high]
+        # The smallest face that holds both is an edge if it holds nothing else.
+        if functools.reduce(operator.and_, (on_facet[j] for j in shared)).bit_count() == 2:
+            ends = sorted(at_vertex[high] - shared)
+            rows.append((low, ends[np.argmax(unit_z[ends] - unit_F[ends] @ points[low])]))
+    rows += [((points @ unit_F[j]).argmax(), j) for j, mask in enumerate(on_facet) if not mask]
+    return np.array(rows, np.int32).reshape(-1, 2)
+
+
+def configure(epigraph: Epigraph, inputs: Float[np.ndarray, "v nu"] | None = None) -> Template:
+    """The template of an enumerated epigraph."""
+    F, z, walls, vertices, incidence = epigraph
+    n, spread = F.shape[1], np.ptp(vertices, axis=0)
+    spread[-1] = spread[-1] if F[walls:, :-1].any() and spread[-1] else 1.0
+    norms = np.linalg.norm(F * spread, axis=1)
+    unit_F, points = F * spread / norms[:, None], vertices / spread
+    bases = [
+        facets if len(facets) == n else facets[qr(unit_F[facets].T, mode="r", pivoting=True)[1][:n]]
+        for facets in group(incidence[:, 0], incidence[:, 1], len(vertices))
+    ]
+    if any(len(basis) < n for basis in bases):
+        raise GeometryError("The template is too degenerate to configure; perturb z slightly.")
+    simplices, regions = epigraph.triangulate()
+    return assemble(
+        Template,
+        F=F,
+        z=z,
+        walls=walls,
+        _vertices=vertices,
+        _floor=int(np.sum(points[:, -1] <= points[0, -1] + tolerances.ZERO_LEVEL)),
+        _incidence=incidence.astype(np.int32),
+        _edges=_edge_rows(epigraph, unit_F, z / norms, points, simplices),
+        _bases=np.array(bases, np.int32),
+        _simplices=simplices,
+        _regions=regions,
+        _intended_volume=np.array(np.abs(signed_volumes(vertices[simplices, :-1])).sum()),
+        _inputs=inputs,
+    )
+
+
+def rescaled(template: Template, units: Units) -> tuple[Template, Float[np.ndarray, " f"]]:
+    """The template in other units with normalised rows, and what each z was divided by."""
+    size = np.r_[units.state, units.cost]
+    norms = row_norms(template.F * size, template.walls)
+    known = template._inputs is not None and template._inputs.shape[1] == len(units.input)
+    return replace(
+        template,
+        F=template.F * size / norms[:, None],
+        z=template.z / norms,
+        _vertices=template._vertices / size,
+        _intended_volume=np.array(template._intended_volume / units.state.prod()),
+        _inputs=template._inputs / units.input if known else None,
+    ), norms
+
+
+def in_user_units(template: Template, units: Units) -> Template:
+    return rescaled(template, Units(*(1 / unit for unit in units)))[0]
