@@ -87,7 +87,8 @@ def as_weight(value: Any, name: str) -> Float[np.ndarray, "n n"]:
 
 def as_count(value: Any, name: str, least: int = 1) -> int:
     try:
-        count = int(value) if isinstance(value, float) and value % 1 == 0 else operator.index(value)
+        whole: Any = int(value) if isinstance(value, float) and value % 1 == 0 else value
+        count = operator.index(whole)
     except TypeError:
         count = None
     if count is None or isinstance(value, bool) or count < least:
@@ -108,7 +109,7 @@ def as_key(key: Any) -> jax.Array:
         return jax.random.key(key)
     if getattr(key, "dtype", None) == np.uint32 and key.shape == (2,):
         return jax.random.wrap_key_data(key)
-    if isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+    if isinstance(key, jax.Array) and jax.numpy.issubdtype(key.dtype, jax.dtypes.prng_key):
         return key
     raise ValueError(f"key must be a JAX key such as jax.random.key(0), got {key!r:.60}.")
 

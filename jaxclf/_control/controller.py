@@ -8,14 +8,24 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._base.arguments import require_type
-from .._base.record import Numeric, Record, assemble, cast, float_array, is_traced, namespace, to_host
+from .._base.record import (
+    Numeric,
+    Record,
+    assemble,
+    cast,
+    float_array,
+    is_traced,
+    namespace,
+    to_host,
+)
 from .._geometry import tolerances
-from .._geometry.epigraph import affine_pieces
+from .._geometry.epigraph import Epigraph, affine_pieces
 from .._geometry.polytope import Polytope, from_both, from_bounded
 from .._geometry.triangulation import signed_volumes
-from .._model.costs import Cost
+from .._model.costs import Cost, resting_set
+from .._model.invariant import shrunk_bounds
 from .._model.system import System
-from .._templates.template import Template
+from .._templates.template import Template, epigraph_of
 from .index import Index, build_index
 from .interpolation import Charts
 from .location import Law
@@ -87,6 +97,9 @@ class Controller(Record):
         walls = self.template.walls
         return self.template.F[:walls, :-1] / self.z[:walls, None]
 
+    def _epigraph(self) -> Epigraph:
+        return epigraph_of(self.template, self.z, self.vertices)
+
     def _law(self, dtype: Any) -> Law:
         corner_inputs = jnp.asarray(self.vertex_inputs)[self.template._simplices].T
         return cast(Law(self._normals().T, corner_inputs, self._charts, self._index), dtype)
@@ -145,6 +158,13 @@ def make_controller(
         _charts=Charts(vertices[:, :-1], template._simplices),
         _index=None,
     )
+
+
+def successor_bounds(controller: Controller) -> Float[np.ndarray, " f"]:
+    """The normalised z, with the walls contracted by λ."""
+    F, z, walls = controller._epigraph()[:3]
+    core = resting_set(controller.system, controller.cost)[0]
+    return np.r_[shrunk_bounds(F[:walls, :-1], z[:walls], controller.contraction, core), z[walls:]]
 
 
 def index_of(controller: Controller, **size: int) -> Index:

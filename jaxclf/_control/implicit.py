@@ -4,17 +4,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from .._base.record import Numeric, Record, cast, freeze
 from .._geometry.approximation import extent
-from .._geometry.epigraph import row_norms
-from .._model.costs import resting_set
-from .._model.invariant import shrunk_bounds
 from .._model.limits import with_finite_limits
 from .._model.uncertainty import margins
-from .controller import Controller, as_state, host_controller
+from .controller import Controller, as_state, host_controller, successor_bounds
 
 
 class ImplicitFeedback(Record):
@@ -33,12 +29,11 @@ class ImplicitFeedback(Record):
 
     def __init__(self, controller: Controller) -> None:
         self.controller = controller = host_controller(controller)
-        system, walls = controller.system, controller.template.walls
-        norms = row_norms(controller.template.F, walls)
-        G, z = controller.template.F[:, :-1] / norms[:, None], controller.z / norms
-        core = resting_set(system, controller.cost)[0]
-        bounds = np.r_[shrunk_bounds(G[:walls], z[:walls], controller.contraction, core), z[walls:]]
-        self._rows, self._shifts = freeze(G), freeze(margins(system, G) - bounds)
+        system, G = controller.system, controller._epigraph().F[:, :-1]
+        self._rows, self._shifts = (
+            freeze(G),
+            freeze(margins(system, G) - successor_bounds(controller)),
+        )
         self._reach = freeze(extent(with_finite_limits(system, states=False).input_set))
 
     def __call__(self, x: Float[Any, " nx"]) -> Float[Array, " nu"]:

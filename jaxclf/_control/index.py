@@ -44,8 +44,10 @@ def _patches(
     return centres, widths + _OVERLAP
 
 
-def _may_meet(sides: np.ndarray, boxes: np.ndarray, pairs: np.ndarray, shape: np.ndarray) -> np.ndarray:
-    """For rows (simplex, face, direction..., level): False if the cell surely misses the simplex."""
+def _may_meet(
+    sides: np.ndarray, boxes: np.ndarray, pairs: np.ndarray, shape: np.ndarray
+) -> np.ndarray:
+    """For rows (simplex, face, direction..., level): False if the cell misses the simplex."""
     centres, widths = _patches(pairs[:, 1], pairs[:, 2:-1], shape[:-1])
     near = (pairs[:, -1:] / shape[-1]) ** 2 * (1 - _OVERLAP)
     far = ((pairs[:, -1:] + 1) / shape[-1]) ** 2 * (1 + _OVERLAP)
@@ -80,7 +82,9 @@ def _wall_lists(normals: Float[np.ndarray, "walls nx"], shape: np.ndarray) -> np
     for part in blocks(len(grid), normals.size):
         centres, widths = _patches(grid[part, 0], grid[part, 1:], shape)
         gaps = normals - normals[(centres @ normals.T).argmax(1), None]
-        lead = np.einsum("kwn,kn->kw", gaps, centres) + np.einsum("kwn,kn->kw", np.abs(gaps), widths)
+        lead = np.einsum("kwn,kn->kw", gaps, centres) + np.einsum(
+            "kwn,kn->kw", np.abs(gaps), widths
+        )
         patch, wall = np.nonzero(lead >= 0)
         found.append((part[patch], wall))
     patches, walls = (np.concatenate(column) for column in zip(*found, strict=True))
@@ -118,7 +122,8 @@ def build_index(
         shape[axis] *= 2
         pairs = np.repeat(pairs, 2, axis=0)
         pairs[:, 2 + axis] = 2 * pairs[:, 2 + axis] + np.arange(len(pairs)) % 2
-    cells, count = np.ravel_multi_index(pairs[:, 1:].T, (2 * nx, *shape)), 2 * nx * shape.prod()  # pyright: ignore[reportCallIssue, reportArgumentType]
+    grid = np.r_[2 * nx, shape]
+    cells, count = pairs[:, 1:] @ (grid.prod() // grid.cumprod()), grid.prod()
     # Cells with the same candidates share a list. A sum of random marks tells the lists apart.
     marks = np.random.default_rng(0).integers(2**63, size=len(simplices), dtype=np.uint64)
     sums = np.zeros(count, np.uint64)

@@ -47,7 +47,9 @@ class Law(Record):
             return reach(None).max()
         if len(self.index.walls) > _UNROLLED:
             return reach(take(self.index.walls.T, direction)).max()
-        return functools.reduce(jnp.maximum, (reach(take(row, direction)) for row in self.index.walls))
+        return functools.reduce(
+            jnp.maximum, (reach(take(row, direction)) for row in self.index.walls)
+        )
 
     def _simplex(
         self, x: Sequence[Array], direction: Array | None, radius: Array | None, shrink: Array
@@ -57,7 +59,9 @@ class Law(Record):
             return score(None).argmax()
         levels = self.index.shape[-1]
         level = _step(jnp.sqrt(radius * jax.lax.stop_gradient(shrink)), levels)
-        return _best(self.index.simplices, take(self.index.lists, direction * levels + level), score)
+        return _best(
+            self.index.simplices, take(self.index.lists, direction * levels + level), score
+        )
 
 
 def dot(left: Sequence[Array], right: Sequence[Array]) -> Array:

@@ -93,7 +93,9 @@ class Sampler(Record):
         if models > 1:
             weights = _simplex_weights(for_model, (steps, models))
             weights = jax.nn.one_hot(weights.argmax(1), models) if extreme else weights
-            A, B, w = (jnp.tensordot(weights, part, 1) for part in (system._As, system._Bs, system._ws))
+            A, B, w = (
+                jnp.tensordot(weights, part, 1) for part in (system._As, system._Bs, system._ws)
+            )
         if self.cells is not None:
             cell = jax.random.choice(for_cell, len(self.cells), (steps,), p=self.chances)
             weights = _simplex_weights(for_point, (steps, self.cells.shape[1]))

@@ -81,7 +81,9 @@ def _starts(x0: Any, nx: int, count: int | None) -> Float[Array, "starts nx"]:
     if x0.shape in ((nx,), (nx, 1)) or (nx == 1 and x0.ndim < 2):
         x0 = x0.reshape(-1, nx)
     if x0.ndim != 2 or x0.shape[1] != nx or not len(x0) or len(x0) not in (1, count or len(x0)):
-        raise ValueError(f"x0 must have shape ({nx},) or ({count or 'count'}, {nx}); got {x0.shape}.")
+        raise ValueError(
+            f"x0 must have shape ({nx},) or ({count or 'count'}, {nx}); got {x0.shape}."
+        )
     return x0
 
 
@@ -145,7 +147,9 @@ def simulate(
     if scenarios is None:
         if steps is None:
             raise ValueError("simulate needs scenarios or steps; pass one of them.")
-        return _run(controller, system, cost, _starts(x0, system.nx, None), None, as_count(steps, "steps"))
+        return _run(
+            controller, system, cost, _starts(x0, system.nx, None), None, as_count(steps, "steps")
+        )
     require_type(scenarios, "scenarios", Scenarios, "use sample_scenarios, or pass steps= by name")
     if steps not in (None, scenarios.steps):
         raise ValueError(f"steps is {steps}, but scenarios has {scenarios.steps}; leave steps out.")

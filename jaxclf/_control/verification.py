@@ -9,13 +9,11 @@ from .._base.errors import SynthesisError
 from .._base.record import Record, replace
 from .._geometry import tolerances
 from .._geometry.convex_set import on_host
-from .._geometry.epigraph import heights_at, row_norms
+from .._geometry.epigraph import heights_at
 from .._geometry.hull import support
 from .._geometry.triangulation import signed_volumes
-from .._model.costs import resting_set
-from .._model.invariant import shrunk_bounds
 from .._model.uncertainty import blocks, is_additive, worst_rows
-from .controller import Controller, host_controller, index_of
+from .controller import Controller, host_controller, index_of, successor_bounds
 from .interpolation import Charts
 
 
@@ -68,20 +66,20 @@ def _vertex_conditions(controller: Controller) -> dict[str, float]:
     system, template, walls = controller.system, controller.template, controller.template.walls
     vertices, u = controller.vertices, controller.vertex_inputs
     x, heights = vertices[:, :-1], vertices[:, -1]
-    norms = row_norms(template.F, walls)
-    F, z = template.F / norms[:, None], controller.z / norms
+    F, z = controller._epigraph()[:2]
     stage = controller.cost._values(x, u)
     top = max(heights.max(), stage.max()) or 1.0
     sizes = np.r_[z[:walls], np.full(len(z) - walls, top)]
-    core = resting_set(system, controller.cost)[0]
-    bounds = np.r_[shrunk_bounds(F[:walls, :-1], z[:walls], controller.contraction, core), z[walls:]]
+    bounds = successor_bounds(controller)
     contraction, descent = [], []
     for part in blocks(len(x), len(z) * len(system._As)):
         excess = (worst_rows(system, F[:, :-1], x[part], u[part]) - bounds) / sizes
         contraction.append(excess[:, :walls].max())
         descent.append((excess[:, walls:].max(1) + (stage - heights)[part] / top).max())
     regions = template._regions
-    off_facet = np.einsum("scn,sn->sc", vertices[template._simplices], F[regions]) - z[regions, None]
+    off_facet = (
+        np.einsum("scn,sn->sc", vertices[template._simplices], F[regions]) - z[regions, None]
+    )
     at_origin = 0.0 if is_additive(system) else heights_at(F, z, walls, 0 * x[:1])[0]
     return {
         "configuration": max(((support(vertices, F) - z) / sizes).max(), -off_facet.min() / top),

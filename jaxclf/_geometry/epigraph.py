@@ -34,7 +34,10 @@ def affine_pieces(
 
 
 def heights_at(
-    F: Float[np.ndarray, "f n"], z: Float[np.ndarray, " f"], walls: int, x: Float[np.ndarray, "k nx"]
+    F: Float[np.ndarray, "f n"],
+    z: Float[np.ndarray, " f"],
+    walls: int,
+    x: Float[np.ndarray, "k nx"],
 ) -> Float[np.ndarray, " k"]:
     """The maximum of the affine pieces, walls ignored."""
     return support(np.column_stack(affine_pieces(F, z, walls)), np.c_[x, np.ones(len(x))])
@@ -88,7 +91,9 @@ def enumerate_epigraph(
     """The vertices, sorted by height, given the vertices `rim` of the domain."""
     centre = rim.mean(0)
     heights = heights_at(F, z, walls, np.r_[rim, [centre]])
-    rise = max(np.ptp(heights), np.abs(F[walls:, :-1] / F[walls:, -1:] * np.ptp(rim, axis=0)).mean())
+    rise = max(
+        np.ptp(heights), np.abs(F[walls:, :-1] / F[walls:, -1:] * np.ptp(rim, axis=0)).mean()
+    )
     inside = np.r_[centre, heights.max() + (rise or 1.0)]
     dual = convex_hull(F / (z - F @ inside)[:, None])
     pairs = dual.incidence()[:, ::-1]

@@ -35,7 +35,9 @@ class NearestPoint(Record):
     H: Float[Numeric, "m rank"]
     h: Float[Numeric, " m"]
 
-    def __init__(self, vertices: Float[np.ndarray, "v n"], weight: Float[np.ndarray, "n n"]) -> None:
+    def __init__(
+        self, vertices: Float[np.ndarray, "v n"], weight: Float[np.ndarray, "n n"]
+    ) -> None:
         root = square_root(weight)
         root = root if root.size else np.zeros((len(weight), 1))
         points = vertices @ root
@@ -60,7 +62,9 @@ class NearestPoint(Record):
                 f"target has {len(faces)} faces, over the limit of {tolerances.MAX_TARGET_FACES}; "
                 "give one with fewer vertices."
             )
-        corners = points[np.array([face + face[:1] * (width - len(face)) for face in sorted(faces)])]
+        corners = points[
+            np.array([face + face[:1] * (width - len(face)) for face in sorted(faces)])
+        ]
         along = np.linalg.pinv((corners - corners[:, :1]).mT, rtol=1e-12)
         along[:, 0] = -along[:, 1:].sum(1)
         shifts = np.eye(width)[0] - np.einsum("fkr,fr->fk", along, corners[:, 0])
@@ -73,7 +77,9 @@ class NearestPoint(Record):
         # Coordinate by coordinate: XLA fuses it all, and NumPy gets long inner loops.
         corners, axes = range(self.maps.shape[1]), range(self.maps.shape[2])
         parts = [point[..., None, r] for r in axes]
-        affine = [sum(self.maps[:, k, r] * parts[r] for r in axes) + self.shifts[:, k] for k in corners]
+        affine = [
+            sum(self.maps[:, k, r] * parts[r] for r in axes) + self.shifts[:, k] for k in corners
+        ]
         weights = [xp.maximum(weight, 0.0) for weight in affine]
         gaps = [sum(weights[k] * (parts[r] - self.corners[:, k, r]) for k in corners) for r in axes]
         squares = sum(gap**2 for gap in gaps) / sum(weights) ** 2

@@ -40,7 +40,9 @@ class Polytope(ConvexSet):
         if np.ndim(H) == 1 and len(h) == 1:
             rows = rows.T
         if len(rows) != len(h) or not rows.shape[1]:
-            raise ValueError(f"H has shape {rows.shape} and h has {len(h)} entries; need one a row.")
+            raise ValueError(
+                f"H has shape {rows.shape} and h has {len(h)} entries; need one a row."
+            )
         impossible = (h == -np.inf) | (~rows.any(1) & (h < 0))
         live = np.isfinite(h) & rows.any(1)
         given = rows[live], h[live]

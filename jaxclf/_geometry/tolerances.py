@@ -8,8 +8,9 @@ FLAT = 1e-10
 MERGE = 1e-11
 # How far a point may lie off a facet and still be on it.
 INCIDENCE = 1e-9
-# The accuracy asked of the solvers.
+# The accuracy asked of the linear programming solvers, and of Clarabel.
 SOLVER = 1e-10
+CONIC = 1e-9
 # The largest residual that verification accepts.
 VERIFICATION = 1e-7
 # A vertex this close to the lowest value of M belongs to its zero set.

@@ -8,7 +8,14 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._base.arguments import as_array, as_matrix, as_square, as_weight, require_choice, require_type
+from .._base.arguments import (
+    as_array,
+    as_matrix,
+    as_square,
+    as_weight,
+    require_choice,
+    require_type,
+)
 from .._base.record import Numeric, Record, namespace, replace
 from .._geometry.convex_set import on_host
 from .._geometry.nearest import NearestPoint, square_root
@@ -117,7 +124,9 @@ def _squares(*terms: tuple[Any, np.ndarray]) -> Any:
     """The sum of rows' weighted squared norms, as one cone a row."""
     import cvxpy as cp
 
-    roots = [(rows, square_root(_fit(W, "a weight", rows.shape[1], "entries"))) for rows, W in terms]
+    roots = [
+        (rows, square_root(_fit(W, "a weight", rows.shape[1], "entries"))) for rows, W in terms
+    ]
     parts = [rows @ root for rows, root in roots if root.size]
     if not parts:
         return cp.Constant(np.zeros(terms[0][0].shape[0]))
@@ -130,7 +139,7 @@ def _scaled_weights(cost: Any, units: Units) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _scaled_gain(cost: Any, units: Units) -> Float[np.ndarray, "nu nx"]:
-    return np.asarray(cost.gain, float) * units.state / units.input[:, None]
+    return gain_of(cost) * units.state / units.input[:, None]
 
 
 class QuadraticCost(_BuiltIn):
@@ -297,9 +306,14 @@ def target_of(cost: Cost) -> Polytope | None:
     return getattr(cost, "target", None)
 
 
+def gain_of(cost: Any) -> Float[np.ndarray, "nu nx"]:
+    """The gain of a cost that has a target."""
+    return np.asarray(cost.gain, float)
+
+
 def resting_set(system: System, cost: Cost) -> tuple[np.ndarray, np.ndarray]:
     """The vertices of the set where no cost is due, the origin or the target, and their inputs."""
     target = target_of(cost)
     if target is None:
         return np.zeros((1, system.nx)), np.zeros((1, system.nu))
-    return target.vertices, target.vertices @ np.asarray(getattr(cost, "gain"), float).T  # noqa: B009
+    return target.vertices, target.vertices @ gain_of(cost).T

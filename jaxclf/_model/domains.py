@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 from tqdm import tqdm
 
-from .._geometry.hull import GeometryError, convex_hull, hull_volume, round_frame
+from .._geometry.hull import GeometryError, convex_hull, hull_volume
 from .._geometry.polytope import Polytope
 from .gains import lqr_gain, riccati, spectral_radius, stuck_radius
 from .inscribed import inscribe
@@ -144,10 +144,9 @@ def candidate_domains(
             except GeometryError:
                 continue
             floor = 0.0 if linear[0] is None else 0.5 * hull_volume(linear[0])
-            if points is not None and not len(round_frame(points).flat):
-                if hull_volume(points) >= floor:
-                    yield points
-                    break
+            if points is not None and hull_volume(points) > floor:
+                yield points
+                break
     if found is not None and found.contractive:
         yield found.region.vertices
     if contraction == 1 and outer.contractive:

@@ -32,7 +32,9 @@ def _guess_units(step: np.ndarray, states: Polytope, inputs: Polytope) -> np.nda
     return np.nan_to_num(sizes, nan=1.0)
 
 
-def _unstable_rows(A: np.ndarray, B: np.ndarray, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _unstable_rows(
+    A: np.ndarray, B: np.ndarray, reach: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Bounds on the growing modes, beyond which inputs up to `reach` cannot hold them."""
     form, basis, count = schur(A.T, sort=lambda re, im: np.hypot(re, im) > 1 + 1e-4)  # pyright: ignore[reportAssignmentType, reportArgumentType]
     modes, back = basis[:, :count].T, np.linalg.inv(form[:count, :count].T)
@@ -53,7 +55,7 @@ def _implied_box(system: System, needed: np.ndarray) -> Float[np.ndarray, "2 nx+
     if inputs.is_bounded:
         modes, bounds = _unstable_rows(A, B, extent(inputs) / sizes[nx:])
         H, h = np.r_[H, modes], np.r_[h, bounds]
-    stage, limits = unit_rows(block_diag(H, inputs.H * sizes[nx:]), np.r_[h, inputs.h])
+    stage, limits = unit_rows(np.asarray(block_diag(H, inputs.H * sizes[nx:])), np.r_[h, inputs.h])
     # A state that shows in the limits at all shows within nx steps; more steps tighten the box.
     steps = 4 * nx + 1
     dynamics = np.kron(np.eye(steps - 1, steps), np.c_[A, B])
@@ -61,7 +63,7 @@ def _implied_box(system: System, needed: np.ndarray) -> Float[np.ndarray, "2 nx+
     rows = np.r_[np.kron(np.eye(steps), stage), dynamics, -dynamics]
     bounds = np.r_[np.tile(limits, steps), np.zeros(2 * len(dynamics))]
     box = np.array([[-np.inf], [np.inf]]).repeat(nx + nu, axis=1)
-    for k in np.flatnonzero(needed):
+    for k in np.flatnonzero(needed).tolist():
         for side, sign in enumerate((1, -1)):
             result = minimize_linear(sign * np.eye(1, rows.shape[1], k)[0], rows, bounds)
             if result.status != 0:

@@ -25,10 +25,10 @@ class Scaled(NamedTuple):
 
 
 class PolytopicSystem(System):
-    """A system whose sets are all bounded polytopes."""
+    """A system whose sets are all bounded polytopes. It exists for the type checker."""
 
-    state_set: Polytope
-    input_set: Polytope
+    state_set: Polytope  # pyright: ignore[reportIncompatibleVariableOverride]
+    input_set: Polytope  # pyright: ignore[reportIncompatibleVariableOverride]
 
 
 def checked_system(system: System) -> System:
@@ -63,7 +63,9 @@ def _check_target(system: System, cost: Cost) -> None:
     breaches = {
         "is not inside state_set": on_host(system.state_set.excess, x),
         "needs inputs outside input_set under its gain": on_host(system.input_set.excess, u),
-        "is not robustly invariant under u = gain x": (worst_rows(system, target.H, x, u) - target.h)
+        "is not robustly invariant under u = gain x": (
+            worst_rows(system, target.H, x, u) - target.h
+        )
         / target._sizes,
     }
     for fault, excess in breaches.items():

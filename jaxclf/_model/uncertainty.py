@@ -44,7 +44,9 @@ def worst_rows(
 def extreme_cases(
     system: System,
 ) -> tuple[
-    Float[np.ndarray, "cases nx nx"], Float[np.ndarray, "cases nx nu"], Float[np.ndarray, "cases nx"]
+    Float[np.ndarray, "cases nx nx"],
+    Float[np.ndarray, "cases nx nu"],
+    Float[np.ndarray, "cases nx"],
 ]:
     """Every model with every vertex of the disturbance, or of a polytope inside a curved one."""
     noise = np.zeros((1, system.nx))

@@ -17,7 +17,7 @@ def linear(c: Any) -> Objective:
 
 
 def frozen_domain(template: Template, z1: Any = None, c: Any = None) -> Objective:
-    """Fix the walls at `z1`, the template's by default, and minimise cᵀ z₂ with c = -1 by default."""
+    """Fix the walls at `z1` and minimise cᵀ z₂. The defaults are the template's z₁ and c = -1."""
     walls, own = template.walls, to_host(template).z
     z1 = as_vector(own[:walls] if z1 is None else z1, "z1", walls)
     weights = as_vector(-np.ones(len(own) - walls) if c is None else c, "c", len(own) - walls)

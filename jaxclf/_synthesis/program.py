@@ -10,7 +10,8 @@ import cvxpy as cp
 import numpy as np
 from jaxtyping import Int
 
-from .._model.costs import target_of
+from .._geometry.polytope import Polytope
+from .._model.costs import gain_of, target_of
 from .._model.uncertainty import is_additive
 from .setting import Coefficients, Setting
 
@@ -19,7 +20,9 @@ class Program(NamedTuple):
     z: Any
     vertices: Any
     inputs: Any
-    # For each vertex that is not an anchor, the paper's y: a bound on M at its successors.
+    # The variables of the vertices that are not anchors. `later` is the paper's y.
+    moving: Any
+    moving_inputs: Any
     later: Any
     # The rows that must be at most 0, which an engine may soften, and all other constraints.
     slacks: list[Any]
@@ -60,8 +63,7 @@ def state_program(setting: Setting, data: Coefficients, rows: Int[np.ndarray, "3
     target = target_of(cost)
     costly = slice(0 if target is None else floor, None)
     if target is not None and floor:
-        gain = np.asarray(getattr(cost, "gain"), float)  # noqa: B009
-        constraints += [u[:floor] == x[:floor] @ gain.T, *target.constraints(x[:floor])]
+        constraints += [u[:floor] == x[:floor] @ gain_of(cost).T, *target.constraints(x[:floor])]
     if count > costly.start:
         stage, auxiliary = cost.expression(x[costly], u[costly])
         slacks.append(stage + later[costly] - heights[costly])
@@ -75,5 +77,9 @@ def state_program(setting: Setting, data: Coefficients, rows: Int[np.ndarray, "3
     reached = _products(F, facet, successors, model * count + vertex) + data.offsets[model, facet]
     slacks.append(reached - cp.multiply(data.factors, z)[facet])
 
-    constraints += [*system.state_set.constraints(x), *system.input_set.constraints(u)]
-    return Program(z, vertices, inputs, later, slacks, constraints)
+    for region, points in ((system.state_set, x), (system.input_set, u)):
+        if not isinstance(region, Polytope):
+            constraints += region.constraints(points)
+        elif len(region.h):
+            slacks.append(points @ region.H.T - np.tile(region.h, (count, 1)))
+    return Program(z, vertices, inputs, moving, u, later, slacks, constraints)

@@ -12,11 +12,37 @@ from .._geometry import tolerances
 from .._model.conic import solve_conic
 from .._model.uncertainty import blocks, drifts
 from .program import Program, state_program
-from .setting import Coefficients, Setting, Solution
+from .setting import Coefficients, Setting, Solution, reference_solution
 
 Goal = Callable[[Program], tuple[Any, list[Any]]]
 
 _MAX_ROUNDS = 100
+
+
+def tightest_rows(
+    setting: Setting, data: Coefficients, at: tuple[Solution, np.ndarray] | None, depth: int = 1
+) -> tuple[Int[np.ndarray, "3 k"], float]:
+    """The tightest rows (model, moving vertex, facet) where one is broken, and the worst breach.
+
+    `at` is a solution and its y. Without it, they are those of every vertex at the reference.
+    """
+    system, template, fixed = setting.system, setting.template, len(setting.anchors)
+    solution, later = at or (reference_solution(setting), None)
+    x, u, walls = solution.vertices[fixed:, :-1], solution.inputs[fixed:], template.walls
+    found, worst, count = [], 0.0, depth * (system.nx + 1)
+    for part in blocks(len(x), data.offsets.size):
+        excess = drifts(system, x[part], u[part]) @ data.F[:, :-1].T
+        excess += (data.offsets - data.factors * solution.z)[:, None]
+        if later is not None:
+            excess[..., walls:] -= later[part, None]
+        worst = max(worst, excess.max())
+        for start, stop, most in ((0, walls, count), (walls, None, 2 * count)):
+            block = excess[..., start:stop]
+            model, vertex = np.nonzero((block.max(2) > tolerances.SOLVER) | (later is None))
+            most = min(most, block.shape[2])
+            facets = start + np.argpartition(-block[model, vertex], most - 1)[:, :most]
+            found.append(np.reshape(np.broadcast_arrays(model, part[vertex], facets.T), (3, -1)))
+    return np.hstack(found), worst
 
 
 class RowGeneration:
@@ -24,51 +50,32 @@ class RowGeneration:
 
     def __init__(self, setting: Setting, data: Coefficients, bar: tqdm) -> None:
         self.setting, self.data, self.bar = setting, data, bar
-        template, system = setting.template, setting.system
-        self.fixed = len(setting.anchors)
-        self.shape = len(system._As), len(template._bases) - self.fixed, len(template.F)
-        inputs = template._inputs
-        inputs = np.zeros((len(template._bases), system.nu)) if inputs is None else inputs
-        self.rows = self._nearest_rows(Solution(template.z, template._vertices, inputs), None)[0]
+        self.rows = tightest_rows(setting, data, None)[0]
 
-    def _nearest_rows(
-        self, solution: Solution, later: np.ndarray | None
-    ) -> tuple[Int[np.ndarray, " k"], float]:
-        """The tightest rows of each vertex that breaks one, as flat indices; and the worst breach."""
-        data, walls, n = self.data, self.setting.template.walls, self.setting.system.nx + 1
-        x, u = solution.vertices[self.fixed :, :-1], solution.inputs[self.fixed :]
-        found, worst = [], 0.0
-        for part in blocks(len(x), self.shape[0] * self.shape[2]):
-            excess = drifts(self.setting.system, x[part], u[part]) @ data.F[:, :-1].T
-            excess += (data.offsets - data.factors * solution.z)[:, None]
-            if later is not None:
-                excess[..., walls:] -= later[part, None]
-            worst = max(worst, excess.max())
-            for start, stop, count in ((0, walls, n), (walls, None, 2 * n)):
-                block = excess[..., start:stop]
-                model, vertex = np.nonzero((block.max(2) > tolerances.SOLVER) | (later is None))
-                count = min(count, block.shape[2])
-                facets = start + np.argpartition(-block[model, vertex], count - 1)[:, :count]
-                places = model[:, None], part[vertex, None], facets
-                found.append(np.ravel_multi_index(places, self.shape).ravel())
-        return np.unique(np.concatenate(found)), worst
+    def admits(self, solution: Solution) -> bool:
+        """Whether the successors meet every row, with M not rising."""
+        heights = solution.vertices[len(self.setting.anchors) :, -1]
+        breach = tightest_rows(self.setting, self.data, (solution, heights))[1]
+        return breach <= tolerances.VERIFICATION
 
     def solve(self, goal: Goal) -> Solution | None:
         """The optimum for an objective and its own constraints; None if there is none."""
         for _ in range(_MAX_ROUNDS):
             self.bar.update(1)
-            rows = np.array(np.unravel_index(self.rows, self.shape))
-            program = state_program(self.setting, self.data, rows)
+            program = state_program(self.setting, self.data, self.rows)
             objective, extra = goal(program)
             # M >= 0 follows from all the rows. Saying so keeps a relaxation bounded.
             constraints = [*program.constraints, *extra, program.later >= 0]
             constraints += [slack <= 0 for slack in program.slacks]
-            if not solve_conic(cp.Problem(cp.Minimize(objective), constraints)):
+            problem = cp.Problem(cp.Minimize(objective), constraints)
+            # The data is scaled already, and Clarabel's own scaling doubles the iterations.
+            if not solve_conic(problem, equilibrate_enable=False, max_iter=120):
                 return None
             solution = Solution(*(np.array(part.value) for part in program[:3]))
-            near, worst = self._nearest_rows(solution, program.later.value)
-            fresh = np.setdiff1d(near, self.rows)
-            if worst <= tolerances.INCIDENCE or not len(fresh):
+            near, worst = tightest_rows(self.setting, self.data, (solution, program.later.value))
+            if worst <= tolerances.INCIDENCE:
                 return solution
-            self.rows = np.union1d(self.rows, fresh)
+            known, self.rows = self.rows, np.unique(np.hstack([self.rows, near]), axis=1)
+            if self.rows.size == known.size:
+                return solution
         return None

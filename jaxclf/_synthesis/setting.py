@@ -9,9 +9,9 @@ from .._base.arguments import require_type
 from .._base.record import Numeric, namespace, to_host
 from .._geometry import tolerances
 from .._geometry.triangulation import signed_volumes
-from .._model.costs import Cost, Units, resting_set, target_of
+from .._model.costs import Cost, Units, gain_of, resting_set, target_of
 from .._model.limits import with_finite_limits
-from .._model.scaling import scale_problem
+from .._model.scaling import Scaled, scale_problem
 from .._model.system import System
 from .._model.uncertainty import is_additive
 from .._templates.template import Template, rescaled
@@ -61,9 +61,13 @@ def coefficients(setting: Setting, F: Numeric, contraction: Numeric) -> Coeffici
     return Coefficients(F, factors, offsets, pinned_z)
 
 
-def _anchors(system: System, cost: Cost, template: Template) -> tuple[np.ndarray, np.ndarray]:
+def _anchors(
+    system: System, cost: Cost, template: Template, solved: bool
+) -> tuple[np.ndarray, np.ndarray]:
     points, inputs = resting_set(system, cost)
     lowest, order = template._vertices[: template._floor, :-1], np.zeros(0, int)
+    if solved and target_of(cost) is not None and len(lowest) > 1:
+        return np.c_[lowest, np.zeros(len(lowest))], lowest @ gain_of(cost).T
     if len(lowest) == len(points) == 1 and not is_additive(system):
         order = np.zeros(1, int)
     elif len(lowest) == len(points) and target_of(cost) is not None:
@@ -87,10 +91,20 @@ def _shares(template: Template) -> Float[np.ndarray, " f"]:
     shares[:walls] = np.linalg.norm((high - low).clip(0), axis=1) ** (x.shape[1] - 1)
     present = np.isin(np.arange(count), template._incidence[:, 1])
     for part in (slice(walls), slice(walls, None)):
-        shares[part] += 0.1 * shares[part].mean()
+        shares[part] += shares[part].mean()
         shares[part] /= shares[part].sum()
     # A redundant row has nothing to gain by rising, and must not drift away.
     return np.where(present, shares, -1e-3 / count)
+
+
+def scaled_setting(problem: Scaled, template: Template, solved: bool = False) -> Setting:
+    """The setting of a scaled template. If its z̄ is `solved`, its zero set is taken as it is."""
+    system, cost, units = problem
+    anchors, inputs = _anchors(system, cost, template, solved)
+    through = template._incidence[template._incidence[:, 0] < len(anchors)]
+    pinned, first = np.unique(through[:, 1], return_index=True)
+    pins, core, shares = through[first, 0], resting_set(system, cost)[0], _shares(template)
+    return Setting(system, cost, template, units, anchors, inputs, pinned, pins, core, shares)
 
 
 def make_setting(
@@ -108,14 +122,22 @@ def make_setting(
     height = np.ptp(vertices[:, -1]) if template._floor < len(vertices) else None
     system, cost, units = scale_problem(system, cost, np.abs(vertices[:, :-1]).max(0), height)
     template, norms = rescaled(template, units)
-    anchors, inputs = _anchors(system, cost, template)
-    through = template._incidence[template._incidence[:, 0] < len(anchors)]
-    pinned, first = np.unique(through[:, 1], return_index=True)
-    core, shares = resting_set(system, cost)[0], _shares(template)
-    pins, system = through[first, 0], with_finite_limits(system, states=False)
-    return Setting(system, cost, template, units, anchors, inputs, pinned, pins, core, shares), norms
+    problem = Scaled(with_finite_limits(system, states=False), cost, units)
+    return scaled_setting(problem, template), norms
 
 
 def user_solution(solution: Solution, units: Units, norms: Float[Numeric, " f"]) -> Solution:
     size = namespace(units).append(units.state, units.cost)
     return Solution(solution.z * norms, solution.vertices * size, solution.inputs * units.input)
+
+
+def scaled_solution(solution: tuple, units: Units, norms: Float[np.ndarray, " f"]) -> Solution:
+    return user_solution(Solution(*solution), Units(*(1 / unit for unit in units)), 1 / norms)
+
+
+def reference_solution(setting: Setting) -> Solution:
+    """The template's own point, with zero inputs if it knows none."""
+    template = setting.template
+    unknown = np.zeros((len(template._bases), setting.system.nu))
+    inputs = unknown if template._inputs is None else template._inputs
+    return Solution(template.z, template._vertices, inputs)

@@ -22,7 +22,14 @@ from .._model.costs import Cost
 from .._model.scaling import checked_problem
 from .._model.system import System
 from .._templates.template import Template
-from .setting import Setting, Solution, coefficients, make_setting, user_solution
+from .setting import (
+    Setting,
+    Solution,
+    coefficients,
+    make_setting,
+    reference_solution,
+    user_solution,
+)
 
 if TYPE_CHECKING:
     from .row_generation import Goal, RowGeneration
@@ -84,9 +91,9 @@ def _default_solutions(solver: "RowGeneration", setting: Setting) -> Iterator[So
     volume = np.abs(signed_volumes(template._vertices[template._simplices, :-1])).sum()
     if volume >= tolerances.SHRINKAGE * template._intended_volume:
         yield solver.solve(lowest(lambda z: z == template.z[:walls]))
-    if template._inputs is not None:
+    if template._inputs is not None and solver.admits(reference_solution(setting)):
         # The solver can stall on a program with next to no interior. This point needs no solver.
-        yield Solution(template.z, template._vertices, template._inputs)
+        yield reference_solution(setting)
     widest = solver.solve(lambda program: (-size(program.z[:walls]), []))
     if widest is not None:
         reached = size(widest.z[:walls].clip(0)).value

@@ -68,7 +68,9 @@ def improve_inputs(
     """
     G, walls, limits = epigraph.F[:, :-1], epigraph.walls, system.input_set
     z, top = np.r_[wall_bounds, epigraph.z[walls:]], epigraph.vertices[:, -1].max() or 1.0
-    rows = np.c_[(G @ system._Bs).reshape(-1, system.nu), np.tile(epigraph.F[:, -1], len(system._Bs))]
+    rows = np.c_[
+        (G @ system._Bs).reshape(-1, system.nu), np.tile(epigraph.F[:, -1], len(system._Bs))
+    ]
     rows = np.r_[rows, np.c_[limits.H, np.zeros(len(limits.h))]] * np.r_[np.ones(system.nu), top]
     shifts = margins(system, G) - z
 

@@ -118,7 +118,9 @@ def _solve(objective: Any, constraints: list[Any]) -> None:
 
     problem = cp.Problem(cp.Minimize(objective), constraints)
     # An answer of reduced accuracy must still be good to 1e-6, since it becomes a bound.
-    reduced = dict.fromkeys(("reduced_tol_gap_abs", "reduced_tol_gap_rel", "reduced_tol_feas"), 1e-6)
+    reduced = dict.fromkeys(
+        ("reduced_tol_gap_abs", "reduced_tol_gap_rel", "reduced_tol_feas"), 1e-6
+    )
     if not any(solve_conic(problem, accuracy, **reduced) for accuracy in (1e-9, 1e-7)):
         raise SynthesisError(
             "The finite-horizon problem has no solution: no start keeps the limits for the whole "

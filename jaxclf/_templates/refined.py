@@ -30,14 +30,18 @@ _WALL_SHARE = {1: 0.5, 2: 0.27, 3: 0.1, 4: 0.2}
 def checked_facets(facets: int) -> int:
     facets = as_count(facets, "facets")
     if facets > tolerances.MAX_FACETS:
-        raise ValueError(f"facets is {facets}, over the limit of {tolerances.MAX_FACETS}; lower it.")
+        raise ValueError(
+            f"facets is {facets}, over the limit of {tolerances.MAX_FACETS}; lower it."
+        )
     return facets
 
 
 def _own_domain(system: System, cost: Cost, domain: Polytope) -> Float[np.ndarray, "v nx"]:
     require_type(domain, "domain", Polytope, "maximal_contractive_set finds one")
     if domain.dimension != system.nx or domain.is_empty or not domain.is_bounded:
-        raise ValueError(f"domain must be bounded, non-empty and of dimension {system.nx}: {domain}.")
+        raise ValueError(
+            f"domain must be bounded, non-empty and of dimension {system.nx}: {domain}."
+        )
     if on_host(system.state_set.excess, domain.vertices).max() > tolerances.INCIDENCE:
         raise ValueError("domain is not inside state_set; shrink it.")
     if domain.excess(resting_set(system, cost)[0]).max() > -tolerances.INCIDENCE:
@@ -89,16 +93,18 @@ def refined_template(
         for rim in rims:
             scaled, scaled_cost, units = scale_problem(system, cost, np.abs(rim).max(0))
             try:
-                refinement = Refinement(polytopic(scaled), scaled_cost, rim / units.state, contraction)
+                refinement = Refinement(
+                    polytopic(scaled), scaled_cost, rim / units.state, contraction
+                )
                 contracts = refinement.factor <= contraction + 10 * tolerances.INCIDENCE
                 surface = refinement.start() if contracts else None
             except GeometryError:
                 continue
             if surface is None and domain is not None:
                 raise SynthesisError(
-                    f"domain is not contractive enough: its best factor is {refinement.factor:.6g}, "
-                    f"which must be at most contraction = {contraction:g} and leave the cost "
-                    "finite. Pass maximal_contractive_set(system, λ) for a smaller λ."
+                    f"domain is not contractive enough: its factor, {refinement.factor:.6g}, must "
+                    f"be at most contraction = {contraction:g} and leave the cost finite. Pass "
+                    "maximal_contractive_set(system, λ) for a smaller λ."
                 )
             if surface is not None and len(surface.epigraph.F) <= facets:
                 surface = refinement.grow(surface, facets, bar)

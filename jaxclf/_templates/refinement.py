@@ -21,6 +21,9 @@ from .bellman import improve_inputs, interpolation_matrix, inward_inputs, policy
 # A little extra cost makes M strictly decrease even where L is 0, and leaves the convex program
 # on its facets an interior.
 _EXTRA_COST = 1e-5
+# A vertex next to the target can be fixed by the directions alone. It gets this much more cost, so
+# that the program stays feasible when they move.
+_RING_SLACK = 0.05
 _CANDIDATES = 6000
 # The power of the estimated error that weights a state: high, since the largest error counts.
 _FOCUS = 8
@@ -49,7 +52,9 @@ def _candidates(surface: Surface) -> csr_array:
     affordable = [d for d in (3, 4, 6) if len(simplices) * math.comb(n + d - 1, d) <= 1500]
     order = max(affordable, default=2)
     patterns = [list(itertools.combinations_with_replacement(range(n), order))]
-    patterns += [list(itertools.combinations(range(n), k)) for k in sorted({3, n}) if order < k <= n]
+    patterns += [
+        list(itertools.combinations(range(n), k)) for k in sorted({3, n}) if order < k <= n
+    ]
     parts = []
     for picks in patterns:
         sets = np.unique(np.sort(simplices[:, picks].reshape(-1, len(picks[0]))), axis=0)
@@ -67,7 +72,11 @@ class Refinement:
     """Policy iteration and point insertion on one domain. Every step keeps M a valid function."""
 
     def __init__(
-        self, system: PolytopicSystem, cost: Cost, rim: Float[np.ndarray, "p nx"], contraction: float
+        self,
+        system: PolytopicSystem,
+        cost: Cost,
+        rim: Float[np.ndarray, "p nx"],
+        contraction: float,
     ) -> None:
         self.system, self.cost, self.rim, self.contraction = system, cost, rim, contraction
         self.core, self.core_inputs = resting_set(system, cost)
@@ -88,10 +97,18 @@ class Refinement:
     def _extra_cost(self, x: np.ndarray) -> np.ndarray:
         return self.extra * np.sum(x**2, axis=1)
 
+    def _ring_slack(self, surface: Surface) -> Float[np.ndarray, " v"]:
+        heights, (vertex, facet) = surface.epigraph.vertices[:, -1], surface.epigraph.incidence.T
+        ring = vertex[np.isin(facet, facet[heights[vertex] == 0])]
+        return _RING_SLACK * (len(self.core) > 1) * np.isin(np.arange(len(heights)), ring)
+
     def _evaluated(self, surface: Surface) -> Surface | None:
         x, heights = surface.epigraph.vertices[:, :-1], surface.epigraph.vertices[:, -1]
-        stage = np.where(heights > 0, self.cost._values(x, surface.inputs) + self._extra_cost(x), 0)
-        heights = policy_heights(self.system, surface.epigraph, surface.cells, surface.inputs, stage)
+        stage = self.cost._values(x, surface.inputs) * (1 + self._ring_slack(surface))
+        stage = np.where(heights > 0, stage + self._extra_cost(x), 0)
+        heights = policy_heights(
+            self.system, surface.epigraph, surface.cells, surface.inputs, stage
+        )
         return None if heights is None else _surface(x, heights, surface.inputs)
 
     def _improved(
@@ -106,7 +123,8 @@ class Refinement:
         for _ in range(sweeps):
             x, heights = surface.epigraph.vertices[:, :-1], surface.epigraph.vertices[:, -1]
             inputs, values = self._improved(surface.epigraph, x, surface.inputs)
-            if (heights - values).max() < 1e-5 * heights.max():
+            values += self._ring_slack(surface) * self.cost._values(x, inputs)
+            if np.abs(heights - values)[heights > 0].max() < 1e-5 * heights.max():
                 break
             inputs = np.where(heights[:, None] > 0, inputs, surface.inputs)
             surface = self._evaluated(surface._replace(inputs=inputs)) or surface
@@ -179,7 +197,11 @@ class Refinement:
             room = (facets - size) * len(vertices) / size
             count = int(np.clip(min(0.6 * room, len(vertices) / 8 - 2), 1, None))
             new = self._best_points(surface, count)
-            old, count, grown = (vertices[:, :-1], vertices[:, -1], surface.inputs), len(new[0]), None
+            old, count, grown = (
+                (vertices[:, :-1], vertices[:, -1], surface.inputs),
+                len(new[0]),
+                None,
+            )
             while count and grown is None:
                 try:
                     joined = (np.r_[a, b[:count]] for a, b in zip(old, new, strict=True))

@@ -95,8 +95,14 @@ def paper_template(
     else:
         F = np.r_[_random_walls(rng, nx, walls), _random_slopes(rng, nx, count), floor]
         norms = row_norms(F, walls)
-        z = np.ones(facets) if strategy == "S1" else support_bounds(tree, F / norms[:, None]) * norms
+        z = (
+            np.ones(facets)
+            if strategy == "S1"
+            else support_bounds(tree, F / norms[:, None]) * norms
+        )
     if z[:walls].min() <= 0:
         raise SynthesisError("The strategy gave a domain with no interior; use refined_template.")
-    template = replace(Template.from_halfspaces(F, z), _intended_volume=np.array(outer.region.volume))
+    template = replace(
+        Template.from_halfspaces(F, z), _intended_volume=np.array(outer.region.volume)
+    )
     return in_user_units(template, units)

@@ -127,7 +127,11 @@ def count_walls(F: Float[np.ndarray, "f n"]) -> int:
 
 
 def _edge_rows(
-    epigraph: Epigraph, unit_F: np.ndarray, unit_z: np.ndarray, points: np.ndarray, cells: np.ndarray
+    epigraph: Epigraph,
+    unit_F: np.ndarray,
+    unit_z: np.ndarray,
+    points: np.ndarray,
+    cells: np.ndarray,
 ) -> Int[np.ndarray, "e 2"]:
     """One pair (vertex, facet at the other end) for each bounded edge and each redundant facet."""
     vertex, facet = epigraph.incidence.T
@@ -153,7 +157,9 @@ def configure(epigraph: Epigraph, inputs: Float[np.ndarray, "v nu"] | None = Non
     norms = np.linalg.norm(F * spread, axis=1)
     unit_F, points = F * spread / norms[:, None], vertices / spread
     bases = [
-        facets if len(facets) == n else facets[qr(unit_F[facets].T, mode="r", pivoting=True)[1][:n]]
+        facets
+        if len(facets) == n
+        else facets[qr(unit_F[facets].T, mode="r", pivoting=True)[-1][:n]]
         for facets in group(incidence[:, 0], incidence[:, 1], len(vertices))
     ]
     if any(len(basis) < n for basis in bases):
@@ -173,6 +179,14 @@ def configure(epigraph: Epigraph, inputs: Float[np.ndarray, "v nu"] | None = Non
         _regions=regions,
         _intended_volume=np.array(np.abs(signed_volumes(vertices[simplices, :-1])).sum()),
         _inputs=inputs,
+    )
+
+
+def epigraph_of(template: Template, z: np.ndarray, vertices: np.ndarray) -> Epigraph:
+    """The epigraph at another z of this configuration, with normalised rows."""
+    norms = row_norms(template.F, template.walls)
+    return Epigraph(
+        template.F / norms[:, None], z / norms, template.walls, vertices, template._incidence
     )
 
 

@@ -1,0 +1,127 @@
+"""Export a controller as C99."""
+
+import os
+import re
+import string
+import textwrap
+from importlib import resources
+from pathlib import Path
+
+import numpy as np
+
+from .._base.arguments import require_choice
+from .._control.controller import Controller, host_controller, index_of
+from .._control.verification import certified
+from .._geometry import tolerances
+from .._geometry.epigraph import affine_pieces
+
+# Far fewer than in JAX: on a small target the memory counts for more than a few tests.
+_CELLS = 1024
+_KEYWORDS = re.compile(
+    "auto|break|case|char|const|continue|default|do|double|else|enum|extern|float|for|goto|if|"
+    "inline|int|long|register|restrict|return|short|signed|sizeof|static|struct|switch|typedef|"
+    "union|unsigned|void|volatile|while|_Bool|_Complex|_Imaginary"
+)
+
+
+def _tables(controller: Controller, dtype: type) -> dict[str, np.ndarray]:
+    template, charts, index = (
+        controller.template,
+        controller._charts,
+        index_of(controller, max_cells=_CELLS),
+    )
+    # Flat simplices are on no list, so their rows are never read.
+    errors = np.finfo(dtype).eps * np.nan_to_num(charts.sensitivity, posinf=0.0)
+    reals = {
+        "rounding": index.rounding,
+        "normals": controller._normals(),
+        "pieces": np.column_stack(affine_pieces(template.F, controller.z, template.walls)),
+        "charts": np.c_[errors, charts.origins.T, charts.maps.reshape(-1, len(errors)).T],
+        "vertex_inputs": controller.vertex_inputs,
+    }
+    indices = {
+        "shape": np.array(index.shape),
+        "wall_lists": index.walls.T,
+        "cell_lists": index.lists,
+        "simplex_lists": index.simplices.T,
+        "corners": template._simplices,
+    }
+    if max(np.abs(table).max() for table in reals.values()) > float(np.finfo(dtype).max):
+        raise ValueError("precision='float' cannot hold this controller's numbers; use 'double'.")
+    tables = {name: table.astype(dtype) for name, table in reals.items()}
+    return tables | {
+        name: table.astype(np.min_scalar_type(table.max())) for name, table in indices.items()
+    }
+
+
+def _literal(number: np.generic) -> str:
+    if isinstance(number, np.floating):
+        return np.format_float_scientific(number, trim="0") + "f" * (number.itemsize == 4)
+    return str(number)
+
+
+def _declaration(name: str, table: np.ndarray) -> str:
+    kind = "real" if table.dtype.kind == "f" else f"{table.dtype.name}_t"
+    numbers = textwrap.fill(", ".join(map(_literal, table.ravel())), 96, break_on_hyphens=False)
+    return f"static const {kind} {name}[{table.size}] = {{\n{textwrap.indent(numbers, '    ')}\n}};"
+
+
+def export_c(
+    controller: Controller,
+    directory: str | os.PathLike,
+    name: str = "clf",
+    *,
+    precision: str = "double",
+) -> tuple[Path, Path]:
+    """Verify the controller, write `NAME.h` and `NAME.c`, and return their paths.
+
+    The code is C99 with no heap, no dependency and bounded loops. The header documents
+    `NAME_control` and `NAME_value`, and states the memory and the worst-case work.
+
+    Args:
+        controller: the controller.
+        directory: made if it is missing.
+        name: a C identifier.
+        precision: "double" or "float", for the arguments and all the arithmetic.
+    """
+    require_choice(precision, "precision", ("double", "float"))
+    if (
+        not isinstance(name, str)
+        or not re.fullmatch("[A-Za-z_][A-Za-z0-9_]*", name)
+        or _KEYWORDS.fullmatch(name)
+    ):
+        raise ValueError(
+            f"name must be a C identifier, got {name!r}: use ASCII letters, digits and _, with no "
+            "digit first, and no keyword."
+        )
+    if not isinstance(directory, str | os.PathLike) or Path(directory).is_file():
+        raise ValueError(f"directory must be the path of a directory, got {directory!r}.")
+    controller = certified(host_controller(controller), "Only a verified controller is exported.")
+    dtype = np.float64 if precision == "double" else np.float32
+    tables, nx, nu = _tables(controller, dtype), controller.system.nx, controller.system.nu
+    wall_list, simplex_list = tables["wall_lists"].shape[1], tables["simplex_lists"].shape[1]
+    levels = int(tables["shape"][-1])
+    locating = nx * (nx + 4 + wall_list) + 3 + levels.bit_length()
+    fields = {
+        "name": name,
+        "real": precision,
+        "nx": nx,
+        "nu": nu,
+        "walls": len(tables["normals"]),
+        "pieces": len(tables["pieces"]),
+        "wall_list": wall_list,
+        "simplex_list": simplex_list,
+        "levels": levels,
+        "boundary": _literal(dtype(1 + tolerances.boundary(np.dtype(dtype)))),
+        "largest": _literal(np.sqrt(np.finfo(dtype).max)),
+        "bytes": sum(table.nbytes for table in tables.values()),
+        "control_work": locating + (simplex_list + 1) * nx**2 + (nx + 2) * nu,
+        "value_work": len(controller.z) * nx,
+        "tables": "\n\n".join(_declaration(*item) for item in tables.items()),
+    }
+    Path(directory).mkdir(parents=True, exist_ok=True)
+    header, source = (Path(directory) / f"{name}.{suffix}" for suffix in "hc")
+    for path in (header, source):
+        form = (resources.files("jaxclf._outputs") / f"controller{path.suffix}.in").read_text()
+        path.write_text(string.Template(form).substitute(fields))
+    return header, source

@@ -1,0 +1,33 @@
+"""The controller as a python-control system."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._control.controller import Controller, host_controller
+
+
+def to_iosystem(controller: Controller, dt: float | bool = True, name: str = "controller") -> Any:
+    """A static python-control I/O system from the signals `x[i]` to `u[i]`, in float64.
+
+    The sign is that of the input to apply, so close the loop with `control.interconnect`, or with
+    `control.feedback(plant, law, sign=1)`. It needs the extra `control`.
+    """
+    try:
+        import control
+    except ImportError:
+        raise ImportError(
+            "to_iosystem needs python-control: install the extra `control`."
+        ) from None
+    controller = host_controller(controller)
+    if not isinstance(dt, int | float) or not dt > 0:
+        raise ValueError(f"dt must be the positive sampling time, or True; got {dt!r}.")
+
+    def output(time: float, state: np.ndarray, x: np.ndarray, parameters: dict) -> np.ndarray:
+        with jax.enable_x64(True):
+            return np.array(controller(np.asarray(x, float)))
+
+    inputs = [f"x[{k}]" for k in range(controller.system.nx)]
+    outputs = [f"u[{k}]" for k in range(controller.system.nu)]
+    return control.nlsys(None, output, inputs=inputs, outputs=outputs, dt=dt, name=name)

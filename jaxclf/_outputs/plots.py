@@ -1,0 +1,177 @@
+"""Plots. Each takes and returns matplotlib axes, and matplotlib loads on first use."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._base.arguments import as_vector, require_choice, require_type
+from .._control.controller import Controller
+from .._control.simulation import Rollout
+from .._design.tune import TuneResult
+from .._geometry.polytope import Polytope
+from .slices import Slice, in_order, take_slice
+
+_TARGET_COLOUR = "#9e6ebd"
+_CONTOUR_COLOURS = ("#9ecae1", "#4292c6", "#2171b5", "#08306b")
+
+
+def _axes(ax: Any, projection: str | None = None) -> Any:
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        return plt.figure(layout="constrained").add_subplot(projection=projection)
+    if projection == "3d" and ax.name != "3d":
+        raise ValueError("ax must be three-dimensional; make it with projection='3d'.")
+    return ax
+
+
+def _labelled(ax: Any, view: Slice, height: str) -> Any:
+    names = [f"$x_{k + 1}$" for k in view.plane] + [height]
+    ax.set(xlabel=names[0], ylabel=names[1])
+    fixed = [f"$x_{k + 1}$ = {value:g}" for k, value in enumerate(view.base) if k not in view.plane]
+    if fixed:
+        ax.set_title("slice at " + ", ".join(fixed))
+    return ax
+
+
+def _graph_of_one_state(view: Slice, ax: Any) -> Any:
+    corners = view.epigraph.vertices
+    ax.plot(*corners[np.argsort(corners[:, 0])].T, marker=".")
+    return _labelled(ax, view, "$M$")
+
+
+def epigraph(
+    controller: Controller, ax: Any = None, *, plane: Sequence[int] = (0, 1), at: Any = None
+) -> Any:
+    """The epigraph of M in three dimensions, with its zero set in purple.
+
+    Args:
+        controller: the controller.
+        ax: where to draw; a new figure by default.
+        plane, at: with more than two states, the two to show, and a state that gives the others'
+            values: 0 by default.
+    """
+    from matplotlib import colormaps
+    from mpl_toolkits.mplot3d.art3d import Poly3DCollection
+
+    view = take_slice(controller, plane, at)
+    if len(view.plane) == 1:
+        return _graph_of_one_state(view, _axes(ax))
+    ax, faces, corners = _axes(ax, "3d"), view.faces(), view.epigraph.vertices
+    top = corners[:, -1].max() or 1.0
+    colours = [
+        _TARGET_COLOUR
+        if face[:, -1].max() < 1e-9 * top
+        else colormaps["Blues"](0.2 + 0.6 * face[:, -1].mean() / top)
+        for face in faces
+    ]
+    ax.add_collection3d(
+        Poly3DCollection(faces, facecolors=colours, edgecolors="0.2", linewidths=0.3)
+    )
+    ax.auto_scale_xyz(*corners.T)
+    ax.view_init(elev=32, azim=-125)
+    ax.set_zlabel("$M$")
+    return _labelled(ax, view, "")
+
+
+def partition(
+    controller: Controller,
+    rollout: Rollout | None = None,
+    ax: Any = None,
+    *,
+    plane: Sequence[int] = (0, 1),
+    at: Any = None,
+) -> Any:
+    """The regions of M, the target, and the first 100 trajectories, projected on the plane."""
+    from matplotlib.collections import PolyCollection
+
+    view = take_slice(controller, plane, at)
+    ax = _axes(ax)
+    if len(view.plane) == 1:
+        return _graph_of_one_state(view, ax)
+    polygons = [face[:, :2] for face in view.faces()]
+    ax.add_collection(
+        PolyCollection(polygons, facecolors="#e8f0f8", edgecolors="0.5", linewidths=0.4)
+    )
+    if (target := view.target()) is not None:
+        ax.fill(*target.T, color=_TARGET_COLOUR, zorder=3, label="target")
+    if rollout is not None:
+        require_type(rollout, "rollout", Rollout, "simulate returns one; pass axes as ax=")
+        for states in np.asarray(rollout.states[:100])[..., view.plane]:
+            ax.plot(*states.T, color="#c44e2e", linewidth=0.8, marker=".", markersize=3)
+    ax.autoscale_view()
+    return _labelled(ax, view, "")
+
+
+def contours(
+    controller: Controller,
+    levels: Sequence[float] | None = None,
+    ax: Any = None,
+    *,
+    reference: Callable[[np.ndarray], Any] | None = None,
+    linestyle: str = "-",
+    label: str = "$M$",
+    plane: Sequence[int] = (0, 1),
+    at: Any = None,
+) -> Any:
+    """Level sets of M, and dashed ones of a `reference` that maps rows of states to values."""
+    view = take_slice(controller, plane, at)
+    ax, (F, z, _, corners, _) = _axes(ax), view.epigraph
+    mesh, states, inside = view.grid(121)
+    values = np.full(len(states), np.nan)
+    if reference is not None:
+        values[inside] = np.asarray(reference(states[inside]), float).reshape(-1)
+    if len(view.plane) == 1:
+        ax.plot(mesh[0], values, "k--")
+        return _graph_of_one_state(view, ax)
+    default = (corners[:, -1].max() or 1.0) * np.array([0.03, 0.1, 0.3, 0.6])
+    heights = np.unique(as_vector(default if levels is None else levels, "levels"))
+    colours = [_CONTOUR_COLOURS[k * 4 // len(heights)] for k in range(len(heights))]
+    for height, colour in zip(heights, colours, strict=True):
+        if not (below := Polytope(F[:, :-1], z - F[:, -1] * height)).is_empty:
+            ax.fill(*in_order(below.vertices).T, fill=False, color=colour, linestyle=linestyle)
+    ax.plot([], [], color=colours[-1], linestyle=linestyle, label=label)
+    if reference is not None:
+        ax.contour(*mesh, values.reshape(mesh[0].shape), heights, colors=colours, linestyles="--")
+        ax.plot([], [], color=colours[-1], linestyle="--", label="reference")
+    if (target := view.target()) is not None:
+        ax.fill(*target.T, color=_TARGET_COLOUR)
+    ax.legend()
+    return _labelled(ax, view, "")
+
+
+def feedback(
+    controller: Controller,
+    ax: Any = None,
+    *,
+    input: int = 0,
+    plane: Sequence[int] = (0, 1),
+    at: Any = None,
+) -> Any:
+    """One input of the explicit law over the domain."""
+    view = take_slice(controller, plane, at)
+    require_choice(input, "input", tuple(range(view.controller.system.nu)))
+    ax, (mesh, states, inside), name = _axes(ax), view.grid(301), f"$u_{input + 1}$"
+    inputs = np.asarray(jax.lax.map(view.controller.__call__, states, batch_size=1024))[:, input]
+    inputs = np.where(inside, inputs, np.nan).reshape(mesh[0].shape)
+    if len(view.plane) == 1:
+        ax.plot(mesh[0], inputs)
+    else:
+        size = np.nanmax(np.abs(inputs)) or 1.0
+        image = ax.pcolormesh(*mesh, inputs, cmap="coolwarm", vmin=-size, vmax=size)
+        ax.figure.colorbar(image, ax=ax, label=name)
+    return _labelled(ax, view, name)
+
+
+def history(result: TuneResult, ax: Any = None) -> Any:
+    """The loss at each step of `tune`, with those of the start and of the verified result."""
+    require_type(result, "result", TuneResult, "tune returns one")
+    ax = _axes(ax)
+    ax.plot(result.history, label="each step")
+    ax.axhline(result.start_loss, color="0.5", linestyle=":", label="start")
+    ax.axhline(result.loss, color="#c44e2e", linestyle="--", label="verified result")
+    ax.set(xlabel="step", ylabel="loss")
+    ax.legend()
+    return ax

@@ -1,0 +1,92 @@
+"""An exact backward pass for a `CvxpyLayer` on Moreau.
+
+Moreau's own solves its linear system by damped least squares, which loses every mode with a
+singular value below about 1e-3. Nearly parallel facets give many such modes, and gradients that
+are wrong by 100 % and more. So the same system is solved here by a sparse LU factorisation.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.sparse import block_array, csr_array, diags_array, eye_array
+from scipy.sparse.linalg import splu
+
+# Keeps the matrix regular where an auxiliary variable or a dual is not unique.
+_SHIFT = 1e-13
+
+
+class _Adjoint:
+    """For  minimise ½ xᵀ P x + qᵀ x  subject to  A x + s = b,  with s in a cone and dual ν."""
+
+    def __init__(self, structure: Any) -> None:
+        self.structure, cones = structure, structure.cones
+        self.equalities = cones.num_zero_cones
+        sizes = np.r_[np.ones(self.equalities + cones.num_nonneg_cones), cones.so_cone_dims]
+        sizes = sizes.astype(int)
+        # For each row, the first row of its cone.
+        self.heads = np.repeat(np.cumsum(sizes) - sizes, sizes)
+
+    def _arrow(self, vector: np.ndarray) -> csr_array:
+        """The matrix of the cones' Jordan product with a vector."""
+        every = np.arange(len(vector))
+        tails = every[self.heads != every]
+        places = np.r_[every, tails, self.heads[tails]], np.r_[every, self.heads[tails], tails]
+        return csr_array((np.r_[vector[self.heads], vector[tails], vector[tails]], places))
+
+    def __call__(self, *arrays: Any) -> tuple[np.ndarray, ...]:
+        P_values, A_values, x, dual, slack, on_x, on_dual = (np.array(part) for part in arrays)
+        shape, n = self.structure, len(x)
+        A = csr_array((A_values, shape.A_col_indices, shape.A_row_offsets), (len(dual), n))
+        P = csr_array((P_values, shape.P_col_indices, shape.P_row_offsets), (n, n))
+        # Linearised complementarity, ν ∘ ds + s ∘ dν = 0; and ds = 0 for an equality.
+        equal = np.arange(len(dual)) < self.equalities
+        left, right = np.where(equal, 1.0, dual), np.where(equal, 0.0, slack)
+        balance = diags_array(1 / (left + right)[self.heads])
+        on_rows, on_duals = balance @ self._arrow(left), balance @ self._arrow(right)
+        blocks = [
+            [P + _SHIFT * eye_array(n), A.T],
+            [on_rows @ A, -on_duals - _SHIFT * eye_array(len(dual))],
+        ]
+        try:
+            solved = splu(block_array(blocks).tocsc()).solve(np.r_[on_x, on_dual], trans="T")
+        except RuntimeError:
+            solved = np.full(n + len(dual), np.nan)
+        first, second = solved[:n], on_rows.T @ solved[n:]
+        rows = np.repeat(np.arange(len(dual)), np.diff(shape.A_row_offsets))
+        columns = np.asarray(shape.A_col_indices)
+        return -dual[rows] * first[columns] - second[rows] * x[columns], -first, second
+
+
+def use_exact_adjoint(layer: Any) -> None:
+    """Give a layer with a constant P this backward pass, and NaN for a solve that failed.
+
+    With cones other than linear and second-order ones it keeps Moreau's backward pass.
+    """
+    from moreau import SolverStatus  # pyright: ignore[reportMissingImports]
+
+    moreau_solve, structure = layer._moreau_solve_fn, layer.ctx.solver_ctx
+    adjoint = _Adjoint(structure)
+
+    def solve(*data: Any) -> tuple[Any, Any]:
+        solution, info = moreau_solve(*data)
+        good = (info.status == int(SolverStatus.Solved)) | (
+            info.status == int(SolverStatus.AlmostSolved)
+        )
+        return solution._replace(x=jnp.where(good, solution.x, jnp.nan)), info
+
+    def forward(*data: Any) -> tuple[Any, Any]:
+        solution, info = solve(*data)
+        return (solution, info), (data, solution)
+
+    def backward(saved: Any, cotangents: Any) -> tuple[Any, ...]:
+        ((P, A, q, b), solution), pulls = saved, cotangents[0]
+        shapes = [jax.ShapeDtypeStruct(part.shape, part.dtype) for part in (A, q, b)]
+        arrays = P, A, solution.x, solution.z, solution.s, pulls.x, pulls.z
+        pulled = jax.pure_callback(adjoint, tuple(shapes), *arrays, vmap_method="sequential")
+        return jnp.zeros_like(P), *pulled
+
+    exact = jax.custom_vjp(solve)
+    exact.defvjp(forward, backward)
+    layer._moreau_solve_fn = exact if len(adjoint.heads) == structure.A_shape[0] else solve

@@ -1,0 +1,89 @@
+"""The program as a `CvxpyLayer`, solved by Moreau."""
+
+from typing import Any
+
+import cvxpy as cp
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from .._base.record import replace, to_host
+from .._geometry import tolerances
+from .conic_adjoint import use_exact_adjoint
+from .layer_objective import INPUT_WEIGHT, Z_WEIGHT, rewards
+from .program import Program, state_program
+from .row_generation import tightest_rows
+from .setting import Coefficients, Setting, Solution, coefficients
+
+# Beyond this many successor rows, only those near the template's own solution are stated.
+_ALL_ROWS = 6000
+# Where facets are nearly parallel a vertex slides far for next to nothing, from kink to kink. This
+# pull towards its place in the template does what the native engine's barrier does.
+_VERTEX_WEIGHT = 10.0
+
+
+class ConicLayer:
+    """The cvxpy problem and its layer. It compares by identity, so it can be a static field."""
+
+    def __init__(self, setting: Setting, smoothing: float) -> None:
+        try:
+            import moreau  # noqa: F401  # pyright: ignore[reportMissingImports]
+            from cvxpylayers.jax import CvxpyLayer
+        except ImportError:
+            raise ValueError(
+                "engine='cvxpylayers' needs cvxpylayers and Moreau, which has no Windows build; "
+                "use engine='native'."
+            ) from None
+        template, fixed = setting.template, len(setting.anchors)
+        # A moving vertex is fixed by its basis. Further equalities would make the duals ambiguous.
+        bases = template._bases[fixed:]
+        incidence = np.c_[np.repeat(fixed + np.arange(len(bases)), bases.shape[1]), bases.ravel()]
+        setting = setting._replace(template=replace(template, _incidence=incidence))
+        data = to_host(coefficients(setting, template.F, 1.0))
+        depth = len(template.F) if len(bases) * data.offsets.size <= _ALL_ROWS else 4
+        parameters = Coefficients(
+            *(cp.Parameter(part.shape) if part.size else part for part in data)
+        )
+        program = state_program(setting, parameters, tightest_rows(setting, data, None, depth)[0])
+        objective, constraints = _softened(program, smoothing / 2)
+        objective += Z_WEIGHT * cp.sum_squares(program.z - template.z) / len(template.F)
+        objective -= rewards(setting) @ program.z
+        own = _VERTEX_WEIGHT * cp.sum_squares(program.moving - template._vertices[fixed:])
+        own += INPUT_WEIGHT * (
+            cp.sum_squares(program.moving_inputs) + cp.sum_squares(program.later)
+        )
+        self.problem = cp.Problem(cp.Minimize(objective + own / len(bases)), constraints)
+        self.live = [k for k, part in enumerate(parameters) if isinstance(part, cp.Parameter)]
+        accuracy = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerances.SOLVER)
+        self.layer = CvxpyLayer(
+            self.problem,
+            [parameters[k] for k in self.live],
+            [program.z, program.moving, program.moving_inputs],
+            solver="MOREAU",
+            # The solver "auto" gives zero gradients under scan.
+            solver_args={
+                "solver": "ipm",
+                "ipm_settings": accuracy | {"direct_solve_method": "qdldl"},
+            },
+        )
+        use_exact_adjoint(self.layer)
+
+    def __call__(self, setting: Setting, data: Coefficients) -> tuple[Solution, Bool[Array, ""]]:
+        z, vertices, inputs = self.layer(*(data[k] for k in self.live))
+        vertices = jnp.concatenate([setting.anchors, vertices])
+        inputs = jnp.concatenate([setting.anchor_inputs, inputs])
+        return Solution(z, vertices, inputs), jnp.isfinite(z).all()
+
+
+def _softened(program: Program, margin: float) -> tuple[Any, list[Any]]:
+    """A charge for coming within `margin` of a row, and the constraints.
+
+    Far more rows are active than there are unknowns, so the plain optimum sits on a kink. The
+    quadratic charge makes the duals unique. The rows still hold exactly.
+    """
+    charge, constraints = cp.Constant(0.0), list(program.constraints)
+    for slack in program.slacks:
+        used = cp.Variable(slack.shape)
+        constraints += [slack + margin <= used, used <= margin]
+        charge += cp.sum_squares(used) / margin
+    return charge, constraints

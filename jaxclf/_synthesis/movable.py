@@ -1,0 +1,101 @@
+"""Configurations that stay valid while their directions move a little.
+
+Where more than n facets meet, turning one of them breaks the configuration, so z is perturbed
+until only n do. The zero set is the exception: it must stay the origin or an invariant target.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.linalg import null_space
+from scipy.spatial import KDTree
+
+from .._base.record import Numeric, replace
+from .._geometry.epigraph import enumerate_epigraph
+from .._geometry.hull import GeometryError, support
+from .._geometry.polytope import from_bounded
+from .._geometry.triangulation import group
+from .._model.costs import ZeroCost, target_of
+from .._model.scaling import Scaled
+from .._templates.template import Template, configure
+from .setting import Setting, Solution, reference_solution, scaled_setting
+
+# The radius of the ball that is added, and its random share: well above Qhull's merging, and well
+# below any edge that matters. Larger ones are tried while ties remain.
+_PERTURBATIONS = ((1e-6, 1e-2), (1e-6, 0.5), (1e-5, 0.5), (1e-4, 0.5))
+
+
+class Movable(NamedTuple):
+    setting: Setting
+    # For each facet, the projection on the changes of its slope that leave the zero set alone.
+    freedom: Float[Numeric, "f nx nx"]
+
+
+def _freedom(setting: Setting, crowded: np.ndarray) -> Float[np.ndarray, "f nx nx"]:
+    template, nx = setting.template, setting.system.nx
+    vertex, facet = template._incidence.T
+    freedom = np.tile(np.eye(nx), (len(template.F), 1, 1))
+    members = group(facet, vertex, len(template.F))
+    for j in setting.pinned:
+        touched = setting.anchors[members[j][members[j] < len(setting.anchors)], :-1]
+        across = null_space(touched - touched[0], rcond=1e-9)
+        # With three states or more, these facets also share whole edges, which z cannot split.
+        freedom[j] = 0.0 if nx > 2 or crowded[members[j]].any() else across @ across.T
+    freedom[~template.F[:, :-1].any(1)] = 0.0
+    return freedom
+
+
+def _perturbed(setting: Setting, F: np.ndarray, around: Solution, shake: np.ndarray) -> Template:
+    walls, heights = setting.template.walls, around.vertices[:, -1]
+    z = support(around.vertices, F)
+    if isinstance(setting.cost, ZeroCost):
+        zero_set = around.vertices[heights < 1e-9]
+    else:
+        resting = len(setting.anchors) or setting.template._floor
+        zero_set = around.vertices[:resting] * (target_of(setting.cost) is not None)
+    touching = support(zero_set * np.r_[np.ones(F.shape[1] - 1), 0.0], F)
+    pinned = (z - touching < 1e-7) & (np.arange(len(F)) >= walls)
+    # A vertex that pinned facets fix on a wall would stop the domain from shrinking: cut it off.
+    tight = np.abs(around.vertices @ F.T - z) < 1e-7
+    stuck = (tight[:, pinned].sum(1) >= F.shape[1]) & (heights > 1e-9)
+    blocked = tight[stuck].any(0) & (np.arange(len(F)) < walls)
+    z = np.where(pinned, touching, z + np.where(blocked, -10 * shake, shake))
+    rim = from_bounded(F[:walls, :-1], z[:walls]).vertices
+    epigraph = enumerate_epigraph(F, z, walls, rim)
+    nearest = KDTree(around.vertices).query(epigraph.vertices)[1]
+    return configure(epigraph, around.inputs[nearest])
+
+
+def _if_movable(setting: Setting) -> Movable | None:
+    """None if more than n facets meet at a vertex and could move apart."""
+    F, (vertex, facet) = setting.template.F, setting.template._incidence.T
+    crowded = np.bincount(vertex) > F.shape[1]
+    crowded[: len(setting.anchors)] = False
+    loose = np.bincount(vertex, ~np.isin(facet, setting.pinned))
+    for i in np.flatnonzero(crowded):
+        held = F[np.intersect1d(facet[vertex == i], setting.pinned)]
+        if loose[i] + (np.linalg.matrix_rank(held, 1e-9) if len(held) else 0) > F.shape[1]:
+            return None
+    return Movable(setting, _freedom(setting, crowded))
+
+
+def movable(
+    setting: Setting, F: Float[np.ndarray, "f n"], around: Solution | None, shake: Numeric = 0.0
+) -> Movable:
+    """A movable configuration of the directions F near a solution, with `shake` added to its z.
+
+    With no solution, the setting's own configuration is kept if it is simple.
+    """
+    if around is None and (found := _if_movable(setting)):
+        return found
+    problem = Scaled(setting.system, setting.cost, setting.units)
+    luck = np.random.default_rng(0).random(len(F))
+    for radius, share in _PERTURBATIONS:
+        # Adding a ball gives even a facet that only touches a place of its own.
+        ball = radius * np.linalg.norm(F, axis=1) * (1 + share * luck)
+        template = _perturbed(setting, F, around or reference_solution(setting), shake + ball)
+        template = replace(template, _intended_volume=setting.template._intended_volume)
+        if found := _if_movable(scaled_setting(problem, template, solved=True)):
+            return found
+    raise GeometryError("template could not be made simple; use fewer facets, or perturb its z.")
