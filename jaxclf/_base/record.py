@@ -1,6 +1,9 @@
 """The pytree base class, and helpers for formulas that run on NumPy and JAX arrays alike."""
 
 import dataclasses
+import functools
+import operator
+from collections.abc import Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import equinox as eqx
@@ -55,6 +58,11 @@ def freeze(value: Tree) -> Tree:
 def namespace(*trees: Any) -> Any:
     """`jax.numpy` if any leaf is a JAX array, otherwise `numpy`."""
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
+def dot(left: Sequence[Numeric], right: Sequence[Numeric]) -> Numeric:
+    """A scalar product written out term by term, which XLA fuses with what surrounds it."""
+    return functools.reduce(operator.add, (a * b for a, b in zip(left, right, strict=True)))
 
 
 def is_traced(*trees: Any) -> bool:

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._base.record import Record
+from .._base.record import Record, dot
 from .._geometry import tolerances
 from .index import Index
 from .interpolation import Charts, take
 
 # XLA turns a short list, written out, into one tight loop over the batch.
-_UNROLLED = 24
+_UNROLLED = 16
 
 
 class Law(Record):
@@ -64,10 +64,6 @@ class Law(Record):
         )
 
 
-def dot(left: Sequence[Array], right: Sequence[Array]) -> Array:
-    return functools.reduce(jnp.add, (a * b for a, b in zip(left, right, strict=True)))
-
-
 def _step(share: Array, count: int) -> Int[Array, ""]:
     """Which of `count` equal steps of [0, 1] holds `share`. NaN gives the first."""
     return jnp.minimum(jnp.where(share > 0, share * count, 0), count - 1).astype(jnp.int32)
@@ -91,13 +87,17 @@ def _best(table: Int[Array, "longest lists"], row: Array, score: Callable) -> In
     if len(table) > _UNROLLED:
         candidates = take(table.T, row)
         return take(candidates, score(candidates).argmax())
-    best = take(table[0], row)
-    record = score(best)
-    for entries in table[1:]:
+
+    def compare(leader: tuple[Array, Array], entries: Array) -> tuple[tuple[Array, Array], None]:
         candidate = take(entries, row)
         value = score(candidate)
-        best, record = jnp.where(value > record, candidate, best), jnp.maximum(value, record)
-    return best
+        return (
+            jnp.where(value > leader[1], candidate, leader[0]),
+            jnp.maximum(value, leader[1]),
+        ), None
+
+    first = take(table[0], row)
+    return jax.lax.scan(compare, (first, score(first)), table[1:], unroll=True)[0][0]
 
 
 @jax.custom_jvp

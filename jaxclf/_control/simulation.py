@@ -11,13 +11,12 @@ from jaxtyping import Array, Bool, Float
 
 from .._base.arguments import as_count, require_type
 from .._base.progress import progress_bar
-from .._base.record import Record, cast, float_array, is_traced
+from .._base.record import Record, cast, dot, float_array, is_traced
 from .._geometry import tolerances
 from .._model.costs import Cost
 from .._model.system import System
 from .controller import Controller
 from .implicit import ImplicitFeedback
-from .location import dot
 from .scenarios import Scenarios, scenario_source
 
 Policy = Callable[[Float[Array, " nx"]], Float[Array, " nu"]]
@@ -105,20 +104,28 @@ def _run(
         assert u is not None
         return u.reshape(system.nu), (gauge <= 1 + slack) & (system.state_set.excess(x) <= slack)
 
-    def step(carry: tuple[Array, ...], now: Scenarios | None) -> tuple[Any, Any]:
-        x, total, ok = carry
-        u, inside = act(x)
-        A = system.A if now is None or now.A is None else now.A
-        B = system.B if now is None or now.B is None else now.B
-        successor = dot([*A.T, *B.T], [*x, *u])
-        successor += 0 if now is None or now.w is None else now.w
-        ok &= inside & (system.input_set.excess(u) <= slack)
-        return (successor, total + cost(x, u).astype(dtype), ok), (x, u)
-
     def roll(x: Array, scenario: Scenarios | None) -> Rollout:
-        start = x, jnp.zeros((), dtype), jnp.asarray(owner.ok if owner else True)
-        (last, total, ok), (states, inputs) = jax.lax.scan(step, start, scenario, steps)
-        return Rollout(jnp.concatenate([states, last[None]]), inputs, total, ok & act(last)[1])
+        def step(carry: tuple[Any, ...], k: Array) -> tuple[Any, Any]:
+            parts, total, ok = carry
+            x, counted = jnp.stack(parts), k < steps
+            u, inside = act(x)
+            now = jax.tree.map(
+                lambda part: jax.lax.dynamic_index_in_dim(part, k, 0, False), scenario
+            )
+            A = system.A if now is None or now.A is None else now.A
+            B = system.B if now is None or now.B is None else now.B
+            w = jnp.zeros_like(x) if now is None or now.w is None else now.w
+            successor = [dot([*A[i], *B[i]], [*parts, *u]) + w[i] for i in range(system.nx)]
+            ok &= inside & (~counted | (system.input_set.excess(u) <= slack))
+            return (successor, total + jnp.where(counted, cost(x, u).astype(dtype), 0), ok), (
+                parts,
+                u,
+            )
+
+        # One step more than asked records and checks the last state, with no second copy of the law.
+        start = list(x), jnp.zeros((), dtype), jnp.asarray(owner.ok if owner else True)
+        (_, total, ok), (states, inputs) = jax.lax.scan(step, start, jnp.arange(steps + 1))
+        return Rollout(jnp.stack(states, axis=1), inputs[:-1], total, ok)
 
     count = len(x0) if scenarios is None else scenarios.count
     return jax.vmap(roll)(jnp.broadcast_to(x0, (count, system.nx)), scenarios)

@@ -1,5 +1,6 @@
 """Polytopes, held as inequalities and as vertices."""
 
+import functools
 import itertools
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base.arguments import as_rows, as_vector
-from .._base.record import Numeric, assemble, freeze, namespace
+from .._base.record import Numeric, assemble, dot, freeze, namespace
 from . import exact as rational
 from . import tolerances
 from .convex_set import ConvexSet
@@ -137,6 +138,14 @@ class Polytope(ConvexSet):
 
     def excess(self, x: Float[Numeric, "... n"]) -> Float[Numeric, "..."]:
         xp = namespace(x, self)
+        if xp is not np and self.H.size <= 64:
+            # Written out, since XLA fuses these terms and would not fuse a tiny matrix product.
+            parts, rows = [x[..., k] for k in range(self.dimension)], self.H / self._sizes[:, None]
+            terms = (
+                dot(list(row), parts) - bound
+                for row, bound in zip(rows, self.h / self._sizes, strict=True)
+            )
+            return functools.reduce(xp.maximum, terms, xp.full(x.shape[:-1], -1.0, x.dtype))
         return xp.max((x @ self.H.T - self.h) / self._sizes, axis=-1, initial=-1.0)
 
     def support_point(self, direction: Float[Numeric, "... n"]) -> Float[Numeric, "... n"]:

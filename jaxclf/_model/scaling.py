@@ -1,13 +1,14 @@
 """Check a problem, and restate it in units in which everything has size about 1."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
 from .._base.arguments import require_type
 from .._base.errors import SynthesisError
-from .._base.record import is_traced, replace, to_host
+from .._base.record import Tree, is_traced, replace, to_host
 from .._geometry import tolerances
 from .._geometry.approximation import extent, inner_polytope, outer_polytope
 from .._geometry.convex_set import on_host
@@ -117,6 +118,22 @@ def scale_problem(
         height = cost._values(x * units.state, u * units.input).max()
     units = units._replace(cost=np.float64(height or 1.0))
     return Scaled(scaled_system(system, units), cost._scaled(units), units)
+
+
+def snapped(tree: Tree) -> Tree:
+    """Every array with its last digits rounded off.
+
+    Greedy searches amplify rounding. After this, a plant stated in other units is nearly always
+    the very same scaled problem, and so gets the same design.
+    """
+
+    def snap(leaf: Any) -> Any:
+        if not (isinstance(leaf, np.ndarray) and leaf.dtype.kind == "f" and leaf.any()):
+            return leaf
+        grid = 2.0 ** (np.round(np.log2(np.abs(leaf).max()) + 0.1) - 43)
+        return np.round(leaf / grid) * grid + 0.0
+
+    return jax.tree.map(snap, tree)
 
 
 def polytopic(system: System) -> PolytopicSystem:

@@ -15,7 +15,7 @@ from .._geometry.hull import GeometryError, round_frame, support
 from .._geometry.polytope import Polytope, from_bounded
 from .costs import QuadraticCost
 from .gains import lqr_gain, require_stabilisable, robust_gain, spectral_radius
-from .scaling import checked_system, natural_units, polytopic, scale_problem, scaled_system
+from .scaling import checked_system, natural_units, polytopic, scale_problem, scaled_system, snapped
 from .system import System
 from .uncertainty import is_additive, margins
 
@@ -164,6 +164,7 @@ def candidate_gains(system: System, Q: np.ndarray, R: np.ndarray) -> Iterator[np
 def gain_and_target(system: System, weights: QuadraticCost) -> tuple[np.ndarray, Polytope]:
     system = checked_system(system)
     scaled, cost, units = scale_problem(system, weights._fitted(system.nx, system.nu))
+    scaled, cost = snapped((scaled, cost))
     assert isinstance(cost, QuadraticCost)
     require_stabilisable(scaled)
     plain, stabilised = polytopic(scaled), False

@@ -21,7 +21,7 @@ def configured_target(system: System, directions: Any, gain: Any = None) -> Poly
     """The smallest robust control invariant {directions x <= z} of one configuration.
 
     It minimises the sum of z over unit directions, with the vertex inputs as variables: the min-max
-    program for a zero cost. The configuration is that of z = 1.
+    program for a zero cost. The set holds the origin, and its configuration is that of z = 1.
 
     Args:
         system: a plant with an additive disturbance.
@@ -46,9 +46,9 @@ def configured_target(system: System, directions: Any, gain: Any = None) -> Poly
     def goal(program: Any) -> tuple[Any, list[Any]]:
         total = norms[:-1] @ program.z[:-1] / norms[:-1].sum()
         if gain is None:
-            return total, []
+            return total, [program.z >= 0]
         scaled_gain = gain * units.state / units.input[:, None]
-        return total, [program.inputs == program.vertices[:, :-1] @ scaled_gain.T]
+        return total, [program.z >= 0, program.inputs == program.vertices[:, :-1] @ scaled_gain.T]
 
     data = coefficients(setting, setting.template.F, 1.0)
     found = RowGeneration(setting, data, progress_bar("", None, False)).solve(goal)

@@ -17,7 +17,7 @@ from .._model.costs import Cost, ZeroCost, resting_set
 from .._model.domains import candidate_domains
 from .._model.gains import require_stabilisable
 from .._model.invariant import no_invariant_set
-from .._model.scaling import checked_problem, polytopic, scale_problem
+from .._model.scaling import checked_problem, polytopic, scale_problem, snapped
 from .._model.system import System
 from .refinement import Refinement
 from .template import Template, configure, in_user_units
@@ -53,6 +53,7 @@ def _found_domains(
     system: System, cost: Cost, facets: int, contraction: float, bar: tqdm
 ) -> Iterable[Float[np.ndarray, "v nx"]]:
     scaled, scaled_cost, units = scale_problem(system, cost)
+    scaled, scaled_cost = snapped((scaled, scaled_cost))
     if on_host(scaled.state_set.excess, np.zeros(system.nx)) > -tolerances.INCIDENCE:
         raise ValueError("state_set has the origin on its boundary; widen it a little there.")
     require_stabilisable(scaled)
@@ -92,10 +93,9 @@ def refined_template(
             rims = [_own_domain(system, cost, domain)]
         for rim in rims:
             scaled, scaled_cost, units = scale_problem(system, cost, np.abs(rim).max(0))
+            scaled, scaled_cost, rim = snapped((scaled, scaled_cost, rim / units.state))
             try:
-                refinement = Refinement(
-                    polytopic(scaled), scaled_cost, rim / units.state, contraction
-                )
+                refinement = Refinement(polytopic(scaled), scaled_cost, rim, contraction)
                 contracts = refinement.factor <= contraction + 10 * tolerances.INCIDENCE
                 surface = refinement.start() if contracts else None
             except GeometryError:

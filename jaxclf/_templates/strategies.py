@@ -13,7 +13,7 @@ from .._geometry.approximation import spread_directions
 from .._geometry.epigraph import row_norms
 from .._geometry.hull import convex_hull
 from .._geometry.polytope import Polytope
-from .._model.costs import Cost
+from .._model.costs import Cost, target_of
 from .._model.invariant import no_invariant_set, outer_invariant_set
 from .._model.scaling import checked_problem, polytopic, scale_problem
 from .._model.system import System
@@ -21,6 +21,10 @@ from .._model.uncertainty import is_additive
 from .horizon import scenario_tree, support_bounds, tangent_planes, terminal_weight
 from .refined import checked_facets
 from .template import Template, in_user_units
+
+
+# The slope, in scaled units, of the facets beside the target.
+_GENTLE = 0.05
 
 
 def _random_walls(rng: np.random.Generator, nx: int, count: int) -> Float[np.ndarray, "walls n"]:
@@ -45,6 +49,17 @@ def _random_points(rng: np.random.Generator, region: Polytope, count: int) -> np
     return np.einsum("kc,kcn->kn", weights[:, 1:], cones) + weights[:, :1] * corners.mean(0)
 
 
+def _floor_rows(system: System, cost: Cost) -> Float[np.ndarray, "rows n"]:
+    """The flat facet of the min-max program, after a gentle one along each side of the target.
+
+    M can be 0 only on an invariant part of the target, which random directions seldom outline.
+    """
+    target, flat = target_of(cost), -np.eye(system.nx + 1)[-1:]
+    if target is None or not target.volume:
+        return flat[: int(is_additive(system))]
+    return np.r_[np.c_[_GENTLE * target.H, -np.ones(len(target.h))], flat]
+
+
 def paper_template(
     system: System,
     cost: Cost,
@@ -67,14 +82,15 @@ def paper_template(
         strategy: "S1" for random directions on the hemisphere with z̄ = 1; "S2" for the same with
             z̄ = ζᴺ; "S3" for the walls of the maximal invariant set and the tangent planes of the
             finite-horizon cost at random points.
-        facets: the number of rows of F. Under an additive disturbance the last one is flat.
+        facets: the number of rows of F. Under an additive disturbance the last one is flat, and
+            those before it follow the sides of the target.
         walls: how many bound the domain, for S1 and S2.
         horizon, terminal: as for `outer_bound`, for S2 and S3.
     """
     require_choice(strategy, "strategy", ("S1", "S2", "S3"))
     system, cost, units = scale_problem(*checked_problem(system, cost))
     rng = np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
-    nx, facets, flat = system.nx, checked_facets(facets), int(is_additive(system))
+    nx, facets, floor = system.nx, checked_facets(facets), _floor_rows(system, cost)
     outer = outer_invariant_set(polytopic(system))
     if outer is None:
         raise no_invariant_set(system, 1.0)
@@ -83,9 +99,9 @@ def paper_template(
     elif walls is None:
         walls = 2 if nx == 1 else max(4 * nx, round(facets ** (1 - 1 / nx)))
     walls = as_count(walls, "walls", 2 * nx if strategy != "S3" else 1)
-    if facets < (least := walls + nx + 1 + flat):
+    if facets < (least := walls + nx + 1 + len(floor)):
         raise ValueError(f"facets is {facets}, but {walls} walls need at least {least}; raise it.")
-    count, floor = facets - walls - flat, np.tile(-np.eye(nx + 1)[-1], (flat, 1))
+    count = facets - walls - len(floor)
     steps = 0 if strategy == "S1" else as_count(horizon, "horizon")
     tree = scenario_tree(system, cost, terminal_weight(system, cost, terminal), steps)
     if strategy == "S3":
@@ -96,7 +112,7 @@ def paper_template(
         F = np.r_[_random_walls(rng, nx, walls), _random_slopes(rng, nx, count), floor]
         norms = row_norms(F, walls)
         z = (
-            np.ones(facets)
+            np.linalg.norm(F, axis=1)
             if strategy == "S1"
             else support_bounds(tree, F / norms[:, None]) * norms
         )

@@ -1,0 +1,113 @@
+import cvxpy as cp
+import jax
+import numpy as np
+import pytest
+from truth import INPUTS, LQR_COST, STATES, A, B, Q, R, same_points, solve
+
+import jaxclf
+from jaxclf import Polytope, System, TargetCost, plants
+
+
+@pytest.mark.parametrize(
+    ("plant", "facets", "area"),
+    [(plants.paper_nominal, 8, 6.1875), (plants.paper_robust, 9, 6.028125)],
+)
+def test_maximal_sets_of_the_paper(plant, facets, area):
+    found = jaxclf.maximal_contractive_set(plant()[0])
+    assert (len(found.h), found.volume) == (facets, pytest.approx(area))
+
+
+def test_maximal_set_published_with_mpt3():
+    """The plant and the set are from MPT3's test_ultisystem_invset_03_pass.m."""
+    models = [([[0.5, 1], [1, -0.5]], [1, 0.1]), ([[1.5, 0], [1, -0.5]], [1, 0.1])]
+    system = System(
+        [[1, 0.5], [1, -0.5]], [1, 0.1], Polytope.box(-10, 10), Polytope.box(-5, 5), models
+    )
+    H = np.array([[0.94528533069949, -0.597022314125993], [1, -0.5], [1, 0], [0, 1]])
+    published = Polytope(np.r_[H, -H], [10.4186254141167, 10.5, 10, 10] * 2)
+    assert same_points(jaxclf.maximal_contractive_set(system).vertices, published.vertices, 1e-4)
+
+
+@pytest.mark.parametrize("contraction", [1.0, 0.9, 0.5])
+def test_scalar_contractive_set_in_closed_form(contraction):
+    noise, target = Polytope.box(-0.1, 0.1), Polytope.box(-0.2, 0.2)
+    system = System(2, 1, Polytope.box(-9, 9), Polytope.box(-1, 1), disturbance=noise)
+    found = jaxclf.maximal_contractive_set(system, contraction, target=target)
+    radius = (0.9 + (1 - contraction) * 0.2) / (2 - contraction)
+    assert same_points(found.vertices, [[-radius], [radius]], 1e-8)
+
+
+def assert_invariant(system, gain, target):
+    for model in system.models:
+        images = target.vertices @ (model[0] + model[1] @ gain).T
+        assert target.contains(images[:, None] + system.disturbance.vertices).all()
+
+
+def test_target_takes_the_lqr_gain_and_is_tight():
+    system = plants.paper_robust()[0]
+    cost = TargetCost.for_system(system, Q, R)
+    gain = -np.linalg.solve(R + B.T @ LQR_COST @ B, B.T @ LQR_COST @ A)
+    np.testing.assert_allclose(cost.gain, gain, rtol=1e-8)
+    assert_invariant(system, gain, cost.target)
+    powers = (np.linalg.matrix_power(A + B @ gain, k) for k in range(200))
+    least = sum(np.ptp(system.disturbance.vertices @ power.T, axis=0) for power in powers)
+    assert (np.ptp(cost.target.vertices, axis=0) / least).max() < 1.05
+    assert jaxclf.robust_invariant_target(system, gain).volume == pytest.approx(cost.target.volume)
+
+
+def test_target_takes_a_robust_gain_when_lqr_fails_a_model():
+    sets = Polytope.box(-5, 5), Polytope.box(-5, 5)
+    system = System(1, 1, *sets, models=[(0.6, 1), (1.6, 1)], disturbance=Polytope.box(-0.1, 0.1))
+    cost = TargetCost.for_system(system, 1e-2, 1)
+    assert abs(1.6 + cost.gain[0, 0]) < 1
+    assert_invariant(system, cost.gain, cost.target)
+
+
+def test_configured_target_is_the_smallest_with_its_directions():
+    system, cost = plants.paper_robust()
+    angles = np.arange(8) * np.pi / 4
+    directions = np.c_[np.cos(angles), np.sin(angles)]
+    tied = jaxclf.configured_target(system, directions, cost.gain)
+    assert tied.volume == pytest.approx(cost.target.volume, rel=1e-5)
+    assert_invariant(system, cost.gain, tied)
+    free = jaxclf.configured_target(system, directions)
+    assert 0 < free.volume <= tied.volume * (1 + 1e-6)
+    for corner in free.vertices:
+        u = cp.Variable(1)
+        excess = [free.H @ (A @ corner + B @ u + w) - free.h for w in system.disturbance.vertices]
+        assert solve(cp.Problem(cp.Minimize(cp.max(cp.hstack(excess))), [cp.abs(u) <= 0.5])) < 1e-7
+
+
+@pytest.mark.parametrize(
+    ("n", "corners", "rank"),
+    [(1, 2, 1), (2, 7, 2), (2, 2, 2), (2, 1, 2), (3, 12, 3), (3, 3, 3), (3, 9, 2)],
+)
+def test_target_cost_is_the_exact_distance(n, corners, rank):
+    rng = np.random.default_rng(corners)
+    points, root, gain = (
+        rng.normal(size=(corners, n)),
+        rng.normal(size=(rank, n)),
+        rng.normal(size=(1, n)),
+    )
+    cost = TargetCost(root.T @ root, 0.3, gain, Polytope.from_vertices(points))
+    evaluate = jax.jit(jax.value_and_grad(cost.__call__))
+    for x in [*rng.normal(size=(5, n)) * 2, points.mean(0), points[0]]:
+        weights, u = cp.Variable(corners, nonneg=True), gain @ x + 1
+        gap = root @ (x - weights @ points)
+        distance = solve(cp.Problem(cp.Minimize(cp.sum_squares(gap)), [cp.sum(weights) == 1]))
+        found, slope = evaluate(x, u)
+        assert found == pytest.approx(distance + 0.3, abs=1e-6)
+        np.testing.assert_allclose(slope, 2 * root.T @ gap.value - 0.6 * gain[0], atol=1e-3)
+
+
+def test_norm_costs():
+    x, u = np.array([1.0, -3.0]), np.array([2.0])
+    assert jaxclf.NormCost([2, 1], 0.5)(x, u) == 6
+    assert jaxclf.NormCost([2, 1], 0.5, np.inf)(x, u) == 4
+    assert jaxclf.NormCost([[1, 1]], 0)(x, u) == 2
+
+
+def test_reprs_are_short(robust):
+    rollout = jaxclf.simulate(robust, [0, 0], steps=2)
+    shown = robust, robust.system, robust.cost, robust.template, STATES, INPUTS, rollout
+    assert all(len(repr(item)) < 130 for item in (*shown, jaxclf.verify(robust)))

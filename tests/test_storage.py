@@ -1,0 +1,131 @@
+import io
+import json
+import os
+import pickle
+import zipfile
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from test_design import VARIETY
+from truth import assert_keeps_promises, states_in
+
+import jaxclf
+
+DATA = Path(__file__).parent / "data"
+
+
+@pytest.fixture
+def path(robust, tmp_path):
+    jaxclf.save(robust, tmp_path / "robust.clf")
+    return tmp_path / "robust.clf"
+
+
+def rewrite(path, name, change):
+    with zipfile.ZipFile(path) as archive:
+        members = {entry: archive.read(entry) for entry in archive.namelist()}
+    members[name] = change(members[name])
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+        for entry, content in members.items():
+            if content is not None:
+                archive.writestr(entry, content)
+
+
+def on_array(change):
+    def apply(content):
+        buffer = io.BytesIO()
+        np.save(buffer, change(np.load(io.BytesIO(content))))
+        return buffer.getvalue()
+
+    return apply
+
+
+@pytest.mark.parametrize(
+    "case", ["ellipsoidal noise", "joint polytope", "infinity norm", "zero cost"]
+)
+def test_the_round_trip_is_identical(case, tmp_path):
+    saved = jaxclf.design(*VARIETY[case](), 100)
+    jaxclf.save(saved, str(tmp_path / "name"))
+    loaded, x = jaxclf.load(str(tmp_path / "name")), states_in(saved, 300)
+    assert loaded == saved and os.listdir(tmp_path) == ["name"]
+    np.testing.assert_array_equal(jax.vmap(loaded)(x), jax.vmap(saved)(x))
+    np.testing.assert_array_equal(jax.vmap(loaded.value)(x), jax.vmap(saved.value)(x))
+
+
+def test_a_file_of_version_1_still_opens():
+    controller = jaxclf.load(DATA / "version_1.clf")
+    x, u, height = np.split(
+        np.array(json.loads((DATA / "version_1.json").read_text())), [2, 3], axis=1
+    )
+    np.testing.assert_allclose(jax.vmap(controller)(x), u, atol=1e-12)
+    np.testing.assert_allclose(jax.vmap(controller.value)(x), height[:, 0], atol=1e-12)
+    assert_keeps_promises(controller)
+
+
+def test_a_failed_save_leaves_the_old_file(path, nominal, monkeypatch):
+    def full_disk(_):
+        raise OSError("No space left on device")
+
+    before = path.read_bytes()
+    with pytest.raises(ValueError, match="cost is a Quartic"):
+        jaxclf.save(jaxclf.design(*VARIETY["own cost"](), 30), path)
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        jaxclf.save(nominal, path)
+    assert path.read_bytes() == before and os.listdir(path.parent) == [path.name]
+
+
+def test_truncated_and_corrupted_files(path, robust):
+    content = path.read_bytes()
+    for length in (2, 100, len(content) // 2, len(content) - 1):
+        path.write_bytes(content[:length])
+        with pytest.raises(ValueError, match="truncated"):
+            jaxclf.load(path)
+    place = content.index(robust.vertex_inputs.tobytes())
+    path.write_bytes(content[:place] + b"?" + content[place + 1 :])
+    with pytest.raises(ValueError, match="damaged"):
+        jaxclf.load(path)
+
+
+def test_foreign_files(path):
+    other = io.BytesIO()
+    np.savez(other, z=np.ones(3))
+    for content in (b"", b"x1,x2\n1,2\n", pickle.dumps({"z": 1}), other.getvalue()):
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match="not a jaxclf file"):
+            jaxclf.load(path)
+
+
+def absurd_shape(_):
+    buffer = io.BytesIO()
+    np.lib.format.write_array_header_1_0(
+        buffer, {"descr": "<f8", "fortran_order": False, "shape": (10**15,)}
+    )
+    return buffer.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("member", "change", "message"),
+    [
+        ("header.json", lambda text: text.replace(b'"version": 1', b'"version": 2'), "newer"),
+        ("controller.z.npy", absurd_shape, "declares the shape"),
+        ("controller.z.npy", lambda _: bytes(2**28), "declares a size"),
+        ("controller.z.npy", lambda _: None, "lacks 'controller.z'"),
+        ("controller.z.npy", on_array(lambda z: z.astype(object)), "not float64"),
+        ("controller.z.npy", on_array(lambda z: z[1:]), "controller.z has the shape"),
+        ("controller.z.npy", on_array(lambda z: z * np.nan), "not finite"),
+        ("template.simplices.npy", on_array(lambda cells: cells + 1), "out of range"),
+        ("disturbance.vertices.npy", on_array(lambda w: w / 2), "vertices of disturbance"),
+        ("controller.inputs.npy", on_array(lambda u: u / 2), "failed verification"),
+    ],
+)
+def test_inconsistent_files(path, member, change, message):
+    rewrite(path, member, change)
+    with pytest.raises(ValueError, match=message):
+        jaxclf.load(path)
+
+
+def test_verification_can_be_left_for_later(path):
+    rewrite(path, "controller.inputs.npy", on_array(lambda u: u / 2))
+    assert not jaxclf.verify(jaxclf.load(path, verify=False)).ok

@@ -1,0 +1,103 @@
+import cvxpy as cp
+import jax
+import numpy as np
+import optax
+import pytest
+from conftest import designed
+from truth import (
+    LQR_COST,
+    assert_keeps_promises,
+    nominal_optimum,
+    plain_tree,
+    solve,
+    states_in,
+    value,
+)
+
+import jaxclf
+from jaxclf import losses
+
+
+def true_gap(controller):
+    """The largest M - M* at sample states, and the largest M* there."""
+    x = 0.9999 * states_in(controller, 1200)
+    optimum = nominal_optimum(x)
+    return (value(controller, x) - optimum).max(), optimum.max()
+
+
+def test_the_nominal_gap_is_a_tight_upper_bound(nominal):
+    gap, bound = true_gap(nominal)[0], jaxclf.lower_bound(nominal)
+    assert gap <= jaxclf.optimality_gap(nominal) <= 1.1 * gap
+    assert gap <= jax.jit(jaxclf.optimality_gap)(nominal, bound) <= 1.1 * gap
+    some = bound.vertices[::10]
+    assert (some[:, -1] <= nominal_optimum(some[:, :-1] * (1 - 1e-8)) + 1e-6).all()
+    smaller = jaxclf.design(nominal.system, nominal.cost, 45, contraction=0.8)
+    assert jaxclf.optimality_gap(nominal, jaxclf.lower_bound(smaller, 30)) == np.inf
+    with pytest.raises(ValueError, match="needs a bound"):
+        jax.jit(jaxclf.optimality_gap)(nominal)
+
+
+def test_the_robust_gap_against_a_full_scenario_tree():
+    controller = designed("robust", 45)
+    x, worst, constraints = plain_tree(
+        controller.cost, 4, controller.system.disturbance.vertices, 0 * LQR_COST
+    )
+    F, z, domain = controller.template.F, controller.z, controller.domain
+    slope, constraints = cp.Parameter(2), [*constraints, domain.H @ x <= domain.h]
+    problem, gaps = cp.Problem(cp.Maximize(slope @ x - worst), constraints), []
+    for row, offset in zip(F[F[:, -1] < 0], z[F[:, -1] < 0], strict=True):
+        slope.value = row[:2]
+        gaps.append(solve(problem) - offset)
+    assert max(gaps) <= jaxclf.optimality_gap(controller, horizon=4) <= max(gaps) + 1e-3
+    assert 0 < jaxclf.optimality_gap(controller) <= max(gaps) + 1e-3
+
+
+def test_tuning_lowers_the_true_error(nominal):
+    result = jaxclf.tune(nominal, steps=100)
+    gap, top = true_gap(result.controller)
+    assert gap / top < 0.14 and gap <= result.loss < result.start_loss
+    assert result.history.shape == (100,) and len(result.controller.z) <= 45
+    assert result.controller.domain.volume > 0.98 * 6.1875
+    assert_keeps_promises(result.controller)
+
+
+def test_tuning_lowers_the_robust_gap(robust):
+    loss = losses.certified_gap(jaxclf.lower_bound(robust, 150))
+    result = jaxclf.tune(robust, loss, steps=70)
+    assert jaxclf.optimality_gap(result.controller) < 0.85 * jaxclf.optimality_gap(robust)
+    assert result.controller.domain.volume > 0.98 * robust.domain.volume
+    assert_keeps_promises(result.controller)
+
+
+def mean_value(controller):
+    return controller.mean_value()
+
+
+def test_a_wild_optimiser_never_gives_a_worse_controller(nominal):
+    result = jaxclf.tune(nominal, mean_value, optax.sgd(1e3), steps=8)
+    assert (
+        result.controller.mean_value() <= nominal.mean_value() and np.isfinite(result.history).all()
+    )
+    assert result.controller.domain.volume > 0.98 * 6.1875 and jaxclf.verify(result.controller).ok
+
+
+def test_the_contraction_stays_in_range_and_may_trade_the_domain(nominal):
+    result = jaxclf.tune(
+        nominal, mean_value, optax.adam(0.03), 10, over="contraction", contraction_range=(0.9, 1)
+    )
+    assert result.controller.contraction == pytest.approx(0.9)
+    assert result.controller.domain.volume < 0.9 * 6.1875 and jaxclf.verify(result.controller).ok
+
+
+def test_tuning_with_the_cvxpylayers_engine():
+    start = jaxclf.design(designed("nominal", 45).system, jaxclf.NormCost(1, 1), 30)
+    result = jaxclf.tune(start, mean_value, steps=15)
+    assert result.loss < result.start_loss and jaxclf.verify(result.controller).ok
+
+
+def test_scenario_losses(robust):
+    x0, scenarios = [1.0, 0.3], jaxclf.sample_scenarios(robust.system, 0, 40, 10)
+    costs = np.sort(jaxclf.simulate(robust, x0, scenarios).cost)
+    assert losses.mean_cost(x0, scenarios)(robust) == pytest.approx(costs.mean())
+    assert losses.tail_cost(x0, scenarios, 0.25)(robust) == pytest.approx(costs[-10:].mean())
+    assert losses.worst_cost(x0, scenarios)(robust) == pytest.approx(costs[-1])

@@ -1,0 +1,143 @@
+"""Independent statements of what the library computes, in plain NumPy and cvxpy."""
+
+import functools
+import itertools
+import os
+import subprocess
+import sys
+import warnings
+
+import cvxpy as cp
+import jax
+import numpy as np
+from scipy.linalg import solve_discrete_are
+
+import jaxclf
+from jaxclf import Polytope
+
+A = np.array([[1.0, 1.0], [0.0, 1.0]])
+B = np.array([[0.5], [1.0]])
+Q, R = np.diag([1.0, 0.1]), np.array([[0.1]])
+STATES, INPUTS = Polytope.box([-1, -1], [2, 2]), Polytope.box(-0.5, 0.5)
+LQR_COST = solve_discrete_are(A, B, Q, R)
+
+
+def solve(problem):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        problem.solve(solver=cp.CLARABEL)
+    return problem.value
+
+
+def same_points(found, expected, tolerance=1e-9):
+    found, expected = np.asarray(found), np.asarray(expected, float)
+    distances = np.abs(found[:, None] - expected).max(2)
+    return (
+        len(found) == len(expected)
+        and max(distances.min(0).max(), distances.min(1).max()) <= tolerance
+    )
+
+
+def states_in(controller, count, seed=0):
+    """Every vertex, then states on the boundary, inside and close to the origin."""
+    rng, domain = np.random.default_rng(seed), controller.domain
+    rays = rng.normal(size=(count, domain.dimension)) * np.abs(domain.vertices).max(0)
+    rim = rays / (rays @ domain.H.T / domain.h).max(1, keepdims=True)
+    depth = rng.choice([1, 1e-3, 0.1, 0.5, 0.9], count) * np.where(
+        np.arange(count) % 4, rng.random(count), 1
+    )
+    return np.r_[controller.vertices[:, :-1], rim * depth[:, None]][:count]
+
+
+def value(controller, x):
+    """M from F and z alone."""
+    F, z = np.asarray(controller.template.F), np.asarray(controller.z)
+    sloped = F[:, -1] < 0
+    return ((x @ F[sloped, :-1].T - z[sloped]) / -F[sloped, -1]).max(-1)
+
+
+def assert_keeps_promises(controller, noise=None, count=1500):
+    """The promises of a control Lyapunov function, at states that verification never saw."""
+    system, x = controller.system, states_in(controller, count)
+    u = np.asarray(jax.lax.map(controller.__call__, x, batch_size=256))
+    if noise is None:
+        noise = [0.0] if system.disturbance is None else system.disturbance.vertices
+    successors = np.array(
+        [x @ m[0].T + u @ m[1].T + sum(m[2:]) + w for m in system.models for w in noise]
+    )
+    F, z = controller.template.F, controller.z
+    walls = F[:, -1] == 0
+    now, stage = value(controller, x), np.asarray(jax.vmap(controller.cost.__call__)(x, u))
+    assert system.state_set.contains(x).all() and system.input_set.contains(u).all()
+    assert (successors @ F[walls, :-1].T / z[walls]).max() <= 1 + 1e-6
+    assert (stage + value(controller, successors).max(0) - now).max() <= 1e-6 * (now.max() or 1)
+    assert jaxclf.verify(controller).ok
+
+
+@functools.cache
+def _nominal_problem():
+    start, x, u = cp.Parameter(2), cp.Variable((21, 2)), cp.Variable((20, 1))
+    cost = (
+        cp.sum_squares(x[:-1] @ np.sqrt(Q))
+        + 0.1 * cp.sum_squares(u)
+        + cp.quad_form(x[-1], LQR_COST)
+    )
+    limits = [x[0] == start, x[1:] == x[:-1] @ A.T + u @ B.T, x >= -1, x <= 2, cp.abs(u) <= 0.5]
+    return start, cp.Problem(cp.Minimize(cost), limits)
+
+
+def nominal_optimum(states):
+    start, problem = _nominal_problem()
+    costs = []
+    for state in states:
+        start.value = np.asarray(state)
+        costs.append(solve(problem))
+    return np.array(costs)
+
+
+def plain_tree(cost, horizon, noise, terminal):
+    """The paper's plant on a scenario tree: (x0, worst-case cost, constraints)."""
+    start, totals, constraints, nodes = cp.Variable(2), [], [], {}
+    for sequence in itertools.product(range(len(noise)), repeat=horizon):
+        x, total = start, 0
+        for step, case in enumerate(sequence):
+            if sequence[:step] not in nodes:
+                u, offset, error = cp.Variable(1), x, 0
+                if isinstance(cost, jaxclf.TargetCost):
+                    nearest = cp.Variable(2)
+                    offset, error = x - nearest, cost.gain @ x
+                    constraints.append(cost.target.H @ nearest <= cost.target.h)
+                constraints += [x >= -1, x <= 2, cp.abs(u) <= 0.5]
+                nodes[sequence[:step]] = (
+                    u,
+                    cp.quad_form(offset, Q) + 0.1 * cp.sum_squares(u - error),
+                )
+            u, stage = nodes[sequence[:step]]
+            x, total = A @ x + B @ u + noise[case], total + stage
+        constraints += [x >= -1, x <= 2]
+        totals.append(total + cp.quad_form(x, terminal))
+    return start, cp.max(cp.hstack(totals)), constraints
+
+
+def run_python(*arguments, cwd=None, **environment):
+    """Run a fresh interpreter, in which x64 is off, and return what it printed."""
+    environment = os.environ | {"MPLBACKEND": "Agg", "JAX_ENABLE_X64": "0"} | environment
+    command = [sys.executable, *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, text=True, cwd=cwd, env=environment)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@functools.cache
+def larger_controller(nx):
+    """A chain of leaky tanks, with three or four states."""
+    dynamics = 0.8 * np.eye(nx) + 0.3 * np.eye(nx, k=1)
+    system = jaxclf.System(dynamics, np.eye(nx)[-1], Polytope.box(-2, 2), Polytope.box(-1, 1))
+    return jaxclf.design(system, jaxclf.QuadraticCost(1, 1), 400)
+
+
+@functools.cache
+def scalar_controller():
+    models = [(0.8, 1), (1.2, 1)]
+    system = jaxclf.System(1, 1, Polytope.box(-2, 2), Polytope.box(-1, 1), models=models)
+    return jaxclf.design(system, jaxclf.QuadraticCost(1, 1))
