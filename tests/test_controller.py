@@ -71,7 +71,11 @@ def test_the_index_gives_the_inputs_of_the_plain_scan(build):
     np.testing.assert_allclose(jax.vmap(controller)(x), scanned, atol=1e-7)
     single = jax.vmap(controller)(np.float32(x))
     assert single.dtype == np.float32
-    np.testing.assert_allclose(single, scanned, atol=2e-3)
+    # Across a sliver the law is steep, so rounding the state alone can change an input visibly.
+    assert np.quantile(np.abs(single - scanned), 0.999) < 1e-4
+    system, domain = controller.system, controller.domain
+    successors = x[:6000] @ system.A.T + np.float64(single[:6000]) @ system.B.T
+    assert (successors @ domain.H.T / domain.h).max() < 1 + 1e-5
 
 
 def test_mean_value_and_volume_against_sampling(nominal):

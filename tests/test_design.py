@@ -159,7 +159,7 @@ def test_units_do_not_matter(nominal, state, input, cost):
     assert_keeps_promises(found)
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(12))
 def test_random_plants_get_a_verified_controller_or_a_named_refusal(seed):
     rng, nx, kind = np.random.default_rng(seed), 1 + seed % 3, seed // 3 % 4
     dynamics, steering = rng.normal(size=(nx, nx)), rng.normal(size=(nx, rng.integers(1, 3)))

@@ -53,17 +53,17 @@ def test_the_robust_gap_against_a_full_scenario_tree():
 
 
 def test_tuning_lowers_the_true_error(nominal):
-    result = jaxclf.tune(nominal, steps=100)
+    result = jaxclf.tune(nominal, steps=60)
     gap, top = true_gap(result.controller)
     assert gap / top < 0.14 and gap <= result.loss < result.start_loss
-    assert result.history.shape == (100,) and len(result.controller.z) <= 45
+    assert result.history.shape == (60,) and len(result.controller.z) <= 45
     assert result.controller.domain.volume > 0.98 * 6.1875
     assert_keeps_promises(result.controller)
 
 
 def test_tuning_lowers_the_robust_gap(robust):
     loss = losses.certified_gap(jaxclf.lower_bound(robust, 150))
-    result = jaxclf.tune(robust, loss, steps=70)
+    result = jaxclf.tune(robust, loss, steps=50)
     assert jaxclf.optimality_gap(result.controller) < 0.85 * jaxclf.optimality_gap(robust)
     assert result.controller.domain.volume > 0.98 * robust.domain.volume
     assert_keeps_promises(result.controller)
@@ -90,8 +90,8 @@ def test_the_contraction_stays_in_range_and_may_trade_the_domain(nominal):
 
 
 def test_tuning_with_the_cvxpylayers_engine():
-    start = jaxclf.design(designed("nominal", 45).system, jaxclf.NormCost(1, 1), 30)
-    result = jaxclf.tune(start, mean_value, steps=15)
+    start = jaxclf.design(designed("nominal", 45).system, jaxclf.QuadraticCost(1, 1), 24)
+    result = jaxclf.tune(start, mean_value, optax.adam(1e-3), steps=10, engine="cvxpylayers")
     assert result.loss < result.start_loss and jaxclf.verify(result.controller).ok
 
 

@@ -67,7 +67,7 @@ def assert_keeps_promises(controller, noise=None, count=1500):
     )
     F, z = controller.template.F, controller.z
     walls = F[:, -1] == 0
-    now, stage = value(controller, x), np.asarray(jax.vmap(controller.cost.__call__)(x, u))
+    now, stage = value(controller, x), np.asarray(jax.jit(jax.vmap(controller.cost.__call__))(x, u))
     assert system.state_set.contains(x).all() and system.input_set.contains(u).all()
     assert (successors @ F[walls, :-1].T / z[walls]).max() <= 1 + 1e-6
     assert (stage + value(controller, successors).max(0) - now).max() <= 1e-6 * (now.max() or 1)

@@ -1,5 +1,7 @@
 """The domain of a design: as much of the maximal contractive set as a facet budget allows."""
 
+import contextlib
+import functools
 from collections.abc import Iterator
 
 import numpy as np
@@ -130,26 +132,38 @@ def candidate_domains(
         if contraction == 1 and outer.contractive:
             yield outer.region.vertices
         raise no_invariant_set(system, contraction)
+    if system.nx == 2 and found is not None and found.contractive:
+        # That set contracts by half the margin, and aiming lower would only shrink it. A slow
+        # plant pays dearly for every corner that is cut, so it gets all the walls it can have.
+        margin, budgets = margin / 2, budgets if margin > 2e-3 else sorted(budgets, reverse=True)
     rates = contraction - margin, contraction - margin / 2
-    linear = None
-    for walls in budgets:
+    linear = functools.cache(lambda: _linear_domain(system, core, gain, contraction))
+
+    def within(walls: int) -> np.ndarray | None:
         if found is not None and found.contractive and len(found.region.h) <= walls:
-            yield found.region.vertices
-        if linear is None:
-            linear = [_linear_domain(system, core, gain, contraction)]
-        starts = [found and found.region.vertices, *linear]
-        for start in (points for points in starts if points is not None):
-            try:
-                points = inscribe(system, start, core, rates, walls, bar)
-            except GeometryError:
-                continue
-            floor = 0.0 if linear[0] is None else 0.5 * hull_volume(linear[0])
-            if points is not None and hull_volume(points) > floor:
-                yield points
-                break
+            return found.region.vertices
+        fallback = linear()
+        floor = 0.0 if fallback is None else 0.5 * hull_volume(fallback)
+        for start in (found and found.region.vertices, fallback):
+            with contextlib.suppress(GeometryError):
+                points = None if start is None else inscribe(system, start, core, rates, walls, bar)
+                if points is not None and hull_volume(points) > floor:
+                    return points
+        return None
+
+    # In the plane, more walls are worth having until nearly all of the set is kept.
+    wanted = 0.975 * found.region.volume if found is not None and system.nx == 2 else 0.0
+    waiting = []
+    for walls in budgets:
+        if (points := within(walls)) is not None:
+            waiting = sorted([*waiting, points], key=hull_volume, reverse=True)
+        if waiting and (hull_volume(waiting[0]) >= wanted or max(budgets) <= walls):
+            yield from waiting
+            waiting, wanted = [], 0.0
+    yield from waiting
     if found is not None and found.contractive:
         yield found.region.vertices
     if contraction == 1 and outer.contractive:
         yield outer.region.vertices
-    if linear and linear[0] is not None:
-        yield linear[0]
+    if (points := linear()) is not None:
+        yield points

@@ -16,8 +16,8 @@ from .uncertainty import blocks, worst_rows
 
 _CLIMBING_STEPS = 80
 _SETTLING_STEPS = 400
-# A vertex is worth its facets if it adds this share of the volume.
-_WORTHWHILE = 2e-4
+# A vertex is worth its facets if it adds this share of the volume that one step contracts away.
+_WORTHWHILE = 5e-3
 
 
 def _areas(hull: Hull, points: np.ndarray) -> Float[np.ndarray, " s"]:
@@ -27,7 +27,7 @@ def _areas(hull: Hull, points: np.ndarray) -> Float[np.ndarray, " s"]:
     return cones / cones.sum() / depths[hull.owners]
 
 
-def _greedy_subset(points: np.ndarray, core: np.ndarray, walls: int) -> np.ndarray:
+def _greedy_subset(points: np.ndarray, core: np.ndarray, walls: int, least: float) -> np.ndarray:
     """Some of the points, chosen for volume, whose hull with the core has about `walls` facets."""
     frame = round_frame(points)
     local, inner = frame.local(points), frame.local(core)
@@ -39,7 +39,7 @@ def _greedy_subset(points: np.ndarray, core: np.ndarray, walls: int) -> np.ndarr
         hull = convex_hull(cloud)
         beyond = (local @ hull.normals.T - hull.offsets).clip(0)
         gains = beyond @ np.bincount(hull.owners, _areas(hull, cloud))
-        if len(hull.offsets) >= walls or gains.max() < _WORTHWHILE:
+        if len(hull.offsets) >= walls or gains.max() < least:
             return points[chosen]
         chosen = np.r_[chosen, gains.argmax()]
 
@@ -69,7 +69,7 @@ class _Step:
         pairs = np.nan_to_num(solve_each(hessian, gradients, self.rows, self.bounds))
         return pairs[:, :nx], pairs[:, nx:]
 
-    def climb(self, stride: float, walls: int) -> np.ndarray:
+    def climb(self, stride: float, walls: int, least: float) -> np.ndarray:
         """The vertices after a step up the volume, with some added or dropped to meet `walls`."""
         hull, local, kept = self.hull, self.local, self.kept
         areas = _areas(hull, local)
@@ -94,7 +94,7 @@ class _Step:
             taken = (moved @ hull.normals.T - hull.offsets).clip(0).max(0)
             for _ in range(int(min(np.ceil(spare / 3), 1 + len(kept) // 5))):
                 gains = (beyond - taken).clip(0) @ weights
-                if gains.max() < _WORTHWHILE:
+                if gains.max() < least:
                     break
                 moved = np.r_[moved, found[[gains.argmax()]]]
                 taken = np.maximum(taken, beyond[gains.argmax()])
@@ -114,7 +114,8 @@ def inscribe(
     It aims at the first of `rates`, and is returned once it contracts at the second.
     """
     aim, accepted = rates
-    points, inputs = _greedy_subset(start, core, walls), None
+    least = _WORTHWHILE * 2 * (accepted - aim)
+    points, inputs = _greedy_subset(start, core, walls, least), None
     for count in range(_CLIMBING_STEPS + _SETTLING_STEPS):
         bar.update(0)
         step = _Step(system, points, core, aim)
@@ -122,7 +123,7 @@ def inscribe(
             return None
         if count < _CLIMBING_STEPS or len(step.h) > walls:
             stride = 0.3 * max(1 - count / _CLIMBING_STEPS, 0) ** 2
-            points, inputs = step.climb(stride, walls), None
+            points, inputs = step.climb(stride, walls, least), None
             continue
         if inputs is not None:
             x, u = points[step.kept], inputs[step.kept]

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._geometry.polytope import Polytope
 from .._model.costs import Cost, QuadraticCost, TargetCost
 from .._model.system import System
-from .interior_point import central_point
+from .interior_point import Rows, central_point
 from .layer_objective import INPUT_WEIGHT, Z_WEIGHT, rewards
 from .setting import Coefficients, Setting, Solution, coefficients, reference_solution
 
@@ -70,28 +70,31 @@ class Structured(NamedTuple):
         pull = Z_WEIGHT * jnp.mean(self.free * (z - self.reference) ** 2)
         return pull + jnp.sum(self.own_weights * point[1] ** 2) - self.rewards @ z
 
-    def constraints(self, point: Point) -> tuple[Array, Array, Array]:
+    def constraints(self, point: Point) -> Rows:
         z, q = self.unknowns(point)
         bounds = jnp.pad((self.factors * z).ravel(), (0, len(self.rows) - self.factors.size))
         descent = jnp.sum((q @ self.quadratic + self.linear) * q, axis=1)
-        values = q @ self.rows.T + (self.offsets - bounds), descent, self.edges @ z
-        return jax.tree.map(lambda value: value - _RELAXATION, values)
+        shared = q @ self.rows.T + (self.offsets - bounds)
+        return jnp.concatenate([shared.ravel(), descent, self.edges @ z]) - _RELAXATION
 
-    def factor(self, point: Point, duals: tuple[Array, ...], weights: tuple[Array, ...]) -> Factors:
+    def factor(self, point: Point, duals: Rows, weights: Rows) -> Factors:
         """Factor the Lagrangian's Hessian plus Jᵀ diag(weights) J."""
         (count, n), (models, f), size = self.bases.shape, self.factors.shape, len(self.linear)
+        ends = [count * len(self.rows), count * (len(self.rows) + 1)]
+        on_rows, on_descent, on_edges = jnp.split(weights, ends)
+        on_rows = on_rows.reshape(count, -1)
         slopes = 2 * self.unknowns(point)[1] @ self.quadratic + self.linear
         products = (self.rows[:, :, None] * self.rows[:, None]).reshape(-1, size**2)
-        local = (weights[0] @ products).reshape(count, size, size)
-        local += weights[1][:, None, None] * slopes[:, :, None] * slopes[:, None]
-        local += 2 * duals[1][:, None, None] * self.quadratic
-        scaled = weights[0][:, : models * f].reshape(count, models, 1, f) * self.factors[:, None]
+        local = (on_rows @ products).reshape(count, size, size)
+        local += on_descent[:, None, None] * slopes[:, :, None] * slopes[:, None]
+        local += 2 * duals[ends[0] : ends[1], None, None] * self.quadratic
+        scaled = on_rows[:, : models * f].reshape(count, models, 1, f) * self.factors[:, None]
         cross = -jnp.sum(scaled * self.rows[: models * f].reshape(models, f, size).mT, axis=1)
         maps = _dense(self.inverses, self.bases, f)
         through = _times(local[:, :, :n], maps)
         coupling = (through[:, n:] + cross[:, n:]) * self.free
         own_inverse = jnp.linalg.inv(local[:, n:, n:] + jnp.diag(2 * self.own_weights))
-        left = [maps, -coupling, weights[2][:, None] * self.edges]
+        left = [maps, -coupling, on_edges[:, None] * self.edges]
         right = [through[:, :n] + 2 * cross[:, :n], _times(own_inverse, coupling), self.edges]
         left, right = (jnp.concatenate([m.reshape(-1, f) for m in side]) for side in (left, right))
         diagonal = jnp.sum(scaled[:, :, 0] * self.factors, axis=(0, 1)) + 2 * Z_WEIGHT / f
@@ -185,14 +188,11 @@ def solve_native(
     own = own.at[:, nu].set(template._vertices[fixed:, -1] / 2)
     own = own.at[:, :nu].set(reference_solution(setting).inputs[fixed:])
     weights = _relevance(setting)
-    weights = jnp.pad(
-        weights, ((0, 0), (0, len(program.rows) - weights.shape[1])), constant_values=1
-    )
-    barriers = weights, jnp.ones(len(own)), jnp.ones(len(program.edges))
-    barriers = tuple(part * smoothing / len(own) for part in barriers)
+    limits, others = len(program.rows) - weights.shape[1], len(own) + len(program.edges)
+    weights = jnp.pad(weights, ((0, 0), (0, limits)), constant_values=1).ravel()
+    barriers = jnp.pad(weights, (0, others), constant_values=1) * smoothing / len(own)
     point, converged = central_point(program, (template.z, own), barriers, 0.5 / len(own))
     z, q = program.unknowns(point)
     vertices = jnp.concatenate([setting.anchors, q[:, :n]])
-    return Solution(
-        z, vertices, jnp.concatenate([setting.anchor_inputs, q[:, n : n + nu]])
-    ), converged
+    inputs = jnp.concatenate([setting.anchor_inputs, q[:, n : n + nu]])
+    return Solution(z, vertices, inputs), converged

@@ -8,6 +8,7 @@ from jaxtyping import Float, Int
 from .._base.arguments import require_type
 from .._base.record import Numeric, namespace, to_host
 from .._geometry import tolerances
+from .._geometry.polytope import Polytope
 from .._geometry.triangulation import signed_volumes
 from .._model.costs import Cost, Units, gain_of, resting_set, target_of
 from .._model.limits import with_finite_limits
@@ -50,12 +51,21 @@ class Setting(NamedTuple):
     shares: Float[Numeric, " f"]
 
 
+def _support(points: Float[Numeric, "p nx"], G: Float[Numeric, "f nx"]) -> Float[Numeric, " f"]:
+    """Points that tie share the derivative, so on a kink it is the mean of the two sides."""
+    products = points @ G.T
+    tied = products >= products.max(0) - tolerances.MERGE
+    return (products * tied).sum(0) / tied.sum(0)
+
+
 def coefficients(setting: Setting, F: Numeric, contraction: Numeric) -> Coefficients:
     """For normalised rows F, on the host or traced."""
     xp, system, G = namespace(F, contraction, setting), setting.system, F[:, :-1]
     factors = xp.where(xp.arange(len(F)) < setting.template.walls, contraction, 1.0)
-    offsets = system._ws @ G.T - (1 - factors) * xp.max(setting.core @ G.T, axis=0)
-    if system.disturbance is not None:
+    offsets = system._ws @ G.T - (1 - factors) * _support(setting.core, G)
+    if isinstance(system.disturbance, Polytope):
+        offsets = offsets + _support(system.disturbance.vertices, G)
+    elif system.disturbance is not None:
         offsets = offsets + xp.sum(system.disturbance.support_point(G) * G, axis=1)
     pinned_z = xp.sum(F[setting.pinned] * setting.anchors[setting.pins], axis=1)
     return Coefficients(F, factors, offsets, pinned_z)

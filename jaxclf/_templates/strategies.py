@@ -22,7 +22,6 @@ from .horizon import scenario_tree, support_bounds, tangent_planes, terminal_wei
 from .refined import checked_facets
 from .template import Template, in_user_units
 
-
 # The slope, in scaled units, of the facets beside the target.
 _GENTLE = 0.05
 

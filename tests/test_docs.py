@@ -1,0 +1,36 @@
+import re
+import runpy
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+import jaxclf
+
+ROOT = Path(__file__).parents[1]
+PAGES = {page.name: page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
+
+
+def code_of(name):
+    return re.findall(r"```python\n(.*?)```", PAGES[name].read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize("name", [name for name in PAGES if code_of(name)])
+def test_the_code_on_each_page_runs_and_verifies(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    scope = {"__name__": "page"}
+    exec("\n".join(code_of(name)), scope)
+    plt.close("all")
+    controllers = [item for item in scope.values() if isinstance(item, jaxclf.Controller)]
+    assert controllers and all(jaxclf.verify(item).ok for item in controllers)
+
+
+def test_links_lead_somewhere():
+    for page in PAGES.values():
+        for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
+            assert (page.parent / link).exists(), f"{page.name} links to {link}"
+
+
+def test_the_api_reference_is_current():
+    expected = runpy.run_path(str(ROOT / "docs" / "build_api.py"))["reference"]()
+    assert PAGES["api.md"].read_text(encoding="utf-8") == expected, "run python docs/build_api.py"

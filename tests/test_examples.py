@@ -1,0 +1,54 @@
+import re
+from pathlib import Path
+
+import pytest
+from truth import run_python
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+@pytest.fixture
+def run(tmp_path):
+    def run_example(name, *options, pictures=1, **environment):
+        output = run_python(EXAMPLES / f"{name}.py", *options, cwd=tmp_path, **environment)
+        assert len(list(tmp_path.rglob("*.png"))) == pictures
+        return output
+
+    return run_example
+
+
+def numbers(pattern, text):
+    return [float(found) for found in re.findall(pattern, text)]
+
+
+def test_quickstart(run):
+    output = run("quickstart", XLA_FLAGS="")
+    assert "Report(ok=True" in output and "10000 of 10000" in output
+
+
+def test_tune_gap(run):
+    before, after = numbers(r"<= ([\d.]+)", run("tune_gap", "--steps", 20))
+    assert after < before
+
+
+def test_tune_closed_loop(run):
+    output = run("tune_closed_loop", "--steps", 15)
+    assert numbers(r"-> ([\d.]+)", output)[1] < numbers(r"([\d.]+) ->", output)[1]
+
+
+def test_tune_contraction_lands_where_the_sweep_does(run):
+    tuned, swept = numbers(r"λ = ([\d.]+)", run("tune_contraction", "--steps", 60))
+    assert 0.7 < swept < 1 and tuned == pytest.approx(swept, abs=0.02)
+
+
+def test_terminal_mpc(run):
+    output = run("terminal_mpc", "--starts", 12)
+    assert re.search(r"feasible from ([1-9]\d*) of those \1,", output)
+    assert numbers(r"most (\S+) %", output)[0] < 1
+
+
+def test_reproduce_paper(run):
+    assert (
+        len(numbers(r"\| ([\d.]+) \(1\.00\) \|\n", run("reproduce_paper", "--small", pictures=6)))
+        == 4
+    )
