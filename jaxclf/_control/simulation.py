@@ -122,7 +122,7 @@ def _run(
                 u,
             )
 
-        # One step more than asked records and checks the last state, with no second copy of the law.
+        # One extra step records and checks the last state, with no second copy of the law.
         start = list(x), jnp.zeros((), dtype), jnp.asarray(owner.ok if owner else True)
         (_, total, ok), (states, inputs) = jax.lax.scan(step, start, jnp.arange(steps + 1))
         return Rollout(jnp.stack(states, axis=1), inputs[:-1], total, ok)

@@ -12,7 +12,7 @@ from scipy.linalg import null_space
 from scipy.spatial import KDTree
 
 from .._base.record import Numeric, replace
-from .._geometry.epigraph import enumerate_epigraph
+from .._geometry.epigraph import Epigraph, enumerate_epigraph
 from .._geometry.hull import GeometryError, support
 from .._geometry.polytope import from_bounded
 from .._geometry.triangulation import group
@@ -46,6 +46,20 @@ def _freedom(setting: Setting, crowded: np.ndarray) -> Float[np.ndarray, "f nx n
     return freedom
 
 
+def _anchored(epigraph: Epigraph, anchors: Float[np.ndarray, "anchors n"]) -> Epigraph:
+    """Put the known zero set back exactly, since rounding would split or move it each time."""
+    distances, nearest = KDTree(anchors).query(epigraph.vertices)
+    moving = distances > 1e-8
+    if len(set(nearest[~moving])) < len(anchors) or (epigraph.vertices[moving, -1] < 1e-10).any():
+        raise GeometryError("The directions no longer outline the zero set of M; move them less.")
+    labels = np.where(moving, len(anchors) + np.cumsum(moving) - 1, nearest)
+    vertex, facet = epigraph.incidence.T
+    incidence = np.unique(np.c_[labels[vertex], facet], axis=0)
+    return epigraph._replace(
+        vertices=np.r_[anchors, epigraph.vertices[moving]], incidence=incidence
+    )
+
+
 def _perturbed(setting: Setting, F: np.ndarray, around: Solution, shake: np.ndarray) -> Template:
     walls, heights = setting.template.walls, around.vertices[:, -1]
     z = support(around.vertices, F)
@@ -54,6 +68,7 @@ def _perturbed(setting: Setting, F: np.ndarray, around: Solution, shake: np.ndar
     else:
         resting = len(setting.anchors) or setting.template._floor
         zero_set = around.vertices[:resting] * (target_of(setting.cost) is not None)
+        zero_set = setting.anchors if len(setting.anchors) else zero_set
     touching = support(zero_set * np.r_[np.ones(F.shape[1] - 1), 0.0], F)
     pinned = (z - touching < 1e-7) & (np.arange(len(F)) >= walls)
     # A vertex that pinned facets fix on a wall would stop the domain from shrinking: cut it off.
@@ -63,6 +78,7 @@ def _perturbed(setting: Setting, F: np.ndarray, around: Solution, shake: np.ndar
     z = np.where(pinned, touching, z + np.where(blocked, -10 * shake, shake))
     rim = from_bounded(F[:walls, :-1], z[:walls]).vertices
     epigraph = enumerate_epigraph(F, z, walls, rim)
+    epigraph = _anchored(epigraph, setting.anchors) if len(setting.anchors) else epigraph
     nearest = KDTree(around.vertices).query(epigraph.vertices)[1]
     return configure(epigraph, around.inputs[nearest])
 
