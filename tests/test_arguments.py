@@ -44,6 +44,7 @@ def test_input_as_people_type_it(nominal, style):
     ("loose", "wide"),
     [
         ((A, B, box([-1, -inf], [2, inf]), INPUTS), (A, B, box([-1, -50], [2, 50]), INPUTS)),
+        ((A, B, box([-1, -1e6], [2, 1e6]), INPUTS), (A, B, box([-1, -5], [2, 5]), INPUTS)),
         ((A, B, STATES, box(-inf, inf)), (A, B, STATES, box(-50, 50))),
         ((2, 1, box(-inf, inf), INPUTS), (2, 1, box(-50, 50), INPUTS)),
     ],
@@ -70,6 +71,9 @@ BAD_INPUT = {
     "input_set does not contain the origin": lambda: System(A, B, STATES, box(1e-6, 2e-6)),
     "state_set has the origin on its boundary": lambda: design(
         System(A, B, box(0, 1), INPUTS), COST
+    ),
+    "input_set has the origin on its boundary": lambda: design(
+        System(A, B, STATES, box(0, 1)), COST
     ),
     "disturbance is unbounded": lambda: noisy(inf),
     "B of models[1]": lambda: System(A, B, STATES, INPUTS, [(A, B), (A, A)]),

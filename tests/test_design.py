@@ -59,6 +59,13 @@ def test_a_contraction_holds_towards_the_target(controller):
     assert (successors @ domain.H.T <= 0.8 * domain.h + 0.2 * inner + 1e-7).all()
 
 
+def test_deadbeat_contraction_in_closed_form():
+    found = jaxclf.design(
+        System(2, 1, Polytope.box(-1, 1), INPUTS), QuadraticCost(1, 1), contraction=0
+    )
+    assert found.domain.volume == pytest.approx(0.5) and found([0.1]) == pytest.approx(-0.2)
+
+
 def test_a_domain_of_ones_own(nominal):
     own = jaxclf.maximal_contractive_set(nominal.system, 0.7)
     found = jaxclf.design(nominal.system, nominal.cost, 60, domain=own)

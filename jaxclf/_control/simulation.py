@@ -117,10 +117,8 @@ def _run(
             w = jnp.zeros_like(x) if now is None or now.w is None else now.w
             successor = [dot([*A[i], *B[i]], [*parts, *u]) + w[i] for i in range(system.nx)]
             ok &= inside & (~counted | (system.input_set.excess(u) <= slack))
-            return (successor, total + jnp.where(counted, cost(x, u).astype(dtype), 0), ok), (
-                parts,
-                u,
-            )
+            total += jnp.where(counted, cost(x, u).astype(dtype), 0)
+            return (successor, total, ok), (parts, u)
 
         # One extra step records and checks the last state, with no second copy of the law.
         start = list(x), jnp.zeros((), dtype), jnp.asarray(owner.ok if owner else True)

@@ -24,7 +24,7 @@ def _margins(system: PolytopicSystem, contraction: float) -> list[float]:
     A wider margin settles sooner and lowers the cost on the boundary, but gives up more volume.
     """
     A, B = mean_model(system)
-    if contraction <= stuck_radius(A, B):
+    if contraction < stuck_radius(A, B):
         raise no_invariant_set(system, contraction)
     settling = 1 - spectral_radius(A + B @ lqr_gain(A, B, np.eye(system.nx), np.eye(system.nu)))
     # With three states the facets run short, and M would be far too high on a slow boundary.
@@ -76,7 +76,7 @@ def _linear_domain(
         return None
     weights = np.eye(system.nx), np.eye(system.nu)
     gains = [gain] if gain is not None else candidate_gains(system, *weights)
-    if gain is None and contraction < 1:
+    if gain is None and 0 < contraction < 1:
         A, B = mean_model(system)
         gains = [lqr_gain(A / contraction, B / contraction, *weights), *gains]
     found = (_orbit_hull(system, gain, core, contraction) for gain in gains)

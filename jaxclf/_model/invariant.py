@@ -11,6 +11,7 @@ from .._base.errors import SynthesisError
 from .._geometry import tolerances
 from .._geometry.hull import GeometryError, support
 from .._geometry.polytope import Polytope, from_bounded
+from .limits import with_tight_limits
 from .scaling import PolytopicSystem, checked_system, natural_units, polytopic, scaled_system
 from .system import System
 from .uncertainty import is_additive, margins
@@ -104,7 +105,7 @@ def maximal_contractive_set(
         target: contract towards this set, into λ X + (1 - λ) target facet by facet.
         max_vertices: give up with a `SynthesisError` when an iterate has more.
     """
-    system, contraction = checked_system(system), as_contraction(contraction)
+    system, contraction = with_tight_limits(checked_system(system)), as_contraction(contraction)
     units, centre = natural_units(system), np.zeros((1, system.nx))
     if target is not None:
         require_type(target, "target", Polytope, "robust_invariant_target finds one")

@@ -1,4 +1,4 @@
-"""Finite limits for states and inputs whose own bounds are infinite."""
+"""Finite limits for states and inputs whose own bounds are infinite, or as good as that."""
 
 import numpy as np
 from jaxtyping import Float
@@ -76,6 +76,11 @@ def _implied_box(system: System, needed: np.ndarray) -> Float[np.ndarray, "2 nx+
     return box
 
 
+def _within(region: Polytope, box: Float[np.ndarray, "2 n"]) -> Polytope:
+    cover = Polytope.box(*box)
+    return Polytope(np.r_[region.H, cover.H], np.r_[region.h, cover.h])
+
+
 def with_finite_limits(system: System, states: bool = True) -> System:
     """The system with a box around each unbounded set that cuts off no admissible trajectory."""
     loose = {"state_set": states and not _is_bounded(system.state_set)}
@@ -86,6 +91,19 @@ def with_finite_limits(system: System, states: bool = True) -> System:
     changes = {}
     for name, part in zip(loose, np.split(box, [system.nx], axis=1), strict=True):
         if loose[name]:
-            own, cover = getattr(system, name), Polytope.box(*(1.01 * part))
-            changes[name] = Polytope(np.r_[own.H, cover.H], np.r_[own.h, cover.h])
+            changes[name] = _within(getattr(system, name), 1.01 * part)
     return replace(system, **changes)
+
+
+def with_tight_limits(system: System) -> System:
+    """The bounded system, with state bounds that no trajectory comes near brought in.
+
+    People write 1e6 for "no bound", and that must not set the units.
+    """
+    system = with_finite_limits(system)
+    if not isinstance(system.state_set, Polytope):
+        return system
+    box = _implied_box(system, np.arange(system.nx + system.nu) < system.nx)[:, : system.nx]
+    if (extent(system.state_set) < 30 * np.abs(box).max(0)).all() or not np.ptp(box, axis=0).all():
+        return system
+    return replace(system, state_set=_within(system.state_set, 1.01 * box))

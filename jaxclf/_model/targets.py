@@ -15,6 +15,7 @@ from .._geometry.hull import GeometryError, round_frame, support
 from .._geometry.polytope import Polytope, from_bounded
 from .costs import QuadraticCost
 from .gains import lqr_gain, require_stabilisable, robust_gain, spectral_radius
+from .limits import with_tight_limits
 from .scaling import checked_system, natural_units, polytopic, scale_problem, scaled_system, snapped
 from .system import System
 from .uncertainty import is_additive, margins
@@ -134,7 +135,7 @@ def robust_invariant_target(system: System, gain: Any) -> Polytope:
     It is close to the minimal such set, but has a bounded number of vertices. Without an additive
     disturbance it is the origin. Raises `SynthesisError` if none fits the constraints.
     """
-    system = checked_system(system)
+    system = with_tight_limits(checked_system(system))
     gain, units = as_matrix(gain, "gain", (system.nu, system.nx)), natural_units(system)
     scaled, gain = scaled_system(system, units), gain * units.state / units.input[:, None]
     target = _invariant_target(scaled, gain)
@@ -162,7 +163,7 @@ def candidate_gains(system: System, Q: np.ndarray, R: np.ndarray) -> Iterator[np
 
 
 def gain_and_target(system: System, weights: QuadraticCost) -> tuple[np.ndarray, Polytope]:
-    system = checked_system(system)
+    system = with_tight_limits(checked_system(system))
     scaled, cost, units = scale_problem(system, weights._fitted(system.nx, system.nu))
     scaled, cost = snapped((scaled, cost))
     assert isinstance(cost, QuadraticCost)

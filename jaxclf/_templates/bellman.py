@@ -24,6 +24,7 @@ def inward_inputs(
     h: Float[np.ndarray, " m"],
     core: Float[np.ndarray, "t nx"],
     x: Float[np.ndarray, "k nx"],
+    limit: float,
 ) -> tuple[Float[np.ndarray, "k nu"], Float[np.ndarray, " k"]]:
     """The inputs that contract {H x <= h} the most towards `core`, and the factors reached."""
     inner, limits = support(core, H), system.input_set
@@ -35,8 +36,9 @@ def inward_inputs(
         room = inner - margins(system, H)[:, None] - x[part] @ (H @ system._As).mT
         bounds = np.c_[np.hstack(list(room)), np.tile(limits.h, (len(part), 1))]
         solutions = solve_each(hessian, np.zeros((len(part), system.nu + 1)), rows, bounds)
-        # Where the factor is at its limit, the small weight on the input must not tip it over.
-        for k in np.flatnonzero(~(np.abs(solutions[:, -1] - 1 - 5e-4) >= 5e-4 - 1e-12)):
+        # Where the factor is at `limit`, the small weight on the input must not tip it over.
+        over = solutions[:, -1] - limit
+        for k in np.flatnonzero(np.isnan(over) | ((over > 1e-12) & (over < 1e-3))):
             solutions[k] = minimize_linear(np.eye(system.nu + 1)[-1], rows, bounds[k]).x
         u = solutions[:, :-1]
         found.append(np.c_[u, ((worst_rows(system, H, x[part], u) - inner) / depth).max(1)])

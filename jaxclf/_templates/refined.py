@@ -15,8 +15,9 @@ from .._geometry.hull import GeometryError
 from .._geometry.polytope import Polytope
 from .._model.costs import Cost, ZeroCost, resting_set
 from .._model.domains import candidate_domains
-from .._model.gains import require_stabilisable
+from .._model.gains import require_stabilisable, spectral_radius
 from .._model.invariant import no_invariant_set
+from .._model.limits import with_tight_limits
 from .._model.scaling import checked_problem, polytopic, scale_problem, snapped
 from .._model.system import System
 from .refinement import Refinement
@@ -52,11 +53,17 @@ def _own_domain(system: System, cost: Cost, domain: Polytope) -> Float[np.ndarra
 def _found_domains(
     system: System, cost: Cost, facets: int, contraction: float, bar: tqdm
 ) -> Iterable[Float[np.ndarray, "v nx"]]:
-    scaled, scaled_cost, units = scale_problem(system, cost)
+    scaled, scaled_cost, units = scale_problem(with_tight_limits(system), cost)
     scaled, scaled_cost = snapped((scaled, scaled_cost))
     if on_host(scaled.state_set.excess, np.zeros(system.nx)) > -tolerances.INCIDENCE:
         raise ValueError("state_set has the origin on its boundary; widen it a little there.")
     require_stabilisable(scaled)
+    one_sided = on_host(scaled.input_set.excess, np.zeros(system.nu)) > -tolerances.INCIDENCE
+    if one_sided and max(map(spectral_radius, scaled._As)) >= 1:
+        raise ValueError(
+            "input_set has the origin on its boundary, which works only for a plant that is stable "
+            "by itself; widen it there, or shift the equilibrium."
+        )
     core = resting_set(scaled, scaled_cost)[0]
     share = _WALL_SHARE.get(system.nx, 0.3)
     walls = [share * facets, 0.45 * facets, share * facets / 2, share * facets / 4]

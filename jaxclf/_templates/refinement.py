@@ -81,7 +81,9 @@ class Refinement:
         self.system, self.cost, self.rim, self.contraction = system, cost, rim, contraction
         self.core, self.core_inputs = resting_set(system, cost)
         hull = convex_hull(rim)
-        self.rim_inputs, factors = inward_inputs(system, hull.normals, hull.offsets, self.core, rim)
+        self.rim_inputs, factors = inward_inputs(
+            system, hull.normals, hull.offsets, self.core, rim, contraction
+        )
         self.factor = factors.max()
         self.extra = _EXTRA_COST * cost._values(rim, self.rim_inputs).max()
 
