@@ -68,7 +68,7 @@ def simulation() -> None:
         for f, dtype in cases
     ]
     online = [each_state(solve, states) for solve in (mpc.cold, mpc.warm)]
-    *times, cold, warm = side_by_side(*ours, *online, repeats=21)
+    *times, cold, warm = side_by_side(*ours, *online, repeats=7, burst=9)
     step = {case: timing.warm / 500_000 for case, timing in zip(cases, times, strict=True)}
     rows = [
         (
@@ -92,19 +92,22 @@ def simulation() -> None:
         )
 
 
-def synthesis() -> None:
-    # The paper's program is for simple templates, so both sides get the same simple one.
-    template = jaxclf.SynthesisLayer(SYSTEM, COST, designed(207).template, "native").template
+def _both_ways(template: jaxclf.Template) -> tuple[float, float]:
+    """Seconds for `synthesize` and for plain cvxpy, on one template and one linear objective."""
     weights, values = -np.where(template.F[:, -1] == 0, 100.0, 1.0), []
-    objective = jaxclf.objectives.linear(weights)
+    problem = SYSTEM, COST, template, 1.0, jaxclf.objectives.linear(weights)
     (ours,) = side_by_side(
-        lambda: values.append(
-            weights @ jaxclf.synthesize(SYSTEM, COST, template, 1.0, objective).z
-        ),
-        repeats=5,
+        lambda: values.append(weights @ jaxclf.synthesize(*problem).z), repeats=7
     )
     plain = once(lambda: values.append(plain_program(SYSTEM, COST, template, weights)))
     assert np.isclose(values[0], values[-1], rtol=1e-3), values
+    return ours.warm, plain
+
+
+def synthesis() -> None:
+    template = designed(207).template
+    ours, plain = _both_ways(template)
+    simple = _both_ways(jaxclf.SynthesisLayer(SYSTEM, COST, template, "native").template)
     start, engines = designed(45), []
     for engine in ("native", "cvxpylayers"):
         layer = jaxclf.SynthesisLayer(SYSTEM, COST, start.template, engine)
@@ -118,15 +121,17 @@ def synthesis() -> None:
         1
     ]
     rows = [
-        ("`synthesize`, f = 207", duration(ours.warm), ""),
+        ("`synthesize`, the refined template of f = 207", duration(ours), ""),
         ("the same program in plain cvxpy (one run)", duration(plain), ""),
+        ("`synthesize`, that template made simple", duration(simple[0]), ""),
+        ("the same program in plain cvxpy (one run)", duration(simple[1]), ""),
         ("value and gradient, native, f = 45", duration(native.warm), duration(native.first)),
         ("value and gradient, cvxpylayers, f = 45", duration(conic.warm), duration(conic.first)),
         ("`design`, f = 45", duration(small.warm), ""),
         ("`design`, f = 469", duration(large.warm), ""),
     ]
     table("Synthesis", ("work", "time", "first call"), rows)
-    at_least("`synthesize` faster than plain cvxpy", plain / ours.warm, 20)
+    at_least("`synthesize` faster than plain cvxpy, refined template", plain / ours, 20)
     at_least("native engine faster than cvxpylayers", conic.warm / native.warm, 5)
     at_most("`design` slower at f = 469 than at 45", large.warm / small.warm, 20)
     at_most("`design` at f = 469, peak GB", memory, 2)

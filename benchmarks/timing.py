@@ -24,10 +24,11 @@ def once(work: Callable[[], Any]) -> float:
     return time.perf_counter() - start
 
 
-def side_by_side(*works: Callable[[], Any], repeats: int) -> list[Timing]:
-    """Time several jobs in turns, so that a busy moment slows them all alike."""
-    times = np.array([[once(work) for work in works] for _ in range(repeats + 1)])
-    return [Timing(*pair) for pair in zip(times[0], np.median(times[1:], axis=0), strict=True)]
+def side_by_side(*works: Callable[[], Any], repeats: int, burst: int = 1) -> list[Timing]:
+    """Time several jobs in turns of `burst` calls, so that a busy moment slows them all alike."""
+    firsts = [once(work) for work in works]
+    times = [[[once(work) for _ in range(burst)] for work in works] for _ in range(repeats)]
+    return [Timing(*pair) for pair in zip(firsts, np.median(times, axis=(0, 2)), strict=True)]
 
 
 def in_fresh_process(code: str) -> tuple[Any, float]:

@@ -56,8 +56,8 @@ def reference(plant: str, system: jaxclf.System, points: int) -> Reference:
     return Reference(states, np.concatenate([minmax_costs(x) for x in batches]), largest.volume)
 
 
-def by_strategy(problem: tuple, case: Case, seed: int) -> jaxclf.Controller | None:
-    """The paper's template and its objective ‖W (z - ζ)‖∞; None if the domain collapses."""
+def by_strategy(problem: tuple, case: Case, seed: int) -> jaxclf.Controller | str:
+    """The paper's template and its objective ‖W (z - ζ)‖∞; or a word for how it failed."""
     key, bound = jax.random.key(seed), {"horizon": case.horizon, "terminal": "lqr"}
     try:
         template = jaxclf.paper_template(
@@ -71,8 +71,9 @@ def by_strategy(problem: tuple, case: Case, seed: int) -> jaxclf.Controller | No
         return jaxclf.synthesize(
             *problem, template, objective=jaxclf.objectives.distance(zeta, weights)
         )
-    except jaxclf.SynthesisError:
-        return None
+    except jaxclf.SynthesisError as error:
+        words = (word for word in ("collapsed", "infeasible") if word in str(error))
+        return next(words, "unverified")
 
 
 def draw(
@@ -105,7 +106,7 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     # The table gives every domain's coverage, and the solvers' notes would only repeat it.
     warnings.simplefilter("ignore")
-    seeds = range(1 if options.small else 3)
+    seeds = range(1 if options.small else 2)
     lines = [
         "| plant | facets | the paper's error | "
         "its strategy here: error (coverage), by key | `design`: error (coverage) |",
@@ -119,7 +120,7 @@ def main() -> None:
             runs = [by_strategy(problem, case, seed) for seed in seeds]
             designs.append(jaxclf.design(*problem, case.facets))
             *theirs, ours = (
-                "collapsed" if run is None else "{:.3f} ({:.2f})".format(*truth.judge(run))
+                run if isinstance(run, str) else "{:.3f} ({:.2f})".format(*truth.judge(run))
                 for run in [*runs, designs[-1]]
             )
             cells = (
@@ -132,7 +133,7 @@ def main() -> None:
             lines.append("| " + " | ".join(map(str, cells)) + " |")
         draw(plant, *designs, truth, options.output)
     (options.output / "table.md").write_text("\n".join(lines) + "\n", encoding="utf-8")
-    print("\n".join(lines), f"\nThe table and six figures are in {options.output}.")
+    print(*lines, f"The table and six figures are in {options.output}.", sep="\n")
 
 
 if __name__ == "__main__":

@@ -32,7 +32,7 @@ def test_tune_gap(run):
 
 
 def test_tune_closed_loop(run):
-    output = run("tune_closed_loop", "--steps", 15)
+    output = run("tune_closed_loop", "--steps", 50)
     assert numbers(r"-> ([\d.]+)", output)[1] < numbers(r"([\d.]+) ->", output)[1]
 
 

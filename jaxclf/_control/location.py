@@ -43,6 +43,8 @@ class Law(Record):
         def reach(wall: Array | None) -> Array:
             return dot([take(row, wall) for row in self.normals], x)
 
+        if self.normals.shape[1] <= _UNROLLED:
+            return functools.reduce(jnp.maximum, (dot(list(wall), x) for wall in self.normals.T))
         if self.index is None:
             return reach(None).max()
         if len(self.index.walls) > _UNROLLED:
@@ -59,9 +61,11 @@ class Law(Record):
             return score(None).argmax()
         levels = self.index.shape[-1]
         level = _step(jnp.sqrt(radius * jax.lax.stop_gradient(shrink)), levels)
-        return _best(
-            self.index.simplices, take(self.index.lists, direction * levels + level), score
-        )
+        # XLA would compute the cell inside the look-up, where it cannot vectorise: a quarter of a
+        # step's time. It keeps a quotient with two users apart, so the cell is made one.
+        cell = (direction * levels + level) / jnp.where(radius >= 0, 1 + 0 * radius, 1)
+        row = take(self.index.lists, cell.astype(jnp.int32))
+        return _best(self.index.simplices, row, lambda simplex: score(simplex) + 0 * cell)
 
 
 def _step(share: Array, count: int) -> Int[Array, ""]:

@@ -12,11 +12,12 @@ from .._geometry import tolerances
 from .._model.conic import solve_conic
 from .._model.uncertainty import blocks, drifts
 from .program import Program, state_program
-from .setting import Coefficients, Setting, Solution, reference_solution
+from .setting import Coefficients, Setting, Solution, anchored_at_origin, reference_solution
 
 Goal = Callable[[Program], tuple[Any, list[Any]]]
 
 _MAX_ROUNDS = 100
+_FALLEN = 1e-3
 
 
 def tightest_rows(
@@ -48,7 +49,11 @@ def tightest_rows(
 class RowGeneration:
     """A working set of successor rows, which later solves of the same constraints reuse."""
 
-    def __init__(self, setting: Setting, data: Coefficients, bar: tqdm) -> None:
+    def __init__(
+        self, setting: Setting, data: Coefficients, bar: tqdm, equilibrate: bool = False
+    ) -> None:
+        # The data is scaled already, and Clarabel's own scaling doubles the iterations.
+        self.equilibrate = equilibrate
         self.setting, self.data, self.bar = setting, data, bar
         self.rows = tightest_rows(setting, data, None)[0]
 
@@ -59,7 +64,34 @@ class RowGeneration:
         return breach <= tolerances.VERIFICATION
 
     def solve(self, goal: Goal) -> Solution | None:
-        """The optimum for an objective and its own constraints; None if there is none."""
+        """The optimum for an objective and its own constraints; None if there is none.
+
+        Vertices that fall into the origin leave the program no interior, and the solver inexact.
+        So they are fixed there, and the rest is solved again.
+        """
+        solution, setting = self._generate(goal), self.setting
+        if solution is None or len(setting.anchors) != 1:
+            return solution
+        sizes = np.abs(solution.vertices).max(1)
+        fallen = sizes < _FALLEN * sizes.max()
+        if fallen.sum() == 1 or sizes.max() < tolerances.COLLAPSE:
+            return solution
+        setting, places = anchored_at_origin(setting, fallen)
+        data = self.data._replace(pinned_z=np.zeros(len(setting.pinned)))
+        again, (model, vertex, facet) = (
+            RowGeneration(setting, data, self.bar, self.equilibrate),
+            self.rows,
+        )
+        moved = places[vertex + 1] - fallen.sum()
+        again.rows = np.array([model, moved, facet])[:, moved >= 0]
+        exact = again._generate(goal)
+        return (
+            solution
+            if exact is None
+            else Solution(exact.z, exact.vertices[places], exact.inputs[places])
+        )
+
+    def _generate(self, goal: Goal) -> Solution | None:
         for _ in range(_MAX_ROUNDS):
             self.bar.update(1)
             program = state_program(self.setting, self.data, self.rows)
@@ -68,8 +100,7 @@ class RowGeneration:
             constraints = [*program.constraints, *extra, program.later >= 0]
             constraints += [slack <= 0 for slack in program.slacks]
             problem = cp.Problem(cp.Minimize(objective), constraints)
-            # The data is scaled already, and Clarabel's own scaling doubles the iterations.
-            if not solve_conic(problem, equilibrate_enable=False, max_iter=120):
+            if not solve_conic(problem, equilibrate_enable=self.equilibrate, max_iter=120):
                 return None
             solution = Solution(*(np.array(part.value) for part in program[:3]))
             near, worst = tightest_rows(self.setting, self.data, (solution, program.later.value))

@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from .._base.arguments import require_type
-from .._base.record import Numeric, namespace, to_host
+from .._base.record import Numeric, namespace, replace, to_host
 from .._geometry import tolerances
 from .._geometry.polytope import Polytope
 from .._geometry.triangulation import signed_volumes
@@ -115,6 +115,36 @@ def scaled_setting(problem: Scaled, template: Template, solved: bool = False) ->
     pinned, first = np.unique(through[:, 1], return_index=True)
     pins, core, shares = through[first, 0], resting_set(system, cost)[0], _shares(template)
     return Setting(system, cost, template, units, anchors, inputs, pinned, pins, core, shares)
+
+
+def anchored_at_origin(
+    setting: Setting, fallen: Bool[np.ndarray, " v"]
+) -> tuple[Setting, np.ndarray]:
+    """The setting with these vertices first, fixed at the origin; and each vertex's new place."""
+    template, order, count = setting.template, np.argsort(~fallen, kind="stable"), int(fallen.sum())
+    places = np.argsort(order)
+    incidence, edges = (
+        np.c_[places[pairs[:, 0]], pairs[:, 1]] for pairs in (template._incidence, template._edges)
+    )
+    moved = {
+        "_vertices": template._vertices[order],
+        "_bases": template._bases[order],
+        "_inputs": None,
+    }
+    pinned = np.unique(incidence[incidence[:, 0] < count, 1])
+    return setting._replace(
+        template=replace(
+            template,
+            _incidence=incidence,
+            _edges=edges,
+            _simplices=places[template._simplices],
+            **moved,
+        ),
+        anchors=np.zeros((count, template.F.shape[1])),
+        anchor_inputs=np.zeros((count, setting.system.nu)),
+        pinned=pinned,
+        pins=np.zeros(len(pinned), int),
+    ), places
 
 
 def make_setting(

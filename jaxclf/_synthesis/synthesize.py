@@ -40,6 +40,10 @@ _REMEDY = (
     "The template's facets are too few or not steep enough for this plant and contraction; "
     "refined_template(system, cost, facets, contraction=...) builds one that cannot fail so."
 )
+_INEXACT = (
+    "The program on this template is too degenerate to solve accurately; the attempt kept {:.0%} "
+    "of the domain. refined_template(system, cost, facets) builds one that cannot fail so."
+)
 
 
 def _user_goal(objective: Objective, setting: Setting, norms: Float[np.ndarray, " f"]) -> "Goal":
@@ -138,22 +142,25 @@ def solve_program(
     with jax.enable_x64(True):
         data = to_host(coefficients(setting, setting.template.F, contraction))
     failure = SynthesisError(f"The program is infeasible at λ = {contraction:g}. {_REMEDY}")
+    goal = None if objective is None else _user_goal(objective, setting, norms)
+    if goal is not None:
+        failure = SynthesisError(f"{failure} Or objective is unbounded or asks too much.")
     with progress_bar("convex programs", None, progress) as bar:
-        solver = RowGeneration(setting, data, bar)
-        if objective is None:
-            solutions = _default_solutions(solver, setting)
-        else:
-            solutions = [solver.solve(_user_goal(objective, setting, norms))]
-            failure = SynthesisError(f"{failure} Or objective is unbounded or asks too much.")
-        for solution in (tidied(found, setting) for found in solutions if found is not None):
-            if not (share := kept_share(solution, setting)):
-                raise SynthesisError(f"The domain collapsed to almost nothing. {_REMEDY}")
-            found = user_solution(solution, setting.units, norms)
-            try:
+        # Clarabel's own scaling is slower, but sometimes reaches the accuracy that ours missed.
+        for equilibrate in (False, True):
+            solver = RowGeneration(setting, data, bar, equilibrate)
+            solutions = (
+                _default_solutions(solver, setting) if goal is None else [solver.solve(goal)]
+            )
+            for solution in (tidied(found, setting) for found in solutions if found is not None):
+                if not (share := kept_share(solution, setting)):
+                    raise SynthesisError(f"The domain collapsed to almost nothing. {_REMEDY}")
+                found = user_solution(solution, setting.units, norms)
                 controller = make_controller(system, cost, to_host(template), contraction, found)
-                return certified(controller, _REMEDY), share
-            except SynthesisError as error:
-                failure = error
+                try:
+                    return certified(controller, _INEXACT.format(share)), share
+                except SynthesisError as error:
+                    failure = error
     raise failure
 
 
