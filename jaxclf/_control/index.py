@@ -35,33 +35,35 @@ def _patches(
     face: np.ndarray, steps: np.ndarray, shape: np.ndarray
 ) -> tuple[Float[np.ndarray, "k nx"], Float[np.ndarray, "k nx"]]:
     """The centres and half-widths of patches on the cube."""
-    axis, nx = face // 2, len(shape) + 1
-    across = np.arange(nx) != axis[:, None]
-    centres = np.where(across, 0.0, 1.0 - 2 * (face % 2)[:, None])
-    widths = np.zeros(centres.shape)
-    centres[across] = ((2 * steps + 1) / shape - 1).ravel()
-    widths[across] = np.tile(1 / shape, len(face))
-    return centres, widths + _OVERLAP
+    axis, sign = face // 2, 1.0 - 2 * (face % 2)
+    along = [(2 * steps[:, k] + 1) / count - 1 for k, count in enumerate(shape)]
+
+    def placed(across: list, on_axis: np.ndarray | float) -> np.ndarray:
+        padded = [0.0, *across, 0.0]
+        columns = (np.where(axis > k, padded[k + 1], padded[k]) for k in range(len(shape) + 1))
+        return np.array([np.where(axis == k, on_axis, part) for k, part in enumerate(columns)]).T
+
+    return placed(along, sign), placed(list(1 / shape), 0.0) + _OVERLAP
 
 
 def _may_meet(
     sides: np.ndarray, boxes: np.ndarray, pairs: np.ndarray, shape: np.ndarray
 ) -> np.ndarray:
     """For rows (simplex, face, direction..., level): False if the cell misses the simplex."""
-    centres, widths = _patches(pairs[:, 1], pairs[:, 2:-1], shape[:-1])
-    near = (pairs[:, -1:] / shape[-1]) ** 2 * (1 - _OVERLAP)
-    far = ((pairs[:, -1:] + 1) / shape[-1]) ** 2 * (1 + _OVERLAP)
-    own, (low, high) = sides[pairs[:, 0]], boxes[:, pairs[:, 0]]
-    rise = np.einsum("kcn,kn->kc", own[..., :-1], centres)
-    rise += np.einsum("kcn,kn->kc", np.abs(own[..., :-1]), widths)
+    # The pairs go on the last axis, where NumPy's loops are long.
+    centres, widths = (part.T for part in _patches(pairs[:, 1], pairs[:, 2:-1], shape[:-1]))
+    near = (pairs[:, -1] / shape[-1]) ** 2 * (1 - _OVERLAP)
+    far = ((pairs[:, -1] + 1) / shape[-1]) ** 2 * (1 + _OVERLAP)
+    own, (low, high) = sides.take(pairs[:, 0], -1), boxes.take(pairs[:, 0], -1)
+    rise = (own[:, :-1] * centres + np.abs(own[:, :-1]) * widths).sum(1)
 
     def most(slope: np.ndarray) -> np.ndarray:
-        return slope * np.where(slope > 0, far, near)
+        return np.maximum(slope * far, slope * near)
 
     # Away from the origin a cell must have the direction, not just the point, of a simplex.
-    inside = (most(rise) + own[..., -1] >= 0) & ((rise >= 0) | (own[..., -1] > 1e-9))
+    inside = (most(rise) + own[:, -1] >= 0) & ((rise >= 0) | (own[:, -1] > 1e-9))
     overlaps = (most(centres + widths) >= low) & (most(widths - centres) >= -high)
-    return inside.all(1) & overlaps.all(1)
+    return inside.all(0) & overlaps.all(0)
 
 
 def _padded(keys: np.ndarray, values: np.ndarray, count: int) -> Int[np.ndarray, "longest count"]:
@@ -112,9 +114,9 @@ def build_index(
     sides[solid, :, -1] += 1e-15 * charts.sensitivity[solid, None]
     pairs = np.zeros((2 * nx * len(solid), nx + 2), np.int32)
     pairs[:, 0], pairs[:, 1] = np.repeat(solid, 2 * nx), np.tile(np.arange(2 * nx), len(solid))
-    shape = np.ones(nx, int)
+    shape, sides, boxes = np.ones(nx, int), np.moveaxis(sides, 0, -1).copy(), boxes.mT.copy()
     while True:
-        parts = blocks(len(pairs), (nx + 1) ** 2)
+        parts = blocks(len(pairs), 4 * (nx + 1) ** 2)
         pairs = pairs[np.concatenate([_may_meet(sides, boxes, pairs[p], shape) for p in parts])]
         if 4 * nx * shape.prod() > min(max_cells, 256 * len(solid)) or len(pairs) > _MAX_PAIRS:
             break

@@ -12,7 +12,7 @@ def solve_conic(problem: Any, accuracy: float = tolerances.CONIC, **settings: An
 
     settings |= {"tol_gap_abs": accuracy, "tol_gap_rel": accuracy, "tol_feas": accuracy}
     # The default factorisation for large programs was several times slower on these.
-    settings |= {"direct_solve_method": "qdldl", "warm_start": False}
+    settings |= {"direct_solve_method": "qdldl", "warm_start": False, "ignore_dpp": True}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:

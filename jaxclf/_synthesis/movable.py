@@ -48,7 +48,7 @@ def _freedom(setting: Setting, crowded: np.ndarray) -> Float[np.ndarray, "f nx n
 
 def _anchored(epigraph: Epigraph, anchors: Float[np.ndarray, "anchors n"]) -> Epigraph:
     """Put the known zero set back exactly, since rounding would split or move it each time."""
-    distances, nearest = KDTree(anchors).query(epigraph.vertices)
+    distances, nearest = map(np.asarray, KDTree(anchors).query(epigraph.vertices))
     moving = distances > 1e-8
     if len(set(nearest[~moving])) < len(anchors) or (epigraph.vertices[moving, -1] < 1e-10).any():
         raise GeometryError("The directions no longer outline the zero set of M; move them less.")

@@ -54,6 +54,8 @@ class RowGeneration:
     ) -> None:
         # The data is scaled already, and Clarabel's own scaling doubles the iterations.
         self.equilibrate = equilibrate
+        # Iterative refinement costs a third of the time, and only a cold template has needed it.
+        self.refine = equilibrate or setting.template._inputs is None
         self.setting, self.data, self.bar = setting, data, bar
         self.rows = tightest_rows(setting, data, None)[0]
 
@@ -100,7 +102,12 @@ class RowGeneration:
             constraints = [*program.constraints, *extra, program.later >= 0]
             constraints += [slack <= 0 for slack in program.slacks]
             problem = cp.Problem(cp.Minimize(objective), constraints)
-            if not solve_conic(problem, equilibrate_enable=self.equilibrate, max_iter=120):
+            if not solve_conic(
+                problem,
+                equilibrate_enable=self.equilibrate,
+                iterative_refinement_enable=self.refine,
+                max_iter=120,
+            ):
                 return None
             solution = Solution(*(np.array(part.value) for part in program[:3]))
             near, worst = tightest_rows(self.setting, self.data, (solution, program.later.value))
