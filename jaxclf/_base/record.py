@@ -65,6 +65,26 @@ def dot(left: Sequence[Numeric], right: Sequence[Numeric]) -> Numeric:
     return functools.reduce(operator.add, (a * b for a, b in zip(left, right, strict=True)))
 
 
+def largest(values: Numeric) -> Numeric:
+    """The maximum over the last axis, with a derivative that is safe under fusion.
+
+    JAX's own looks for the entries equal to the maximum. XLA may recompute them with other
+    rounding, find none, and return 0 / 0.
+    """
+    return values.max(-1) if isinstance(values, np.ndarray) else _largest(values)
+
+
+@jax.custom_jvp
+def _largest(values: jax.Array) -> jax.Array:
+    return values.max(-1)
+
+
+@_largest.defjvp
+def _largest_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, ...]:
+    place = primals[0].argmax(-1, keepdims=True)
+    return _largest(*primals), jnp.take_along_axis(tangents[0], place, -1)[..., 0]
+
+
 def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))  # pyright: ignore[reportAttributeAccessIssue]
 

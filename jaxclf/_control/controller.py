@@ -15,6 +15,7 @@ from .._base.record import (
     cast,
     float_array,
     is_traced,
+    largest,
     namespace,
     to_host,
 )
@@ -131,7 +132,7 @@ def _value(controller: Controller, x: Float[Array, " nx"]) -> Float[Array, ""]:
     slopes, offsets = cast(affine_pieces(template.F, controller.z, template.walls), x.dtype)
     gauges = jnp.sum(controller._normals().astype(x.dtype) * x, axis=1)
     outside = (gauges > 1 + tolerances.boundary(x.dtype)).any() & ~jnp.isnan(x).any()
-    return jnp.where(outside, jnp.inf, jnp.max(jnp.sum(slopes * x, axis=1) + offsets))
+    return jnp.where(outside, jnp.inf, largest(jnp.sum(slopes * x, axis=1) + offsets))
 
 
 def make_controller(

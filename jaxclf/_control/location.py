@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._base.record import Record, dot
+from .._base.record import Record, dot, largest
 from .._geometry import tolerances
 from .index import Index
 from .interpolation import Charts, take
@@ -27,8 +27,8 @@ class Law(Record):
 
     def __call__(self, x: Float[Array, " nx"]) -> tuple[Float[Array, " nu"], Float[Array, ""]]:
         """The input, and the gauge of x: at most 1 in the domain."""
-        largest = float(jnp.finfo(x.dtype).max) ** 0.5
-        parts = list(jnp.clip(x, -largest, largest))
+        limit = float(jnp.finfo(x.dtype).max) ** 0.5
+        parts = list(jnp.clip(x, -limit, limit))
         direction, radius = _direction(self.index, parts) if self.index else (None, None)
         gauge = self._gauge(parts, direction)
         # Outside, the input is that of the boundary point on the way to the origin.
@@ -46,9 +46,9 @@ class Law(Record):
         if self.normals.shape[1] <= _UNROLLED:
             return functools.reduce(jnp.maximum, (dot(list(wall), x) for wall in self.normals.T))
         if self.index is None:
-            return reach(None).max()
+            return largest(reach(None))
         if len(self.index.walls) > _UNROLLED:
-            return reach(take(self.index.walls.T, direction)).max()
+            return largest(reach(take(self.index.walls.T, direction)))
         return functools.reduce(
             jnp.maximum, (reach(take(row, direction)) for row in self.index.walls)
         )

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._base.arguments import as_count, require_type
-from .._base.record import Numeric, Record, freeze, is_traced, namespace
+from .._base.record import Numeric, Record, freeze, is_traced, largest, namespace
 from .._control.controller import Controller, host_controller
 from .._geometry import tolerances
 from .._geometry.epigraph import affine_pieces, enumerate_epigraph, heights_at
@@ -121,7 +121,7 @@ def excess_over(controller: Controller, bound: LowerBound) -> Float[Array, " k"]
     template = controller.template
     slopes, offsets = affine_pieces(template.F, controller.z, template.walls)
     values = bound.vertices[:, :-1] @ slopes.T + offsets
-    return values.max(1) - bound.vertices[:, -1]
+    return largest(values) - bound.vertices[:, -1]
 
 
 def optimality_gap(
@@ -146,7 +146,7 @@ def optimality_gap(
         require_type(bound, "bound", LowerBound, "lower_bound(controller) builds one")
         beyond = bound.region.excess(controller.vertices[:, :-1]).max() > tolerances.VERIFICATION
         return namespace(controller, bound).where(
-            beyond, np.inf, excess_over(controller, bound).max()
+            beyond, np.inf, largest(excess_over(controller, bound))
         )
     if is_traced(controller):
         raise ValueError(

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._base.arguments import as_vector, require_type
-from .._base.record import Record, float_array
+from .._base.record import Record, float_array, largest
 from .._control.controller import Controller
 from .._control.scenarios import Scenarios
 from .._control.simulation import simulate
@@ -23,7 +23,7 @@ class _Gap(Record):
     bound: LowerBound
 
     def __call__(self, controller: Controller) -> Float[Array, ""]:
-        return excess_over(controller, self.bound).max()
+        return largest(excess_over(controller, self.bound))
 
     def softened(self, controller: Controller) -> Float[Array, ""]:
         """A soft maximum, whose gradient lowers all the peaks and not just one."""

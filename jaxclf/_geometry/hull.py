@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.spatial import ConvexHull, QhullError
+from scipy.sparse import coo_array, csgraph
+from scipy.spatial import ConvexHull, KDTree, QhullError
 
 from .._base.errors import SynthesisError
 from . import exact, tolerances
@@ -142,9 +143,6 @@ def hull_volume(points: Float[np.ndarray, "p n"]) -> float:
 
 def distinct(points: Float[np.ndarray, "p n"], radius: float) -> Int[np.ndarray, " p"]:
     """For each point, the label of its cluster of points within `radius` of one another."""
-    from scipy.sparse import coo_array, csgraph
-    from scipy.spatial import KDTree
-
     pairs = KDTree(points).query_pairs(radius, p=np.inf, output_type="ndarray")
     graph = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(points),) * 2)
     return csgraph.connected_components(graph, directed=False)[1]

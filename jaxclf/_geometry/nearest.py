@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 from jaxtyping import Float
 
-from .._base.record import Numeric, Record, freeze, namespace
+from .._base.record import Numeric, Record, freeze, largest, namespace
 from . import tolerances
 from .hull import convex_hull, round_frame
 
@@ -84,4 +84,4 @@ class NearestPoint(Record):
         gaps = [sum(weights[k] * (parts[r] - self.corners[:, k, r]) for k in corners) for r in axes]
         squares = sum(gap**2 for gap in gaps) / sum(weights) ** 2
         inside = xp.all(point @ self.H.T <= self.h, axis=-1)
-        return xp.where(inside, 0.0, xp.min(squares, axis=-1))
+        return xp.where(inside, 0.0, -largest(-squares))
