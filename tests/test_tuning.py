@@ -55,7 +55,7 @@ def test_the_robust_gap_against_a_full_scenario_tree():
 def test_tuning_lowers_the_true_error(nominal):
     result = jaxclf.tune(nominal, steps=60)
     gap, top = true_gap(result.controller)
-    assert gap / top < 0.14 and gap <= result.loss < result.start_loss
+    assert gap / top < 0.12 and gap <= result.loss < result.start_loss
     assert result.history.shape == (60,) and len(result.controller.z) <= 45
     assert result.controller.domain.volume > 0.98 * 6.1875
     assert_keeps_promises(result.controller)

@@ -78,7 +78,8 @@ def _perturbed(setting: Setting, F: np.ndarray, around: Solution, shake: np.ndar
     z = np.where(pinned, touching, z + np.where(blocked, -10 * shake, shake))
     rim = from_bounded(F[:walls, :-1], z[:walls]).vertices
     epigraph = enumerate_epigraph(F, z, walls, rim)
-    epigraph = _anchored(epigraph, setting.anchors) if len(setting.anchors) else epigraph
+    # A single lowest vertex may be a new one: the program moves it to the origin.
+    epigraph = _anchored(epigraph, setting.anchors) if len(setting.anchors) > 1 else epigraph
     nearest = KDTree(around.vertices).query(epigraph.vertices)[1]
     return configure(epigraph, around.inputs[nearest])
 
