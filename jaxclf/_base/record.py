@@ -80,7 +80,9 @@ def _largest(values: jax.Array) -> jax.Array:
 
 
 @_largest.defjvp
-def _largest_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, ...]:
+def _largest_jvp(
+    primals: tuple[jax.Array], tangents: tuple[jax.Array]
+) -> tuple[jax.Array, jax.Array]:
     place = primals[0].argmax(-1, keepdims=True)
     return _largest(*primals), jnp.take_along_axis(tangents[0], place, -1)[..., 0]
 
