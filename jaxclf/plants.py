@@ -1,8 +1,9 @@
 """The two test problems of Houska, Müller and Villanueva, ready to design for."""
 
 from ._geometry.polytope import Polytope
-from ._model.costs import QuadraticCost, TargetCost
-from ._model.system import System
+from ._invariance.target_cost import TargetCost
+from ._problem.costs import QuadraticCost
+from ._problem.system import System
 
 __all__ = ["paper_nominal", "paper_robust"]
 

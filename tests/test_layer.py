@@ -10,7 +10,7 @@ from truth import INPUTS, A, B, assert_keeps_promises, larger_controller, scalar
 
 import jaxclf
 from jaxclf._base.record import to_host
-from jaxclf._synthesis import interior_point
+from jaxclf._layers import interior_point
 
 ENGINES = ["native", "cvxpylayers"]
 

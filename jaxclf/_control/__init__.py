@@ -1,1 +1,1 @@
-"""The controller, point location, verification and simulation."""
+"""The controller, point location, verification and the implicit law."""

@@ -23,9 +23,9 @@ from .._geometry import tolerances
 from .._geometry.epigraph import Epigraph, affine_pieces
 from .._geometry.polytope import Polytope, from_both, from_bounded
 from .._geometry.triangulation import signed_volumes
-from .._model.costs import Cost, resting_set
-from .._model.invariant import shrunk_bounds
-from .._model.system import System
+from .._invariance.invariant import shrunk_bounds
+from .._problem.costs import Cost, resting_set
+from .._problem.system import System
 from .._templates.template import Template, epigraph_of
 from .index import Index, build_index
 from .interpolation import Charts

@@ -8,8 +8,8 @@ from jaxtyping import Array, Float
 
 from .._base.record import Numeric, Record, cast, freeze
 from .._geometry.approximation import extent
-from .._model.limits import with_finite_limits
-from .._model.uncertainty import margins
+from .._problem.limits import with_finite_limits
+from .._problem.uncertainty import margins
 from .controller import Controller, as_state, host_controller, successor_bounds
 
 

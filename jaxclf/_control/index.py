@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._base.record import Numeric, Record
-from .._model.uncertainty import blocks
+from .._problem.uncertainty import blocks
 from .interpolation import Charts
 
 # Cells overlap by more than float32 can err, so rounding never loses a candidate.

@@ -12,7 +12,7 @@ from .._geometry.convex_set import on_host
 from .._geometry.epigraph import heights_at
 from .._geometry.hull import support
 from .._geometry.triangulation import signed_volumes
-from .._model.uncertainty import blocks, is_additive, worst_rows
+from .._problem.uncertainty import blocks, is_additive, worst_rows
 from .controller import Controller, host_controller, index_of, successor_bounds
 from .interpolation import Charts
 

@@ -1,1 +1,1 @@
-"""One-call design, tuning and the certified gap."""
+"""`design`, and the two ways to grow the vertices of M."""

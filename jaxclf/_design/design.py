@@ -5,11 +5,11 @@ from .._base.errors import SynthesisError
 from .._control.controller import Controller
 from .._geometry import tolerances
 from .._geometry.polytope import Polytope
-from .._model.costs import Cost
-from .._model.scaling import checked_problem
-from .._model.system import System
+from .._problem.costs import Cost
+from .._problem.scaling import checked_problem
+from .._problem.system import System
 from .._synthesis.synthesize import solve_program
-from .._templates.refined import refined_template
+from .refined import refined_template
 
 
 def design(

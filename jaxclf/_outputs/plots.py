@@ -8,9 +8,9 @@ import numpy as np
 
 from .._base.arguments import as_vector, require_choice, require_type
 from .._control.controller import Controller
-from .._control.simulation import Rollout
-from .._design.tune import TuneResult
 from .._geometry.polytope import Polytope
+from .._simulation.simulation import Rollout
+from .._tuning.tune import TuneResult
 from .slices import Slice, in_order, take_slice
 
 _TARGET_COLOUR = "#9e6ebd"

@@ -10,7 +10,7 @@ from .._control.controller import Controller, host_controller
 from .._geometry.epigraph import Epigraph, enumerate_epigraph
 from .._geometry.polytope import Polytope
 from .._geometry.triangulation import group
-from .._model.costs import target_of
+from .._problem.costs import target_of
 
 
 class Slice(NamedTuple):

@@ -15,9 +15,10 @@ from .._geometry.convex_set import ConvexSet
 from .._geometry.ellipsoid import Ellipsoid
 from .._geometry.hull import support
 from .._geometry.polytope import Polytope, from_both
-from .._model.costs import Cost, NormCost, QuadraticCost, TargetCost, ZeroCost
-from .._model.scaling import checked_problem
-from .._model.system import System
+from .._invariance.target_cost import TargetCost
+from .._problem.costs import Cost, NormCost, QuadraticCost, ZeroCost
+from .._problem.scaling import checked_problem
+from .._problem.system import System
 from .._templates.template import Template, count_walls
 from .archive import read_archive, write_archive
 

@@ -1,1 +1,1 @@
-"""The convex program and its solvers."""
+"""The paper's convex program, row generation and objectives."""

@@ -9,10 +9,10 @@ from .._base.errors import SynthesisError
 from .._base.progress import progress_bar
 from .._geometry import tolerances
 from .._geometry.polytope import Polytope
-from .._model.costs import ZeroCost
-from .._model.scaling import checked_system, natural_units
-from .._model.system import System
-from .._model.uncertainty import worst_rows
+from .._problem.costs import ZeroCost
+from .._problem.scaling import checked_system, natural_units
+from .._problem.system import System
+from .._problem.uncertainty import worst_rows
 from .._templates.template import Template
 from .setting import coefficients, make_setting
 

@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Int
 
 from .._geometry.polytope import Polytope
-from .._model.costs import gain_of, target_of
-from .._model.uncertainty import is_additive
+from .._problem.costs import gain_of, target_of
+from .._problem.uncertainty import is_additive
 from .setting import Coefficients, Setting
 
 

@@ -9,8 +9,8 @@ from jaxtyping import Int
 from tqdm import tqdm
 
 from .._geometry import tolerances
-from .._model.conic import solve_conic
-from .._model.uncertainty import blocks, drifts
+from .._geometry.conic import solve_conic
+from .._problem.uncertainty import blocks, drifts
 from .program import Program, state_program
 from .setting import Coefficients, Setting, Solution, anchored_at_origin, reference_solution
 

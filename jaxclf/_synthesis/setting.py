@@ -10,11 +10,11 @@ from .._base.record import Numeric, namespace, replace, to_host
 from .._geometry import tolerances
 from .._geometry.polytope import Polytope
 from .._geometry.triangulation import signed_volumes
-from .._model.costs import Cost, Units, gain_of, resting_set, target_of
-from .._model.limits import with_finite_limits
-from .._model.scaling import Scaled, scale_problem
-from .._model.system import System
-from .._model.uncertainty import is_additive
+from .._problem.costs import Cost, Units, gain_of, resting_set, target_of
+from .._problem.limits import with_finite_limits
+from .._problem.scaling import Scaled, scale_problem
+from .._problem.system import System
+from .._problem.uncertainty import is_additive
 from .._templates.template import Template, rescaled
 
 

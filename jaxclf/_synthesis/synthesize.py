@@ -18,9 +18,9 @@ from .._geometry import tolerances
 from .._geometry.hull import support
 from .._geometry.polytope import Polytope
 from .._geometry.triangulation import signed_volumes
-from .._model.costs import Cost
-from .._model.scaling import checked_problem
-from .._model.system import System
+from .._problem.costs import Cost
+from .._problem.scaling import checked_problem
+from .._problem.system import System
 from .._templates.template import Template
 from .setting import (
     Setting,

@@ -1,1 +1,1 @@
-"""The triplet (F, E, V), the strategies that build one, and finite-horizon bounds."""
+"""The triplet (F, E, V), the paper's strategies and finite-horizon bounds."""

@@ -10,16 +10,17 @@ from .._base.arguments import as_count, as_rows, require_choice
 from .._base.errors import SynthesisError
 from .._base.progress import progress_bar
 from .._geometry import tolerances
+from .._geometry.conic import solve_conic
 from .._geometry.convex_set import ConvexSet
 from .._geometry.epigraph import row_norms
 from .._geometry.nearest import square_root
-from .._model.conic import solve_conic
-from .._model.costs import Cost, QuadraticCost, TargetCost, ZeroCost
-from .._model.gains import riccati
-from .._model.limits import with_finite_limits
-from .._model.scaling import checked_problem, scale_problem
-from .._model.system import System
-from .._model.uncertainty import extreme_cases, mean_model
+from .._invariance.gains import riccati
+from .._invariance.target_cost import TargetCost
+from .._problem.costs import Cost, QuadraticCost, ZeroCost
+from .._problem.limits import with_finite_limits
+from .._problem.scaling import checked_problem, scale_problem
+from .._problem.system import System
+from .._problem.uncertainty import extreme_cases, mean_model
 
 _NODES_PER_PROGRAM = 3000
 # The cost of moving a start that has no admissible trajectory, per unit of scaled distance.

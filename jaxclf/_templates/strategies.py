@@ -9,17 +9,17 @@ from jaxtyping import Float
 from .._base.arguments import as_count, as_key, require_choice
 from .._base.errors import SynthesisError
 from .._base.record import replace
+from .._design.refined import checked_facets
 from .._geometry.approximation import spread_directions
 from .._geometry.epigraph import row_norms
 from .._geometry.hull import convex_hull
 from .._geometry.polytope import Polytope
-from .._model.costs import Cost, target_of
-from .._model.invariant import no_invariant_set, outer_invariant_set
-from .._model.scaling import checked_problem, polytopic, scale_problem
-from .._model.system import System
-from .._model.uncertainty import is_additive
+from .._invariance.invariant import no_invariant_set, outer_invariant_set
+from .._problem.costs import Cost, target_of
+from .._problem.scaling import checked_problem, polytopic, scale_problem
+from .._problem.system import System
+from .._problem.uncertainty import is_additive
 from .horizon import scenario_tree, support_bounds, tangent_planes, terminal_weight
-from .refined import checked_facets
 from .template import Template, in_user_units
 
 # The slope, in scaled units, of the facets beside the target.

@@ -18,7 +18,7 @@ from .._geometry.epigraph import Epigraph, enumerate_epigraph, row_norms
 from .._geometry.hull import GeometryError
 from .._geometry.polytope import Polytope
 from .._geometry.triangulation import group, signed_volumes
-from .._model.costs import Units
+from .._problem.costs import Units
 
 
 class Template(Record):

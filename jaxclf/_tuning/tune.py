@@ -14,8 +14,8 @@ from .._base.errors import SynthesisError
 from .._base.record import Numeric, Record, freeze, replace
 from .._control.controller import Controller, host_controller
 from .._control.verification import certified
-from .._synthesis.layer import SynthesisLayer, require_x64
-from .._synthesis.native import unsupported
+from .._layers.layer import SynthesisLayer, require_x64
+from .._layers.native import unsupported
 from .._synthesis.synthesize import solve_program
 from .descent import KEPT, Aim, descend
 from .gap import lower_bound, optimality_gap

@@ -6,14 +6,14 @@ from jaxtyping import Array, Float
 from .._base.arguments import as_count, require_type
 from .._base.record import Numeric, Record, freeze, is_traced, largest, namespace
 from .._control.controller import Controller, host_controller
+from .._design.bellman import interpolation_matrix
 from .._geometry import tolerances
 from .._geometry.epigraph import affine_pieces, enumerate_epigraph, heights_at
 from .._geometry.hull import distinct
 from .._geometry.polytope import Polytope
-from .._model.costs import Units
-from .._model.scaling import scale_problem
-from .._model.uncertainty import extreme_cases, mean_model
-from .._templates.bellman import interpolation_matrix
+from .._problem.costs import Units
+from .._problem.scaling import scale_problem
+from .._problem.uncertainty import extreme_cases, mean_model
 from .._templates.horizon import (
     Tree,
     scenario_tree,

@@ -10,15 +10,13 @@ from jaxtyping import Float
 
 from .._base.arguments import (
     as_array,
-    as_matrix,
     as_square,
     as_weight,
     require_choice,
-    require_type,
 )
 from .._base.record import Numeric, Record, namespace, replace
 from .._geometry.convex_set import on_host
-from .._geometry.nearest import NearestPoint, square_root
+from .._geometry.nearest import square_root
 from .._geometry.polytope import Polytope
 from .system import System
 
@@ -85,10 +83,10 @@ class _ScaledCost(Cost):
 
     @property
     def gain(self) -> Float[np.ndarray, "nu nx"]:
-        return _scaled_gain(self.original, self.units)
+        return scaled_gain(self.original, self.units)
 
 
-class _BuiltIn(Cost):
+class BuiltInCost(Cost):
     """A cost whose `__call__` takes any leading axes, and stays in NumPy if given NumPy."""
 
     def _values(
@@ -98,12 +96,12 @@ class _BuiltIn(Cost):
         return np.concatenate([self(x[part], u[part]) for part in parts])
 
 
-def _arrays(*values: Any) -> list[Numeric]:
+def as_operands(*values: Any) -> list[Numeric]:
     xp = namespace(values)
     return [xp.atleast_1d(xp.asarray(value)) for value in values]
 
 
-def _fit(weight: Numeric, name: str, size: int, what: str) -> Numeric:
+def sized_weight(weight: Numeric, name: str, size: int, what: str) -> Numeric:
     if weight.shape == (1, 1):
         return weight[0, 0] * np.eye(size)
     if weight.shape[1] != size:
@@ -111,7 +109,7 @@ def _fit(weight: Numeric, name: str, size: int, what: str) -> Numeric:
     return weight
 
 
-def _quadratic(weight: Numeric, vectors: Numeric) -> Numeric:
+def quadratic_form(weight: Numeric, vectors: Numeric) -> Numeric:
     xp = namespace(weight, vectors)
     if weight.shape == (1, 1):
         return weight[0, 0] * xp.sum(vectors**2, axis=-1)
@@ -120,12 +118,13 @@ def _quadratic(weight: Numeric, vectors: Numeric) -> Numeric:
     return sum(weight[i, j] * vectors[..., i] * vectors[..., j] for i, j in pairs)
 
 
-def _squares(*terms: tuple[Any, np.ndarray]) -> Any:
+def squares_expression(*terms: tuple[Any, np.ndarray]) -> Any:
     """The sum of rows' weighted squared norms, as one cone a row."""
     import cvxpy as cp
 
     roots = [
-        (rows, square_root(_fit(W, "a weight", rows.shape[1], "entries"))) for rows, W in terms
+        (rows, square_root(sized_weight(W, "a weight", rows.shape[1], "entries")))
+        for rows, W in terms
     ]
     parts = [rows @ root for rows, root in roots if root.size]
     if not parts:
@@ -133,16 +132,16 @@ def _squares(*terms: tuple[Any, np.ndarray]) -> Any:
     return cp.sum(cp.square(cp.hstack(parts)), axis=1)
 
 
-def _scaled_weights(cost: Any, units: Units) -> tuple[np.ndarray, np.ndarray]:
+def scaled_weights(cost: Any, units: Units) -> tuple[np.ndarray, np.ndarray]:
     Q, R = cost.Q * np.outer(units.state, units.state), cost.R * np.outer(units.input, units.input)
     return Q / units.cost, R / units.cost
 
 
-def _scaled_gain(cost: Any, units: Units) -> Float[np.ndarray, "nu nx"]:
+def scaled_gain(cost: Any, units: Units) -> Float[np.ndarray, "nu nx"]:
     return gain_of(cost) * units.state / units.input[:, None]
 
 
-class QuadraticCost(_BuiltIn):
+class QuadraticCost(BuiltInCost):
     """L(x, u) = xᵀ Q x + uᵀ R u.
 
     Args:
@@ -156,96 +155,28 @@ class QuadraticCost(_BuiltIn):
         self.Q, self.R = as_weight(Q, "Q"), as_weight(R, "R")
 
     def __call__(self, x: Float[Numeric, " nx"], u: Float[Numeric, " nu"]) -> Float[Numeric, ""]:
-        x, u = _arrays(x, u)
-        return _quadratic(self.Q, x) + _quadratic(self.R, u)
+        x, u = as_operands(x, u)
+        return quadratic_form(self.Q, x) + quadratic_form(self.R, u)
 
     def expression(self, x: Any, u: Any) -> tuple[Any, list[Any]]:
-        return _squares((x, self.Q), (u, self.R)), []
+        return squares_expression((x, self.Q), (u, self.R)), []
 
     def _scaled(self, units: Units) -> "QuadraticCost":
-        Q, R = _scaled_weights(self, units)
+        Q, R = scaled_weights(self, units)
         return replace(self, Q=Q, R=R)
 
     def _fitted(self, nx: int, nu: int) -> "QuadraticCost":
-        return replace(self, Q=_fit(self.Q, "Q", nx, "states"), R=_fit(self.R, "R", nu, "inputs"))
+        return replace(
+            self,
+            Q=sized_weight(self.Q, "Q", nx, "states"),
+            R=sized_weight(self.R, "R", nu, "inputs"),
+        )
 
     def __repr__(self) -> str:
         return f"QuadraticCost(nx={len(self.Q)}, nu={len(self.R)})"
 
 
-class TargetCost(_BuiltIn):
-    """L(x, u) = min over ξ in the target of (x - ξ)ᵀ Q (x - ξ), plus (u - K x)ᵀ R (u - K x).
-
-    The value is exact, and runs under `jit` and `grad`.
-
-    Args:
-        Q, R: as for `QuadraticCost`.
-        gain: K, with the sign of u = K x.
-        target: a polytope that u = K x keeps robustly invariant within the constraints.
-    """
-
-    Q: Float[Numeric, "nx nx"]
-    R: Float[Numeric, "nu nu"]
-    gain: Float[Numeric, "nu nx"]
-    target: Polytope
-    _nearest: NearestPoint
-
-    def __init__(self, Q: Any, R: Any, gain: Any, target: Polytope) -> None:
-        require_type(target, "target", Polytope, "TargetCost.for_system can find one")
-        if target.is_empty or not target.is_bounded:
-            kind = "empty" if target.is_empty else "unbounded"
-            raise ValueError(f"target is {kind}; TargetCost.for_system can find one.")
-        nx = target.dimension
-        nu = max(as_array(gain, "gain").size // nx, 1)
-        self.gain, self.target = as_matrix(gain, "gain", (nu, nx)), target
-        self.Q = _fit(as_weight(Q, "Q"), "Q", nx, "states, going by the target")
-        self.R = _fit(as_weight(R, "R"), "R", nu, "inputs, going by the gain")
-        self._nearest = NearestPoint(target.vertices, self.Q)
-
-    @classmethod
-    def for_system(cls, system: System, Q: Any, R: Any) -> "TargetCost":
-        """The cost with a gain and a tight invariant target found for this plant.
-
-        The gain is LQR's. If that fails to stabilise every model, or its target breaks a
-        constraint, a robust or a retuned gain takes its place.
-        """
-        from .targets import gain_and_target
-
-        return cls(Q, R, *gain_and_target(system, QuadraticCost(Q, R)))
-
-    def __call__(self, x: Float[Numeric, " nx"], u: Float[Numeric, " nu"]) -> Float[Numeric, ""]:
-        x, u = _arrays(x, u)
-        return self._nearest.squared_distance(x) + _quadratic(self.R, u - x @ self.gain.T)
-
-    def expression(self, x: Any, u: Any) -> tuple[Any, list[Any]]:
-        import cvxpy as cp
-
-        nearest = cp.Variable(x.shape)
-        values = _squares((x - nearest, self.Q), (u - x @ self.gain.T, self.R))
-        return values, self.target.constraints(nearest)
-
-    def _scaled(self, units: Units) -> "TargetCost":
-        root = self._nearest.root * units.state[:, None] / np.sqrt(units.cost)
-        nearest = replace(
-            self._nearest,
-            root=root,
-            corners=self._nearest.corners / np.sqrt(units.cost),
-            maps=self._nearest.maps * np.sqrt(units.cost),
-            h=self._nearest.h / np.sqrt(units.cost),
-        )
-        (Q, R), target = _scaled_weights(self, units), self.target._scaled(units.state)
-        gain = _scaled_gain(self, units)
-        return replace(self, Q=Q, R=R, gain=gain, target=target, _nearest=nearest)
-
-    def _fitted(self, nx: int, nu: int) -> "TargetCost":
-        as_matrix(self.gain, "The cost's gain", (nu, nx))
-        return self
-
-    def __repr__(self) -> str:
-        return f"TargetCost(nx={len(self.Q)}, nu={len(self.R)}, target={self.target!r})"
-
-
-class NormCost(_BuiltIn):
+class NormCost(BuiltInCost):
     """L(x, u) = ‖Q x‖ + ‖R u‖ in the 1-norm or the ∞-norm.
 
     Args:
@@ -265,7 +196,7 @@ class NormCost(_BuiltIn):
 
     def __call__(self, x: Float[Numeric, " nx"], u: Float[Numeric, " nu"]) -> Float[Numeric, ""]:
         xp = namespace(x, u, self)
-        pairs = zip((self.Q, self.R), _arrays(x, u), strict=True)
+        pairs = zip((self.Q, self.R), as_operands(x, u), strict=True)
         images = [v * W[0, 0] if W.shape == (1, 1) else v @ W.T for W, v in pairs]
         return sum(xp.linalg.norm(image, self.order, axis=-1) for image in images)
 
@@ -280,17 +211,21 @@ class NormCost(_BuiltIn):
         return replace(self, Q=Q / units.cost, R=R / units.cost)
 
     def _fitted(self, nx: int, nu: int) -> "NormCost":
-        return replace(self, Q=_fit(self.Q, "Q", nx, "states"), R=_fit(self.R, "R", nu, "inputs"))
+        return replace(
+            self,
+            Q=sized_weight(self.Q, "Q", nx, "states"),
+            R=sized_weight(self.R, "R", nu, "inputs"),
+        )
 
     def __repr__(self) -> str:
         return f"NormCost(order={self.order:g})"
 
 
-class ZeroCost(_BuiltIn):
+class ZeroCost(BuiltInCost):
     """L = 0. Then M is 0 on a (robust) control invariant set, and the controller stays in it."""
 
     def __call__(self, x: Float[Numeric, " nx"], u: Float[Numeric, " nu"]) -> Float[Numeric, ""]:
-        x, u = _arrays(x, u)
+        x, u = as_operands(x, u)
         return 0.0 * x.sum(-1)
 
     def expression(self, x: Any, u: Any) -> tuple[Any, list[Any]]:

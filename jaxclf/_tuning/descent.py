@@ -12,8 +12,8 @@ from .._base.errors import SynthesisError
 from .._base.progress import progress_bar
 from .._base.record import Numeric
 from .._control.controller import Controller
-from .._synthesis.layer import SynthesisLayer
-from .._synthesis.rebuilding import padded, rebuilt, unpadded
+from .._layers.layer import SynthesisLayer
+from .._layers.rebuilding import padded, rebuilt, unpadded
 
 # A result must keep this share of the domain. The penalty, per share lost and relative to the
 # first loss, starts a little earlier.

@@ -13,12 +13,19 @@ from .._geometry.approximation import spread_directions
 from .._geometry.convex_set import on_host
 from .._geometry.hull import GeometryError, round_frame, support
 from .._geometry.polytope import Polytope, from_bounded
-from .costs import QuadraticCost
+from .._problem.costs import QuadraticCost
+from .._problem.limits import with_tight_limits
+from .._problem.scaling import (
+    checked_system,
+    natural_units,
+    polytopic,
+    scale_problem,
+    scaled_system,
+    snapped,
+)
+from .._problem.system import System
+from .._problem.uncertainty import is_additive, margins
 from .gains import lqr_gain, require_stabilisable, robust_gain, spectral_radius
-from .limits import with_tight_limits
-from .scaling import checked_system, natural_units, polytopic, scale_problem, scaled_system, snapped
-from .system import System
-from .uncertainty import is_additive, margins
 
 # A target's vertices all become vertices of M, so their number counts against the facet budget.
 _WANTED_VERTICES = {1: 2, 2: 16, 3: 110}

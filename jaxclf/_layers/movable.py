@@ -16,10 +16,10 @@ from .._geometry.epigraph import Epigraph, enumerate_epigraph
 from .._geometry.hull import GeometryError, support
 from .._geometry.polytope import from_bounded
 from .._geometry.triangulation import group
-from .._model.costs import ZeroCost, target_of
-from .._model.scaling import Scaled
+from .._problem.costs import ZeroCost, target_of
+from .._problem.scaling import Scaled
+from .._synthesis.setting import Setting, Solution, reference_solution, scaled_setting
 from .._templates.template import Template, configure
-from .setting import Setting, Solution, reference_solution, scaled_setting
 
 # The radius of the ball that is added, and its random share: well above Qhull's merging, and well
 # below any edge that matters. Larger ones are tried while ties remain.

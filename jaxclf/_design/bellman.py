@@ -10,9 +10,10 @@ from .._geometry.epigraph import Epigraph
 from .._geometry.hull import support
 from .._geometry.small_qp import solve_each
 from .._geometry.triangulation import signed_volumes
-from .._model.costs import Cost, QuadraticCost, TargetCost
-from .._model.scaling import PolytopicSystem
-from .._model.uncertainty import blocks, extreme_successors, margins, worst_rows
+from .._invariance.target_cost import TargetCost
+from .._problem.costs import Cost, QuadraticCost
+from .._problem.scaling import PolytopicSystem
+from .._problem.uncertainty import blocks, extreme_successors, margins, worst_rows
 
 # A closed loop that lingers for longer than this has, for our purposes, an infinite cost.
 _LONGEST_STAY = 1e5

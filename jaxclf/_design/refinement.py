@@ -12,10 +12,10 @@ from tqdm import tqdm
 
 from .._geometry.epigraph import Epigraph, heights_at, lower_hull
 from .._geometry.hull import GeometryError, convex_hull
-from .._model.costs import Cost, resting_set
-from .._model.invariant import shrunk_bounds
-from .._model.scaling import PolytopicSystem
-from .._model.uncertainty import blocks, extreme_successors
+from .._invariance.invariant import shrunk_bounds
+from .._problem.costs import Cost, resting_set
+from .._problem.scaling import PolytopicSystem
+from .._problem.uncertainty import blocks, extreme_successors
 from .bellman import improve_inputs, interpolation_matrix, inward_inputs, policy_heights
 
 # A little extra cost makes M strictly decrease even where L is 0, and leaves the convex program

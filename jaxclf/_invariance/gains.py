@@ -4,8 +4,8 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base.errors import SynthesisError
-from .conic import solve_conic
-from .system import System
+from .._geometry.conic import solve_conic
+from .._problem.system import System
 
 
 def riccati(

@@ -11,10 +11,16 @@ from .._base.errors import SynthesisError
 from .._geometry import tolerances
 from .._geometry.hull import GeometryError, support
 from .._geometry.polytope import Polytope, from_bounded
-from .limits import with_tight_limits
-from .scaling import PolytopicSystem, checked_system, natural_units, polytopic, scaled_system
-from .system import System
-from .uncertainty import is_additive, margins
+from .._problem.limits import with_tight_limits
+from .._problem.scaling import (
+    PolytopicSystem,
+    checked_system,
+    natural_units,
+    polytopic,
+    scaled_system,
+)
+from .._problem.system import System
+from .._problem.uncertainty import is_additive, margins
 
 
 class Iterate(NamedTuple):

@@ -12,11 +12,12 @@ from jax.scipy.linalg import block_diag, cho_solve
 from jaxtyping import Array, Bool, Float, Int
 
 from .._geometry.polytope import Polytope
-from .._model.costs import Cost, QuadraticCost, TargetCost
-from .._model.system import System
+from .._invariance.target_cost import TargetCost
+from .._problem.costs import Cost, QuadraticCost
+from .._problem.system import System
+from .._synthesis.setting import Coefficients, Setting, Solution, coefficients, reference_solution
 from .interior_point import Rows, central_point
 from .layer_objective import INPUT_WEIGHT, Z_WEIGHT, rewards
-from .setting import Coefficients, Setting, Solution, coefficients, reference_solution
 
 # Rows are relaxed by far less than verification allows, so that there is always an interior.
 _RELAXATION = 1e-9

@@ -9,11 +9,11 @@ from jaxtyping import Array, Bool
 
 from .._base.record import replace, to_host
 from .._geometry import tolerances
+from .._synthesis.program import Program, state_program
+from .._synthesis.row_generation import tightest_rows
+from .._synthesis.setting import Coefficients, Setting, Solution, coefficients
 from .conic_adjoint import use_exact_adjoint
 from .layer_objective import INPUT_WEIGHT, Z_WEIGHT, rewards
-from .program import Program, state_program
-from .row_generation import tightest_rows
-from .setting import Coefficients, Setting, Solution, coefficients
 
 # Beyond this many successor rows, only those near the template's own solution are stated.
 _ALL_ROWS = 6000

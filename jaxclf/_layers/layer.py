@@ -15,13 +15,10 @@ from .._control.controller import Controller, make_controller
 from .._geometry import tolerances
 from .._geometry.epigraph import row_norms
 from .._geometry.triangulation import signed_volumes
-from .._model.costs import Cost
-from .._model.scaling import checked_problem
-from .._model.system import System
-from .._templates.template import Template
-from .movable import Movable, movable
-from .native import solve_native, unsupported
-from .setting import (
+from .._problem.costs import Cost
+from .._problem.scaling import checked_problem
+from .._problem.system import System
+from .._synthesis.setting import (
     Coefficients,
     Setting,
     Solution,
@@ -31,7 +28,10 @@ from .setting import (
     scaled_solution,
     user_solution,
 )
-from .synthesize import solve_program
+from .._synthesis.synthesize import solve_program
+from .._templates.template import Template
+from .movable import Movable, movable
+from .native import solve_native, unsupported
 
 _MAX_NATIVE_ROWS = 20_000_000
 

@@ -12,11 +12,11 @@ from jaxtyping import Array, Bool, Float
 from .._base.arguments import as_count, require_type
 from .._base.progress import progress_bar
 from .._base.record import Record, cast, dot, float_array, is_traced
+from .._control.controller import Controller
+from .._control.implicit import ImplicitFeedback
 from .._geometry import tolerances
-from .._model.costs import Cost
-from .._model.system import System
-from .controller import Controller
-from .implicit import ImplicitFeedback
+from .._problem.costs import Cost
+from .._problem.system import System
 from .scenarios import Scenarios, scenario_source
 
 Policy = Callable[[Float[Array, " nx"]], Float[Array, " nu"]]

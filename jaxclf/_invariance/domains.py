@@ -10,12 +10,12 @@ from tqdm import tqdm
 
 from .._geometry.hull import GeometryError, convex_hull, hull_volume
 from .._geometry.polytope import Polytope
+from .._problem.scaling import PolytopicSystem
+from .._problem.uncertainty import extreme_cases, is_additive, mean_model
 from .gains import lqr_gain, riccati, spectral_radius, stuck_radius
 from .inscribed import inscribe
 from .invariant import Iterate, iterate_backward, no_invariant_set, outer_invariant_set
-from .scaling import PolytopicSystem
 from .targets import candidate_gains
-from .uncertainty import extreme_cases, is_additive, mean_model
 
 
 def _margins(system: PolytopicSystem, contraction: float) -> list[float]:

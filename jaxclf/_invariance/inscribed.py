@@ -10,9 +10,9 @@ from tqdm import tqdm
 
 from .._geometry.hull import Hull, convex_hull, round_frame
 from .._geometry.small_qp import solve_each
+from .._problem.scaling import PolytopicSystem
+from .._problem.uncertainty import blocks, worst_rows
 from .invariant import admissible_rows, shrunk_bounds
-from .scaling import PolytopicSystem
-from .uncertainty import blocks, worst_rows
 
 _CLIMBING_STEPS = 80
 _SETTLING_STEPS = 400

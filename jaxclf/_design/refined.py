@@ -13,15 +13,15 @@ from .._geometry import tolerances
 from .._geometry.convex_set import on_host
 from .._geometry.hull import GeometryError
 from .._geometry.polytope import Polytope
-from .._model.costs import Cost, ZeroCost, resting_set
-from .._model.domains import candidate_domains
-from .._model.gains import require_stabilisable, spectral_radius
-from .._model.invariant import no_invariant_set
-from .._model.limits import with_tight_limits
-from .._model.scaling import checked_problem, polytopic, scale_problem, snapped
-from .._model.system import System
+from .._invariance.domains import candidate_domains
+from .._invariance.gains import require_stabilisable, spectral_radius
+from .._invariance.invariant import no_invariant_set
+from .._problem.costs import Cost, ZeroCost, resting_set
+from .._problem.limits import with_tight_limits
+from .._problem.scaling import checked_problem, polytopic, scale_problem, snapped
+from .._problem.system import System
+from .._templates.template import Template, configure, in_user_units
 from .refinement import Refinement
-from .template import Template, configure, in_user_units
 
 _DEFAULT_FACETS = {1: 40, 2: 200, 3: 1500, 4: 3000, 5: 6000}
 # The share of the budget that bounds the domain. Each wall also costs about one sloped facet.

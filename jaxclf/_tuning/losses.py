@@ -12,8 +12,8 @@ from jaxtyping import Array, Float
 from .._base.arguments import as_vector, require_type
 from .._base.record import Record, float_array, largest
 from .._control.controller import Controller
-from .._control.scenarios import Scenarios
-from .._control.simulation import simulate
+from .._simulation.scenarios import Scenarios
+from .._simulation.simulation import simulate
 from .gap import LowerBound, excess_over
 
 Loss = Callable[[Controller], Float[Array, ""]]

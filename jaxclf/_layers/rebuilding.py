@@ -6,10 +6,10 @@ import numpy as np
 from .._base.record import replace, to_host
 from .._control.controller import Controller, make_controller
 from .._geometry.epigraph import row_norms
+from .._synthesis.setting import scaled_solution
 from .._templates.template import Template
 from .layer import SynthesisLayer, reconfigured, scaled_directions
 from .movable import movable
-from .setting import scaled_solution
 
 Sizes = dict[str, int]
 

@@ -15,8 +15,8 @@ from .._geometry.approximation import inner_polytope
 from .._geometry.convex_set import ConvexSet
 from .._geometry.hull import convex_hull, round_frame
 from .._geometry.polytope import Polytope
-from .._model.scaling import checked_system
-from .._model.system import System
+from .._problem.scaling import checked_system
+from .._problem.system import System
 
 Batch = TypeVar("Batch")
 

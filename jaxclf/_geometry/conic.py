@@ -3,7 +3,7 @@
 import warnings
 from typing import Any
 
-from .._geometry import tolerances
+from . import tolerances
 
 
 def solve_conic(problem: Any, accuracy: float = tolerances.CONIC, **settings: Any) -> bool:

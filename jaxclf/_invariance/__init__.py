@@ -1,0 +1,1 @@
+"""Gains, targets and contractive domains."""

@@ -1,0 +1,1 @@
+"""The convex program as a differentiable layer."""

@@ -1,1 +1,0 @@
-"""Systems, costs and invariant sets."""

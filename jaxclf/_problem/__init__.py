@@ -1,0 +1,1 @@
+"""The plant and the costs, checked, centred and scaled."""

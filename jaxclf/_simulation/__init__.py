@@ -1,0 +1,1 @@
+"""Scenarios, rollouts and summaries."""
