@@ -10,6 +10,7 @@ from ._design.refined import refined_template
 from ._geometry.convex_set import ConvexSet
 from ._geometry.ellipsoid import Ellipsoid
 from ._geometry.polytope import Polytope
+from ._invariance.input_rate import with_input_rate
 from ._invariance.invariant import maximal_contractive_set
 from ._invariance.target_cost import TargetCost
 from ._invariance.targets import robust_invariant_target
@@ -77,4 +78,5 @@ __all__ = [
     "to_iosystem",
     "tune",
     "verify",
+    "with_input_rate",
 ]

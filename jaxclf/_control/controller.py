@@ -22,6 +22,7 @@ from .._base.record import (
 from .._geometry import tolerances
 from .._geometry.epigraph import Epigraph, affine_pieces
 from .._geometry.polytope import Polytope, from_both, from_bounded
+from .._geometry.transforms import polytope_in_units
 from .._geometry.triangulation import signed_volumes
 from .._invariance.invariant import shrunk_bounds
 from .._problem.costs import Cost, resting_set
@@ -30,6 +31,9 @@ from .._templates.template import Template, epigraph_of
 from .index import Index, build_index
 from .interpolation import Charts
 from .location import Law
+
+# The set-point is on a wall if it is this much nearer to it than the middle of the domain is.
+_ON_WALL = 1e-6
 
 
 class Controller(Record):
@@ -55,6 +59,8 @@ class Controller(Record):
     vertices: Float[Numeric, "v n"]
     vertex_inputs: Float[Numeric, "v nu"]
     ok: Bool[Numeric, ""]
+    # The point inside the domain from which the tables measure the state.
+    _centre: Float[Numeric, " nx"]
     _charts: Charts
     # None for a controller made under a JAX transformation, which scans all simplices.
     _index: Index | None
@@ -76,7 +82,8 @@ class Controller(Record):
             return from_both(H, h, self.vertices[:, :-1])
         if not self.ok:
             raise ValueError("controller.ok is False, so it has no domain; check the solve.")
-        return from_bounded(np.asarray(H, float), np.asarray(h, float))
+        H, h, centre = (np.asarray(part, float) for part in (H, h, self._centre))
+        return polytope_in_units(from_bounded(H, h - H @ centre), 1.0, -centre)
 
     def domain_volume(self) -> Float[Numeric, ""]:
         """The volume of the domain, differentiably."""
@@ -95,15 +102,18 @@ class Controller(Record):
         return volumes * namespace(volumes).sign(volumes)
 
     def _normals(self) -> Float[Numeric, "walls nx"]:
+        """The domain is normals (x - centre) <= 1."""
         walls = self.template.walls
-        return self.template.F[:walls, :-1] / self.z[:walls, None]
+        H = self.template.F[:walls, :-1]
+        return H / (self.z[:walls] - (H * self._centre).sum(1))[:, None]
 
     def _epigraph(self) -> Epigraph:
         return epigraph_of(self.template, self.z, self.vertices)
 
     def _law(self, dtype: Any) -> Law:
         corner_inputs = jnp.asarray(self.vertex_inputs)[self.template._simplices].T
-        return cast(Law(self._normals().T, corner_inputs, self._charts, self._index), dtype)
+        law = Law(self._centre, self._normals().T, corner_inputs, self._charts, self._index)
+        return cast(law, dtype)
 
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self.ok):
@@ -129,10 +139,26 @@ def _input(controller: Controller, x: Float[Array, " nx"]) -> Float[Array, " nu"
 @jax.jit
 def _value(controller: Controller, x: Float[Array, " nx"]) -> Float[Array, ""]:
     template = controller.template
-    slopes, offsets = cast(affine_pieces(template.F, controller.z, template.walls), x.dtype)
-    gauges = jnp.sum(controller._normals().astype(x.dtype) * x, axis=1)
+    slopes, offsets = affine_pieces(template.F, controller.z, template.walls)
+    # About the set-point, where M is small, its terms do not cancel.
+    setpoint = controller.system.setpoint
+    slopes, offsets = cast((slopes, offsets + jnp.sum(slopes * setpoint, axis=1)), x.dtype)
+    normals, centre, setpoint = cast((controller._normals(), controller._centre, setpoint), x.dtype)
+    gauges = jnp.sum(normals * (x - centre), axis=1)
     outside = (gauges > 1 + tolerances.boundary(x.dtype)).any() & ~jnp.isnan(x).any()
-    return jnp.where(outside, jnp.inf, largest(jnp.sum(slopes * x, axis=1) + offsets))
+    return jnp.where(outside, jnp.inf, largest(jnp.sum(slopes * (x - setpoint), axis=1) + offsets))
+
+
+def inner_point(
+    x: Float[Numeric, "v nx"],
+    H: Float[Numeric, "walls nx"],
+    h: Float[Numeric, " walls"],
+    setpoint: Numeric,
+) -> Float[Numeric, " nx"]:
+    """The set-point, or the mean of the vertices x if it is on a wall of their domain H x <= h."""
+    xp, mean = namespace(x, H, h), x.mean(0)
+    on_wall = h - (H * setpoint).sum(1) <= _ON_WALL * (h - (H * mean).sum(1))
+    return xp.where(on_wall.any(), mean, setpoint)
 
 
 def make_controller(
@@ -145,7 +171,8 @@ def make_controller(
 ) -> Controller:
     """A controller, not yet verified or indexed, from (z, vertices, vertex inputs)."""
     z, vertices, inputs = solution
-    xp = namespace(solution)
+    xp, walls = namespace(solution), template.walls
+    centre = inner_point(vertices[:, :-1], template.F[:walls, :-1], z[:walls], system.setpoint)
     return assemble(
         Controller,
         system=system,
@@ -156,7 +183,8 @@ def make_controller(
         vertices=vertices,
         vertex_inputs=inputs,
         ok=xp.asarray(ok),
-        _charts=Charts(vertices[:, :-1], template._simplices),
+        _centre=centre,
+        _charts=Charts(vertices[:, :-1] - centre, template._simplices),
         _index=None,
     )
 
@@ -164,12 +192,15 @@ def make_controller(
 def successor_bounds(controller: Controller) -> Float[np.ndarray, " f"]:
     """The normalised z, with the walls contracted by λ."""
     F, z, walls = controller._epigraph()[:3]
-    core = resting_set(controller.system, controller.cost)[0]
+    core = resting_set(controller.system, controller.cost)[0] + controller.system.setpoint
     return np.r_[shrunk_bounds(F[:walls, :-1], z[:walls], controller.contraction, core), z[walls:]]
 
 
 def index_of(controller: Controller, **size: int) -> Index:
-    points, simplices = controller.vertices[:, :-1], controller.template._simplices
+    points, simplices = (
+        controller.vertices[:, :-1] - controller._centre,
+        controller.template._simplices,
+    )
     return build_index(points, simplices, controller._charts, controller._normals(), **size)
 
 

@@ -4,11 +4,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from .._base.record import Numeric, Record, cast, freeze
-from .._geometry.approximation import extent
-from .._problem.limits import with_finite_limits
+from .._problem.scaling import natural_units
+from .._problem.system import limited
 from .._problem.uncertainty import margins
 from .controller import Controller, as_state, host_controller, successor_bounds
 
@@ -34,7 +35,8 @@ class ImplicitFeedback(Record):
             freeze(G),
             freeze(margins(system, G) - successor_bounds(controller)),
         )
-        self._reach = freeze(extent(with_finite_limits(system, states=False).input_set))
+        size = np.abs(controller.vertices[:, :-1] - system.setpoint).max(0)
+        self._reach = freeze(natural_units(system, size).input)
 
     def __call__(self, x: Float[Any, " nx"]) -> Float[Array, " nu"]:
         """The input at one state."""
@@ -52,10 +54,14 @@ def _minimiser(policy: ImplicitFeedback, x: Float[Array, " nx"]) -> Float[Array,
     free, steering = system._As @ x @ policy._rows.T + policy._shifts, policy._rows @ system._Bs
 
     def breach(u: Array) -> Array:
-        return jnp.maximum(jnp.max((free + steering @ u)[:, :walls]), system.input_set.excess(u))
+        limits = limited(system, x, u)
+        del limits["state_set"]
+        excesses = [region.excess(point) for region, point in limits.values()]
+        return jnp.max(jnp.array([jnp.max((free + steering @ u)[:, :walls]), *excesses]))
 
     def value(u: Array) -> Array:
-        return policy.controller.cost(x, u) + jnp.max((free + steering @ u)[:, walls:])
+        stage = policy.controller.cost(x - system.setpoint, u - system.setpoint_input)
+        return stage + jnp.max((free + steering @ u)[:, walls:])
 
     along, across = nu / (nu + 1), nu / max(nu**2 - 1, 1) ** 0.5
 
@@ -72,6 +78,6 @@ def _minimiser(policy: ImplicitFeedback, x: Float[Array, " nx"]) -> Float[Array,
         axes = across * axes + (along - across) * jnp.outer(step, normal)
         return centre - step / (nu + 1), axes, best, record
 
-    search = 0 * start, jnp.diag(policy._reach) * nu**0.5, start, value(start)
+    search = system.setpoint_input, jnp.diag(policy._reach) * nu**0.5, start, value(start)
     best = jax.lax.fori_loop(0, 25 * nu * (nu + 1), cut, search)[2]
     return best + (explicit - start)

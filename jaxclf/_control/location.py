@@ -19,7 +19,8 @@ _UNROLLED = 16
 class Law(Record):
     """The tables of an explicit feedback, as JAX arrays of one precision."""
 
-    # The domain is {normals x <= 1}.
+    # The other tables measure the state from here. The domain is then {normals x <= 1}.
+    centre: Float[Array, " nx"]
     normals: Float[Array, "nx walls"]
     corner_inputs: Float[Array, "nu n s"]
     charts: Charts
@@ -28,10 +29,10 @@ class Law(Record):
     def __call__(self, x: Float[Array, " nx"]) -> tuple[Float[Array, " nu"], Float[Array, ""]]:
         """The input, and the gauge of x: at most 1 in the domain."""
         limit = float(jnp.finfo(x.dtype).max) ** 0.5
-        parts = list(jnp.clip(x, -limit, limit))
+        parts = list(jnp.clip(x - self.centre, -limit, limit))
         direction, radius = _direction(self.index, parts) if self.index else (None, None)
         gauge = self._gauge(parts, direction)
-        # Outside, the input is that of the boundary point on the way to the origin.
+        # Outside, the input is that of the boundary point on the way to the centre.
         shrink = 1 / jnp.where(gauge > 1, gauge, 1.0)
         parts = [part * shrink for part in parts]
         simplex = self._simplex(jax.lax.stop_gradient(parts), direction, radius, shrink)

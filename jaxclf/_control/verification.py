@@ -12,6 +12,7 @@ from .._geometry.convex_set import on_host
 from .._geometry.epigraph import heights_at
 from .._geometry.hull import support
 from .._geometry.triangulation import signed_volumes
+from .._problem.system import limited
 from .._problem.uncertainty import blocks, is_additive, worst_rows
 from .controller import Controller, host_controller, index_of, successor_bounds
 from .interpolation import Charts
@@ -56,7 +57,7 @@ def _is_well_formed(controller: Controller) -> bool:
         and 0 <= controller.contraction <= 1
         and (F[:walls, -1] == 0).all()
         and (F[walls:, -1] < 0).all()
-        and (z[:walls] > 0).all()
+        and (z[:walls] > F[:walls, :-1] @ controller._centre).all()
         and (controller.template._regions >= walls).all()
     )
 
@@ -67,9 +68,10 @@ def _vertex_conditions(controller: Controller) -> dict[str, float]:
     vertices, u = controller.vertices, controller.vertex_inputs
     x, heights = vertices[:, :-1], vertices[:, -1]
     F, z = controller._epigraph()[:2]
-    stage = controller.cost._values(x, u)
+    stage = controller.cost._values(x - system.setpoint, u - system.setpoint_input)
     top = max(heights.max(), stage.max()) or 1.0
-    sizes = np.r_[z[:walls], np.full(len(z) - walls, top)]
+    depths = z[:walls] - F[:walls, :-1] @ controller._centre
+    sizes = np.r_[depths, np.full(len(z) - walls, top)]
     bounds = successor_bounds(controller)
     contraction, descent = [], []
     for part in blocks(len(x), len(z) * len(system._As)):
@@ -80,14 +82,19 @@ def _vertex_conditions(controller: Controller) -> dict[str, float]:
     off_facet = (
         np.einsum("scn,sn->sc", vertices[template._simplices], F[regions]) - z[regions, None]
     )
-    at_origin = 0.0 if is_additive(system) else heights_at(F, z, walls, 0 * x[:1])[0]
+    # The set-point must be in the domain, and M 0 there unless something pushes the state off it.
+    at_rest = 0.0 if is_additive(system) else heights_at(F, z, walls, system.setpoint[None])[0]
+    outside = ((F[:walls, :-1] @ system.setpoint - z[:walls]) / depths).max()
+    limits = {
+        name.replace("_set", " limits"): on_host(region.excess, points).max()
+        for name, (region, points) in limited(system, x, u).items()
+    }
     return {
         "configuration": max(((support(vertices, F) - z) / sizes).max(), -off_facet.min() / top),
-        "state limits": on_host(system.state_set.excess, x).max(),
-        "input limits": on_host(system.input_set.excess, u).max(),
+        **limits,
         "contraction": np.max(contraction),
         "descent": np.max(descent),
-        "zero minimum": max(abs(heights.min()), at_origin, -stage.min()) / top,
+        "zero minimum": max(abs(heights.min()), at_rest, -stage.min(), top * outside) / top,
     }
 
 
@@ -97,7 +104,7 @@ def _tiling(controller: Controller) -> float:
     If every unpaired side of a simplex lies in a wall, the parity of the cover is the same all
     over the domain; one point shows that it is odd. The volumes then rule out overlaps.
     """
-    x, simplices = controller.vertices[:, :-1], controller.template._simplices
+    x, simplices = controller.vertices[:, :-1] - controller._centre, controller.template._simplices
     nx, normals = x.shape[1], controller._normals()
     sides = simplices[:, list(itertools.combinations(range(nx + 1), nx))].reshape(-1, nx)
     sides, counts = np.unique(np.sort(sides), axis=0, return_counts=True)
@@ -115,7 +122,7 @@ def _tiling(controller: Controller) -> float:
 
 def _tables(controller: Controller, index: bool) -> float:
     """Whether the tables that the feedback reads are those of these vertices."""
-    x, stored = controller.vertices[:, :-1], controller._charts
+    x, stored = controller.vertices[:, :-1] - controller._centre, controller._charts
     fresh = Charts(x, controller.template._simplices)
     solid = fresh.sensitivity < 1e6
     if not np.allclose(stored.sensitivity[solid], fresh.sensitivity[solid], rtol=1e-6):

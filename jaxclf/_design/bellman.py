@@ -5,18 +5,21 @@ from jaxtyping import Float, Int
 from scipy.sparse import csr_array, eye_array
 from scipy.sparse.linalg import splu
 
+from .._geometry import tolerances
 from .._geometry.enumeration import minimize_linear
 from .._geometry.epigraph import Epigraph
 from .._geometry.hull import support
 from .._geometry.small_qp import solve_each
 from .._geometry.triangulation import signed_volumes
 from .._invariance.target_cost import TargetCost
-from .._problem.costs import Cost, QuadraticCost
-from .._problem.scaling import PolytopicSystem
+from .._problem.costs import Cost, QuadraticCost, joint_weight
+from .._problem.scaling import PolytopicSystem, input_limits
 from .._problem.uncertainty import blocks, extreme_successors, margins, worst_rows
 
 # A closed loop that lingers for longer than this has, for our purposes, an infinite cost.
-_LONGEST_STAY = 1e5
+LONGEST_STAY = 1e5
+# A wall this near the core, in a domain of size 1, touches it.
+_TOUCHING = 1e-9
 
 
 def inward_inputs(
@@ -28,21 +31,27 @@ def inward_inputs(
     limit: float,
 ) -> tuple[Float[np.ndarray, "k nu"], Float[np.ndarray, " k"]]:
     """The inputs that contract {H x <= h} the most towards `core`, and the factors reached."""
-    inner, limits = support(core, H), system.input_set
-    depth = np.maximum(h - inner, 1e-12)
+    inner, limits = support(core, H), input_limits(system)
+    # A wall that touches the core cannot contract, and must only be kept.
+    touching = h - inner < _TOUCHING
+    depth = np.where(touching, 0.0, h - inner)
+    inner = np.where(touching, h + tolerances.FLAT, inner)
     rows = np.c_[(H @ system._Bs).reshape(-1, system.nu), -np.tile(depth, len(system._Bs))]
-    rows = np.r_[rows, np.c_[limits.H, np.zeros(len(limits.h))]]
+    rows = np.r_[rows, np.c_[limits.on_input, np.zeros(len(limits.bounds))]]
     hessian, found = np.diag(np.r_[np.full(system.nu, 1e-6), 1.0]), []
     for part in blocks(len(x), len(rows)):
         room = inner - margins(system, H)[:, None] - x[part] @ (H @ system._As).mT
-        bounds = np.c_[np.hstack(list(room)), np.tile(limits.h, (len(part), 1))]
+        bounds = np.c_[np.hstack(list(room)), limits.room(x[part])]
         solutions = solve_each(hessian, np.zeros((len(part), system.nu + 1)), rows, bounds)
         # Where the factor is at `limit`, the small weight on the input must not tip it over.
         over = solutions[:, -1] - limit
         for k in np.flatnonzero(np.isnan(over) | ((over > 1e-12) & (over < 1e-3))):
-            solutions[k] = minimize_linear(np.eye(system.nu + 1)[-1], rows, bounds[k]).x
+            exact = minimize_linear(np.eye(system.nu + 1)[-1], rows, bounds[k])
+            solutions[k] = exact.x if exact.status == 0 else np.nan
         u = solutions[:, :-1]
-        found.append(np.c_[u, ((worst_rows(system, H, x[part], u) - inner) / depth).max(1)])
+        reached = worst_rows(system, H, x[part], u) - inner
+        factors = (reached[:, ~touching] / depth[~touching]).max(1)
+        found.append(np.c_[u, np.nan_to_num(factors, nan=np.inf)])
     found = np.concatenate(found)
     return found[:, :-1], found[:, -1]
 
@@ -51,7 +60,8 @@ def _local_model(cost: Cost, x: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, 
     """The gradient of L in u, and its Hessian if that is constant."""
     if isinstance(cost, QuadraticCost | TargetCost):
         offsets = u - x @ cost.gain.T if isinstance(cost, TargetCost) else u
-        return 2 * offsets @ cost.R, 2 * cost.R
+        crossed = x @ joint_weight(cost)[: x.shape[1], x.shape[1] :]
+        return 2 * (offsets @ cost.R + crossed), 2 * cost.R
     nudges = 1e-6 * np.eye(u.shape[1])
     slopes = [cost._values(x, u + nudge) - cost._values(x, u - nudge) for nudge in nudges]
     return np.transpose(slopes) / 2e-6, None
@@ -69,12 +79,15 @@ def improve_inputs(
 
     The quadratic programs only make proposals, so a failed one costs accuracy and never safety.
     """
-    G, walls, limits = epigraph.F[:, :-1], epigraph.walls, system.input_set
+    G, walls, limits = epigraph.F[:, :-1], epigraph.walls, input_limits(system)
     z, top = np.r_[wall_bounds, epigraph.z[walls:]], epigraph.vertices[:, -1].max() or 1.0
     rows = np.c_[
         (G @ system._Bs).reshape(-1, system.nu), np.tile(epigraph.F[:, -1], len(system._Bs))
     ]
-    rows = np.r_[rows, np.c_[limits.H, np.zeros(len(limits.h))]] * np.r_[np.ones(system.nu), top]
+    rows = (
+        np.r_[rows, np.c_[limits.on_input, np.zeros(len(limits.bounds))]]
+        * np.r_[np.ones(system.nu), top]
+    )
     shifts = margins(system, G) - z
 
     def improve(x: np.ndarray, u: np.ndarray) -> np.ndarray:
@@ -82,7 +95,8 @@ def improve_inputs(
 
         def outcome(u: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             excess = free + u @ (G @ system._Bs).mT
-            breach = np.maximum(excess[..., :walls].max((0, 2)), limits.excess(u))
+            beyond = (u @ limits.on_input.T - limits.room(x)).max(1)
+            breach = np.maximum(excess[..., :walls].max((0, 2)), beyond)
             return excess, excess[..., walls:].max((0, 2)), breach
 
         room, later, breach = outcome(u)
@@ -90,7 +104,7 @@ def improve_inputs(
         value = stage + later
         room[..., walls:] -= later[:, None]
         # The unknowns are the changes in u and in M / top, so that zero is always feasible.
-        bounds = -np.c_[np.hstack(list(room)), u @ limits.H.T - limits.h].clip(max=0)
+        bounds = -np.c_[np.hstack(list(room)), u @ limits.on_input.T - limits.room(x)].clip(max=0)
         gradient, curvature = _local_model(cost, x, u)
         hessian = np.diag(np.r_[np.full(system.nu, 1e-6), 0.1])
         hessian[:-1, :-1] += 0 if curvature is None else curvature / top
@@ -145,6 +159,7 @@ def policy_heights(
     cells: tuple[Int[np.ndarray, "s n"], Int[np.ndarray, " s"]],
     inputs: Float[np.ndarray, "v nu"],
     stage: Float[np.ndarray, " v"],
+    longest_stay: float,
 ) -> Float[np.ndarray, " v"] | None:
     """The worst-case cost of these vertex inputs on this triangulation; None if it is infinite.
 
@@ -163,10 +178,10 @@ def policy_heights(
         except RuntimeError:
             return None
         heights, stay = factor.solve(np.c_[stage[moving], np.ones(len(moving))]).T
-        if not (stay.min() > 0 and stay.max() < _LONGEST_STAY):
+        if not (stay.min() > 0 and stay.max() < longest_stay):
             return None
         excess = stage[moving] + (chain @ heights).reshape(len(successors), -1).max(0) - heights
-        if excess.max() <= 1e-12 * heights.max():
+        if (excess <= np.minimum(1e-12 * heights.max(), 1e-9 * heights)).all():
             break
     result = np.zeros(len(x))
     result[moving] = heights

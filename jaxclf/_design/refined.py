@@ -1,43 +1,67 @@
-"""The template that cannot collapse."""
+"""The template that cannot collapse: a domain, and Bellman refinement on it."""
 
-from collections.abc import Iterable
+import contextlib
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 from tqdm import tqdm
 
-from .._base.arguments import as_contraction, as_count, require_type
+from .._base.arguments import as_contraction, require_type
 from .._base.errors import SynthesisError
 from .._base.progress import progress_bar
 from .._geometry import tolerances
-from .._geometry.convex_set import on_host
+from .._geometry.convex_set import ConvexSet, on_host
 from .._geometry.hull import GeometryError
 from .._geometry.polytope import Polytope
+from .._geometry.transforms import polytope_in_units
 from .._invariance.domains import candidate_domains
-from .._invariance.gains import require_stabilisable, spectral_radius
 from .._invariance.invariant import no_invariant_set
-from .._problem.costs import Cost, ZeroCost, resting_set
+from .._problem.costs import Cost, Units, ZeroCost, resting_set
 from .._problem.limits import with_tight_limits
-from .._problem.scaling import checked_problem, polytopic, scale_problem, snapped
+from .._problem.scaling import (
+    Scaled,
+    checked_problem,
+    polytopic,
+    rests_inside_limits,
+    scale_problem,
+    snapped,
+    tight_problem,
+)
 from .._problem.system import System
-from .._templates.template import Template, configure, in_user_units
-from .refinement import Refinement
+from .._templates.template import Template, checked_facets, configure, in_user_units
+from .condensed import Plan
+from .guide import guide_for
+from .holding import extension, outside
+from .refinement import Refinement, Surface
+from .scope import FAR, Scope, find_scope, start_name, start_plans
 
 _DEFAULT_FACETS = {1: 40, 2: 200, 3: 1500, 4: 3000, 5: 6000}
+# Where the default is too few for the first function, it becomes this many times that one's.
+_HEADROOM = 3
 # The share of the budget that bounds the domain. Each wall also costs about one sloped facet.
 _WALL_SHARE = {1: 0.5, 2: 0.27, 3: 0.1, 4: 0.2}
+# A domain is sought in these multiples of the box around the region's trajectories, in turn.
+_WINDOWS = (1.3, 3.0, 10.0)
+# Under generous limits that give no domain, it is sought within these multiples of LQR's reach.
+_RETREATS = (1e4, 1e3, 100.0, 10.0)
 
 
-def checked_facets(facets: int) -> int:
-    facets = as_count(facets, "facets")
-    if facets > tolerances.MAX_FACETS:
-        raise ValueError(
-            f"facets is {facets}, over the limit of {tolerances.MAX_FACETS}; lower it."
-        )
-    return facets
+class Refined(NamedTuple):
+    template: Template
+    # Whether M spans so many scales that the convex program would blur the small ones.
+    wide: bool
 
 
-def _own_domain(system: System, cost: Cost, domain: Polytope) -> Float[np.ndarray, "v nx"]:
+class _Start(NamedTuple):
+    refinement: Refinement
+    surface: Surface
+    units: Units
+
+
+def own_domain(system: System, cost: Cost, domain: Polytope) -> Polytope:
+    """The user's domain, checked and measured from the set-point."""
     require_type(domain, "domain", Polytope, "maximal_contractive_set finds one")
     if domain.dimension != system.nx or domain.is_empty or not domain.is_bounded:
         raise ValueError(
@@ -45,34 +69,191 @@ def _own_domain(system: System, cost: Cost, domain: Polytope) -> Float[np.ndarra
         )
     if on_host(system.state_set.excess, domain.vertices).max() > tolerances.INCIDENCE:
         raise ValueError("domain is not inside state_set; shrink it.")
-    if domain.excess(resting_set(system, cost)[0]).max() > -tolerances.INCIDENCE:
-        raise ValueError("domain must hold the origin, and any target, in its interior; widen it.")
-    return domain.vertices
+    domain = polytope_in_units(domain, 1.0, system.setpoint)
+    slack = -tolerances.INCIDENCE if rests_inside_limits(system) else tolerances.INCIDENCE
+    if domain.excess(resting_set(system, cost)[0]).max() > slack:
+        raise ValueError(
+            "domain must hold the set-point, and any target, in its interior; widen it."
+        )
+    return domain
+
+
+def _trajectory_box(system: System, cost: Cost, scope: Scope) -> Float[np.ndarray, "2 nx"]:
+    """A box around the region, the target, and the trajectories from its corners and the starts."""
+    guide = guide_for(scale_problem(system, cost, scope.size))
+    corners = scope.region.vertices / scope.size
+    plans: list[Any] = start_plans(system, guide, scope.starts)
+    for corner in corners[:: 1 + len(corners) // 64]:
+        # An infeasible corner is drawn in until it is feasible.
+        trials = (guide.planner.plan(corner * 0.8**k) for k in range(12))
+        plans.append(next((plan for plan in trials if isinstance(plan, Plan)), None))
+    paths = [plan.states * scope.size for plan in plans if plan is not None]
+    core = 2 * resting_set(system, cost)[0]
+    points = np.concatenate([scope.region.vertices, scope.starts, core, *paths])
+    return np.array([points.min(0), points.max(0)])
+
+
+def _windows(system: System, cost: Cost, scope: Scope) -> list[Float[np.ndarray, "2 nx"] | None]:
+    """Boxes to seek a domain in, in turn. None is no box."""
+    if scope.chosen:
+        box = _trajectory_box(system, cost, scope)
+        windows: list[Any] = [factor * box for factor in _WINDOWS]
+    else:
+        windows = [None]
+    least = np.abs(np.r_[scope.starts, 2 * resting_set(system, cost)[0]]).max(0)
+    for spread in _RETREATS:
+        if scope.spread > max(3 * spread, FAR):
+            reach = np.maximum(np.minimum(scope.size, spread * scope.calm), 2 * least)
+            windows.append(np.array([-reach, reach]))
+    return windows
 
 
 def _found_domains(
-    system: System, cost: Cost, facets: int, contraction: float, bar: tqdm
-) -> Iterable[Float[np.ndarray, "v nx"]]:
-    scaled, scaled_cost, units = scale_problem(with_tight_limits(system), cost)
-    scaled, scaled_cost = snapped((scaled, scaled_cost))
-    if on_host(scaled.state_set.excess, np.zeros(system.nx)) > -tolerances.INCIDENCE:
-        raise ValueError("state_set has the origin on its boundary; widen it a little there.")
-    require_stabilisable(scaled)
-    one_sided = on_host(scaled.input_set.excess, np.zeros(system.nu)) > -tolerances.INCIDENCE
-    if one_sided and max(map(spectral_radius, scaled._As)) >= 1:
-        raise ValueError(
-            "input_set has the origin on its boundary, which works only for a plant that is stable "
-            "by itself; widen it there, or shift the equilibrium."
-        )
-    core = resting_set(scaled, scaled_cost)[0]
+    problem: Scaled, facets: int, contraction: float, bar: tqdm
+) -> Iterator[Float[np.ndarray, "v nx"]]:
+    system, cost = snapped((problem.system, problem.cost))
+    core = resting_set(system, cost)[0]
     share = _WALL_SHARE.get(system.nx, 0.3)
     walls = [share * facets, 0.45 * facets, share * facets / 2, share * facets / 4]
     if isinstance(cost, ZeroCost):
         walls = [facets - 1]
     budgets = list(dict.fromkeys(max(int(count), 2 * system.nx) for count in walls))
-    gain = getattr(scaled_cost, "gain", None) if len(core) > 1 else None
-    for rim in candidate_domains(polytopic(scaled), core, gain, contraction, budgets, bar):
-        yield rim * units.state
+    gain = getattr(cost, "gain", None) if len(core) > 1 else None
+    for rim in candidate_domains(polytopic(system), core, gain, contraction, budgets, bar):
+        yield rim * problem.units.state
+
+
+class _Search:
+    """Tries domains until one has a function that holds the starts within the facets."""
+
+    def __init__(self, system: System, cost: Cost, scope: Scope, contraction: float) -> None:
+        self.system = system
+        self.cost = cost
+        self.scope = scope
+        self.contraction = contraction
+        # What the failed tries came nearest to.
+        self.smallest: _Start | None = None
+        self.missed_start: int | None = None
+        self.factor = np.inf
+
+    def start_on(self, rim: Float[np.ndarray, "v nx"], facets: int) -> _Start | None:
+        size = np.abs(np.r_[rim, self.scope.starts]).max(0)
+        problem = scale_problem(self.system, self.cost, size)
+        scaled, cost, rim = snapped((problem.system, problem.cost, rim / size))
+        starts, core = self.scope.starts / size, resting_set(scaled, cost)[0]
+        window = _WINDOWS[-1] * np.array([-np.ones(len(size)), np.ones(len(size))])
+        try:
+            system = polytopic(with_tight_limits(scaled, window))
+            added = extension(problem, system, rim, core, starts, self.contraction)
+            if added is None:
+                self.missed_start = int(outside(Polytope.from_vertices(rim), starts).argmax())
+                return None
+            refinement = Refinement(system, cost, rim, added, self.contraction, self._calm(size))
+            self.factor = refinement.factor
+            contracts = self.factor <= self.contraction + 10 * tolerances.INCIDENCE
+            surface = refinement.start() if contracts else None
+        except GeometryError:
+            return None
+        if surface is None:
+            return None
+        found = _Start(refinement, surface, problem.units)
+        if len(surface.epigraph.F) <= facets:
+            return found
+        if self.smallest is None or len(surface.epigraph.F) < len(self.smallest.surface.epigraph.F):
+            self.smallest = found
+        return None
+
+    def _calm(self, size: Float[np.ndarray, " nx"]) -> float | None:
+        """LQR's reach as a share of the domain, if accuracy down there needs points of its own."""
+        spread = float((size / self.scope.calm).max())
+        if spread > FAR or self.scope.chosen or not rests_inside_limits(self.system):
+            return 1 / max(spread, 1.0)
+        return None
+
+
+def _first_function(
+    search: _Search, facets: int, domain: Polytope | None, bar: tqdm
+) -> _Start | None:
+    system, cost, contraction = search.system, search.cost, search.contraction
+    if domain is not None:
+        found = search.start_on(domain.vertices, facets)
+        if found is None and search.smallest is None:
+            raise SynthesisError(
+                f"domain is not contractive enough: its factor, {search.factor:.6g}, must be at "
+                f"most contraction = {contraction:g} and leave the cost finite. Pass "
+                "maximal_contractive_set(system, λ) for a smaller λ."
+            )
+        return found
+    for window in _windows(system, cost, search.scope):
+        problem = tight_problem(system, cost, window)
+        # A window that holds no domain says nothing of the next.
+        with contextlib.suppress(SynthesisError):
+            for rim in _found_domains(problem, facets, contraction, bar):
+                if (found := search.start_on(rim, facets)) is not None:
+                    return found
+        if search.smallest is not None:
+            break
+    return None
+
+
+def refine(
+    system: System,
+    cost: Cost,
+    scope: Scope,
+    facets: int | None,
+    contraction: float,
+    domain: Polytope | None,
+    bar: tqdm,
+) -> Refined:
+    """The refined template of a checked problem. `domain` is measured from the set-point."""
+    search = _Search(system, cost, scope, contraction)
+    budget = facets
+    if budget is None:
+        # Each factor of ten between the domain and LQR's reach needs facets of its own.
+        decades = int(np.ceil(np.log10(scope.spread))) if scope.spread > FAR else 1
+        budget = _DEFAULT_FACETS.get(system.nx, 12_000) * min(
+            decades, 1 + 2000 // _DEFAULT_FACETS.get(system.nx, 12_000)
+        )
+    found = _first_function(search, budget, domain, bar)
+    if found is None and search.smallest is not None:
+        fewest = len(search.smallest.surface.epigraph.F)
+        if facets is not None:
+            raise ValueError(
+                f"facets is {facets}, too few for this plant: the smallest function found needs "
+                f"{fewest}. Pass facets={fewest} or more, or leave it out."
+            )
+        budget = _HEADROOM * fewest
+        found = _first_function(search, budget, domain, bar) or search.smallest
+    if found is None and search.missed_start is not None:
+        raise SynthesisError(
+            f"No domain was found that holds {start_name(system, scope.starts, search.missed_start)}. "
+            "It may be infeasible under the uncertainty, or at this contraction. Drop it, move "
+            "it inwards, or widen the limits."
+        )
+    if found is None:
+        raise no_invariant_set(system, contraction)
+    bar.total = budget
+    surface = found.refinement.grow(found.surface, budget, bar)
+    template = in_user_units(configure(surface.epigraph, surface.inputs, exact=True), found.units)
+    return Refined(template, found.refinement.calm is not None)
+
+
+def checked_scope(
+    system: System, cost: Cost, region: Any, starts: Any, domain: Polytope | None
+) -> tuple[Scope, Polytope | None]:
+    """The scope, and the user's domain measured from the set-point."""
+    if domain is None:
+        return find_scope(system, cost, region, starts), None
+    if region is not None:
+        raise ValueError("region and domain both say which states to cover; pass only one.")
+    own = own_domain(system, cost, domain)
+    scope = find_scope(system, cost, domain, starts)._replace(chosen=False)
+    for number in np.flatnonzero(outside(own, scope.starts)):
+        raise ValueError(
+            f"{start_name(system, scope.starts, number)} is outside domain; drop it, or leave "
+            "domain out."
+        )
+    return scope, own
 
 
 def refined_template(
@@ -80,6 +261,8 @@ def refined_template(
     cost: Cost,
     facets: int | None = None,
     *,
+    region: ConvexSet | None = None,
+    starts: Any = None,
     contraction: float = 1.0,
     domain: Polytope | None = None,
     progress: bool | None = None,
@@ -88,39 +271,12 @@ def refined_template(
 
     It holds the facets of a control Lyapunov function: the lower convex hull of points whose
     heights come from the Bellman operator, with points added where its residual is largest.
-    The arguments are those of `design`.
+    The arguments are those of `design`. The default `facets` is 40 for one state, 200 for two,
+    1,500 for three, 3,000 for four, 6,000 for five and 12,000 beyond, or more if the plant needs it.
     """
     system, cost = checked_problem(system, cost)
-    facets = checked_facets(_DEFAULT_FACETS.get(system.nx, 12_000) if facets is None else facets)
-    contraction, fewest = as_contraction(contraction), None
+    facets = None if facets is None else checked_facets(facets)
+    contraction = as_contraction(contraction)
+    scope, domain = checked_scope(system, cost, region, starts, domain)
     with progress_bar("facets", facets, progress) as bar:
-        if domain is None:
-            rims = _found_domains(system, cost, facets, contraction, bar)
-        else:
-            rims = [_own_domain(system, cost, domain)]
-        for rim in rims:
-            scaled, scaled_cost, units = scale_problem(system, cost, np.abs(rim).max(0))
-            scaled, scaled_cost, rim = snapped((scaled, scaled_cost, rim / units.state))
-            try:
-                refinement = Refinement(polytopic(scaled), scaled_cost, rim, contraction)
-                contracts = refinement.factor <= contraction + 10 * tolerances.INCIDENCE
-                surface = refinement.start() if contracts else None
-            except GeometryError:
-                continue
-            if surface is None and domain is not None:
-                raise SynthesisError(
-                    f"domain is not contractive enough: its factor, {refinement.factor:.6g}, must "
-                    f"be at most contraction = {contraction:g} and leave the cost finite. Pass "
-                    "maximal_contractive_set(system, λ) for a smaller λ."
-                )
-            if surface is not None and len(surface.epigraph.F) <= facets:
-                surface = refinement.grow(surface, facets, bar)
-                return in_user_units(configure(surface.epigraph, surface.inputs), units)
-            if surface is not None:
-                fewest = min(fewest or np.inf, len(surface.epigraph.F))
-    if fewest is None:
-        raise no_invariant_set(system, contraction)
-    raise ValueError(
-        f"facets is {facets}, too few for this plant: the smallest function found needs {fewest}. "
-        f"Pass facets={fewest} or more."
-    )
+        return refine(system, cost, scope, facets, contraction, domain, bar).template

@@ -16,7 +16,14 @@ from .._invariance.invariant import shrunk_bounds
 from .._problem.costs import Cost, resting_set
 from .._problem.scaling import PolytopicSystem
 from .._problem.uncertainty import blocks, extreme_successors
-from .bellman import improve_inputs, interpolation_matrix, inward_inputs, policy_heights
+from .bellman import (
+    LONGEST_STAY,
+    improve_inputs,
+    interpolation_matrix,
+    inward_inputs,
+    policy_heights,
+)
+from .holding import Extension
 
 # A little extra cost makes M strictly decrease even where L is 0, and leaves the convex program
 # on its facets an interior.
@@ -25,6 +32,10 @@ _EXTRA_COST = 1e-5
 # that the program stays feasible when they move.
 _RING_SLACK = 0.05
 _CANDIDATES = 6000
+# A corner this near the set-point, in a domain of size 1, is the set-point.
+_AT_SETPOINT = 1e-8
+# Relative accuracy is sought down to this share of LQR's reach.
+_FINEST = 0.05
 # The power of the estimated error that weights a state: high, since the largest error counts.
 _FOCUS = 8
 # With fewer vertices the estimate of the error is too coarse to beat the plain residual.
@@ -76,24 +87,36 @@ class Refinement:
         system: PolytopicSystem,
         cost: Cost,
         rim: Float[np.ndarray, "p nx"],
+        added: Extension,
         contraction: float,
+        calm: float | None,
     ) -> None:
-        self.system, self.cost, self.rim, self.contraction = system, cost, rim, contraction
+        """`calm` is the share of the domain down to which M must be relatively accurate, if any."""
+        self.system, self.cost, self.contraction, self.calm = system, cost, contraction, calm
         self.core, self.core_inputs = resting_set(system, cost)
+        # Where the set-point is on a limit, it may be a corner of the domain itself.
+        rim = np.where(np.abs(rim).max(1, keepdims=True) < _AT_SETPOINT, 0.0, rim)
         hull = convex_hull(rim)
-        self.rim_inputs, factors = inward_inputs(
+        rim = rim[rim.any(1)]
+        inputs, factors = inward_inputs(
             system, hull.normals, hull.offsets, self.core, rim, contraction
         )
         self.factor = factors.max()
-        self.extra = _EXTRA_COST * cost._values(rim, self.rim_inputs).max()
+        self.rim, self.rim_inputs = np.r_[rim, added.states], np.r_[inputs, added.inputs]
+        # Heights that are strictly convex outside the domain keep every added point a vertex.
+        walls = hull.offsets > _AT_SETPOINT
+        gauges = (self.rim @ (hull.normals[walls] / hull.offsets[walls, None]).T).max(1)
+        squares = np.sum(added.states**2, axis=1)
+        self.first_heights = np.r_[np.ones(len(rim)), gauges[len(rim) :] ** 2 * (1 + squares)]
+        self.extra = _EXTRA_COST * cost._values(self.rim, np.nan_to_num(self.rim_inputs)).max()
 
     def start(self) -> Surface | None:
         """The cone from the resting set to the domain's vertices; None if its cost is infinite."""
+        states, inputs = np.r_[self.core, self.rim], np.r_[self.core_inputs, self.rim_inputs]
         if not self.extra:
-            return _surface(self.rim, np.zeros(len(self.rim)), self.rim_inputs)
-        heights = np.r_[np.zeros(len(self.core)), np.ones(len(self.rim))]
-        inputs = np.r_[self.core_inputs, self.rim_inputs]
-        surface = self._evaluated(_surface(np.r_[self.core, self.rim], heights, inputs))
+            return _surface(states, np.zeros(len(states)), inputs)
+        heights = np.r_[np.zeros(len(self.core)), self.first_heights]
+        surface = self._evaluated(_surface(states, heights, inputs))
         return surface and self._settled(surface, 10)
 
     def _extra_cost(self, x: np.ndarray) -> np.ndarray:
@@ -109,7 +132,12 @@ class Refinement:
         stage = self.cost._values(x, surface.inputs) * (1 + self._ring_slack(surface))
         stage = np.where(heights > 0, stage + self._extra_cost(x), 0)
         heights = policy_heights(
-            self.system, surface.epigraph, surface.cells, surface.inputs, stage
+            self.system,
+            surface.epigraph,
+            surface.cells,
+            surface.inputs,
+            stage,
+            LONGEST_STAY / (self.calm or 1.0),
         )
         return None if heights is None else _surface(x, heights, surface.inputs)
 
@@ -126,7 +154,8 @@ class Refinement:
             x, heights = surface.epigraph.vertices[:, :-1], surface.epigraph.vertices[:, -1]
             inputs, values = self._improved(surface.epigraph, x, surface.inputs)
             values += self._ring_slack(surface) * self.cost._values(x, inputs)
-            if np.abs(heights - values)[heights > 0].max() < 1e-5 * heights.max():
+            scale = heights.max() if self.calm is None else 100 * heights[heights > 0]
+            if (np.abs(heights - values)[heights > 0] < 1e-5 * scale).all():
                 break
             inputs = np.where(heights[:, None] > 0, inputs, surface.inputs)
             surface = self._evaluated(surface._replace(inputs=inputs)) or surface
@@ -189,16 +218,44 @@ class Refinement:
                 traffic = np.where(drop > 0, 0.0, traffic)
         return x[chosen], values[chosen], u[chosen]
 
+    def _least_accurate(self, surface: Surface, count: int) -> tuple[np.ndarray, ...]:
+        """Up to `count` points, on different facets, whose residual is the most stage costs.
+
+        If it is at most ε stage costs everywhere, M is within 1 + ε of the optimum at every scale.
+        """
+        F, z, walls, vertices, _ = surface.epigraph
+        mixing = _candidates(surface)
+        x = mixing @ vertices[:, :-1]
+        u, values = self._improved(surface.epigraph, x, mixing @ surface.inputs)
+        heights = mixing @ vertices[:, -1]
+        axes = _FINEST * (self.calm or 1.0) * np.eye(self.system.nx)
+        least = self.cost._values(axes, np.zeros((len(axes), self.system.nu))).max()
+        stage = self.cost._values(x, u) + self._extra_cost(x)
+        scores = (heights - values) / (stage + least + 1e-3 * values + 1e-300)
+        chosen, taken = [], np.zeros(len(F) - walls, bool)
+        for k in np.argsort(-scores.round(12), kind="stable"):
+            if scores[k] < max(0.1 * scores.max(), 1e-4) or len(chosen) == count:
+                break
+            cut = F[walls:, :-1] @ x[k] - z[walls:] > values[k]
+            if not (cut & taken).any():
+                chosen.append(k)
+                taken |= cut
+        return x[chosen], values[chosen], u[chosen]
+
     def grow(self, surface: Surface, facets: int, bar: tqdm) -> Surface:
         """Insert points while the function has at most `facets` facets."""
-        for _ in range(2000 if self.extra else 0):
+        for turn in range(2000 if self.extra else 0):
             size, vertices = len(surface.epigraph.F), surface.epigraph.vertices
             bar.update(size - bar.n)
             if size == facets:
                 break
             room = (facets - size) * len(vertices) / size
             count = int(np.clip(min(0.6 * room, len(vertices) / 8 - 2), 1, None))
-            new = self._best_points(surface, count)
+            # One turn in three still goes to the largest error, which is far out.
+            relative = self.calm is not None and turn % 3 < 2
+            new = (self._least_accurate if relative else self._best_points)(surface, count)
+            if relative and not len(new[0]):
+                new = self._best_points(surface, count)
             old, count, grown = (
                 (vertices[:, :-1], vertices[:, -1], surface.inputs),
                 len(new[0]),
@@ -212,7 +269,7 @@ class Refinement:
                     pass
                 if grown is None or len(grown.epigraph.F) > facets:
                     count, grown = count // 2, None
-            if grown is None:
+            if grown is None and (self.calm is None or relative):
                 break
-            surface = grown
+            surface = grown or surface
         return surface

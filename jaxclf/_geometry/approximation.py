@@ -1,11 +1,15 @@
 """Polytopes inside and around a convex set."""
 
+from collections.abc import Callable
+
 import numpy as np
 from jaxtyping import Float
 
 from .convex_set import ConvexSet, on_host
+from .enumeration import bounding_box
 from .hull import round_frame
 from .polytope import Polytope
+from .transforms import Combined, combine
 
 
 def spread_directions(n: int, count: int) -> Float[np.ndarray, "directions n"]:
@@ -36,6 +40,23 @@ def extent(region: ConvexSet) -> Float[np.ndarray, " n"]:
     return np.maximum(support_values(region, axes), support_values(region, -axes))
 
 
+def box_around(region: ConvexSet) -> Float[np.ndarray, "2 n"]:
+    """The lower and upper bounds of each coordinate in a non-empty set. They may be infinite."""
+    if isinstance(region, Combined):
+        region = outer_polytope(region)
+    axes = np.eye(region.dimension)
+    if not isinstance(region, Polytope) or region.is_bounded:
+        return np.array([-support_values(region, -axes), support_values(region, axes)])
+    box = np.array([[-np.inf], [np.inf]]).repeat(region.dimension, axis=1)
+    if (np.count_nonzero(region.H, axis=1) > 1).any():
+        solved = bounding_box(region.H, region.h)
+        box = box if solved is None else solved
+    for side, sign in enumerate((-1, 1)):
+        along = np.where(sign == region.H, region.h[:, None], np.inf).min(0, initial=np.inf)
+        box[side] = sign * np.minimum(sign * box[side], along)
+    return box
+
+
 def _fitted_directions(region: ConvexSet, count: int) -> Float[np.ndarray, "m n"]:
     """Directions that are even once the set is made round."""
     n = region.dimension
@@ -51,9 +72,15 @@ def _fitted_directions(region: ConvexSet, count: int) -> Float[np.ndarray, "m n"
     return directions
 
 
+def _combined(region: Combined, approximate: Callable[[ConvexSet], Polytope]) -> Polytope:
+    return approximate(combine([approximate(part) for part in region.parts], region.maps))
+
+
 def inner_polytope(region: ConvexSet) -> Polytope:
     if isinstance(region, Polytope):
         return region
+    if isinstance(region, Combined):
+        return _combined(region, inner_polytope)
     count = 48 if region.dimension == 2 else 96 if region.dimension < 5 else 32
     return Polytope.from_vertices(on_host(region.support_point, _fitted_directions(region, count)))
 
@@ -61,5 +88,7 @@ def inner_polytope(region: ConvexSet) -> Polytope:
 def outer_polytope(region: ConvexSet) -> Polytope:
     if isinstance(region, Polytope):
         return region
+    if isinstance(region, Combined):
+        return _combined(region, outer_polytope)
     directions = _fitted_directions(region, 24)
     return Polytope(directions, support_values(region, directions))

@@ -44,28 +44,6 @@ class ConvexSet(Record):
         precision = np.dtype(np.float32 if point.dtype == np.float32 else float)
         return self.excess(point) <= tolerances.boundary(precision)
 
-    def _scaled(self, unit: Float[np.ndarray, " n"]) -> "ConvexSet":
-        """The set of x / unit."""
-        return _ScaledSet(self, unit)
-
-
-class _ScaledSet(ConvexSet):
-    original: ConvexSet
-    unit: Float[Numeric, " n"]
-
-    @property
-    def dimension(self) -> int:
-        return self.original.dimension
-
-    def excess(self, x: Float[Numeric, "... n"]) -> Float[Numeric, "..."]:
-        return self.original.excess(x * self.unit)
-
-    def support_point(self, direction: Float[Numeric, "... n"]) -> Float[Numeric, "... n"]:
-        return self.original.support_point(direction / self.unit) / self.unit
-
-    def constraints(self, x: Any) -> list[Any]:
-        return self.original.constraints(x @ np.diag(self.unit))
-
 
 def on_host(method: Any, *arguments: np.ndarray) -> np.ndarray:
     """Call a set's or a cost's method in float64, even if it is written in JAX and x64 is off."""

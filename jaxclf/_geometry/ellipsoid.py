@@ -54,9 +54,6 @@ class Ellipsoid(ConvexSet):
         offsets = x - np.broadcast_to(self.center, x.shape)
         return [cp.norm(offsets @ self._root, 2, axis=x.ndim - 1) <= 1]
 
-    def _scaled(self, unit: Float[np.ndarray, " n"]) -> "Ellipsoid":
-        return Ellipsoid(self.P * np.outer(unit, unit), self.center / unit)
-
     def __repr__(self) -> str:
         return f"Ellipsoid(dimension={self.dimension})"
 

@@ -19,7 +19,10 @@ def minimize_linear(c: np.ndarray, H: np.ndarray, h: np.ndarray) -> OptimizeResu
         result = linprog(c, H, h, bounds=(None, None), options=options)
         if result.status in (0, _INFEASIBLE, _UNBOUNDED):
             return result
-    raise GeometryError(f"A linear program is too ill-conditioned to solve; {exact.INSTALL}.")
+    raise GeometryError(
+        "A linear program is too ill-conditioned to solve. Drop bounds that are far beyond the "
+        "others, and rows that nearly repeat."
+    )
 
 
 def unit_rows(
@@ -34,7 +37,7 @@ def axis_scales(H: Float[np.ndarray, "m n"], h: Float[np.ndarray, " m"]) -> Floa
     """A guess at each coordinate's size, from the rows' intercepts; NaN where there is none."""
     scales = np.full(H.shape[1], np.nan)
     for k, column in enumerate(H.T):
-        crossing = (np.abs(column) > 1e-14 * np.abs(H).max(1)) & (h != 0)
+        crossing = (np.abs(column) > 1e-14 * np.abs(H).max(1, initial=0.0)) & (h != 0)
         if crossing.any():
             intercepts = np.sort(np.abs(h[crossing] / column[crossing]))
             scales[k] = intercepts[(len(intercepts) - 1) // 2]

@@ -6,8 +6,13 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._base.record import Numeric
-from .hull import GeometryError, convex_hull, support
+from .hull import convex_hull, support
 from .triangulation import group, pulling_triangulation
+
+# Up to a spread of this squared in the heights, the top serves as the pivot.
+_PIVOT_OVER_MIDDLE = 300.0
+# A facet that leans less than this over the whole height is a wall, to within the tolerance.
+_UPRIGHT = 3e-8
 
 
 class Epigraph(NamedTuple):
@@ -48,21 +53,38 @@ def row_norms(F: Float[Numeric, "f n"], walls: int, xp: Numeric = np) -> Float[N
     return xp.concatenate([xp.linalg.norm(F[:walls, :-1], axis=1), -F[walls:, -1]])
 
 
-def lower_hull(points: Float[np.ndarray, "p n"]) -> tuple[Epigraph, Int[np.ndarray, " v"]]:
+def pivot_height(heights: Float[np.ndarray, " p"]) -> float:
+    """The height that `projected` takes half way up: the top, unless some are far below it."""
+    positive = heights[heights > 0]
+    if not len(positive):
+        return 1.0
+    middle = np.sqrt(positive.min() * positive.max())
+    return float(min(positive.max(), _PIVOT_OVER_MIDDLE * middle))
+
+
+def projected(points: Float[np.ndarray, "p n"], pivot: float) -> Float[np.ndarray, "p+1 n"]:
+    """The points (x, y >= 0), and last the direction "up", under a projective map.
+
+    The map brings "up" to the point (0, 1), so walls need no lid. It resolves heights far above
+    the pivot as finely as those far below it.
+    """
+    heights = points[:, -1:] / pivot
+    return np.r_[np.c_[points[:, :-1], heights] / (1 + heights), np.eye(points.shape[1])[-1:]]
+
+
+def lower_hull(points: Float[np.ndarray, "p n"], merge: bool = True) -> tuple[Epigraph, Int[np.ndarray, " v"]]:
     """The hull of points (x, y >= 0) and all above them, and which points are its vertices.
 
-    Vertices are sorted by height, and the facets of least slope come last.
+    Vertices are sorted by height, and the facets of least slope come last. Merging facets that
+    nearly agree saves some, but a steep one magnifies the difference.
     """
-    n, top = points.shape[1], points[:, -1].max() or 1.0
-    # This projective map brings the direction "up" to the point (0, 1), so walls need no lid.
-    cloud = np.c_[points[:, :-1], points[:, -1] / top] / (1 + points[:, -1:] / top)
-    hull = convex_hull(np.r_[cloud, np.eye(n)[-1:]])
+    top = pivot_height(points[:, -1])
+    hull = convex_hull(projected(points, top), merge)
     pairs = hull.incidence()
     is_wall = np.isin(np.arange(len(hull.offsets)), pairs[pairs[:, 0] == len(points), 1])
     pairs = pairs[pairs[:, 0] < len(points)]
+    is_wall |= (hull.offsets - hull.normals[:, -1]) * max(points[:, -1].max() / top, 1) < _UPRIGHT
     lean = np.where(is_wall, 0.0, (hull.normals[:, -1] - hull.offsets) / top)
-    if (lean[~is_wall] * top > -1e-9).any():
-        raise GeometryError("A facet of M is too steep to tell from a wall; lower contraction.")
     F = np.c_[hull.normals[:, :-1], lean]
     F /= np.where(is_wall, np.linalg.norm(F, axis=1), -lean)[:, None]
     highest = np.zeros(len(F))

@@ -77,13 +77,13 @@ def support(
     return np.concatenate([(block @ points.T).max(1) for block in blocks])
 
 
-def _attempts(points: Float[np.ndarray, "p n"]) -> Iterator[Hull]:
+def _attempts(points: Float[np.ndarray, "p n"], merge: bool) -> Iterator[Hull]:
     if points.shape[1] == 1:
         ends = np.array([[points.argmin()], [points.argmax()]])
         normals = np.array([[-1.0], [1.0]])
         yield Hull(normals, support(points, normals), ends, np.arange(2))
         return
-    for options in _QHULL_OPTIONS:
+    for options in _QHULL_OPTIONS if merge else _QHULL_OPTIONS[1:]:
         try:
             found = ConvexHull(points, qhull_options=options)
         except QhullError:
@@ -119,13 +119,13 @@ def _is_valid(hull: Hull, points: Float[np.ndarray, "p n"]) -> bool:
     return enough and max(beyond.max(), off_plane.max()) <= tolerances.INCIDENCE
 
 
-def convex_hull(points: Float[np.ndarray, "p n"]) -> Hull:
+def convex_hull(points: Float[np.ndarray, "p n"], merge: bool = True) -> Hull:
     """The hull of points that span their space, with unit normals."""
     frame = round_frame(points)
     if len(frame.flat):
         raise GeometryError("A set that must have an interior is flat; check the limits' sizes.")
     local = frame.local(points)
-    for hull in _attempts(local):
+    for hull in _attempts(local, merge):
         if _is_valid(hull, local):
             normals = hull.normals @ frame.inverse
             norms = np.linalg.norm(normals, axis=1)

@@ -21,7 +21,7 @@ class Polytope(ConvexSet):
 
     Args:
         H: one inequality a row.
-        h: their bounds. A row whose bound is `inf` is dropped.
+        h: their bounds. A row whose bound is `None`, `inf`, or 1e15 or more is dropped.
         exact: enumerate in rational arithmetic, which needs the extra `exact`.
 
     Attributes:
@@ -36,7 +36,7 @@ class Polytope(ConvexSet):
     _vertices: Float[Numeric, "v n"] | None
 
     def __init__(self, H: Any, h: Any, *, exact: bool = False) -> None:
-        h = as_vector(h, "h", infinite=True)
+        h = _as_bounds(h, "h", np.inf)
         rows = as_rows(H, "H")
         if np.ndim(H) == 1 and len(h) == 1:
             rows = rows.T
@@ -80,9 +80,12 @@ class Polytope(ConvexSet):
 
     @classmethod
     def box(cls, lower: Any, upper: Any) -> "Polytope":
-        """The box lower <= x <= upper. Bounds may be infinite, and a scalar is repeated."""
-        lower = as_vector(lower, "lower", infinite=True)
-        upper = as_vector(upper, "upper", infinite=True)
+        """The box lower <= x <= upper. A scalar is repeated.
+
+        `None`, `inf`, and a size of 1e15 or more all mean no bound.
+        """
+        lower = _as_bounds(lower, "lower", -np.inf)
+        upper = _as_bounds(upper, "upper", np.inf)
         if not len(lower) * len(upper) or len({len(lower), len(upper)} - {1}) > 1:
             raise ValueError(f"lower has {len(lower)} entries and upper {len(upper)}; match them.")
         lower, upper = np.broadcast_arrays(lower, upper)
@@ -156,10 +159,6 @@ class Polytope(ConvexSet):
         bounds = np.broadcast_to(self.h, (*x.shape[:-1], len(self.h)))
         return [x @ self.H.T <= bounds] if len(self.h) else []
 
-    def _scaled(self, unit: Float[np.ndarray, " n"]) -> "Polytope":
-        vertices = None if self._vertices is None else self._vertices / unit
-        return from_both(*unit_rows(self.H * unit, self.h), vertices)
-
     def __repr__(self) -> str:
         if self._vertices is not None:
             shape = f"vertices={len(self._vertices)}" if len(self._vertices) else "empty"
@@ -167,6 +166,21 @@ class Polytope(ConvexSet):
             listed = self.dimension <= tolerances.MAX_ENUMERATED_DIMENSION
             shape = "unbounded" if listed else "not enumerated"
         return f"Polytope(dimension={self.dimension}, facets={len(self.h)}, {shape})"
+
+
+def _as_bounds(value: Any, name: str, absent: float) -> Float[np.ndarray, " m"]:
+    """A vector of bounds, with the infinity `absent` wherever there is none."""
+
+    def filled(entry: Any) -> Any:
+        if isinstance(entry, np.ndarray) and entry.dtype == object:
+            entry = entry.tolist()
+        if isinstance(entry, list | tuple):
+            return [filled(part) for part in entry]
+        return absent if entry is None else entry
+
+    bounds = as_vector(filled(value), name, infinite=True)
+    # Float32 rounds 1e15 down a little.
+    return np.where(np.sign(absent) * bounds >= np.float32(tolerances.NO_LIMIT), absent, bounds)
 
 
 def _row_sizes(

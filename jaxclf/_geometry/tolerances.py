@@ -20,9 +20,12 @@ COLLAPSE = 1e-2
 # A domain has shrunk when it keeps less than this share of the intended volume.
 SHRINKAGE = 0.98
 
+# A bound of this size or more means that there is none.
+NO_LIMIT = 1e15
+
 MAX_STATES = 8
 MAX_INPUTS = 8
-MAX_FACETS = 50_000
+MAX_FACETS = 400_000
 # Polytopes of higher dimension keep their inequalities only.
 MAX_ENUMERATED_DIMENSION = 10
 MAX_TARGET_FACES = 200_000

@@ -24,11 +24,19 @@ def pulling_triangulation(
     `facets` lists the vertices of every facet. A face is the cone from its first vertex over the
     subfaces that miss it. That rule depends on the face alone, so neighbours agree.
     """
-    masks = [sum(1 << int(vertex) for vertex in facet) for facet in facets]
+    simple = [len(facets[j]) == dimension + 1 for j in chosen]
+    # Only a facet that is no simplex needs its neighbours.
+    crowded = {
+        int(v) for j, done in zip(chosen, simple, strict=True) if not done for v in facets[j]
+    }
+    masks: dict[int, int] = {}
     around: dict[int, list[int]] = {}
-    for mask, facet in zip(masks, facets, strict=True):
-        for vertex in facet:
-            around.setdefault(int(vertex), []).append(mask)
+    for j, facet in enumerate(facets if crowded else ()):
+        members = np.asarray(facet).tolist()
+        for vertex in crowded.intersection(members):
+            if j not in masks:
+                masks[j] = sum(1 << member for member in members)
+            around.setdefault(vertex, []).append(masks[j])
     known: dict[int, list[tuple[int, ...]]] = {}
 
     def split(face: int, rank: int, cuts: Sequence[int] | None) -> list[tuple[int, ...]]:
@@ -51,7 +59,11 @@ def pulling_triangulation(
             ]
         return known[face]
 
-    pieces = [(simplex, j) for j in chosen for simplex in split(masks[j], dimension, None)]
+    pieces = [
+        (simplex, j)
+        for j, done in zip(chosen, simple, strict=True)
+        for simplex in ([np.sort(facets[j])] if done else split(masks.get(j, 0), dimension, None))
+    ]
     pieces = [piece for piece in pieces if len(piece[0]) == dimension + 1]
     simplices = np.array([simplex for simplex, _ in pieces], np.int32).reshape(-1, dimension + 1)
     return simplices, np.array([owner for _, owner in pieces], np.int32)

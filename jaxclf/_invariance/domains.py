@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 from .._geometry.hull import GeometryError, convex_hull, hull_volume
 from .._geometry.polytope import Polytope
-from .._problem.scaling import PolytopicSystem
+from .._problem.scaling import PolytopicSystem, feedback_limits
 from .._problem.uncertainty import extreme_cases, is_additive, mean_model
 from .gains import lqr_gain, riccati, spectral_radius, stuck_radius
 from .inscribed import inscribe
@@ -26,7 +26,7 @@ def _margins(system: PolytopicSystem, contraction: float) -> list[float]:
     A, B = mean_model(system)
     if contraction < stuck_radius(A, B):
         raise no_invariant_set(system, contraction)
-    settling = 1 - spectral_radius(A + B @ lqr_gain(A, B, np.eye(system.nx), np.eye(system.nu)))
+    settling = 1 - spectral_radius(A + B @ lqr_gain(A, B, np.eye(system.nx + system.nu)))
     # With three states the facets run short, and M would be far too high on a slow boundary.
     widest, share = (0.03, 0.25) if system.nx == 3 else (0.01, 0.1)
     first = min(widest, share * max(settling, 1e-5), (contraction - stuck_radius(A, B)) / 2)
@@ -42,7 +42,7 @@ def _orbit_hull(
     if radius >= contraction:
         return None
     rate = contraction - (contraction - radius) * (0.3 if len(loops) == 1 else 0.05)
-    energy = riccati(loops.mean(0) / rate, 0 * system.B, np.eye(system.nx), np.eye(system.nu))
+    energy = riccati(loops.mean(0) / rate, 0 * system.B, np.eye(system.nx + system.nu))
     cross = np.linalg.inv(np.linalg.cholesky(energy))
     points = np.r_[cross, -cross]
     for _ in range(300):
@@ -58,8 +58,8 @@ def _orbit_hull(
     else:
         return None
     # The sum of an invariant core and a contractive set contracts towards the core.
-    rows = np.r_[system.state_set.H, system.input_set.H @ gain]
-    room = np.r_[system.state_set.h, system.input_set.h] - (core @ rows.T).max(0)
+    rows, bounds = feedback_limits(system, gain)
+    room = bounds - (core @ rows.T).max(0)
     reach = (points @ rows.T).max(0)
     size = (room[reach > 0] / reach[reach > 0]).min()
     if size <= 1e-9:
@@ -74,11 +74,11 @@ def _linear_domain(
     """A small domain that exists whenever a linear feedback does the job."""
     if gain is None and is_additive(system):
         return None
-    weights = np.eye(system.nx), np.eye(system.nu)
-    gains = [gain] if gain is not None else candidate_gains(system, *weights)
+    weight = np.eye(system.nx + system.nu)
+    gains = [gain] if gain is not None else candidate_gains(system, weight)
     if gain is None and 0 < contraction < 1:
         A, B = mean_model(system)
-        gains = [lqr_gain(A / contraction, B / contraction, *weights), *gains]
+        gains = [lqr_gain(A / contraction, B / contraction, weight), *gains]
     found = (_orbit_hull(system, gain, core, contraction) for gain in gains)
     return next((points for points in found if points is not None), None)
 

@@ -9,24 +9,25 @@ from .._problem.system import System
 
 
 def riccati(
-    A: np.ndarray, B: np.ndarray, Q: np.ndarray, R: np.ndarray
+    A: np.ndarray, B: np.ndarray, weight: Float[np.ndarray, "nx+nu nx+nu"]
 ) -> Float[np.ndarray, "nx nx"]:
     """The unconstrained cost of a long horizon, which never exceeds the infinite one.
 
-    The stabilising solution of the Riccati equation would, when Q misses an unstable mode.
+    The stabilising solution of the Riccati equation would, when the cost misses an unstable mode.
     """
-    P = Q
+    P = np.zeros(A.shape)
     for _ in range(5000):
-        gain = _greedy_gain(A, B, R, P)
-        closed = A + B @ gain
-        previous, P = P, Q + gain.T @ R @ gain + closed.T @ P @ closed
+        gain = _greedy_gain(A, B, weight, P)
+        closed, feedback = A + B @ gain, np.r_[np.eye(len(A)), gain]
+        previous, P = P, feedback.T @ weight @ feedback + closed.T @ P @ closed
         if np.abs(P - previous).max() <= 1e-13 * np.abs(P).max() or np.abs(P).max() > 1e100:
             break
     return (P + P.T) / 2
 
 
-def _greedy_gain(A: np.ndarray, B: np.ndarray, R: np.ndarray, P: np.ndarray) -> np.ndarray:
-    return -np.linalg.lstsq(R + B.T @ P @ B, B.T @ P @ A, rcond=1e-14)[0]
+def _greedy_gain(A: np.ndarray, B: np.ndarray, weight: np.ndarray, P: np.ndarray) -> np.ndarray:
+    crossed, R = np.split(weight[len(A) :], [len(A)], axis=1)
+    return -np.linalg.lstsq(R + B.T @ P @ B, B.T @ P @ A + crossed, rcond=1e-14)[0]
 
 
 def spectral_radius(matrix: np.ndarray) -> float:
@@ -34,14 +35,17 @@ def spectral_radius(matrix: np.ndarray) -> float:
 
 
 def lqr_gain(
-    A: np.ndarray, B: np.ndarray, Q: np.ndarray, R: np.ndarray
+    A: np.ndarray, B: np.ndarray, weight: Float[np.ndarray, "nx+nu nx+nu"]
 ) -> Float[np.ndarray, "nu nx"]:
-    """K for u = K x. Where Q misses a mode that needs damping, a little weight is added."""
-    gain = _greedy_gain(A, B, R, riccati(A, B, Q, R))
+    """K for u = K x. Where the cost misses a mode that needs damping, a little weight is added."""
+    gain = _greedy_gain(A, B, weight, riccati(A, B, weight))
     if spectral_radius(A + B @ gain) < 1 - 1e-6:
         return gain
-    padding = 1e-2 * (max(np.trace(Q), np.trace(R)) or 1.0) * np.eye(len(Q))
-    return _greedy_gain(A, B, R, riccati(A, B, Q + padding, R))
+    on_states = np.arange(len(weight)) < len(A)
+    diagonal = np.diag(weight)
+    padding = 1e-2 * (max(diagonal[on_states].sum(), diagonal[~on_states].sum()) or 1.0)
+    padded = weight + padding * np.diag(on_states)
+    return _greedy_gain(A, B, padded, riccati(A, B, padded))
 
 
 def stuck_radius(A: np.ndarray, B: np.ndarray) -> float:

@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import Float
 from tqdm import tqdm
 
+from .._geometry import tolerances
 from .._geometry.hull import Hull, convex_hull, round_frame
 from .._geometry.small_qp import solve_each
-from .._problem.scaling import PolytopicSystem
+from .._problem.scaling import PolytopicSystem, rests_inside_limits
 from .._problem.uncertainty import blocks, worst_rows
 from .invariant import admissible_rows, shrunk_bounds
 
@@ -116,10 +117,12 @@ def inscribe(
     aim, accepted = rates
     least = _WORTHWHILE * 2 * (accepted - aim)
     points, inputs = _greedy_subset(start, core, walls, least), None
+    # Where the set-point is on a limit, so is a wall, up to rounding.
+    depth, slack = (1e-6, 0.0) if rests_inside_limits(system) else (-np.inf, tolerances.FLAT)
     for count in range(_CLIMBING_STEPS + _SETTLING_STEPS):
         bar.update(0)
         step = _Step(system, points, core, aim)
-        if not len(step.kept) or np.abs(points).max() < 1e-6 or step.h.min() < 1e-6:
+        if not len(step.kept) or np.abs(points).max() < 1e-6 or step.h.min() < depth:
             return None
         if count < _CLIMBING_STEPS or len(step.h) > walls:
             stride = 0.3 * max(1 - count / _CLIMBING_STEPS, 0) ** 2
@@ -127,7 +130,7 @@ def inscribe(
             continue
         if inputs is not None:
             x, u = points[step.kept], inputs[step.kept]
-            bounds = shrunk_bounds(step.H, step.h, accepted, core)
+            bounds = shrunk_bounds(step.H, step.h, accepted, core) + slack
             parts = blocks(len(x), len(bounds))
             if all((worst_rows(system, step.H, x[i], u[i]) <= bounds).all() for i in parts):
                 return np.r_[points, core][step.hull.vertices]

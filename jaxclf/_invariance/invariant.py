@@ -4,22 +4,23 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy.linalg import block_diag
 
 from .._base.arguments import as_contraction, as_count, require_type
 from .._base.errors import SynthesisError
 from .._geometry import tolerances
+from .._geometry.approximation import inner_polytope
 from .._geometry.hull import GeometryError, support
 from .._geometry.polytope import Polytope, from_bounded
-from .._problem.limits import with_tight_limits
+from .._geometry.transforms import polytope_in_units
+from .._problem.costs import ZeroCost
 from .._problem.scaling import (
     PolytopicSystem,
     checked_system,
-    natural_units,
     polytopic,
-    scaled_system,
+    rests_inside_limits,
+    tight_problem,
 )
-from .._problem.system import System
+from .._problem.system import System, stage_limits
 from .._problem.uncertainty import is_additive, margins
 
 
@@ -45,18 +46,35 @@ def admissible_rows(
 ) -> tuple[Float[np.ndarray, "rows nx+nu"], Float[np.ndarray, " rows"]]:
     """The pairs (x, u) within the limits whose every successor meets H x⁺ <= h."""
     steps = H @ np.concatenate([system._As, system._Bs], axis=2)
-    limits = block_diag(system.state_set.H, system.input_set.H)
+    limits, bounds = stage_limits(system, inner_polytope)
     rows = np.r_[steps.reshape(-1, system.nx + system.nu), limits]
-    return rows, np.r_[(h - margins(system, H)).ravel(), system.state_set.h, system.input_set.h]
+    return rows, np.r_[(h - margins(system, H)).ravel(), bounds]
 
 
 def no_invariant_set(system: System, contraction: float) -> SynthesisError:
-    cause = "the disturbance is too large for the input; reduce it or widen input_set or state_set"
-    if not is_additive(system):
-        cause = "no feedback stabilises all models; narrow models, or widen input_set"
+    if is_additive(system):
+        cause = "the disturbance is too large for the input; reduce it, or widen the limits"
+    elif not rests_inside_limits(system):
+        cause = (
+            "the set-point is on a limit, and no feedback was found that approaches it from "
+            "inside; widen that limit, or move setpoint off it"
+        )
+    elif len(system._As) > 1:
+        cause = "no feedback was found that stabilises all models; narrow models"
+    else:
+        cause = "the search, which is local, found none; pass a smaller region, or more facets"
     if contraction < 1:
         cause = f"contraction is too small, so raise it towards 1, or {cause}"
     return SynthesisError(f"No set with an interior contracts at λ = {contraction:g}: {cause}.")
+
+
+def predecessors(
+    system: PolytopicSystem, region: Polytope, contraction: float, centre: Float[np.ndarray, "t nx"]
+) -> Polytope | None:
+    """The states that some input steers into the shrunk region; None if there are none."""
+    bounds = shrunk_bounds(region.H, region.h, contraction, centre)
+    pairs = from_bounded(*admissible_rows(system, region.H, bounds))
+    return None if pairs.is_empty else Polytope.from_vertices(pairs.vertices[:, : system.nx])
 
 
 def iterate_backward(
@@ -71,14 +89,12 @@ def iterate_backward(
     """Step back at `contraction` until the set contracts at `accepted`. None if it vanishes."""
     region = system.state_set
     for _ in range(max_steps):
-        bounds = shrunk_bounds(region.H, region.h, contraction, centre)
         try:
-            pairs = from_bounded(*admissible_rows(system, region.H, bounds))
-            if pairs.is_empty:
-                return None
-            earlier = Polytope.from_vertices(pairs.vertices[:, : system.nx])
+            earlier = predecessors(system, region, contraction, centre)
         except GeometryError:
             break
+        if earlier is None:
+            return None
         H, h = earlier.H, earlier.h
         if (h + support(earlier.vertices, -H)).min() < 1e-7:
             return None
@@ -102,24 +118,25 @@ def maximal_contractive_set(
 ) -> Polytope:
     """The largest set X in `state_set` that some input steers into λ X, whatever the uncertainty.
 
-    With λ = 1 it is the maximal (robust) control invariant set. Curved sets are replaced by
+    λ X is X shrunk towards the set-point. With λ = 1 it is the maximal (robust) control invariant set. Curved sets are replaced by
     polytopes on the safe side, so the result is then contractive but slightly smaller.
 
     Args:
         system: the plant.
         contraction: λ.
-        target: contract towards this set, into λ X + (1 - λ) target facet by facet.
+        target: contract towards this set, into λ X + (1 - λ) target facet by facet. It is
+            measured from the set-point, as a cost's target is.
         max_vertices: give up with a `SynthesisError` when an iterate has more.
     """
-    system, contraction = with_tight_limits(checked_system(system)), as_contraction(contraction)
-    units, centre = natural_units(system), np.zeros((1, system.nx))
+    system, _, units = tight_problem(checked_system(system), ZeroCost())
+    contraction, centre = as_contraction(contraction), np.zeros((1, system.nx))
     if target is not None:
         require_type(target, "target", Polytope, "robust_invariant_target finds one")
         if target.dimension != system.nx:
             raise ValueError(f"target has dimension {target.dimension}, not {system.nx}.")
         centre = target.vertices / units.state
     found = iterate_backward(
-        polytopic(scaled_system(system, units)),
+        polytopic(system),
         contraction,
         centre,
         accepted=contraction,
@@ -133,7 +150,8 @@ def maximal_contractive_set(
             f"The maximal set had not settled at {len(found.region.vertices)} vertices. Raise "
             "max_vertices, lower contraction, or use design, whose domain has a bounded size."
         )
-    return found.region._scaled(1 / units.state)
+    back = units.inverse()
+    return polytope_in_units(found.region, back.state, back.setpoint)
 
 
 def outer_invariant_set(system: PolytopicSystem) -> Iterate | None:

@@ -9,6 +9,7 @@ from .._base.arguments import as_array, as_matrix, as_weight, require_type
 from .._base.record import Numeric, replace
 from .._geometry.nearest import NearestPoint
 from .._geometry.polytope import Polytope
+from .._geometry.transforms import polytope_in_units
 from .._problem.costs import (
     BuiltInCost,
     QuadraticCost,
@@ -32,7 +33,8 @@ class TargetCost(BuiltInCost):
     Args:
         Q, R: as for `QuadraticCost`.
         gain: K, with the sign of u = K x.
-        target: a polytope that u = K x keeps robustly invariant within the constraints.
+        target: a polytope that u = K x keeps robustly invariant within the constraints. Like x
+            here, it is measured from the set-point.
     """
 
     Q: Float[Numeric, "nx nx"]
@@ -54,13 +56,13 @@ class TargetCost(BuiltInCost):
         self._nearest = NearestPoint(target.vertices, self.Q)
 
     @classmethod
-    def for_system(cls, system: System, Q: Any, R: Any) -> "TargetCost":
+    def for_system(cls, system: System, Q: Any, R: Any, N: Any = None) -> "TargetCost":
         """The cost with a gain and a tight invariant target found for this plant.
 
-        The gain is LQR's. If that fails to stabilise every model, or its target breaks a
+        The gain is LQR's, for Q, R and the cross term N. If that fails to stabilise every model, or its target breaks a
         constraint, a robust or a retuned gain takes its place.
         """
-        return cls(Q, R, *gain_and_target(system, QuadraticCost(Q, R)))
+        return cls(Q, R, *gain_and_target(system, QuadraticCost(Q, R, N)))
 
     def __call__(self, x: Float[Numeric, " nx"], u: Float[Numeric, " nu"]) -> Float[Numeric, ""]:
         x, u = as_operands(x, u)
@@ -82,7 +84,7 @@ class TargetCost(BuiltInCost):
             maps=self._nearest.maps * np.sqrt(units.cost),
             h=self._nearest.h / np.sqrt(units.cost),
         )
-        (Q, R), target = scaled_weights(self, units), self.target._scaled(units.state)
+        (Q, R), target = scaled_weights(self, units), polytope_in_units(self.target, units.state)
         gain = scaled_gain(self, units)
         return replace(self, Q=Q, R=R, gain=gain, target=target, _nearest=nearest)
 

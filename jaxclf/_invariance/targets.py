@@ -9,26 +9,30 @@ from jaxtyping import Float
 from .._base.arguments import as_matrix
 from .._base.errors import SynthesisError
 from .._geometry import tolerances
-from .._geometry.approximation import spread_directions
+from .._geometry.approximation import extent, spread_directions
 from .._geometry.convex_set import on_host
 from .._geometry.hull import GeometryError, round_frame, support
 from .._geometry.polytope import Polytope, from_bounded
-from .._problem.costs import QuadraticCost
-from .._problem.limits import with_tight_limits
+from .._geometry.transforms import polytope_in_units
+from .._problem.costs import Cost, QuadraticCost, ZeroCost, joint_weight
+from .._problem.limits import natural_sizes
 from .._problem.scaling import (
+    Scaled,
+    centred,
     checked_system,
-    natural_units,
+    feedback_limits,
     polytopic,
-    scale_problem,
-    scaled_system,
     snapped,
+    tight_problem,
 )
-from .._problem.system import System
+from .._problem.system import System, limited
 from .._problem.uncertainty import is_additive, margins
 from .gains import lqr_gain, require_stabilisable, robust_gain, spectral_radius
 
 # A target's vertices all become vertices of M, so their number counts against the facet budget.
 _WANTED_VERTICES = {1: 2, 2: 16, 3: 110}
+# A target is sought within this many times what the disturbance adds in a step.
+_WINDOW = 1e5
 _INFLATIONS = (1.005, 1.02, 1.05, 1.1, 1.2, 1.35, 1.6, 2.0, 3.0, 5.0)
 
 
@@ -103,8 +107,7 @@ def _invariant_target(system: System, gain: np.ndarray) -> Polytope | None:
     points = (points[:, None] + np.r_[np.diag(thickness), -np.diag(thickness)]).reshape(-1, nx)
     padding = 0.1 * thickness.min() * (1 - max(map(spectral_radius, loops)))
     axes = np.r_[np.eye(nx), -np.eye(nx)]
-    limits = np.r_[plain.state_set.H, plain.input_set.H @ gain]
-    room = np.r_[plain.state_set.h, plain.input_set.h]
+    limits, room = feedback_limits(plain, gain)
     fits = (support(points, limits) < room).all()
     outlines = [axes]
     if nx == 2:
@@ -131,20 +134,33 @@ def _invariant_target(system: System, gain: np.ndarray) -> Polytope | None:
 
 
 def _fits(system: System, gain: np.ndarray, target: Polytope) -> bool:
-    states = on_host(system.state_set.excess, target.vertices)
-    inputs = on_host(system.input_set.excess, target.vertices @ gain.T)
-    return max(states.max(), inputs.max()) <= tolerances.INCIDENCE
+    return _keeps_limits(system, gain, target.vertices, tolerances.INCIDENCE)
+
+
+def _keeps_limits(system: System, gain: np.ndarray, x: np.ndarray, tolerance: float) -> bool:
+    pairs = limited(system, x, x @ gain.T).values()
+    return all(on_host(region.excess, points).max() <= tolerance for region, points in pairs)
+
+
+def target_problem(system: System, cost: Cost) -> Scaled:
+    """The problem in a window that is wide beside any target, whatever the limits are."""
+    plain = centred(checked_system(system))
+    pushes = np.abs(plain._ws).max(0)
+    if plain.disturbance is not None:
+        pushes = pushes + extent(plain.disturbance)
+    sizes = natural_sizes(plain, pushes)[: plain.nx]
+    return tight_problem(system, cost, _WINDOW * np.array([-sizes, sizes]))
 
 
 def robust_invariant_target(system: System, gain: Any) -> Polytope:
     """A small polytope that u = gain x keeps invariant, whatever the uncertainty.
 
-    It is close to the minimal such set, but has a bounded number of vertices. Without an additive
-    disturbance it is the origin. Raises `SynthesisError` if none fits the constraints.
+    It is close to the minimal such set, but has a bounded number of vertices. Like x here, it
+    is measured from the set-point. Without an additive disturbance it is that point.
+    Raises `SynthesisError` if none fits the constraints.
     """
-    system = with_tight_limits(checked_system(system))
-    gain, units = as_matrix(gain, "gain", (system.nu, system.nx)), natural_units(system)
-    scaled, gain = scaled_system(system, units), gain * units.state / units.input[:, None]
+    scaled, _, units = target_problem(system, ZeroCost())
+    gain = as_matrix(gain, "gain", (system.nu, system.nx)) * units.state / units.input[:, None]
     target = _invariant_target(scaled, gain)
     if target is None:
         raise SynthesisError(
@@ -156,40 +172,41 @@ def robust_invariant_target(system: System, gain: Any) -> Polytope:
             "Under gain, the disturbance drives the state or the input beyond its limits. Reduce "
             "the disturbance, widen the limits, or let TargetCost.for_system choose the gain."
         )
-    return target._scaled(1 / units.state)
+    return polytope_in_units(target, 1 / units.state)
 
 
-def candidate_gains(system: System, Q: np.ndarray, R: np.ndarray) -> Iterator[np.ndarray]:
+def candidate_gains(system: System, weight: np.ndarray) -> Iterator[np.ndarray]:
     """Gains for a scaled system: LQR's, then robust ones, then LQR's with other weights."""
-    yield lqr_gain(system.A, system.B, Q, R)
+    yield lqr_gain(system.A, system.B, weight)
     for rate in (0.8, 0.9, 0.95, 0.99, 0.999) if len(system._As) > 1 else ():
         if (gain := robust_gain(system, rate)) is not None:
             yield gain
     for effort in (1.0, 10.0, 0.1, 100.0, 1e-3, 1e4):
-        yield lqr_gain(system.A, system.B, np.eye(system.nx), effort * np.eye(system.nu))
+        diagonal = np.repeat([1.0, effort], [system.nx, system.nu])
+        yield lqr_gain(system.A, system.B, np.diag(diagonal))
 
 
 def gain_and_target(system: System, weights: QuadraticCost) -> tuple[np.ndarray, Polytope]:
-    system = with_tight_limits(checked_system(system))
-    scaled, cost, units = scale_problem(system, weights._fitted(system.nx, system.nu))
+    system = checked_system(system)
+    scaled, cost, units = target_problem(system, weights._fitted(system.nx, system.nu))
     scaled, cost = snapped((scaled, cost))
     assert isinstance(cost, QuadraticCost)
     require_stabilisable(scaled)
     plain, stabilised = polytopic(scaled), False
-    for gain in candidate_gains(scaled, cost.Q, cost.R):
+    for gain in candidate_gains(scaled, joint_weight(cost)):
         loops = scaled._As + scaled._Bs @ gain
         if max(map(spectral_radius, loops)) >= 1:
             continue
         stabilised = True
         # Most gains that do not fit show it before any set is built.
         points = _reachable_points(plain, loops)
-        if points is None or plain.state_set.excess(points).max() > 0:
-            continue
-        if plain.input_set.excess(points @ gain.T).max() > 0:
+        if points is None or not _keeps_limits(plain, gain, points, 0.0):
             continue
         target = _invariant_target(scaled, gain)
         if target is not None and _fits(scaled, gain, target):
-            return gain * units.input[:, None] / units.state, target._scaled(1 / units.state)
+            return gain * units.input[:, None] / units.state, polytope_in_units(
+                target, 1 / units.state
+            )
     if not stabilised:
         raise SynthesisError("No linear gain was found that stabilises all models; narrow models.")
     raise SynthesisError(

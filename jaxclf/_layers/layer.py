@@ -11,13 +11,13 @@ from jaxtyping import Array, Bool, Float
 from .._base.arguments import as_contraction, as_vector, require_choice
 from .._base.errors import SynthesisError
 from .._base.record import Numeric, Record, is_traced, replace, to_host
-from .._control.controller import Controller, make_controller
+from .._control.controller import Controller, inner_point, make_controller
 from .._geometry import tolerances
 from .._geometry.epigraph import row_norms
 from .._geometry.triangulation import signed_volumes
 from .._problem.costs import Cost
 from .._problem.scaling import checked_problem
-from .._problem.system import System
+from .._problem.system import System, limited
 from .._synthesis.setting import (
     Coefficients,
     Setting,
@@ -87,10 +87,10 @@ class SynthesisLayer(Record):
         self.engine, self.smoothing = engine, as_vector(smoothing, "smoothing", 1).reshape(())
         if not 0 < self.smoothing < 1:
             raise ValueError(f"smoothing must lie between 0 and 1, got {smoothing}.")
-        setting, norms = make_setting(system, cost, template)
+        setting = make_setting(system, cost, template)[0]
         around = reference_solution(setting)
         if template._inputs is None:
-            around = _first_solution(system, cost, template, setting, norms)
+            around = _first_solution(system, cost, template, setting)
         self._movable = movable(setting, setting.template.F, around)
         self.template, self._conic = _engine_parts(self._movable, to_host(template).F, self)
 
@@ -122,21 +122,21 @@ class SynthesisLayer(Record):
 
 
 def _first_solution(
-    system: System, cost: Cost, template: Template, setting: Setting, norms: np.ndarray
+    system: System, cost: Cost, template: Template, setting: Setting
 ) -> Solution | None:
     """A solution shows which facets must pass through the zero set, and so leave no interior."""
     try:
         found = solve_program(system, cost, template, 1.0, None, False)[0]
     except SynthesisError:
         return None if len(setting.anchors) else reference_solution(setting)
-    return scaled_solution((found.z, found.vertices, found.vertex_inputs), setting.units, norms)
+    return scaled_solution(found, setting.units)
 
 
 def _engine_parts(moved: Movable, F: np.ndarray, layer: SynthesisLayer) -> tuple[Template, Any]:
     """The template in the units and row lengths of F, and the cvxpy layer if there is one."""
     setting, template = moved.setting, moved.setting.template
     norms = row_norms(F * np.r_[setting.units.state, setting.units.cost], template.walls)
-    z, vertices, inputs = user_solution(reference_solution(setting), setting.units, norms)
+    z, vertices, inputs = user_solution(reference_solution(setting), setting.units, F, norms)
     volume = np.array(template._intended_volume * setting.units.state.prod())
     inputs = None if template._inputs is None else inputs
     shown = replace(template, F=F, z=z, _vertices=vertices, _inputs=inputs, _intended_volume=volume)
@@ -176,18 +176,18 @@ def _holds(setting: Setting, data: Coefficients, solution: Solution) -> Bool[Arr
     excess = (drifts @ data.F[:, :-1].T + data.offsets[:, None]).max(0) - data.factors * z
     stage = jax.vmap(setting.cost.__call__)(x, u)
     top = jnp.maximum(heights.max(), stage.max())
-    sizes = jnp.where(jnp.arange(len(z)) < walls, z, jnp.where(top > 1e-9, top, 1.0))
+    depths = z - data.F[:, :-1] @ inner_point(x, data.F[:walls, :-1], z[:walls], 0.0)
+    sizes = jnp.where(jnp.arange(len(z)) < walls, depths, jnp.where(top > 1e-9, top, 1.0))
     outside = vertices @ data.F.T - z
     breaches = [
         outside / sizes,
         -jnp.take_along_axis(outside / sizes, template._bases, axis=1),
-        excess[:, :walls] / z[:walls],
+        excess[:, :walls] / depths[:walls],
         (excess[:, walls:].max(1) + stage - heights) / sizes[-1],
-        system.state_set.excess(x),
-        system.input_set.excess(u),
+        *(region.excess(points) for region, points in limited(system, x, u).values()),
     ]
     share = jnp.abs(signed_volumes(x[template._simplices])).sum() / template._intended_volume
-    solid = (share >= tolerances.COLLAPSE**system.nx) & (z[:walls].min() > 0)
+    solid = (share >= tolerances.COLLAPSE**system.nx) & (depths[:walls].min() > 0)
     return solid & jnp.all(jnp.array([part.max() for part in breaches]) <= tolerances.VERIFICATION)
 
 
@@ -220,9 +220,9 @@ def _synthesize(layer: SynthesisLayer, F: Array, contraction: Array) -> Controll
     else:
         solution, converged = layer._conic(setting, data)
     ok = valid & converged & _holds(*jax.lax.stop_gradient((setting, data, solution)))
-    found = user_solution(solution, setting.units, norms)
+    used_F = scaled_F * norms[:, None] / setting.units.vertex
+    found = user_solution(solution, setting.units, used_F, norms)
     z, vertices, inputs = (jnp.where(ok, part, jnp.nan) for part in found)
-    used_F = scaled_F * norms[:, None] / jnp.append(setting.units.state, setting.units.cost)
     template = replace(layer.template, F=used_F, z=z, _vertices=vertices, _inputs=inputs)
     return make_controller(
         layer.system, layer.cost, template, contraction, (z, vertices, inputs), ok

@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import block_diag, cho_solve
+from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float, Int
 
 from .._geometry.polytope import Polytope
 from .._invariance.target_cost import TargetCost
-from .._problem.costs import Cost, QuadraticCost
-from .._problem.system import System
+from .._problem.costs import Cost, QuadraticCost, joint_weight
+from .._problem.system import System, limited
 from .._synthesis.setting import Coefficients, Setting, Solution, coefficients, reference_solution
 from .interior_point import Rows, central_point
 from .layer_objective import INPUT_WEIGHT, Z_WEIGHT, rewards
@@ -27,7 +27,8 @@ Point = tuple[Float[Array, " f"], Float[Array, "v own"]]
 
 def unsupported(system: System, cost: Cost) -> str | None:
     """What the native engine cannot handle, by name."""
-    parts = {name: getattr(system, name) for name in ("state_set", "input_set", "disturbance")}
+    names = "state_set", "input_set", "joint_set", "disturbance"
+    parts = {name: getattr(system, name) for name in names}
     for name, part in parts.items():
         if part is not None and not isinstance(part, Polytope):
             return f"{name} of type {type(part).__name__}"
@@ -128,8 +129,6 @@ def _dense(
 
 def _structured(setting: Setting, data: Coefficients) -> Structured:
     system, cost, template, F = setting.system, setting.cost, setting.template, data.F
-    states, inputs = system.state_set, system.input_set
-    assert isinstance(states, Polytope) and isinstance(inputs, Polytope)
     assert isinstance(cost, QuadraticCost | TargetCost)
     nx, nu, fixed = system.nx, system.nu, len(setting.anchors)
     nearest = nx if isinstance(cost, TargetCost) else 0
@@ -137,8 +136,12 @@ def _structured(setting: Setting, data: Coefficients) -> Structured:
         jnp.eye(nx + nu + 2 + nearest), [nx, nx + 1, nx + 1 + nu, nx + 2 + nu]
     )
     successors = F[:, :-1] @ (system._As @ x + system._Bs @ u) + F[:, -1:] @ y
-    rows = [successors.reshape(-1, x.shape[1]), states.H @ x, inputs.H @ u]
-    offsets, errors = [data.offsets.ravel(), -states.h, -inputs.h], jnp.concatenate([x, u])
+    rows, offsets = [successors.reshape(-1, x.shape[1])], [data.offsets.ravel()]
+    for region, picked in limited(system, x.T, u.T).values():
+        assert isinstance(region, Polytope)
+        rows.append(region.H @ picked.T)
+        offsets.append(-region.h)
+    errors = jnp.concatenate([x, u])
     if isinstance(cost, TargetCost):
         rows, offsets = [*rows, cost.target.H @ xi], [*offsets, -cost.target.h]
         errors = jnp.concatenate([x - xi, u - cost.gain @ x])
@@ -153,7 +156,7 @@ def _structured(setting: Setting, data: Coefficients) -> Structured:
         jnp.concatenate(offsets),
         jnp.tile(data.factors, (len(system._As), 1)),
         edges / jax.lax.stop_gradient(jnp.linalg.norm(edges, axis=1, keepdims=True)),
-        errors.T @ block_diag(cost.Q, cost.R) @ errors,
+        errors.T @ joint_weight(cost) @ errors,
         (y - height)[0],
         rewards(setting),
         jnp.pad(jnp.full(nu, INPUT_WEIGHT / count), (0, 1 + nearest)),

@@ -5,7 +5,6 @@ import numpy as np
 
 from .._base.record import replace, to_host
 from .._control.controller import Controller, make_controller
-from .._geometry.epigraph import row_norms
 from .._synthesis.setting import scaled_solution
 from .._templates.template import Template
 from .layer import SynthesisLayer, reconfigured, scaled_directions
@@ -26,8 +25,7 @@ def rebuilt(
     """
     setting, walls = layer._movable.setting, layer.template.walls
     size = np.r_[setting.units.state, setting.units.cost]
-    solution = near.z, near.vertices, near.vertex_inputs
-    around = scaled_solution(solution, setting.units, row_norms(near.template.F * size, walls))
+    around = scaled_solution(near, setting.units)
     scaled_F, norms = map(np.asarray, scaled_directions(layer, jnp.asarray(F)))
     shake = 0.1 * layer.smoothing * rng.random(len(F)) * (np.arange(len(F)) >= walls)
     return reconfigured(

@@ -12,7 +12,9 @@ import numpy as np
 from numpy.lib import format as npy
 
 FORMAT = "jaxclf"
-VERSION = 1
+VERSION = 2
+# Version 2 only added parts, so one reader serves both.
+_READABLE = (1, 2)
 _MAX_BYTES = 2**28
 _MAX_HEADER_BYTES = 2**16
 
@@ -78,7 +80,7 @@ def read_archive(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
                     header, entries = _read_header(archive), archive.infolist()
                     if (total := sum(entry.file_size for entry in entries)) > _MAX_BYTES:
                         raise ValueError(f"it declares a size of {total:,} bytes, over the limit")
-                    if header is not None and header.get("version") == VERSION:
+                    if header is not None and header.get("version") in _READABLE:
                         members = (entry for entry in entries if entry.filename.endswith(".npy"))
                         arrays = {
                             entry.filename[:-4]: _read_array(archive, entry) for entry in members
@@ -90,10 +92,10 @@ def read_archive(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
             ) from None
     if header is None:
         raise ValueError(f"{path} is not a jaxclf file; pass one that jaxclf.save wrote.")
-    if (version := header.get("version")) != VERSION:
+    if (version := header.get("version")) not in _READABLE:
         newer = isinstance(version, int) and version > VERSION
         raise ValueError(
-            f"{path} has format version {version!r}, and this jaxclf reads version {VERSION}. "
+            f"{path} has format version {version!r}, and this jaxclf reads up to version {VERSION}. "
             + ("It is from a newer release; upgrade jaxclf." if newer else "Save it again.")
         )
     return header, arrays

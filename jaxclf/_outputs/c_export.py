@@ -32,10 +32,15 @@ def _tables(controller: Controller, dtype: type) -> dict[str, np.ndarray]:
     )
     # Flat simplices are on no list, so their rows are never read.
     errors = np.finfo(dtype).eps * np.nan_to_num(charts.sensitivity, posinf=0.0)
+    setpoint = controller.system.setpoint
+    slopes, offsets = affine_pieces(template.F, controller.z, template.walls)
     reals = {
+        "centre": controller._centre,
+        "setpoint": setpoint,
+        "setpoint_input": controller.system.setpoint_input,
         "rounding": index.rounding,
         "normals": controller._normals(),
-        "pieces": np.column_stack(affine_pieces(template.F, controller.z, template.walls)),
+        "pieces": np.c_[slopes, offsets + slopes @ setpoint],
         "charts": np.c_[errors, charts.origins.T, charts.maps.reshape(-1, len(errors)).T],
         "vertex_inputs": controller.vertex_inputs,
     }

@@ -22,4 +22,6 @@ def terminal_ingredients(controller: Controller, x: Any) -> tuple[Any, list[Any]
         raise ValueError(f"x must be a cvxpy expression with {nx} entries, such as the last state.")
     state = cp.reshape(x, (nx,), order="C")
     slopes, offsets = affine_pieces(template.F, controller.z, template.walls)
-    return cp.max(slopes @ state + offsets), [controller._normals() @ state <= 1]
+    return cp.max(slopes @ state + offsets), [
+        controller._normals() @ (state - controller._centre) <= 1
+    ]

@@ -51,7 +51,7 @@ def epigraph(
         controller: the controller.
         ax: where to draw; a new figure by default.
         plane, at: with more than two states, the two to show, and a state that gives the others'
-            values: 0 by default.
+            values: the set-point by default.
     """
     from matplotlib import colormaps
     from mpl_toolkits.mplot3d.art3d import Poly3DCollection

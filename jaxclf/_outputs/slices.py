@@ -30,8 +30,8 @@ class Slice(NamedTuple):
         return [in_order(vertices[face]) for face in members if len(face) > len(self.plane)]
 
     def target(self) -> np.ndarray | None:
-        target = target_of(self.controller.cost)
-        part = None if target is None else self.cut(target.H, target.h)
+        target, setpoint = target_of(self.controller.cost), self.controller.system.setpoint
+        part = None if target is None else self.cut(target.H, target.h + target.H @ setpoint)
         return None if part is None or part.is_empty else in_order(part.vertices)
 
     def grid(self, count: int) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
@@ -55,11 +55,11 @@ def take_slice(controller: Controller, plane: Any, at: Any) -> Slice:
     chosen = [0] if nx == 1 else as_vector(plane, "plane", 2).astype(int).tolist()
     if len(set(chosen) & set(range(nx))) < min(nx, 2):
         raise ValueError(f"plane must be two different states from 0 to {nx - 1}, got {plane}.")
-    base = as_vector(np.zeros(nx) if at is None else at, "at", nx).copy()
+    base = as_vector(controller.system.setpoint if at is None else at, "at", nx).copy()
     base[chosen] = 0.0
     rim = Polytope(domain.H[:, chosen], domain.h - domain.H @ base)
     if not rim.volume:
-        raise ValueError("at puts the slice outside the domain; move it towards the origin.")
+        raise ValueError("at puts the slice outside the domain; move it towards the set-point.")
     F, z, walls = controller._epigraph()[:3]
     rows = np.r_[np.c_[rim.H, np.zeros(len(rim.h))], F[walls:, [*chosen, nx]]]
     bounds = np.r_[rim.h, z[walls:] - F[walls:, :-1] @ base]

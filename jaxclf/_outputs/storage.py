@@ -11,10 +11,11 @@ from .._base.record import assemble, replace
 from .._control.controller import Controller, host_controller, index_of, make_controller
 from .._control.verification import certified
 from .._geometry import tolerances
-from .._geometry.convex_set import ConvexSet
 from .._geometry.ellipsoid import Ellipsoid
 from .._geometry.hull import support
 from .._geometry.polytope import Polytope, from_both
+from .._geometry.transforms import Combined
+from .._invariance.input_rate import RateCost
 from .._invariance.target_cost import TargetCost
 from .._problem.costs import Cost, NormCost, QuadraticCost, ZeroCost
 from .._problem.scaling import checked_problem
@@ -22,15 +23,21 @@ from .._problem.system import System
 from .._templates.template import Template, count_walls
 from .archive import read_archive, write_archive
 
-# Format version 1. These names are in users' files: never change one without a migration.
+# These names are in users' files: never change one without a migration.
 _KINDS: dict[type, tuple[str, dict[str, str]]] = {
     Polytope: ("polytope", {"H": "H", "h": "h", "vertices": "_vertices"}),
     Ellipsoid: ("ellipsoid", {"P": "P", "center": "center"}),
-    QuadraticCost: ("quadratic", {"Q": "Q", "R": "R"}),
+    QuadraticCost: ("quadratic", {"Q": "Q", "R": "R", "N": "N"}),
+    RateCost: ("rate", {"weight": "weight"}),
+    Combined: ("combined", {}),
     TargetCost: ("target", {"Q": "Q", "R": "R", "gain": "gain"}),
     NormCost: ("norm", {"Q": "Q", "R": "R"}),
     ZeroCost: ("zero", {}),
-    System: ("system", {"A": "A", "B": "B", "model_A": "_As", "model_B": "_Bs", "model_w": "_ws"}),
+    System: (
+        "system",
+        {"A": "A", "B": "B", "model_A": "_As", "model_B": "_Bs", "model_w": "_ws"}
+        | {"setpoint": "setpoint", "setpoint_input": "setpoint_input"},
+    ),
     Template: (
         "template",
         {"F": "F", "z": "z"}
@@ -42,7 +49,7 @@ _KINDS: dict[type, tuple[str, dict[str, str]]] = {
         {"z": "z", "contraction": "contraction", "vertices": "vertices", "inputs": "vertex_inputs"},
     ),
 }
-_SETS = ("state_set", "input_set", "disturbance")
+_SETS = ("state_set", "input_set", "disturbance", "joint_set")
 
 
 def _as_path(path: Any) -> Path:
@@ -63,10 +70,15 @@ def save(controller: Controller, path: str | os.PathLike) -> None:
     parts = {"system": system, "cost": cost, "template": template, "controller": controller}
     parts |= {name: getattr(system, name) for name in _SETS}
     parts["target"] = cost.target if isinstance(cost, TargetCost) else None
-    kinds, arrays = {}, {}
-    for name, part in parts.items():
+    parts["base_cost"] = cost.original if isinstance(cost, RateCost) else None
+    kinds, arrays, waiting = {}, {}, list(parts.items())
+    while waiting:
+        name, part = waiting.pop(0)
         if part is None:
             continue
+        if isinstance(part, Combined):
+            waiting += [(f"{name}.{k}", member) for k, member in enumerate(part.parts)]
+            arrays |= {f"{name}.map_{k}": into for k, into in enumerate(part.maps)}
         if type(part) not in _KINDS:
             raise ValueError(
                 f"The controller's {name} is a {type(part).__name__}, and only the library's own "
@@ -76,8 +88,8 @@ def save(controller: Controller, path: str | os.PathLike) -> None:
         values = {f"{name}.{key}": getattr(part, field) for key, field in fields.items()}
         arrays |= {key: np.asarray(value) for key, value in values.items() if value is not None}
     header = {"kinds": kinds, "lowest_vertices": template._floor}
-    if isinstance(cost, NormCost):
-        header["norm"] = f"{cost.order:g}"
+    if isinstance(base := parts["base_cost"] or cost, NormCost):
+        header["norm"] = f"{base.order:g}"
     write_archive(_as_path(path), header, arrays)
 
 
@@ -102,13 +114,22 @@ class _Contents:
     def region(self, name: str, n: int) -> Any:
         if name not in self.kinds:
             return None
+        if self.kinds[name] == "combined":
+            count = sum(key.startswith(f"{name}.map_") for key in self.arrays)
+            maps = [self.take(f"{name}.map_{k}", None, n) for k in range(max(count, 1))]
+            parts = [self.region(f"{name}.{k}", len(into)) for k, into in enumerate(maps)]
+            if None in parts:
+                raise ValueError(f"{name} lacks one of its parts")
+            return Combined(tuple(parts), tuple(maps))
         if self.kinds[name] == "ellipsoid":
             return Ellipsoid(self.take(f"{name}.P", n, n), self.take(f"{name}.center", n))
         H = self.take(f"{name}.H", None, n)
         h = self.take(f"{name}.h", len(H))
         fresh = Polytope(H, h)
-        if not fresh.is_bounded:
-            return from_both(H, h, None)
+        if n > tolerances.MAX_ENUMERATED_DIMENSION or not fresh.is_bounded:
+            # Version 1 kept bounds of 1e15 and more, with the vertices that they give.
+            finite = h < tolerances.NO_LIMIT
+            return from_both(H[finite], h[finite], None)
         stored = from_both(H, h, self.take(f"{name}.vertices", None, n))
         rows = np.r_[H, Polytope.from_vertices(stored.vertices).H]
         apart = np.abs(support(stored.vertices, rows) - support(fresh.vertices, rows))
@@ -128,21 +149,28 @@ class _Contents:
             self.take("system.model_B", len(As), nx, nu),
             self.take("system.model_w", len(As), nx),
         )
-        sets: list[ConvexSet] = [
-            self.region(*pair) for pair in zip(_SETS, (nx, nu, nx), strict=True)
-        ]
+        dimensions = nx, nu, nx, nx + nu
+        given = {name: self.region(name, n) for name, n in zip(_SETS, dimensions, strict=True)}
+        if self.header["version"] > 1:
+            given["setpoint"] = self.take("system.setpoint", nx)
+            given["setpoint_input"] = self.take("system.setpoint_input", nu)
         models = list(zip(As, Bs, ws, strict=True))
-        return System(self.take("system.A", nx, nx), B, sets[0], sets[1], models, sets[2])
+        return System(self.take("system.A", nx, nx), B, models=models, **given)
 
-    def cost(self, nx: int, nu: int) -> Cost:
-        if (kind := self.kinds["cost"]) == "zero":
+    def cost(self, nx: int, nu: int, name: str = "cost") -> Cost:
+        if (kind := self.kinds[name]) == "zero":
             return ZeroCost()
-        Q, R = self.take("cost.Q", None, nx), self.take("cost.R", None, nu)
+        if kind == "rate" and name == "cost":
+            return RateCost(self.cost(nx - nu, nu, "base_cost"), self.take("cost.weight", nu, nu))
+        Q, R = self.take(f"{name}.Q", None, nx), self.take(f"{name}.R", None, nu)
         if kind == "target":
-            return TargetCost(Q, R, self.take("cost.gain", nu, nx), self.region("target", nx))
-        if kind not in ("norm", "quadratic"):
+            return TargetCost(Q, R, self.take(f"{name}.gain", nu, nx), self.region("target", nx))
+        if kind == "norm":
+            return NormCost(Q, R, float(self.header["norm"]))
+        if kind != "quadratic":
             raise ValueError(f"the kind of cost {kind!r} is unknown")
-        return NormCost(Q, R, float(self.header["norm"])) if kind == "norm" else QuadraticCost(Q, R)
+        crossed = f"{name}.N" in self.arrays
+        return QuadraticCost(Q, R, self.take(f"{name}.N", nx, nu) if crossed else None)
 
     def template(self, n: int, nu: int) -> Template:
         F, vertices = self.take("template.F", None, n), self.take("template.vertices", None, n)

@@ -10,27 +10,51 @@ from jaxtyping import Float
 
 from .._base.arguments import (
     as_array,
+    as_matrix,
+    as_rows,
     as_square,
     as_weight,
     require_choice,
 )
-from .._base.record import Numeric, Record, namespace, replace
+from .._base.record import Numeric, Record, freeze, namespace, replace
 from .._geometry.convex_set import on_host
 from .._geometry.nearest import square_root
 from .._geometry.polytope import Polytope
+from .._geometry.transforms import polytope_in_units
 from .system import System
 
 
 class Units(NamedTuple):
-    """What one internal unit of each state, each input and the cost is in the user's units."""
+    """What one internal unit of each state, each input and the cost is in the user's units.
+
+    Internal states and inputs are measured from the set-point.
+    """
 
     state: Float[Numeric, " nx"]
     input: Float[Numeric, " nu"]
     cost: Float[Numeric, ""]
+    setpoint: Float[Numeric, " nx"]
+    setpoint_input: Float[Numeric, " nu"]
+
+    @property
+    def vertex(self) -> Float[Numeric, " nx+1"]:
+        """The unit of a point (x, M)."""
+        return namespace(self).append(self.state, self.cost)
+
+    @property
+    def vertex_origin(self) -> Float[Numeric, " nx+1"]:
+        return namespace(self).append(self.setpoint, 0.0)
+
+    def inverse(self) -> "Units":
+        """The user's units in the internal ones."""
+        origins = -self.setpoint / self.state, -self.setpoint_input / self.input
+        return Units(1 / self.state, 1 / self.input, 1 / self.cost, *origins)
 
 
 class Cost(Record):
     """A convex, non-negative stage cost L(x, u) with L(0, 0) = 0.
+
+    Its x and u, and any target, are measured from the set-point.
 
     To bring your own, subclass it and define `__call__` and `expression`. Under an additive
     disturbance also give it the fields `gain` and `target`, with L(x, gain x) = 0 on the target.
@@ -79,7 +103,7 @@ class _ScaledCost(Cost):
     @property
     def target(self) -> Polytope | None:
         target = target_of(self.original)
-        return None if target is None else target._scaled(self.units.state)
+        return None if target is None else polytope_in_units(target, self.units.state)
 
     @property
     def gain(self) -> Float[np.ndarray, "nu nx"]:
@@ -142,38 +166,70 @@ def scaled_gain(cost: Any, units: Units) -> Float[np.ndarray, "nu nx"]:
 
 
 class QuadraticCost(BuiltInCost):
-    """L(x, u) = xᵀ Q x + uᵀ R u.
+    """L(x, u) = xᵀ Q x + uᵀ R u + 2 xᵀ N u.
 
     Args:
         Q, R: positive semidefinite matrices, their diagonals, or scalars times the identity.
+        N: the cross term, with a row for each state and a column for each input. L must stay
+            non-negative.
     """
 
     Q: Float[Numeric, "nx nx"]
     R: Float[Numeric, "nu nu"]
+    N: Float[Numeric, "nx nu"] | None
 
-    def __init__(self, Q: Any, R: Any) -> None:
-        self.Q, self.R = as_weight(Q, "Q"), as_weight(R, "R")
+    def __init__(self, Q: Any, R: Any, N: Any = None) -> None:
+        Q, R = as_weight(Q, "Q"), as_weight(R, "R")
+        if N is not None and np.size(N) == 1 and not as_rows(N, "N").any():
+            N = None
+        if N is not None:
+            N = as_rows(N, "N")
+            N = N.T if N.shape[1] == 1 and len(Q) == 1 < len(R) else N
+            Q = freeze(sized_weight(Q, "Q", N.shape[0], "states, going by the rows of N"))
+            R = freeze(sized_weight(R, "R", N.shape[1], "inputs, going by the columns of N"))
+            try:
+                as_weight(np.block([[Q, N], [N.T, R]]), "N")
+            except ValueError:
+                raise ValueError(
+                    "N is too large for Q and R, so that the cost is negative for some x and u. "
+                    "[[Q, N], [N.T, R]] must be positive semidefinite."
+                ) from None
+        self.Q, self.R, self.N = Q, R, N
 
     def __call__(self, x: Float[Numeric, " nx"], u: Float[Numeric, " nu"]) -> Float[Numeric, ""]:
         x, u = as_operands(x, u)
-        return quadratic_form(self.Q, x) + quadratic_form(self.R, u)
+        separate = quadratic_form(self.Q, x) + quadratic_form(self.R, u)
+        if self.N is None:
+            return separate
+        pairs = np.ndindex(*self.N.shape)
+        return separate + 2 * sum(self.N[i, j] * x[..., i] * u[..., j] for i, j in pairs)
 
     def expression(self, x: Any, u: Any) -> tuple[Any, list[Any]]:
-        return squares_expression((x, self.Q), (u, self.R)), []
+        import cvxpy as cp
+
+        if self.N is None:
+            return squares_expression((x, self.Q), (u, self.R)), []
+        return squares_expression((cp.hstack([x, u]), joint_weight(self))), []
 
     def _scaled(self, units: Units) -> "QuadraticCost":
         Q, R = scaled_weights(self, units)
-        return replace(self, Q=Q, R=R)
+        N = None if self.N is None else self.N * np.outer(units.state, units.input) / units.cost
+        return replace(self, Q=Q, R=R, N=N)
 
     def _fitted(self, nx: int, nu: int) -> "QuadraticCost":
-        return replace(
-            self,
-            Q=sized_weight(self.Q, "Q", nx, "states"),
-            R=sized_weight(self.R, "R", nu, "inputs"),
-        )
+        N = None if self.N is None else as_matrix(self.N, "N", (nx, nu))
+        Q, R = sized_weight(self.Q, "Q", nx, "states"), sized_weight(self.R, "R", nu, "inputs")
+        return replace(self, Q=Q, R=R, N=N)
 
     def __repr__(self) -> str:
         return f"QuadraticCost(nx={len(self.Q)}, nu={len(self.R)})"
+
+
+def joint_weight(cost: Any) -> Float[Numeric, "nx+nu nx+nu"]:
+    """The matrix of a cost with the quadratic weights Q, R and perhaps N, on (x, u)."""
+    xp, N = namespace(cost), getattr(cost, "N", None)
+    N = xp.zeros((len(cost.Q), len(cost.R))) if N is None else N
+    return xp.block([[cost.Q, N], [N.T, cost.R]])
 
 
 class NormCost(BuiltInCost):

@@ -1,109 +1,164 @@
-"""Finite limits for states and inputs whose own bounds are infinite, or as good as that."""
+"""What the limits imply for states and inputs whose own bounds are absent, or as good as that."""
 
 import numpy as np
 from jaxtyping import Float
-from scipy.linalg import block_diag, schur
+from scipy.linalg import schur
 
 from .._base.record import replace
-from .._geometry.approximation import extent, outer_polytope
+from .._geometry.approximation import box_around, inner_polytope, outer_polytope
 from .._geometry.convex_set import ConvexSet
 from .._geometry.enumeration import axis_scales, minimize_linear, unit_rows
+from .._geometry.hull import GeometryError
 from .._geometry.polytope import Polytope
-from .system import System
+from .system import System, stage_limits
 from .uncertainty import mean_model
 
-
-def _is_bounded(region: ConvexSet) -> bool:
-    return not isinstance(region, Polytope) or region.is_bounded
-
-
-def _guess_units(step: np.ndarray, states: Polytope, inputs: Polytope) -> np.ndarray:
-    """Sizes of (x, u): the bounds where there are some, passed on through the dynamics."""
-    sizes = np.r_[axis_scales(states.H, states.h), axis_scales(inputs.H, inputs.h)]
-    nx = len(step)
-    for _ in range(len(sizes)):
-        for k in np.flatnonzero(np.isnan(sizes)):
-            known = ~np.isnan(sizes)
-            driven = known[:nx] & (step[:, k] != 0)
-            if driven.any():
-                sizes[k] = (sizes[:nx][driven] / np.abs(step[driven, k])).min()
-            elif k < nx and step[k, known].any():
-                sizes[k] = np.abs(step[k, known]) @ sizes[known]
-    return np.nan_to_num(sizes, nan=1.0)
+# A bound this many times beyond what the dynamics suggest says nothing of a variable's size.
+_GENEROUS = 1e3
+# In a linear program, a bound this far out would only spoil the conditioning.
+_IGNORED = 1e5
+# Bounds are brought in when no trajectory comes within this factor of them.
+_UNAPPROACHED = 30
+# Implied bounds are widened by this factor, so that they never bind.
+_CLEARANCE = 1.01
 
 
-def _unstable_rows(
-    A: np.ndarray, B: np.ndarray, reach: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def natural_sizes(
+    system: System, hint: Float[np.ndarray, " nx"] | None = None
+) -> Float[np.ndarray, " nx+nu"]:
+    """Sizes of (x, u): the bounds where they tell, passed on through the dynamics.
+
+    `hint` gives the states' sizes, where it is positive.
+    """
+    nx, step = system.nx, np.abs(np.hstack(mean_model(system)))
+    step[np.arange(nx), np.arange(nx)] = 0.0
+    rows, bounds = stage_limits(system, outer_polytope)
+    sizes = np.nan_to_num(axis_scales(rows, bounds), nan=np.inf)
+    hinted = np.zeros(len(sizes), bool)
+    if hint is not None:
+        hinted[:nx] = hint > 0
+        sizes[hinted] = hint[hint > 0]
+    for _ in sizes:
+        for k in np.flatnonzero(~hinted):
+            known = np.isfinite(sizes)
+            driven = known[:nx] & (step[:, k] > 0)
+            # The size at which it fills a state that it drives, or that its drivers give it.
+            filling = (sizes[:nx][driven] / step[driven, k]).min(initial=np.inf)
+            given = step[k, known] @ sizes[known] if k < nx else 0.0
+            if np.isinf(sizes[k]):
+                sizes[k] = filling if driven.any() else given or np.inf
+            elif sizes[k] > _GENEROUS * min(filling, _GENEROUS * given or np.inf):
+                sizes[k] = min(filling, _GENEROUS * given or np.inf)
+    return np.where(np.isfinite(sizes), sizes, 1.0)
+
+
+def unstable_rows(
+    A: Float[np.ndarray, "nx nx"], B: Float[np.ndarray, "nx nu"], reach: Float[np.ndarray, " nu"]
+) -> tuple[Float[np.ndarray, "m nx"], Float[np.ndarray, " m"]]:
     """Bounds on the growing modes, beyond which inputs up to `reach` cannot hold them."""
     form, basis, count = schur(A.T, sort=lambda re, im: np.hypot(re, im) > 1 + 1e-4)  # pyright: ignore[reportAssignmentType, reportArgumentType]
+    count *= bool(np.isfinite(reach).all())
     modes, back = basis[:, :count].T, np.linalg.inv(form[:count, :count].T)
-    effect, bound = back @ modes @ B, np.zeros(count)
-    while count and np.abs(effect).max() > 1e-12 * bound.max():
-        bound, effect = bound + np.abs(effect) @ reach, back @ effect
+    # An input's effect on the modes, discounted over 1, 2, 4, ... steps.
+    effects = (back @ modes @ B)[None]
+    while count and np.abs(back).max() > 1e-12:
+        effects = np.r_[effects, back @ effects]
+        back = back @ back
+    bound = np.abs(effects).sum(0) @ np.where(count, reach, 0.0)
     return np.r_[modes, -modes], np.r_[bound, bound]
 
 
-def _implied_box(system: System, needed: np.ndarray) -> Float[np.ndarray, "2 nx+nu"]:
-    """Bounds on the needed entries of (x, u) over all trajectories that keep the limits."""
+def implied_box(system: System) -> Float[np.ndarray, "2 nx+nu"]:
+    """Bounds on (x, u) over all trajectories that keep the limits; infinite where there is none."""
     nx, nu = system.nx, system.nu
-    states, inputs = outer_polytope(system.state_set), outer_polytope(system.input_set)
-    step = np.hstack(mean_model(system))
-    sizes = _guess_units(step, states, inputs)
-    A, B = np.split(step * sizes / sizes[:nx, None], [nx], axis=1)
-    H, h = states.H * sizes[:nx], states.h
-    if inputs.is_bounded:
-        modes, bounds = _unstable_rows(A, B, extent(inputs) / sizes[nx:])
-        H, h = np.r_[H, modes], np.r_[h, bounds]
-    stage, limits = unit_rows(np.asarray(block_diag(H, inputs.H * sizes[nx:])), np.r_[h, inputs.h])
+    sizes = natural_sizes(system)
+    own = np.c_[box_around(system.state_set), box_around(system.input_set)] / sizes
+    A, B = np.split(np.hstack(mean_model(system)) * sizes / sizes[:nx, None], [nx], axis=1)
+    rows, bounds = stage_limits(system, outer_polytope)
+    modes, reach = unstable_rows(A, B, np.abs(own[:, nx:]).max(0))
+    stage, limits = unit_rows(
+        np.r_[rows * sizes, np.pad(modes, ((0, 0), (0, nu)))], np.r_[bounds, reach]
+    )
+    stage, limits = stage[limits < _IGNORED], limits[limits < _IGNORED]
     # A state that shows in the limits at all shows within nx steps; more steps tighten the box.
     steps = 4 * nx + 1
     dynamics = np.kron(np.eye(steps - 1, steps), np.c_[A, B])
     dynamics -= np.kron(np.eye(steps - 1, steps, 1), np.eye(nx, nx + nu))
     rows = np.r_[np.kron(np.eye(steps), stage), dynamics, -dynamics]
     bounds = np.r_[np.tile(limits, steps), np.zeros(2 * len(dynamics))]
-    box = np.array([[-np.inf], [np.inf]]).repeat(nx + nu, axis=1)
-    for k in np.flatnonzero(needed).tolist():
+    for k, axis in enumerate(np.eye(nx + nu, rows.shape[1])):
         for side, sign in enumerate((1, -1)):
-            result = minimize_linear(sign * np.eye(1, rows.shape[1], k)[0], rows, bounds)
-            if result.status != 0:
-                where, name = ("state_set", f"x[{k}]") if k < nx else ("input_set", f"u[{k - nx}]")
-                raise ValueError(
-                    f"{where} leaves {name} unbounded, and the other limits do not bound it; give "
-                    f"{name} a finite {('lower', 'upper')[side]} bound."
-                )
-            box[side, k] = result.x[k] * sizes[k]
-    return box
+            try:
+                result = minimize_linear(sign * axis, rows, bounds)
+            except GeometryError:
+                continue
+            if result.status == 0:
+                own[side, k] = sign * max(sign * own[side, k], result.fun)
+    return own * sizes
 
 
-def _within(region: Polytope, box: Float[np.ndarray, "2 n"]) -> Polytope:
-    cover = Polytope.box(*box)
-    return Polytope(np.r_[region.H, cover.H], np.r_[region.h, cover.h])
+def require_bounded(box: Float[np.ndarray, "2 nx"], remedy: str) -> None:
+    """Name every state that the box leaves unbounded, in one message."""
+    open_sides = {(True, True): "", (True, False): " below", (False, True): " above"}
+    names = [
+        f"x[{k}]{open_sides[sides]}"
+        for k, sides in enumerate(map(tuple, np.isinf(box).T.tolist()))
+        if any(sides)
+    ]
+    if names:
+        raise ValueError(f"The limits leave {', '.join(names)} unbounded. {remedy}")
 
 
-def with_finite_limits(system: System, states: bool = True) -> System:
-    """The system with a box around each unbounded set that cuts off no admissible trajectory."""
-    loose = {"state_set": states and not _is_bounded(system.state_set)}
-    loose["input_set"] = not _is_bounded(system.input_set)
-    if not any(loose.values()):
-        return system
-    box = _implied_box(system, np.repeat(list(loose.values()), [system.nx, system.nu]))
-    changes = {}
-    for name, part in zip(loose, np.split(box, [system.nx], axis=1), strict=True):
-        if loose[name]:
-            changes[name] = _within(getattr(system, name), 1.01 * part)
-    return replace(system, **changes)
+def within(region: ConvexSet, box: Float[np.ndarray, "2 n"]) -> Polytope:
+    """The part in a finite box of a polytope inside the region."""
+    inner, cover = inner_polytope(region), Polytope.box(*box)
+    cutting = (inner.H * box[:, None]).max(0).sum(1) > inner.h
+    return Polytope(np.r_[inner.H[cutting], cover.H], np.r_[inner.h[cutting], cover.h])
 
 
-def with_tight_limits(system: System) -> System:
-    """The bounded system, with state bounds that no trajectory comes near brought in.
+def useful_inputs(system: System, state: Float[np.ndarray, " nx"]) -> Float[np.ndarray, " nu"]:
+    """Ten times the input that could cross a state set of this size in a step."""
+    effect = np.abs(system._Bs / state[:, None]).max((0, 1))
+    swing = 1 + np.abs(system._As * state / state[:, None]).sum(2).max()
+    return 10 * np.divide(swing, effect, out=np.full(system.nu, np.inf), where=effect > 0)
 
-    People write 1e6 for "no bound", and that must not set the units.
+
+def _tightened(region: ConvexSet, box: Float[np.ndarray, "2 n"]) -> ConvexSet:
+    """The region, cut to the box if it is unbounded or reaches far beyond it."""
+    reach, needed = np.abs(box_around(region)).max(0), np.abs(box).max(0)
+    if np.isinf(reach).any() or (reach >= _UNAPPROACHED * needed)[needed > 0].any():
+        return within(region, _CLEARANCE * box)
+    return region
+
+
+def with_tight_limits(system: System, window: Float[np.ndarray, "2 nx"] | None = None) -> System:
+    """The centred system with bounded sets, cut where no trajectory comes near them.
+
+    People write 1e6 for "no bound", and that must not set the units. With a `window`, the states
+    are also kept in that box.
     """
-    system = with_finite_limits(system)
-    if not isinstance(system.state_set, Polytope):
-        return system
-    box = _implied_box(system, np.arange(system.nx + system.nu) < system.nx)[:, : system.nx]
-    if (extent(system.state_set) < 30 * np.abs(box).max(0)).all() or not np.ptp(box, axis=0).all():
-        return system
-    return replace(system, state_set=_within(system.state_set, 1.01 * box))
+    nx = system.nx
+    if window is not None and (np.abs(box_around(system.state_set)) > np.abs(window)).any():
+        system = replace(system, state_set=within(system.state_set, window))
+    box = implied_box(system)
+    require_bounded(box[:, :nx], "Give state_set finite bounds there.")
+    # Inputs that cancel each other, or do nothing, have no implied bound.
+    useful = np.nan_to_num(
+        useful_inputs(system, np.abs(box[:, :nx]).max(0).clip(1e-300)), posinf=1.0
+    )
+    inputs = np.where(np.isinf(box[:, nx:]), [-useful, useful], box[:, nx:])
+    return replace(
+        system,
+        state_set=_tightened(system.state_set, box[:, :nx]),
+        input_set=_tightened(system.input_set, inputs),
+    )
+
+
+def without_far_limits(system: System) -> System:
+    """The scaled system without bounds so far out that they would only upset a solver."""
+    changes = {}
+    for name in ("state_set", "input_set", "joint_set"):
+        region = getattr(system, name)
+        if isinstance(region, Polytope) and (far := region.h > _GENEROUS).any():
+            changes[name] = Polytope(region.H[~far], region.h[~far])
+    return replace(system, **changes)

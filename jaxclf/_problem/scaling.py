@@ -10,13 +10,14 @@ from .._base.arguments import require_type
 from .._base.errors import SynthesisError
 from .._base.record import Tree, is_traced, replace, to_host
 from .._geometry import tolerances
-from .._geometry.approximation import extent, inner_polytope, outer_polytope
+from .._geometry.approximation import box_around, inner_polytope, outer_polytope
 from .._geometry.convex_set import on_host
 from .._geometry.polytope import Polytope
+from .._geometry.transforms import in_units
 from .costs import Cost, Units, ZeroCost, resting_set, target_of
-from .limits import with_finite_limits
-from .system import System
-from .uncertainty import is_additive, worst_rows
+from .limits import useful_inputs, with_tight_limits
+from .system import System, limited, stage_limits
+from .uncertainty import is_additive, setpoint_pushes, worst_rows
 
 
 class Scaled(NamedTuple):
@@ -25,11 +26,24 @@ class Scaled(NamedTuple):
     units: Units
 
 
+class InputLimits(NamedTuple):
+    """The limits that involve the input: on_state x + on_input u <= bounds."""
+
+    on_state: Float[np.ndarray, "m nx"]
+    on_input: Float[np.ndarray, "m nu"]
+    bounds: Float[np.ndarray, " m"]
+
+    def room(self, x: Float[np.ndarray, "k nx"]) -> Float[np.ndarray, "k m"]:
+        """The bounds on on_input u at each state."""
+        return self.bounds - x @ self.on_state.T
+
+
 class PolytopicSystem(System):
     """A system whose sets are all bounded polytopes. It exists for the type checker."""
 
     state_set: Polytope  # pyright: ignore[reportIncompatibleVariableOverride]
     input_set: Polytope  # pyright: ignore[reportIncompatibleVariableOverride]
+    joint_set: Polytope | None  # pyright: ignore[reportIncompatibleVariableOverride]
 
 
 def checked_system(system: System) -> System:
@@ -45,11 +59,16 @@ def checked_problem(system: System, cost: Cost) -> tuple[System, Cost]:
     require_type(cost, "cost", Cost, "use jaxclf.QuadraticCost(Q, R), for example")
     cost = to_host(cost)._fitted(system.nx, system.nu)
     if target_of(cost) is not None:
-        _check_target(system, cost)
+        _check_target(centred(system), cost)
     elif is_additive(system) and not isinstance(cost, ZeroCost):
+        cause = "an additive disturbance"
+        if not is_additive(
+            replace(system, setpoint=0 * system.setpoint, setpoint_input=0 * system.setpoint_input)
+        ):
+            cause = "models that do not all have setpoint as an equilibrium"
         raise ValueError(
-            f"cost is a {type(cost).__name__}, which sums to infinity under an additive "
-            "disturbance, as the state never rests. Use TargetCost.for_system(system, Q, R)."
+            f"cost is a {type(cost).__name__}, which sums to infinity under {cause}, as the state "
+            "never rests. Use TargetCost.for_system(system, Q, R)."
         )
     return system, cost
 
@@ -60,48 +79,77 @@ def _check_target(system: System, cost: Cost) -> None:
     x, u = resting_set(system, cost)
     remedy = "TargetCost.for_system(system, Q, R) finds a gain and a target that fit."
     if target.excess(np.zeros(system.nx)) > tolerances.VERIFICATION:
-        raise ValueError(f"The cost's target does not contain the origin. {remedy}")
-    breaches = {
-        "is not inside state_set": on_host(system.state_set.excess, x),
-        "needs inputs outside input_set under its gain": on_host(system.input_set.excess, u),
-        "is not robustly invariant under u = gain x": (
-            worst_rows(system, target.H, x, u) - target.h
+        raise ValueError(
+            f"The cost's target does not contain the origin; it is measured from the set-point. {remedy}"
         )
-        / target._sizes,
+    faults = {
+        "state_set": "is not inside state_set",
+        "input_set": "needs inputs outside input_set under its gain",
+        "joint_set": "leaves joint_set under its gain",
     }
+    breaches = {
+        faults[name]: on_host(region.excess, points)
+        for name, (region, points) in limited(system, x, u).items()
+    }
+    escape = worst_rows(system, target.H, x, u) - target.h
+    breaches["is not robustly invariant under u = gain x"] = escape / target._sizes
     for fault, excess in breaches.items():
         if excess.max() > tolerances.VERIFICATION:
             raise SynthesisError(f"The cost's target {fault} (by {excess.max():.2g}). {remedy}")
 
 
 def scaled_system(system: System, units: Units) -> System:
+    """The system in these units, measured from its set-point."""
     across, down = units.state, units.state[:, None]
+    x, u = system.setpoint, system.setpoint_input
+    joint, disturbance = system.joint_set, system.disturbance
     return replace(
         system,
         A=system.A * across / down,
         B=system.B * units.input / down,
-        state_set=system.state_set._scaled(units.state),
-        input_set=system.input_set._scaled(units.input),
-        disturbance=None if system.disturbance is None else system.disturbance._scaled(units.state),
+        state_set=in_units(system.state_set, units.state, x),
+        input_set=in_units(system.input_set, units.input, u),
+        joint_set=joint and in_units(joint, np.r_[units.state, units.input], np.r_[x, u]),
+        disturbance=disturbance and in_units(disturbance, units.state),
+        setpoint=np.zeros(system.nx),
+        setpoint_input=np.zeros(system.nu),
         _As=system._As * across / down,
         _Bs=system._Bs * units.input / down,
-        _ws=system._ws / units.state,
+        _ws=setpoint_pushes(system) / units.state,
     )
 
 
+def _units(system: System, state: np.ndarray, input: np.ndarray) -> Units:
+    return Units(state, input, np.float64(1.0), system.setpoint, system.setpoint_input)
+
+
+def centred(system: System) -> System:
+    """The system in the user's units, measured from its set-point."""
+    if not (system.setpoint.any() or system.setpoint_input.any()):
+        return system
+    return scaled_system(system, _units(system, np.ones(system.nx), np.ones(system.nu)))
+
+
+def rests_inside_limits(system: System) -> bool:
+    return bool((stage_limits(centred(system), inner_polytope)[1] > 0).all())
+
+
 def natural_units(system: System, state: Float[np.ndarray, " nx"] | None = None) -> Units:
-    """Units from the limits, or from the given size of each state."""
-    bounded = with_finite_limits(system, states=state is None)
-    state = extent(bounded.state_set) if state is None else state
+    """Units from the given size of each state, or from the limits, which must then be finite."""
+    plain = centred(system)
+    state = np.abs(box_around(plain.state_set)).max(0) if state is None else state
     if not state.all():
         raise ValueError(f"state_set has no width in x[{state.argmin()}]; drop that state.")
-    inputs = extent(bounded.input_set)
-    # An input that could cross the whole state set many times in a step is never used in full.
-    effect = np.abs(system._Bs / state[:, None]).max((0, 1))
-    swing = 1 + np.abs(system._As * state / state[:, None]).sum(2).max()
-    useful = np.divide(swing, effect, out=np.full(system.nu, np.inf), where=effect > 0)
-    inputs = np.minimum(inputs, 10 * useful)
-    return Units(state, np.where(inputs > 0, inputs, 1.0), np.float64(1.0))
+    inputs = np.abs(box_around(plain.input_set)).max(0)
+    inputs = np.minimum(inputs, useful_inputs(plain, state))
+    return _units(system, state, np.where((inputs > 0) & np.isfinite(inputs), inputs, 1.0))
+
+
+def tight_problem(system: System, cost: Cost, window: np.ndarray | None = None) -> Scaled:
+    """The problem with bounded limits, cut to a window about the set-point, in their units."""
+    scaled, cost, units = scale_problem(with_tight_limits(centred(system), window), cost)
+    units = units._replace(setpoint=system.setpoint, setpoint_input=system.setpoint_input)
+    return Scaled(scaled, cost, units)
 
 
 def scale_problem(
@@ -137,11 +185,26 @@ def snapped(tree: Tree) -> Tree:
 
 
 def polytopic(system: System) -> PolytopicSystem:
-    """A bounded polytopic system whose invariant sets are also invariant for `system`."""
-    bounded = with_finite_limits(system)
+    """A polytopic system whose invariant sets are also invariant for this bounded one."""
     return replace(  # pyright: ignore[reportReturnType]
-        bounded,
-        state_set=inner_polytope(bounded.state_set),
-        input_set=inner_polytope(bounded.input_set),
-        disturbance=None if system.disturbance is None else outer_polytope(system.disturbance),
+        system,
+        state_set=inner_polytope(system.state_set),
+        input_set=inner_polytope(system.input_set),
+        joint_set=system.joint_set and inner_polytope(system.joint_set),
+        disturbance=system.disturbance and outer_polytope(system.disturbance),
     )
+
+
+def input_limits(system: PolytopicSystem) -> InputLimits:
+    rows, bounds = stage_limits(system, inner_polytope)
+    involved = rows[:, system.nx :].any(1)
+    on_state, on_input = np.split(rows[involved], [system.nx], axis=1)
+    return InputLimits(on_state, on_input, bounds[involved])
+
+
+def feedback_limits(
+    system: PolytopicSystem, gain: Float[np.ndarray, "nu nx"]
+) -> tuple[Float[np.ndarray, "m nx"], Float[np.ndarray, " m"]]:
+    """All the limits under u = gain x, as rows x <= bounds."""
+    rows, bounds = stage_limits(system, inner_polytope)
+    return rows[:, : system.nx] + rows[:, system.nx :] @ gain, bounds

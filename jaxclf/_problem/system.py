@@ -1,16 +1,19 @@
 """The constrained, possibly uncertain, linear plant."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
+from scipy.linalg import block_diag
 
 from .._base.arguments import as_array, as_matrix, as_rows, as_vector, require_type
-from .._base.record import Numeric, Record, freeze
+from .._base.record import Numeric, Record, freeze, namespace
 from .._geometry import tolerances
+from .._geometry.approximation import outer_polytope
 from .._geometry.convex_set import ConvexSet, on_host
 from .._geometry.polytope import Polytope
+from .equilibrium import find_equilibrium, listed
 
 
 class System(Record):
@@ -18,11 +21,15 @@ class System(Record):
 
     Args:
         A, B: the nominal model. A flat `B` is one input.
-        state_set, input_set: convex sets that hold the origin.
+        state_set, input_set: convex sets, or None for no limit.
         models: the vertices `(A, B)` of a matrix polytope, or `(A, B, w)` of a joint one. At each
             step the true model is anywhere in their hull. Guarantees cover that hull, so the
             nominal model should lie in it.
-        disturbance: a bounded set of additive w that holds the origin.
+        disturbance: a bounded set of additive w that holds 0.
+        joint_set: a convex set for (x, u) together, as for limits on y = C x + D u.
+        setpoint, setpoint_input: the equilibrium to steer to; the origin by default. Either is
+            found from the other, and rounded digits are made exact. The cost is charged on the
+            distance from it, and everything else stays in your own coordinates.
     """
 
     A: Float[Numeric, "nx nx"]
@@ -30,6 +37,9 @@ class System(Record):
     state_set: ConvexSet
     input_set: ConvexSet
     disturbance: ConvexSet | None
+    joint_set: ConvexSet | None
+    setpoint: Float[Numeric, " nx"]
+    setpoint_input: Float[Numeric, " nu"]
     # The uncertainty's vertices. A plant without `models` has one, its nominal model.
     _As: Float[Numeric, "models nx nx"]
     _Bs: Float[Numeric, "models nx nu"]
@@ -39,10 +49,14 @@ class System(Record):
         self,
         A: Any,
         B: Any,
-        state_set: ConvexSet,
-        input_set: ConvexSet,
+        state_set: ConvexSet | None = None,
+        input_set: ConvexSet | None = None,
         models: Sequence[Sequence[Any]] | None = None,
         disturbance: ConvexSet | None = None,
+        *,
+        joint_set: ConvexSet | None = None,
+        setpoint: Any = None,
+        setpoint_input: Any = None,
     ) -> None:
         A = as_array(A, "A")
         A = A.reshape(1, 1) if A.size == 1 else A
@@ -60,25 +74,40 @@ class System(Record):
                 "grow exponentially with dimension. Reduce the model."
             )
         self.A, self.B = A, B
-        self.state_set = _checked_set(state_set, "state_set", nx, "states")
-        self.input_set = _checked_set(input_set, "input_set", nu, "inputs")
-        if disturbance is not None:
-            disturbance = _checked_set(disturbance, "disturbance", nx, "states")
-            if isinstance(disturbance, Polytope) and not disturbance.is_bounded:
-                raise ValueError("disturbance is unbounded; give it finite bounds.")
-        self.disturbance = disturbance
+        everything = Polytope.box(None, None)
+        self.state_set = checked_set(
+            everything if state_set is None else state_set, "state_set", nx, "states"
+        )
+        self.input_set = checked_set(
+            everything if input_set is None else input_set, "input_set", nu, "inputs"
+        )
+        if joint_set is not None:
+            joint_set = checked_set(joint_set, "joint_set", nx + nu, "states and inputs", False)
+        self.joint_set = joint_set
+        self.disturbance = None if disturbance is None else _checked_disturbance(disturbance, nx)
         vertices = _checked_models([(A, B)] if models is None else models, nx, nu)
         self._As, self._Bs, self._ws = (freeze(np.array(part)) for part in vertices)
+        if setpoint is not None:
+            setpoint = as_vector(setpoint, "setpoint", nx)
+        if setpoint_input is not None:
+            setpoint_input = as_vector(setpoint_input, "setpoint_input", nu)
+        limits = stage_limits(self, outer_polytope)
+        rest = find_equilibrium(A, B, setpoint, setpoint_input, *limits)
+        self.setpoint, self.setpoint_input = freeze(rest.state), freeze(rest.input)
+        _check_setpoint(self)
 
     @classmethod
     def from_statespace(
         cls,
         plant: Any,
-        state_set: ConvexSet,
-        input_set: ConvexSet,
+        state_set: ConvexSet | None = None,
+        input_set: ConvexSet | None = None,
         *,
         dt: float | None = None,
         disturbance: ConvexSet | None = None,
+        joint_set: ConvexSet | None = None,
+        setpoint: Any = None,
+        setpoint_input: Any = None,
     ) -> "System":
         """A system from a python-control `StateSpace`. The controller reads the whole state.
 
@@ -94,7 +123,16 @@ class System(Record):
             plant = plant.sample(dt, method="zoh")
         elif dt is not None and plant.dt is not True and not np.isclose(plant.dt, dt, atol=0):
             raise ValueError(f"dt is {dt}, but plant is sampled at {plant.dt}; leave dt out.")
-        return cls(plant.A, plant.B, state_set, input_set, disturbance=disturbance)
+        return cls(
+            plant.A,
+            plant.B,
+            state_set,
+            input_set,
+            disturbance=disturbance,
+            joint_set=joint_set,
+            setpoint=setpoint,
+            setpoint_input=setpoint_input,
+        )
 
     @property
     def nx(self) -> int:
@@ -115,27 +153,81 @@ class System(Record):
     def __repr__(self) -> str:
         extras = f", models={len(self._As)}" if len(self._As) > 1 else ""
         extras += f", disturbance={self.disturbance!r}" if self.disturbance is not None else ""
+        extras += f", setpoint={listed(self.setpoint)}" if _shows_setpoint(self) else ""
         return f"System(nx={self.nx}, nu={self.nu}{extras})"
 
 
-def _checked_set(region: Any, name: str, dimension: int, what: str) -> ConvexSet:
+def _shows_setpoint(system: System) -> bool:
+    setpoint = system.setpoint
+    return isinstance(setpoint, np.ndarray) and setpoint.ndim == 1 and bool(setpoint.any())
+
+
+def stage_limits(
+    system: System, as_polytope: Callable[[ConvexSet], Polytope]
+) -> tuple[Float[np.ndarray, "m nx+nu"], Float[np.ndarray, " m"]]:
+    """All the limits as rows (x, u) <= bounds, with curved sets replaced by `as_polytope`."""
+    states, inputs = as_polytope(system.state_set), as_polytope(system.input_set)
+    rows, bounds = np.asarray(block_diag(states.H, inputs.H)), np.r_[states.h, inputs.h]
+    if system.joint_set is None:
+        return rows, bounds
+    joint = as_polytope(system.joint_set)
+    return np.r_[rows, joint.H], np.r_[bounds, joint.h]
+
+
+def limited(
+    system: System, x: Numeric, u: Numeric, join: Callable[[list[Any]], Any] | None = None
+) -> dict[str, tuple[ConvexSet, Numeric]]:
+    """By its argument's name, each set of limits with what must lie in it.
+
+    `join` puts x and u side by side, if they are not arrays.
+    """
+    pairs = {"state_set": (system.state_set, x), "input_set": (system.input_set, u)}
+    if system.joint_set is not None:
+        both = join([x, u]) if join else namespace(x, u).concatenate([x, u], axis=-1)
+        pairs["joint_set"] = system.joint_set, both
+    return pairs
+
+
+def _check_setpoint(system: System) -> None:
+    for name, (region, point) in limited(system, system.setpoint, system.setpoint_input).items():
+        if on_host(region.excess, point) <= tolerances.INCIDENCE:
+            continue
+        if not (system.setpoint.any() or system.setpoint_input.any()):
+            raise ValueError(
+                f"{name} does not contain the origin; widen it, or pass the equilibrium to steer "
+                "to as setpoint."
+            )
+        raise ValueError(
+            f"{name} does not contain the equilibrium setpoint={listed(system.setpoint)}, "
+            f"setpoint_input={listed(system.setpoint_input)}; widen it, or move setpoint."
+        )
+
+
+def _checked_disturbance(disturbance: Any, nx: int) -> ConvexSet:
+    disturbance = checked_set(disturbance, "disturbance", nx, "states", False)
+    if isinstance(disturbance, Polytope) and not disturbance.is_bounded:
+        raise ValueError("disturbance is unbounded; give it finite bounds.")
+    if on_host(disturbance.excess, np.zeros(nx)) > tolerances.INCIDENCE:
+        raise ValueError("disturbance does not contain the origin; widen it so that it holds 0.")
+    return disturbance
+
+
+def checked_set(
+    region: Any, name: str, dimension: int, what: str, repeat_scalar: bool = True
+) -> ConvexSet:
+    """A non-empty set of this dimension. With `repeat_scalar`, an interval becomes a cube."""
     require_type(region, name, ConvexSet, "use jaxclf.Polytope.box(lower, upper), for example")
-    if isinstance(region, Polytope) and region.dimension == 1 < dimension and name != "disturbance":
-        # Scalar bounds hold for every coordinate.
+    if isinstance(region, Polytope) and region.dimension == 1 < dimension and repeat_scalar:
         lower = max((-region.h)[region.H[:, 0] < 0], default=-np.inf)
         upper = min(region.h[region.H[:, 0] > 0], default=np.inf)
         region = region if region.is_empty else Polytope.box([lower] * dimension, upper)
-    if isinstance(region, Polytope) and region.dimension == dimension and region.is_empty:
+    enumerated = region.dimension == dimension <= tolerances.MAX_ENUMERATED_DIMENSION
+    if isinstance(region, Polytope) and enumerated and region.is_empty:
         raise ValueError(f"{name} is empty; check its inequalities.")
     if region.dimension != dimension:
         raise ValueError(
             f"{name} has dimension {region.dimension}, but the plant has {dimension} {what}; "
             "give it one coordinate for each."
-        )
-    if on_host(region.excess, np.zeros(dimension)) > tolerances.INCIDENCE:
-        raise ValueError(
-            f"{name} does not contain the origin; widen it, or shift the coordinates so that the "
-            "equilibrium is at 0."
         )
     return region
 

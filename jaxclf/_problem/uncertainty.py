@@ -3,14 +3,25 @@
 import numpy as np
 from jaxtyping import Float
 
+from .._geometry import tolerances
 from .._geometry.approximation import extent, inner_polytope, support_values
 from .system import System
 
 
+def setpoint_pushes(system: System) -> Float[np.ndarray, "models nx"]:
+    """How far each model moves the state off the set-point in a step."""
+    state, input = system.setpoint, system.setpoint_input
+    # The nominal model rests there, so only the differences from it push.
+    terms = np.concatenate([(system._As - system.A) * state, (system._Bs - system.B) * input], 2)
+    sizes = np.abs(system.A) @ np.abs(state) + np.abs(system.B) @ np.abs(input)
+    pushes = terms.sum(2)
+    return system._ws + np.where(np.abs(pushes) > tolerances.MERGE * sizes, pushes, 0.0)
+
+
 def is_additive(system: System) -> bool:
-    """Whether something pushes the state off the origin."""
+    """Whether something pushes the state off the set-point."""
     disturbed = system.disturbance is not None and extent(system.disturbance).any()
-    return bool(disturbed or system._ws.any())
+    return bool(disturbed or setpoint_pushes(system).any())
 
 
 def mean_model(system: System) -> tuple[Float[np.ndarray, "nx nx"], Float[np.ndarray, "nx nu"]]:

@@ -116,8 +116,12 @@ def _run(
             B = system.B if now is None or now.B is None else now.B
             w = jnp.zeros_like(x) if now is None or now.w is None else now.w
             successor = [dot([*A[i], *B[i]], [*parts, *u]) + w[i] for i in range(system.nx)]
-            ok &= inside & (~counted | (system.input_set.excess(u) <= slack))
-            total += jnp.where(counted, cost(x, u).astype(dtype), 0)
+            admissible = system.input_set.excess(u) <= slack
+            if system.joint_set is not None:
+                admissible &= system.joint_set.excess(jnp.concatenate([x, u])) <= slack
+            ok &= inside & (~counted | admissible)
+            stage = cost(x - system.setpoint, u - system.setpoint_input)
+            total += jnp.where(counted, stage.astype(dtype), 0)
             return (successor, total, ok), (parts, u)
 
         # One extra step records and checks the last state, with no second copy of the law.

@@ -9,8 +9,9 @@ from .._base.errors import SynthesisError
 from .._base.progress import progress_bar
 from .._geometry import tolerances
 from .._geometry.polytope import Polytope
+from .._invariance.targets import target_problem
 from .._problem.costs import ZeroCost
-from .._problem.scaling import checked_system, natural_units
+from .._problem.scaling import centred, checked_system
 from .._problem.system import System
 from .._problem.uncertainty import worst_rows
 from .._templates.template import Template
@@ -21,7 +22,7 @@ def configured_target(system: System, directions: Any, gain: Any = None) -> Poly
     """The smallest robust control invariant {directions x <= z} of one configuration.
 
     It minimises the sum of z over unit directions, with the vertex inputs as variables: the min-max
-    program for a zero cost. The set holds the origin, and its configuration is that of z = 1.
+    program for a zero cost. The set is measured from the set-point and holds it, and its configuration is that of z = 1.
 
     Args:
         system: a plant with an additive disturbance.
@@ -30,14 +31,14 @@ def configured_target(system: System, directions: Any, gain: Any = None) -> Poly
     """
     from .row_generation import RowGeneration
 
-    system, G = checked_system(system), as_rows(directions, "directions")
+    system, G = centred(checked_system(system)), as_rows(directions, "directions")
     if G.shape[1] != system.nx or not G.any(1).all():
         raise ValueError(f"directions must be non-zero rows of length {system.nx}, got {G.shape}.")
     if not Polytope(G, np.ones(len(G))).is_bounded:
         raise ValueError("directions leave the set unbounded; add directions on the open side.")
     G = G / np.linalg.norm(G, axis=1, keepdims=True)
     F = np.r_[np.c_[G, np.zeros(len(G))], -np.eye(system.nx + 1)[-1:]]
-    size = natural_units(system).state.min()
+    size = target_problem(system, ZeroCost()).units.state.min()
     template = Template.from_halfspaces(F, np.r_[np.full(len(G), size), 0.0])
     setting, norms = make_setting(system, ZeroCost(), template)
     units = setting.units

@@ -12,6 +12,7 @@ from jaxtyping import Int
 
 from .._geometry.polytope import Polytope
 from .._problem.costs import gain_of, target_of
+from .._problem.system import limited
 from .._problem.uncertainty import is_additive
 from .setting import Coefficients, Setting
 
@@ -77,7 +78,7 @@ def state_program(setting: Setting, data: Coefficients, rows: Int[np.ndarray, "3
     reached = _products(F, facet, successors, model * count + vertex) + data.offsets[model, facet]
     slacks.append(reached - cp.multiply(data.factors, z)[facet])
 
-    for region, points in ((system.state_set, x), (system.input_set, u)):
+    for region, points in limited(system, x, u, cp.hstack).values():
         if not isinstance(region, Polytope):
             constraints += region.constraints(points)
         elif len(region.h):

@@ -7,11 +7,13 @@ from jaxtyping import Bool, Float, Int
 
 from .._base.arguments import require_type
 from .._base.record import Numeric, namespace, replace, to_host
+from .._control.controller import Controller
 from .._geometry import tolerances
+from .._geometry.epigraph import row_norms
 from .._geometry.polytope import Polytope
 from .._geometry.triangulation import signed_volumes
 from .._problem.costs import Cost, Units, gain_of, resting_set, target_of
-from .._problem.limits import with_finite_limits
+from .._problem.limits import without_far_limits
 from .._problem.scaling import Scaled, scale_problem
 from .._problem.system import System
 from .._problem.uncertainty import is_additive
@@ -158,21 +160,33 @@ def make_setting(
             f"template has {template.F.shape[1]} columns, but {system.nx} states need "
             f"{system.nx + 1}; build it for this system."
         )
-    vertices = template._vertices
+    vertices = template._vertices - np.r_[system.setpoint, 0.0]
     height = np.ptp(vertices[:, -1]) if template._floor < len(vertices) else None
     system, cost, units = scale_problem(system, cost, np.abs(vertices[:, :-1]).max(0), height)
     template, norms = rescaled(template, units)
-    problem = Scaled(with_finite_limits(system, states=False), cost, units)
+    problem = Scaled(without_far_limits(system), cost, units)
     return scaled_setting(problem, template), norms
 
 
-def user_solution(solution: Solution, units: Units, norms: Float[Numeric, " f"]) -> Solution:
-    size = namespace(units).append(units.state, units.cost)
-    return Solution(solution.z * norms, solution.vertices * size, solution.inputs * units.input)
+def user_solution(
+    solution: Solution, units: Units, F: Float[Numeric, "f n"], norms: Float[Numeric, " f"]
+) -> Solution:
+    """The solution for the user's directions F, whose scaled rows had the lengths `norms`."""
+    return Solution(
+        solution.z * norms + F @ units.vertex_origin,
+        solution.vertices * units.vertex + units.vertex_origin,
+        solution.inputs * units.input + units.setpoint_input,
+    )
 
 
-def scaled_solution(solution: tuple, units: Units, norms: Float[np.ndarray, " f"]) -> Solution:
-    return user_solution(Solution(*solution), Units(*(1 / unit for unit in units)), 1 / norms)
+def scaled_solution(controller: Controller, units: Units) -> Solution:
+    F = controller.template.F
+    return Solution(
+        (controller.z - F @ units.vertex_origin)
+        / row_norms(F * units.vertex, controller.template.walls),
+        (controller.vertices - units.vertex_origin) / units.vertex,
+        (controller.vertex_inputs - units.setpoint_input) / units.input,
+    )
 
 
 def reference_solution(setting: Setting) -> Solution:

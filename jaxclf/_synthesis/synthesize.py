@@ -49,8 +49,11 @@ _INEXACT = (
 def _user_goal(objective: Objective, setting: Setting, norms: Float[np.ndarray, " f"]) -> "Goal":
     import cvxpy as cp
 
+    units = setting.units
+    shifts = norms * (setting.template.F @ (units.vertex_origin / units.vertex))
+
     def stated(scaled_z: Any) -> tuple[Any, list[Any]]:
-        result = objective(cp.multiply(norms, scaled_z))
+        result = objective(cp.multiply(norms, scaled_z) + shifts)
         expression, constraints = result if isinstance(result, tuple) else (result, [])
         return expression, list(constraints)
 
@@ -123,7 +126,10 @@ def kept_share(solution: Solution, setting: Setting) -> float:
     template = setting.template
     volume = np.abs(signed_volumes(solution.vertices[template._simplices, :-1])).sum()
     share = float(volume / template._intended_volume)
-    thin = solution.z[: template.walls].min() <= 1e-6 * solution.z[: template.walls].max()
+    z = solution.z[: template.walls]
+    # A wall through the set-point, where that is on a limit, is no sign of a collapse.
+    away = template.z[: template.walls] > 1e-6 * template.z[: template.walls].max()
+    thin = z[away].min(initial=np.inf) <= 1e-6 * z.max()
     return 0.0 if thin or share < tolerances.COLLAPSE**setting.system.nx else share
 
 
@@ -155,7 +161,7 @@ def solve_program(
             for solution in (tidied(found, setting) for found in solutions if found is not None):
                 if not (share := kept_share(solution, setting)):
                     raise SynthesisError(f"The domain collapsed to almost nothing. {_REMEDY}")
-                found = user_solution(solution, setting.units, norms)
+                found = user_solution(solution, setting.units, to_host(template).F, norms)
                 controller = make_controller(system, cost, to_host(template), contraction, found)
                 try:
                     return certified(controller, _INEXACT.format(share)), share

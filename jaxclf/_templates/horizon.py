@@ -16,9 +16,9 @@ from .._geometry.epigraph import row_norms
 from .._geometry.nearest import square_root
 from .._invariance.gains import riccati
 from .._invariance.target_cost import TargetCost
-from .._problem.costs import Cost, QuadraticCost, ZeroCost
-from .._problem.limits import with_finite_limits
-from .._problem.scaling import checked_problem, scale_problem
+from .._problem.costs import Cost, QuadraticCost, ZeroCost, joint_weight
+from .._problem.limits import without_far_limits
+from .._problem.scaling import checked_problem, tight_problem
 from .._problem.system import System
 from .._problem.uncertainty import extreme_cases, mean_model
 
@@ -45,7 +45,7 @@ def terminal_weight(system: System, cost: Cost, terminal: str | None) -> Float[n
         return np.zeros((system.nx, system.nx))
     if not isinstance(cost, QuadraticCost | TargetCost):
         raise ValueError("terminal='lqr' needs a cost with quadratic weights; pass 'zero'.")
-    return riccati(*mean_model(system), cost.Q, cost.R)
+    return riccati(*mean_model(system), joint_weight(cost))
 
 
 def scenario_tree(
@@ -71,7 +71,7 @@ def scenario_tree(
         level = level[-1] + 1 + np.arange(len(parents[-1]))
     none = np.zeros(0, int)
     joined = np.concatenate([none, *parents]), np.concatenate([none, *cases[1:]])
-    return Tree(with_finite_limits(system), cost, terminal, *joined)
+    return Tree(without_far_limits(system), cost, terminal, *joined)
 
 
 def _copies(tree: Tree, count: int) -> tuple[Any, Any, list[Any]]:
@@ -92,6 +92,8 @@ def _copies(tree: Tree, count: int) -> tuple[Any, Any, list[Any]]:
         u, stage = cp.Variable((inner * count, system.nu)), cp.Variable(inner * count)
         values, auxiliary = tree.cost.expression(x[: inner * count], u)
         constraints += [*auxiliary, *system.input_set.constraints(u), values <= stage]
+        if system.joint_set is not None:
+            constraints += system.joint_set.constraints(cp.hstack([x[: inner * count], u]))
         parents = rows(tree.parents)
         constraints.append(to_go[parents] >= stage[parents] + to_go[count:])
         for case, (A, B, w) in enumerate(zip(*extreme_cases(system), strict=True)):
@@ -193,7 +195,7 @@ def outer_bound(
             no bound there.
         progress: as for `design`.
     """
-    system, cost, units = scale_problem(*checked_problem(system, cost))
+    system, cost, units = tight_problem(*checked_problem(system, cost))
     F = as_rows(F, "F")
     if F.shape[1] != system.nx + 1 or not len(F) or (F[:, -1] > 0).any() or not F.any(1).all():
         raise ValueError(
@@ -202,6 +204,6 @@ def outer_bound(
         )
     weight = terminal_weight(system, cost, terminal)
     tree = scenario_tree(system, cost, weight, as_count(horizon, "horizon", 0))
-    F = F * np.r_[units.state, units.cost]
+    shifts, F = F @ units.vertex_origin, F * units.vertex
     norms = np.where(F[:, -1] == 0, row_norms(F, len(F)), -F[:, -1])
-    return support_bounds(tree, F / norms[:, None], progress=progress) * norms
+    return support_bounds(tree, F / norms[:, None], progress=progress) * norms + shifts

@@ -9,18 +9,17 @@ from jaxtyping import Float
 from .._base.arguments import as_count, as_key, require_choice
 from .._base.errors import SynthesisError
 from .._base.record import replace
-from .._design.refined import checked_facets
 from .._geometry.approximation import spread_directions
 from .._geometry.epigraph import row_norms
 from .._geometry.hull import convex_hull
 from .._geometry.polytope import Polytope
 from .._invariance.invariant import no_invariant_set, outer_invariant_set
 from .._problem.costs import Cost, target_of
-from .._problem.scaling import checked_problem, polytopic, scale_problem
+from .._problem.scaling import checked_problem, polytopic, tight_problem
 from .._problem.system import System
 from .._problem.uncertainty import is_additive
 from .horizon import scenario_tree, support_bounds, tangent_planes, terminal_weight
-from .template import Template, in_user_units
+from .template import Template, checked_facets, in_user_units
 
 # The slope, in scaled units, of the facets beside the target.
 _GENTLE = 0.05
@@ -87,7 +86,7 @@ def paper_template(
         horizon, terminal: as for `outer_bound`, for S2 and S3.
     """
     require_choice(strategy, "strategy", ("S1", "S2", "S3"))
-    system, cost, units = scale_problem(*checked_problem(system, cost))
+    system, cost, units = tight_problem(*checked_problem(system, cost))
     rng = np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
     nx, facets, floor = system.nx, checked_facets(facets), _floor_rows(system, cost)
     outer = outer_invariant_set(polytopic(system))

@@ -1,8 +1,6 @@
 """The configuration triplet (F, E, V)."""
 
-import functools
 import itertools
-import operator
 from typing import Any
 
 import equinox as eqx
@@ -11,7 +9,7 @@ from jaxtyping import Float, Int
 from scipy.linalg import qr
 from scipy.sparse import csr_array, vstack
 
-from .._base.arguments import as_rows, as_vector
+from .._base.arguments import as_count, as_rows, as_vector
 from .._base.record import Numeric, Record, assemble, replace
 from .._geometry import tolerances
 from .._geometry.epigraph import Epigraph, enumerate_epigraph, row_norms
@@ -19,6 +17,7 @@ from .._geometry.hull import GeometryError
 from .._geometry.polytope import Polytope
 from .._geometry.triangulation import group, signed_volumes
 from .._problem.costs import Units
+from .._problem.uncertainty import blocks
 
 
 class Template(Record):
@@ -110,6 +109,15 @@ class Template(Record):
         )
 
 
+def checked_facets(facets: int) -> int:
+    facets = as_count(facets, "facets")
+    if facets > tolerances.MAX_FACETS:
+        raise ValueError(
+            f"facets is {facets}, over the limit of {tolerances.MAX_FACETS}; lower it."
+        )
+    return facets
+
+
 def count_walls(F: Float[np.ndarray, "f n"]) -> int:
     """Check that F has the paper's block form, and count the rows that bound the domain."""
     if not 2 <= F.shape[1] <= tolerances.MAX_STATES + 1 or len(F) > tolerances.MAX_FACETS:
@@ -134,22 +142,37 @@ def _edge_rows(
     cells: np.ndarray,
 ) -> Int[np.ndarray, "e 2"]:
     """One pair (vertex, facet at the other end) for each bounded edge and each redundant facet."""
-    vertex, facet = epigraph.incidence.T
-    at_vertex = [set(facets.tolist()) for facets in group(vertex, facet, len(points))]
-    on_facet = [sum(1 << i for i in part.tolist()) for part in group(facet, vertex, len(unit_F))]
-    sides = cells[:, list(itertools.combinations(range(cells.shape[1]), 2))].reshape(-1, 2)
+    count, (vertex, facet) = len(points), epigraph.incidence.T
+    incident = csr_array((np.ones(len(vertex), np.int32), (vertex, facet)), (count, len(unit_F)))
+    on_facet = csr_array(incident.T)
+    ends = np.sort(cells[:, list(itertools.combinations(range(cells.shape[1]), 2))].reshape(-1, 2))
+    codes = np.unique(ends[:, 0].astype(np.int64) * count + ends[:, 1])
     rows = []
-    for low, high in np.unique(np.sort(sides), axis=0).tolist():
-        shared = at_vertex[low] & at_vertex[high]
+    for part in blocks(len(codes), len(vertex) // (5 * count)):
+        low, high = np.divmod(codes[part], count)
+        shared = csr_array(incident[low].multiply(incident[high]))
         # The smallest face that holds both is an edge if it holds nothing else.
-        if functools.reduce(operator.and_, (on_facet[j] for j in shared)).bit_count() == 2:
-            ends = sorted(at_vertex[high] - shared)
-            rows.append((low, ends[np.argmax(unit_z[ends] - unit_F[ends] @ points[low])]))
-    rows += [((points @ unit_F[j]).argmax(), j) for j, mask in enumerate(on_facet) if not mask]
-    return np.array(rows, np.int32).reshape(-1, 2)
+        meetings = csr_array(shared @ on_facet).tocoo()
+        on_all = meetings.row[meetings.data == np.diff(shared.indptr)[meetings.row]]
+        is_edge = np.bincount(on_all, minlength=len(low)) == 2
+        beyond = csr_array(incident[high[is_edge]] - shared[is_edge])
+        beyond.eliminate_zeros()
+        beyond.sort_indices()
+        low, edge = low[is_edge], beyond.tocoo().row
+        slacks = unit_z[beyond.indices] - np.einsum(
+            "kn,kn->k", unit_F[beyond.indices], points[low[edge]]
+        )
+        widest = np.flatnonzero(slacks == np.maximum.reduceat(slacks, beyond.indptr[:-1])[edge])
+        first = widest[np.unique(edge[widest], return_index=True)[1]]
+        rows.append(np.c_[low[edge[first]], beyond.indices[first]])
+    redundant = np.flatnonzero(np.diff(on_facet.indptr) == 0)
+    rows.append(np.c_[(unit_F[redundant] @ points.T).argmax(1), redundant])
+    return np.concatenate(rows).astype(np.int32)
 
 
-def configure(epigraph: Epigraph, inputs: Float[np.ndarray, "v nu"] | None = None) -> Template:
+def configure(
+    epigraph: Epigraph, inputs: Float[np.ndarray, "v nu"] | None = None, exact: bool = False
+) -> Template:
     """The template of an enumerated epigraph."""
     F, z, walls, vertices, incidence = epigraph
     n, spread = F.shape[1], np.ptp(vertices, axis=0)
@@ -165,13 +188,15 @@ def configure(epigraph: Epigraph, inputs: Float[np.ndarray, "v nu"] | None = Non
     if any(len(basis) < n for basis in bases):
         raise GeometryError("The template is too degenerate to configure; perturb z slightly.")
     simplices, regions = epigraph.triangulate()
+    # A hull of points has exact zeros, and may have true heights far below any tolerance.
+    level = 0.0 if exact else tolerances.ZERO_LEVEL
     return assemble(
         Template,
         F=F,
         z=z,
         walls=walls,
         _vertices=vertices,
-        _floor=int(np.sum(points[:, -1] <= points[0, -1] + tolerances.ZERO_LEVEL)),
+        _floor=int(np.sum(points[:, -1] <= points[0, -1] + level)),
         _incidence=incidence.astype(np.int32),
         _edges=_edge_rows(epigraph, unit_F, z / norms, points, simplices),
         _bases=np.array(bases, np.int32),
@@ -192,18 +217,18 @@ def epigraph_of(template: Template, z: np.ndarray, vertices: np.ndarray) -> Epig
 
 def rescaled(template: Template, units: Units) -> tuple[Template, Float[np.ndarray, " f"]]:
     """The template in other units with normalised rows, and what each z was divided by."""
-    size = np.r_[units.state, units.cost]
+    size, origin = units.vertex, units.vertex_origin
     norms = row_norms(template.F * size, template.walls)
     known = template._inputs is not None and template._inputs.shape[1] == len(units.input)
     return replace(
         template,
         F=template.F * size / norms[:, None],
-        z=template.z / norms,
-        _vertices=template._vertices / size,
+        z=(template.z - template.F @ origin) / norms,
+        _vertices=(template._vertices - origin) / size,
         _intended_volume=np.array(template._intended_volume / units.state.prod()),
-        _inputs=template._inputs / units.input if known else None,
+        _inputs=(template._inputs - units.setpoint_input) / units.input if known else None,
     ), norms
 
 
 def in_user_units(template: Template, units: Units) -> Template:
-    return rescaled(template, Units(*(1 / unit for unit in units)))[0]
+    return rescaled(template, units.inverse())[0]

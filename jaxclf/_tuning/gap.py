@@ -11,6 +11,7 @@ from .._geometry import tolerances
 from .._geometry.epigraph import affine_pieces, enumerate_epigraph, heights_at
 from .._geometry.hull import distinct
 from .._geometry.polytope import Polytope
+from .._geometry.transforms import polytope_in_units
 from .._problem.costs import Units
 from .._problem.scaling import scale_problem
 from .._problem.uncertainty import extreme_cases, mean_model
@@ -59,7 +60,10 @@ def _horizon(controller: Controller) -> int:
 
 def _scaled_tree(controller: Controller, horizon: int | None) -> tuple[Tree, Units]:
     """Fewer scenarios give a lower cost, so a tree that stops branching still bounds M*."""
-    x, heights = controller.vertices[:, :-1], controller.vertices[:, -1]
+    x, heights = (
+        controller.vertices[:, :-1] - controller.system.setpoint,
+        controller.vertices[:, -1],
+    )
     system, cost, units = scale_problem(
         controller.system, controller.cost, np.abs(x).max(0), heights.max()
     )
@@ -86,8 +90,8 @@ def lower_bound(
     """
     controller, planes = host_controller(controller), as_count(planes, "planes")
     tree, units = _scaled_tree(controller, horizon)
-    domain, size = controller.domain._scaled(units.state), np.r_[units.state, units.cost]
-    walls, own = len(domain.h), controller.vertices / size
+    domain, size = polytope_in_units(controller.domain, units.state, units.setpoint), units.vertex
+    walls, own = len(domain.h), (controller.vertices - units.vertex_origin) / size
     # Rows (F, z): the walls, and M* >= 0.
     rows = np.r_[
         np.c_[domain.H, np.zeros(walls), domain.h], -np.eye(1, len(size) + 1, len(size) - 1)
@@ -105,12 +109,12 @@ def lower_bound(
         if left <= 0:
             break
         x = vertices[:, :-1]
-        upper = heights_at(*controller._epigraph()[:3], x * units.state)
+        upper = heights_at(*controller._epigraph()[:3], x * units.state + units.setpoint)
         # Planes are worth most where the gap may peak, but tuning will move that place.
         luck = np.random.default_rng(left).random(len(x))
         points = x[np.argsort((vertices[:, -1] - upper / units.cost) * luck)]
     vertices[:, -1] -= _ALLOWANCE
-    return LowerBound(freeze(vertices * size), controller.domain)
+    return LowerBound(freeze(vertices * size + units.vertex_origin), controller.domain)
 
 
 def excess_over(controller: Controller, bound: LowerBound) -> Float[Array, " k"]:
@@ -156,6 +160,7 @@ def optimality_gap(
     controller = host_controller(controller)
     tree, units = _scaled_tree(controller, horizon)
     F, z = (part[controller.template.walls :] / units.cost for part in controller._epigraph()[:2])
-    F = F * np.r_[units.state, units.cost]
-    zeta = support_bounds(tree, F, controller.domain._scaled(units.state), progress)
+    F, z = F * units.vertex, z - F @ units.vertex_origin
+    domain = polytope_in_units(controller.domain, units.state, units.setpoint)
+    zeta = support_bounds(tree, F, domain, progress)
     return np.float64(((zeta - z).max() + _ALLOWANCE) * units.cost)

@@ -1,0 +1,207 @@
+"""The constrained problem over one horizon, condensed around LQR and solved by DAQP."""
+
+import enum
+from typing import NamedTuple
+
+import daqp  # pyright: ignore[reportMissingModuleSource]
+import numpy as np
+from jaxtyping import Float
+from scipy.linalg import block_diag
+
+from .._geometry.polytope import Polytope
+from .regulator import LinearQuadratic, Regulator, summed_cost
+
+# How far a plan may break a limit of size 1: rounding, and no more.
+_FEASIBILITY = 1e-12
+# DAQP's exit flag for an infeasible program, and its stand-in for infinity.
+_INFEASIBLE = -1
+_NO_BOUND = 1e30
+# LQR's tail is checked at each of its first steps, and then at times that grow by this factor.
+_DENSE_TAIL = 64
+_TAIL_GROWTH = 1.04
+# The tail is followed until it has shrunk by this factor.
+_TAIL_DECAY = 1e-6
+# Keeps the Hessian in a free start definite where the cost does not see a state.
+_START_PADDING = 1e-6
+
+
+class Failure(enum.Enum):
+    INFEASIBLE = "no input keeps the limits"
+    DOUBTFUL = "no input keeps the limits of the coarse plant, which is much like the true one"
+    UNFINISHED = "LQR does not keep the limits from the last state"
+
+
+class Plan(NamedTuple):
+    """An admissible trajectory of the plant coarsened by `stride`, after which LQR takes over."""
+
+    states: Float[np.ndarray, "steps+1 nx"]
+    inputs: Float[np.ndarray, "steps nu"]
+    # The cost to go from each state.
+    costs: Float[np.ndarray, " steps+1"]
+    stride: int
+    # How many steps of the true plant pass before the plan follows LQR.
+    constrained_steps: int
+
+
+class TwoSided(NamedTuple):
+    """low <= rows y <= high. Pairing opposite limits halves the solver's work."""
+
+    rows: Float[np.ndarray, "m n"]
+    low: Float[np.ndarray, " m"]
+    high: Float[np.ndarray, " m"]
+
+
+def two_sided(rows: Float[np.ndarray, "k n"], bounds: Float[np.ndarray, " k"]) -> TwoSided:
+    if not len(rows):
+        return TwoSided(rows, bounds, bounds)
+    signs = np.sign(rows[np.arange(len(rows)), np.abs(rows).round(12).argmax(1)])
+    upward = rows * signs[:, None]
+    _, first, labels = np.unique(upward.round(14), axis=0, return_index=True, return_inverse=True)
+    low = np.full(len(first), -_NO_BOUND)
+    high = np.full(len(first), _NO_BOUND)
+    np.maximum.at(low, labels[signs < 0], -bounds[signs < 0])
+    np.minimum.at(high, labels[signs > 0], bounds[signs > 0])
+    return TwoSided(upward[first], low, high)
+
+
+def tail_rows(limits: Float[np.ndarray, "m nx"], loop: Float[np.ndarray, "nx nx"]) -> np.ndarray:
+    """The limits at later and later steps of a stable loop, of shape (times, m, nx)."""
+    powers, time = [np.eye(len(loop))], 0
+    while np.abs(powers[-1]).max() > _TAIL_DECAY:
+        gap = 1 if time < _DENSE_TAIL else int(time * (_TAIL_GROWTH - 1))
+        powers.append(powers[-1] @ np.linalg.matrix_power(loop, gap))
+        time += gap
+    return limits @ np.array(powers)
+
+
+class _Program:
+    """Minimise ½ wᵀ hessian w + gradient w subject to low <= rows w <= high, warm."""
+
+    def __init__(self, hessian: np.ndarray, rows: np.ndarray) -> None:
+        lengths = np.linalg.norm(rows, axis=1)
+        self.live = lengths > 1e-13 * lengths.max(initial=0.0)
+        self.hessian = np.ascontiguousarray(hessian)
+        self.lengths = lengths[self.live]
+        self.rows = np.ascontiguousarray(rows[self.live] / self.lengths[:, None])
+        self.model = None
+        self.work = 0
+
+    def solve(
+        self, gradient: np.ndarray, low: np.ndarray, high: np.ndarray
+    ) -> np.ndarray | Failure:
+        fixed = ~self.live
+        if (low[fixed] > _FEASIBILITY).any() or (high[fixed] < -_FEASIBILITY).any():
+            return Failure.INFEASIBLE
+        low = (low[self.live] / self.lengths).clip(-_NO_BOUND)
+        high = (high[self.live] / self.lengths).clip(max=_NO_BOUND)
+        if self.model is None:
+            self.model = daqp.Model()  # pyright: ignore[reportAttributeAccessIssue]
+            accuracy = _FEASIBILITY / max(self.lengths.max(initial=0.0), 1e-3)
+            self.model.settings = {"primal_tol": accuracy, "iter_limit": 20 * len(gradient) + 100}
+            ready = self.model.setup(self.hessian, gradient, self.rows, high, low)[0]
+        else:
+            ready = self.model.update(f=gradient, bupper=high, blower=low)
+        if ready < 0:
+            self.model = None
+            return Failure.UNFINISHED
+        solution, _, status, details = self.model.solve()
+        self.work += (details["iterations"] + 1) * self.rows.size
+        if status > 0:
+            return solution
+        # The working set of a failed solve is no start for the next.
+        self.model.update(sense=np.zeros(len(high), np.intc))
+        return Failure.INFEASIBLE if status == _INFEASIBLE else Failure.UNFINISHED
+
+
+class Condensed:
+    """With u = gain x + curvature^(-1/2) w, the cost is x₀ᵀ to_go x₀ + |w|².
+
+    The horizon has no terminal limit. So a program without a solution proves the start
+    infeasible, and a solution whose LQR tail keeps the limits is optimal for all time.
+    """
+
+    def __init__(
+        self, plant: LinearQuadratic, regulator: Regulator, steps: int, stride: int
+    ) -> None:
+        """`plant` is already coarsened by `stride`. Its weight prices the plans."""
+        self.plant, self.regulator, self.steps, self.stride = plant, regulator, steps, stride
+        nx, nu = plant.nx, plant.nu
+        root = np.linalg.inv(np.linalg.cholesky(regulator.curvature)).T
+        # Each state and input as a linear function of (x₀, w).
+        self.states = np.zeros((steps + 1, nx, nx + steps * nu))
+        self.states[0, :, :nx] = np.eye(nx)
+        self.inputs = np.zeros((steps, nu, nx + steps * nu))
+        for step in range(steps):
+            self.inputs[step] = regulator.gain @ self.states[step]
+            self.inputs[step, :, nx + step * nu : nx + (step + 1) * nu] = root
+            self.states[step + 1] = plant.A @ self.states[step] + plant.B @ self.inputs[step]
+        limits = two_sided(plant.rows, plant.bounds)
+        rows = limits.rows @ np.concatenate([self.states[:-1], self.inputs], axis=1)
+        self.limits = TwoSided(
+            rows.reshape(-1, rows.shape[-1]),
+            np.tile(limits.low, steps),
+            np.tile(limits.high, steps),
+        )
+        feedback = np.r_[np.eye(nx), regulator.gain]
+        self.tail = tail_rows(plant.rows @ feedback, regulator.loop)
+        self.tail_cost = summed_cost(
+            regulator.loop, feedback.T @ plant.weight @ feedback
+        )
+        self.programs: dict[str, _Program] = {}
+
+    @property
+    def work(self) -> int:
+        """About how many multiplications the solver has spent."""
+        return sum(program.work for program in self.programs.values())
+
+    def follows_lqr(self, x: Float[np.ndarray, " nx"]) -> bool:
+        return bool((self.tail @ x <= self.plant.bounds + _FEASIBILITY).all())
+
+    def costs_to_go(
+        self, states: Float[np.ndarray, "steps+1 nx"], inputs: Float[np.ndarray, "steps nu"]
+    ) -> Float[np.ndarray, " steps+1"]:
+        tail = states[-1] @ self.tail_cost @ states[-1]
+        stages = np.r_[self.plant.stage_costs(states[:-1], inputs), tail]
+        return np.cumsum(stages[::-1])[::-1]
+
+    def plan(self, start: Float[np.ndarray, " nx"]) -> Plan | Failure:
+        nx, size = self.plant.nx, self.steps * self.plant.nu
+        if self.follows_lqr(start):
+            return self._finished(np.r_[start, np.zeros(size)])
+        if "fixed start" not in self.programs:
+            self.programs["fixed start"] = _Program(np.eye(size), self.limits.rows[:, nx:])
+        used = self.limits.rows[:, :nx] @ start
+        found = self.programs["fixed start"].solve(
+            np.zeros(size), self.limits.low - used, self.limits.high - used
+        )
+        return found if isinstance(found, Failure) else self._finished(np.r_[start, found])
+
+    def farthest(self, reward: Float[np.ndarray, " nx"], region: Polytope) -> Plan | Failure:
+        """The plan from the start in `region` with the most reward x₀ less the cost.
+
+        Every call must pass the same region.
+        """
+        nx, size = self.plant.nx, self.steps * self.plant.nu
+        if "free start" not in self.programs:
+            to_go = self.regulator.to_go
+            to_go = to_go + _START_PADDING * np.abs(to_go).max() * np.eye(nx)
+            rows = np.r_[self.limits.rows, np.pad(region.H, ((0, 0), (0, size)))]
+            hessian = np.asarray(block_diag(to_go, np.eye(size)))
+            self.programs["free start"] = _Program(hessian, rows)
+        found = self.programs["free start"].solve(
+            np.r_[-reward / 2, np.zeros(size)],
+            np.r_[self.limits.low, np.full(len(region.h), -_NO_BOUND)],
+            np.r_[self.limits.high, region.h],
+        )
+        return found if isinstance(found, Failure) else self._finished(found)
+
+    def _finished(self, unknowns: np.ndarray) -> Plan | Failure:
+        plant = self.plant
+        states, inputs = self.states @ unknowns, self.inputs @ unknowns
+        breach = np.c_[states[:-1], inputs] @ plant.rows.T - plant.bounds
+        if not self.follows_lqr(states[-1]) or breach.max(initial=0.0) > 100 * _FEASIBILITY:
+            return Failure.UNFINISHED
+        departures = np.flatnonzero(np.abs(unknowns[plant.nx :]) > 1e-9 * np.abs(unknowns).max())
+        constrained = departures[-1] // plant.nu + 1 if len(departures) else 0
+        costs = self.costs_to_go(states, inputs)
+        return Plan(states, inputs, costs, self.stride, int(constrained) * self.stride)

@@ -1,0 +1,42 @@
+"""How much of a region's feasible states a domain holds."""
+
+import numpy as np
+from jaxtyping import Float
+
+from .._geometry.hull import convex_hull
+from .._geometry.polytope import Polytope
+from .condensed import Failure
+from .planner import Planner
+from .rays import draw_rays
+
+_RAYS = 100
+# Each ray is searched up to this multiple of the domain, by this many halvings. Its first trial
+# is this near, since it mostly ends the search.
+_FARTHEST = 64.0
+_HALVINGS = 7
+_FIRST_TRIAL = 1.03
+
+
+def _feasible_reach(planner: Planner, point: Float[np.ndarray, " nx"], exit: float) -> float:
+    """The multiple of a feasible point, up to `exit`, at which its ray turns infeasible."""
+
+    def feasible(multiple: float) -> bool:
+        return planner.plan(multiple * point) not in (Failure.INFEASIBLE, Failure.DOUBTFUL)
+
+    if exit <= _FIRST_TRIAL or not feasible(_FIRST_TRIAL):
+        return min(exit, 1.0)
+    low, high = _FIRST_TRIAL, min(exit, _FARTHEST)
+    for _ in range(_HALVINGS):
+        middle = np.sqrt(low * high)
+        low, high = (middle, high) if feasible(middle) else (low, middle)
+    return float(low)
+
+
+def covered_share(planner: Planner, region: Polytope, rim: Float[np.ndarray, "v nx"]) -> float:
+    """An estimate, along rays, for the domain with these vertices; in the planner's units."""
+    hull = convex_hull(rim)
+    rng = np.random.default_rng(0)
+    rays = draw_rays(rim[hull.simplices], hull.normals[hull.owners], region, _RAYS, rng)
+    pairs = zip(rays.points, rays.exits, strict=True)
+    reaches = np.array([_feasible_reach(planner, point, exit) for point, exit in pairs])
+    return float(1 / np.mean((reaches / rays.exits.clip(max=1)) ** rim.shape[1]))

@@ -1,0 +1,68 @@
+"""The linear-quadratic problem that guides a design, whatever its cost and uncertainty."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from .._geometry import tolerances
+from .._geometry.approximation import box_around, inner_polytope
+from .._invariance.target_cost import TargetCost
+from .._problem.costs import Cost, QuadraticCost, Units, joint_weight
+from .._problem.limits import unstable_rows
+from .._problem.scaling import Scaled
+from .._problem.system import stage_limits
+from .._problem.uncertainty import mean_model
+from .condensed import Failure, Plan
+from .long_plan import long_plan
+from .planner import Planner
+from .regulator import LinearQuadratic
+
+# A start that rounding has put just outside the feasible states is moved in by this share, which
+# is well within what a controller counts as its boundary.
+_NUDGE = tolerances.VERIFICATION / 2
+
+
+class Guide(NamedTuple):
+    planner: Planner
+    units: Units
+
+    def plan(self, start: Float[np.ndarray, " nx"]) -> Plan | Failure:
+        """The plan, in scaled units, from a start that is measured from the set-point."""
+        scaled = start / self.units.state
+        found = self.planner.plan(scaled)
+        if not isinstance(found, Plan):
+            found = self.planner.plan(scaled * (1 - _NUDGE))
+        if found in (Failure.UNFINISHED, Failure.DOUBTFUL):
+            found = long_plan(self.planner.shortest, scaled * (1 - _NUDGE))
+        return found
+
+    def calm_extent(self) -> Float[np.ndarray, " nx"]:
+        """How far along each axis LQR keeps the limits, on the more generous side."""
+        bounds, tail = self.planner.plant.bounds, self.planner.shortest.tail
+        # A limit through the set-point has no scale.
+        away = bounds > tolerances.INCIDENCE * bounds.clip(max=1).max(initial=0.0)
+        loads = tail[:, away] / bounds[away, None]
+        load = np.minimum(loads.max((0, 1), initial=0.0), (-loads).max((0, 1), initial=0.0))
+        return np.divide(self.units.state, load, out=np.full(len(load), np.inf), where=load > 0)
+
+
+def _weight(cost: Cost, size: int) -> Float[np.ndarray, "size size"]:
+    weight = joint_weight(cost) if isinstance(cost, QuadraticCost | TargetCost) else None
+    return np.eye(size) if weight is None or not weight.any() else weight
+
+
+def guide_for(problem: Scaled, contraction: float = 1.0) -> Guide:
+    """For the mean model, with the cost's quadratic weights or else unit ones.
+
+    A set contracts at λ exactly if it is invariant for the plant (A, B) / λ.
+    """
+    system = problem.system
+    A, B = (part / contraction for part in mean_model(system))
+    rows, bounds = stage_limits(system, inner_polytope)
+    # These follow from the others, but show an infeasible start at a short horizon.
+    modes, reach = unstable_rows(A, B, np.abs(box_around(system.input_set)).max(0))
+    rows = np.r_[rows, np.pad(modes, ((0, 0), (0, system.nu)))]
+    weight = _weight(problem.cost, system.nx + system.nu)
+    plant = LinearQuadratic(A, B, weight, rows, np.r_[bounds, reach])
+    return Guide(Planner(plant), problem.units)

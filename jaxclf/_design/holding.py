@@ -1,0 +1,91 @@
+"""Extend a contractive domain until it holds the starts."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from .._geometry import tolerances
+from .._geometry.polytope import Polytope
+from .._invariance.invariant import predecessors
+from .._problem.scaling import PolytopicSystem, Scaled
+from .._problem.uncertainty import extreme_cases
+from .bellman import inward_inputs
+from .chains import links
+from .condensed import Plan
+from .guide import guide_for
+
+# Backward steps are exact, and so limited in their number and their size.
+_MOST_STEPS = 300
+_MOST_VERTICES = 2000
+_MOST_LINKS = 5000
+
+
+class Extension(NamedTuple):
+    """More vertices, whose inputs lead into their own hull and on into the domain."""
+
+    states: Float[np.ndarray, "k nx"]
+    inputs: Float[np.ndarray, "k nu"]
+
+
+def outside(domain: Polytope, states: Float[np.ndarray, "k nx"]) -> np.ndarray:
+    return domain.excess(states) > tolerances.INCIDENCE
+
+
+def _along_trajectories(
+    problem: Scaled, domain: Polytope, starts: np.ndarray, contraction: float
+) -> Extension | None:
+    guide = guide_for(problem, contraction)
+    states, inputs = [], []
+    for start in starts:
+        if not outside(domain, start):
+            continue
+        plan = guide.plan(start * problem.units.state)
+        chain = links(guide.planner, plan if isinstance(plan, Plan) else None)
+        for link, _ in zip(chain, range(_MOST_LINKS), strict=False):
+            states.append(link.states)
+            inputs.append(link.inputs)
+            if not outside(domain, link.next_state):
+                break
+        else:
+            return None
+    return Extension(np.concatenate(states), np.concatenate(inputs))
+
+
+def _by_backward_steps(
+    system: PolytopicSystem,
+    domain: Polytope,
+    core: np.ndarray,
+    starts: np.ndarray,
+    contraction: float,
+) -> Extension | None:
+    for _ in range(_MOST_STEPS):
+        earlier = predecessors(system, domain, contraction, core)
+        if earlier is None or len(earlier.vertices) > _MOST_VERTICES:
+            return None
+        if not outside(earlier, starts).any():
+            x = earlier.vertices
+            return Extension(x, inward_inputs(system, domain.H, domain.h, core, x, contraction)[0])
+        if not outside(domain, earlier.vertices).any():
+            return None
+        domain = earlier
+    return None
+
+
+def extension(
+    problem: Scaled,
+    system: PolytopicSystem,
+    rim: Float[np.ndarray, "v nx"],
+    core: Float[np.ndarray, "t nx"],
+    starts: Float[np.ndarray, "k nx"],
+    contraction: float,
+) -> Extension | None:
+    """What the domain with the vertices `rim` lacks to hold the starts; None if none is found."""
+    domain = Polytope.from_vertices(rim) if len(starts) else None
+    if domain is None or not outside(domain, starts).any():
+        return Extension(np.zeros((0, system.nx)), np.zeros((0, system.nu)))
+    if len(extreme_cases(system)[0]) == 1 and contraction > 0:
+        found = _along_trajectories(problem, domain, starts, contraction)
+        if found is not None:
+            return found
+    return _by_backward_steps(system, domain, core, starts, contraction)

@@ -1,0 +1,37 @@
+"""One optimal trajectory over thousands of steps, by a sparse solver."""
+
+import numpy as np
+from jaxtyping import Float
+
+from .._geometry.conic import solve_conic
+from .._geometry.nearest import square_root
+from .condensed import Condensed, Failure, Plan
+
+_HORIZONS = (512, 2048, 8192)
+# The solver's error must not pass for a breach of a limit of size 1, nor hide one.
+_ACCURACY = 1e-11
+_BREACH = 1e-9
+
+
+def long_plan(lqr: Condensed, start: Float[np.ndarray, " nx"]) -> Plan | Failure:
+    """The plan of the true plant, for a start that needs more steps than the planner affords."""
+    import cvxpy as cp
+
+    plant = lqr.plant
+    for steps in _HORIZONS:
+        x, u = cp.Variable((steps + 1, plant.nx)), cp.Variable((steps, plant.nu))
+        pairs = cp.hstack([x[:-1], u])
+        constraints = [x[0] == start, x[1:] == x[:-1] @ plant.A.T + u @ plant.B.T]
+        constraints.append(pairs @ plant.rows.T <= np.tile(plant.bounds, (steps, 1)))
+        cost = cp.sum_squares(pairs @ square_root(plant.weight))
+        cost += cp.sum_squares(x[-1] @ square_root(lqr.tail_cost))
+        problem = cp.Problem(cp.Minimize(cost / steps), constraints)
+        if not solve_conic(problem, _ACCURACY):
+            return Failure.INFEASIBLE if problem.status == cp.INFEASIBLE else Failure.UNFINISHED
+        states, inputs = np.asarray(x.value), np.asarray(u.value)
+        breach = (np.asarray(pairs.value) @ plant.rows.T - plant.bounds).max()
+        if breach <= _BREACH and lqr.follows_lqr(states[-1]):
+            departures = np.abs(inputs - states[:-1] @ lqr.regulator.gain.T).max(1) > 1e3 * _BREACH
+            constrained = int(np.flatnonzero(departures).max(initial=-1)) + 1
+            return Plan(states, inputs, lqr.costs_to_go(states, inputs), 1, constrained)
+    return Failure.UNFINISHED

@@ -1,0 +1,113 @@
+"""A constrained linear-quadratic problem as plain matrices, and its unconstrained optimum."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.linalg import solve_discrete_are
+
+from .._invariance.gains import spectral_radius
+
+# Shares of the largest weight that are added to every state and input, in turn, where the cost
+# alone leaves a mode undamped or the input undetermined.
+_PADDINGS = (0.0, 1e-9, 1e-7, 1e-5, 1e-3, 1e-1)
+# A closed loop that is slower than this counts as undamped while there is padding left to try.
+_SLOWEST = 1 - 1e-5
+# Beyond this condition number, the input's Hessian does not determine the input.
+_UNDETERMINED = 1e9
+
+
+class LinearQuadratic(NamedTuple):
+    """x⁺ = A x + B u at the cost (x, u)ᵀ weight (x, u), with rows (x, u) <= bounds."""
+
+    A: Float[np.ndarray, "nx nx"]
+    B: Float[np.ndarray, "nx nu"]
+    weight: Float[np.ndarray, "nx+nu nx+nu"]
+    rows: Float[np.ndarray, "m nx+nu"]
+    bounds: Float[np.ndarray, " m"]
+
+    @property
+    def nx(self) -> int:
+        return self.B.shape[0]
+
+    @property
+    def nu(self) -> int:
+        return self.B.shape[1]
+
+    def successors(
+        self, x: Float[np.ndarray, "... nx"], u: Float[np.ndarray, "... nu"]
+    ) -> Float[np.ndarray, "... nx"]:
+        return x @ self.A.T + u @ self.B.T
+
+    def stage_costs(
+        self, x: Float[np.ndarray, "... nx"], u: Float[np.ndarray, "... nu"]
+    ) -> Float[np.ndarray, "..."]:
+        pairs = np.concatenate([x, u], axis=-1)
+        return np.sum(pairs @ self.weight * pairs, axis=-1)
+
+    def state_limits(self) -> tuple[Float[np.ndarray, "k nx"], Float[np.ndarray, " k"]]:
+        """The rows and bounds that involve no input."""
+        chosen = ~self.rows[:, self.nx :].any(1)
+        return self.rows[chosen, : self.nx], self.bounds[chosen]
+
+    def coarsened(self, stride: int) -> "LinearQuadratic":
+        """The plant that goes `stride` times as far along the same line, at that times the cost.
+
+        The true successor lies on the chord, so by convexity a control Lyapunov function of the
+        coarse plant is one of this plant too, with the same inputs.
+        """
+        identity = np.eye(self.nx)
+        A = identity + stride * (self.A - identity) if stride > 1 else self.A
+        return self._replace(A=A, B=stride * self.B, weight=stride * self.weight)
+
+
+class Regulator(NamedTuple):
+    """LQR. With u = gain x + v, the cost from x is xᵀ to_go x plus each step's vᵀ curvature v."""
+
+    gain: Float[np.ndarray, "nu nx"]
+    loop: Float[np.ndarray, "nx nx"]
+    to_go: Float[np.ndarray, "nx nx"]
+    curvature: Float[np.ndarray, "nu nu"]
+
+
+def summed_cost(
+    loop: Float[np.ndarray, "nx nx"], weight: Float[np.ndarray, "nx nx"]
+) -> Float[np.ndarray, "nx nx"]:
+    """The matrix of the sum of xᵀ weight x along a stable loop, by doubling the steps.
+
+    SciPy's Lyapunov solvers lose their digits, and warn, when the states' scales differ widely.
+    """
+    while np.abs(loop).max() > np.finfo(float).eps:
+        weight = weight + loop.T @ weight @ loop
+        loop = loop @ loop
+    return weight
+
+
+def _padded_regulator(plant: LinearQuadratic, padding: float) -> Regulator | None:
+    A, B, nx = plant.A, plant.B, plant.nx
+    size = np.diag(plant.weight).max()
+    weight = plant.weight / size + padding * np.eye(len(plant.weight))
+    Q, R, N = weight[:nx, :nx], weight[nx:, nx:], weight[:nx, nx:]
+    try:
+        to_go = solve_discrete_are(A, B, Q, R, s=N)
+    except (np.linalg.LinAlgError, ValueError):
+        return None
+    curvature = R + B.T @ to_go @ B
+    spectrum = np.linalg.eigvalsh(curvature)
+    if not spectrum[0] * _UNDETERMINED > max(spectrum[-1], 1e-6):
+        return None
+    gain = -np.linalg.solve(curvature, B.T @ to_go @ A + N.T)
+    return Regulator(gain, A + B @ gain, size * to_go, size * curvature)
+
+
+def stabilising_regulator(plant: LinearQuadratic) -> Regulator | None:
+    """The optimal stabilising gain, for the least padding that has one; None if none has."""
+    stable = None
+    for padding in _PADDINGS:
+        found = _padded_regulator(plant, padding)
+        radius = np.inf if found is None else spectral_radius(found.loop)
+        if radius < _SLOWEST:
+            return found
+        if radius < 1 - 1e-9:
+            stable = found
+    return stable

@@ -1,0 +1,64 @@
+"""The first points of M: a small hull on which the law is LQR."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Float
+
+from .._geometry.mesh import Mesh
+from .chains import Link, Points, chain_points, joined, links, lowered
+from .condensed import Plan
+from .planner import Planner
+
+# The cross stays this factor inside the states from which LQR keeps the limits.
+_CLEARANCE = 1.1
+# A chain ends once it is within this share of the cross.
+_DEEP = 0.5
+# The chains are cut at each of these lengths in turn, until their hull is valid and no height is
+# more than so many times the optimal cost.
+_LENGTHS = 2 ** np.arange(11)
+_LOOSEST = 100.0
+
+
+def _tips(planner: Planner) -> Float[np.ndarray, "nx nx"]:
+    """Axes of a level set of LQR's cost, scaled to fit the limits and the unit box."""
+    lqr = planner.shortest
+    spectrum, basis = np.linalg.eigh(lqr.tail_cost)
+    axes = (basis / np.sqrt(spectrum)).T
+    reach = (np.abs(axes @ lqr.tail.mT) / planner.plant.bounds).max(initial=0.0)
+    return axes / max(np.abs(axes).max(), _CLEARANCE * reach)
+
+
+def _until_deep(planner: Planner, tip: np.ndarray, to_cross: np.ndarray) -> Iterator[Link]:
+    plan = planner.plan(tip)
+    for link in links(planner, plan if isinstance(plan, Plan) else None):
+        yield link
+        if np.abs(link.next_state @ to_cross).sum() <= _DEEP:
+            return
+
+
+def seed_points(planner: Planner) -> Points | None:
+    """The set-point and a chain from each tip of a cross; None if their hull is never valid."""
+    plant, tips = planner.plant, _tips(planner)
+    sources = [_until_deep(planner, tip, np.linalg.inv(tips)) for tip in np.r_[tips, -tips]]
+    chains: list[list[Link]] = [[] for _ in sources]
+    origin = Points(np.zeros((1, plant.nx)), np.zeros((1, plant.nu)), np.zeros(1))
+    for length in _LENGTHS:
+        for chain, source in zip(chains, sources, strict=True):
+            chain += itertools.islice(source, length - len(chain))
+        if not all(chains):
+            return None
+        ideal = joined([origin, *(chain_points(plant, c, c[-1].next_cost) for c in chains)])
+        mesh = Mesh(ideal.states, ideal.heights)
+        if not mesh.locate(plant.successors(ideal.states, ideal.inputs)).inside.all():
+            continue
+        try:
+            seed = lowered(plant, mesh, ideal)
+        except RuntimeError:
+            # The factorisation is singular: some vertices lead only to one another.
+            continue
+        ratios = seed.heights[1:] / ideal.heights[1:]
+        if ratios.min() > 0 and ratios.max() < _LOOSEST:
+            return seed
+    return None

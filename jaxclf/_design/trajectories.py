@@ -1,0 +1,158 @@
+"""Grow the vertices of M from optimal trajectories, where samples show that they are lacking."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from tqdm import tqdm
+
+from .._geometry.mesh import Mesh
+from .._geometry.polytope import Polytope
+from .audit import Auditor
+from .chains import Points, chains_into, joined, lowered
+from .condensed import Plan
+from .planner import Planner
+from .seed import seed_points
+
+# Growth stops when the regret and the missed states add up to less than a tolerance that rises
+# with the size, since each halving of it costs ever more facets: 0.6 % at 500, 2.4 % at 50,000.
+_TOLERANCE = 0.006
+_TOLERANCE_SIZE = 500
+_TOLERANCE_POWER = 0.3
+# A missed state has no guarantee at all, so it weighs this many times a share of regret.
+_MISS_WEIGHT = 3.0
+# Each round adds this share of the vertices, or this many: more would crowd the same places.
+_GROWTH = 0.3
+_LEAST_GROWTH = 24
+# Neither kind of point ever gets less than this share of a round.
+_LEAST_SHARE = 0.15
+# Samples for each chain that is wanted, and the fewest that give a usable estimate.
+_SAMPLES_PER_CHAIN = 3
+_LEAST_SAMPLES = 150
+# Limits on the effort, counted in rounds and multiplications so that a design repeats exactly.
+_MOST_ROUNDS = 60
+_MOST_WORK = 4e10
+# The starts' chains join in batches, since later starts often lie inside the earlier ones' hull.
+_STARTS_AT_ONCE = 16
+# The facets count as spent from this share on.
+_SPENT = 0.97
+
+
+class Growth(NamedTuple):
+    """Valid sets of points, each larger than the one before, and whether the last is enough."""
+
+    stages: list[Points]
+    finished: bool
+
+
+class Routes(NamedTuple):
+    """Plans whose starts the domain must hold, and the planner that made them."""
+
+    planner: Planner
+    plans: list[Plan]
+
+
+class _Hull(NamedTuple):
+    """Points, all of them vertices of their mesh or above it."""
+
+    points: Points
+    mesh: Mesh
+    facets: int
+
+    @property
+    def vertices(self) -> Points:
+        return self.points.take(self.mesh.vertices)
+
+
+def _hull_of(planner: Planner, parts: list[Points]) -> _Hull:
+    points = joined(parts)
+    mesh = Mesh(points.states, points.heights)
+    walls = len(np.unique(mesh.sides().normals.round(7), axis=0))
+    return _Hull(lowered(planner.plant, mesh, points), mesh, len(mesh.simplices) + walls)
+
+
+def _holding(planner: Planner, hull: _Hull, routes: Routes, facets: int) -> _Hull | None:
+    """The hull grown to hold the start of every plan; None if that takes too many facets."""
+    moving = (plan for plan in routes.plans if plan.states[0].any())
+    waiting = sorted(moving, key=lambda plan: -plan.costs[0])
+    while waiting and hull.facets <= facets:
+        batch, waiting = waiting[:_STARTS_AT_ONCE], waiting[_STARTS_AT_ONCE:]
+        chains = chains_into(routes.planner, hull.mesh, hull.points, batch, patient=True)
+        if len(chains) < len(batch):
+            return None
+        hull = _hull_of(planner, [hull.vertices, *chains])
+        if waiting:
+            inside = hull.mesh.locate(np.array([plan.states[0] for plan in waiting])).inside
+            waiting = [plan for plan, held in zip(waiting, inside, strict=True) if not held]
+    return hull if hull.facets <= facets else None
+
+
+def _first_chains(chains: list[Points], room: float) -> list[Points]:
+    """As many as have about `room` points, and at least one."""
+    before = np.cumsum([0, *(len(chain.heights) for chain in chains)])
+    return [chain for chain, count in zip(chains, before, strict=False) if count < room]
+
+
+def _extended(planner: Planner, hull: _Hull, chains: list[Points], facets: int) -> _Hull | None:
+    """The hull with as many of the chains as the facets allow; None if not even one."""
+    while chains:
+        larger = _hull_of(planner, [hull.vertices, *chains])
+        if larger.facets <= facets:
+            return larger
+        chains = chains[1::2]
+    return None
+
+
+def grow_points(
+    planner: Planner, region: Polytope, starts: list[Routes], facets: int, bar: tqdm
+) -> Growth:
+    """Points that hold the plans' starts and cover the region, with at most about `facets`."""
+    seed = seed_points(planner)
+    hull = seed and _hull_of(planner, [seed])
+    for routes in starts:
+        hull = hull and _holding(planner, hull, routes, facets)
+    if hull is None:
+        return Growth([], False)
+    rng, stages = np.random.default_rng(0), [hull.vertices]
+    moving = [plan for plan in starts[0].plans if plan.states[0].any()]
+    first_states = _first_states(planner, moving[:_STARTS_AT_ONCE])
+    # For the chains that widen the domain and those that lower the cost: their share of the next
+    # round's points, and the mean length of the last round's.
+    shares, lengths = np.full(2, 0.5), np.full(2, 5.0)
+    shortfalls = [np.inf]
+    for _ in range(_MOST_ROUNDS):
+        bar.update(hull.facets - bar.n)
+        if hull.facets >= _SPENT * facets or planner.work > _MOST_WORK:
+            break
+        count = len(hull.mesh.vertices)
+        affordable = 0.8 * (facets - hull.facets) * count / hull.facets
+        rooms = shares * min(max(_GROWTH * count, _LEAST_GROWTH), affordable)
+        wanted = np.ceil(rooms / lengths).astype(int)
+        samples = np.maximum(_SAMPLES_PER_CHAIN * wanted, _LEAST_SAMPLES)
+        auditor = Auditor(planner, region, hull.mesh, hull.points, rng)
+        missed = auditor.missed_states(samples[0], wanted[0])
+        costly = auditor.costly_states(first_states, samples[1], wanted[1])
+        needs = np.array([_MISS_WEIGHT * missed.shortfall, costly.shortfall])
+        shortfalls.append(needs.sum())
+        # One round's samples may be lucky, so the last two count.
+        size = max(hull.facets / _TOLERANCE_SIZE, 1.0)
+        if np.mean(shortfalls[-2:]) < _TOLERANCE * size**_TOLERANCE_POWER:
+            return Growth(stages, True)
+        shares = (needs / (needs.sum() or 1.0)).clip(_LEAST_SHARE, 1 - _LEAST_SHARE)
+        chains = []
+        for kind, finding in enumerate((missed, costly)):
+            found = chains_into(planner, hull.mesh, hull.points, finding.plans)
+            if found:
+                lengths[kind] = np.mean([len(chain.heights) for chain in found])
+            chains += _first_chains(found, 1.5 * rooms[kind])
+        larger = _extended(planner, hull, chains, facets)
+        if larger is not None:
+            hull = larger
+            stages.append(hull.vertices)
+        elif chains:
+            break
+    return Growth(stages, False)
+
+
+def _first_states(planner: Planner, plans: list[Plan]) -> Float[np.ndarray, "k nx"]:
+    return np.reshape([plan.states[0] for plan in plans], (-1, planner.plant.nx))

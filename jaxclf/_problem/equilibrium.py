@@ -1,0 +1,138 @@
+"""Check a set-point, and complete it to an exact equilibrium x = A x + B u."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.linalg import null_space
+
+from .._geometry import tolerances
+from .._geometry.enumeration import minimize_linear
+
+# Three digits are off by up to half a per cent, and one entry may have to make up for two.
+_ROUNDING = 0.01
+# An entry this small beside the largest is 0, and a residual this small beside its terms too.
+_NEGLIGIBLE = 1e-12
+# An entry that was rounded to 0 may have been this share of the largest.
+_ROUNDED_AWAY = 5e-4
+
+
+class Equilibrium(NamedTuple):
+    state: Float[np.ndarray, " nx"]
+    input: Float[np.ndarray, " nu"]
+
+
+def _nearest(
+    rows: np.ndarray, bounds: np.ndarray, point: np.ndarray, freedom: np.ndarray
+) -> np.ndarray | None:
+    """The least change, in units of `freedom`, that gives rows y = bounds; None if none does.
+
+    Entries whose freedom is infinite are unknowns, and take the least norm.
+    """
+    unknown = np.isinf(freedom)
+    freedom = np.where(unknown, 0.0, freedom)
+    terms = np.abs(rows) @ (np.abs(point) + freedom) + np.abs(bounds)
+    sizes = np.where(terms > 0, terms, np.abs(rows).max(1).clip(1e-300) * (terms.max() or 1.0))
+    rows, bounds = rows / sizes[:, None], bounds / sizes
+    lengths = np.linalg.norm(rows[:, unknown], axis=0).clip(1e-300)
+    binding = null_space((rows[:, unknown] / lengths).T, _NEGLIGIBLE).T if unknown.any() else None
+    residual = bounds - rows @ point
+    movable = rows * freedom
+    if binding is not None:
+        movable, residual = binding @ movable, binding @ residual
+    found = point.copy()
+    if np.abs(residual).max(initial=0.0) > _NEGLIGIBLE:
+        found += freedom * np.linalg.lstsq(movable, residual, rcond=_NEGLIGIBLE)[0]
+    if unknown.any():
+        found[unknown] = np.linalg.lstsq(rows[:, unknown], bounds - rows @ found)[0]
+    return found if np.abs(bounds - rows @ found).max() <= 100 * _NEGLIGIBLE else None
+
+
+def _unrounded(
+    balance: np.ndarray,
+    point: np.ndarray,
+    given: np.ndarray,
+    limits: np.ndarray,
+    bounds: np.ndarray,
+) -> np.ndarray | None:
+    """The equilibrium that rounds to the given entries of `point`, if there is one."""
+    largest = np.abs(point).max()
+    allowed = np.maximum(_ROUNDING * np.abs(point), _NEGLIGIBLE * largest)
+    short = np.array([float(f"{entry:.2g}") == entry for entry in point])
+    # Entries such as 8 or 0.25 are likely meant as they stand, so they move only if they must.
+    freedoms = (
+        np.where(short, 0.0, allowed),
+        allowed,
+        np.where(point == 0, _ROUNDED_AWAY * largest, allowed),
+    )
+    # A set-point on a limit stays on it.
+    touched = ~limits[:, ~given].any(1) & np.isclose(limits @ point, bounds, _NEGLIGIBLE, 0.0)
+    rows = np.r_[balance, limits[touched]]
+    goals = np.r_[np.zeros(len(balance)), bounds[touched]]
+    for freedom in freedoms:
+        found = _nearest(rows, goals, point, np.where(given, freedom, np.inf))
+        if found is not None and (np.abs(found - point) <= freedom)[given].all():
+            return found
+    return None
+
+
+def _within_limits(
+    balance: np.ndarray,
+    point: np.ndarray,
+    given: np.ndarray,
+    limits: np.ndarray,
+    bounds: np.ndarray,
+) -> np.ndarray:
+    """Where the unknown entries are not unique and break a limit, those deepest in the limits."""
+    room = bounds - limits @ point
+    free = null_space(balance[:, ~given]) if not given.all() else np.zeros((0, 0))
+    rows = limits[:, ~given] @ free
+    movable = np.abs(rows).max(1, initial=0.0) > tolerances.INCIDENCE
+    if (room[movable] >= 0).all():
+        return point
+    depth = np.eye(free.shape[1] + 1)[-1]
+    rows = np.r_[np.c_[rows[movable], np.ones(movable.sum())], [depth]]
+    deepest = minimize_linear(-depth, rows, np.r_[room[movable], np.abs(room[movable]).max()])
+    moved = point.copy()
+    moved[~given] += free @ deepest.x[:-1]
+    return moved
+
+
+def listed(vector: Float[np.ndarray, " n"]) -> str:
+    """A vector as one would type it, with enough digits to be accepted."""
+    noise = _NEGLIGIBLE * np.abs(vector).max()
+    return "[" + ", ".join(f"{entry if abs(entry) > noise else 0:.6g}" for entry in vector) + "]"
+
+
+def find_equilibrium(
+    A: Float[np.ndarray, "nx nx"],
+    B: Float[np.ndarray, "nx nu"],
+    state: Float[np.ndarray, " nx"] | None,
+    input: Float[np.ndarray, " nu"] | None,
+    limits: Float[np.ndarray, "m nx+nu"],
+    bounds: Float[np.ndarray, " m"],
+) -> Equilibrium:
+    """The equilibrium that the user means. `limits (x, u) <= bounds` settles any choice."""
+    nx, nu = B.shape
+    given = np.repeat([state is not None, input is not None], [nx, nu])
+    point = np.r_[
+        np.zeros(nx) if state is None else state, np.zeros(nu) if input is None else input
+    ]
+    if not given.any():
+        return Equilibrium(point[:nx], point[nx:])
+    balance = np.c_[A - np.eye(nx), B]
+    found = _unrounded(balance, point, given, limits, bounds) if point.any() else point
+    if found is None:
+        equilibria = null_space(balance)
+        nearest = equilibria @ np.linalg.lstsq(equilibria[given], point[given], rcond=1e-10)[0]
+        named = " with ".join(
+            f"{name} = {listed(value)}"
+            for name, value in {"setpoint": state, "setpoint_input": input}.items()
+            if value is not None
+        )
+        raise ValueError(
+            f"{named} is no equilibrium: x = A x + B u cannot hold there. The nearest one is "
+            f"setpoint={listed(nearest[:nx])}, setpoint_input={listed(nearest[nx:])}."
+        )
+    found = _within_limits(balance, found, given, limits, bounds) + 0.0
+    return Equilibrium(found[:nx], found[nx:])
