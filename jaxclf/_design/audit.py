@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from .._geometry.mesh import Location, Mesh
 from .._geometry.polytope import Polytope
-from .chains import Points
+from .chains import REPRESENTED, TIGHT, Points
 from .condensed import Plan
 from .planner import Planner
 from .rays import Rays, draw_rays
@@ -27,6 +27,9 @@ _LOOSENESS_WEIGHT = 0.05
 # to the set-point, down to where LQR holds or to this share of the region, whichever is less.
 _AT_FULL_SIZE = 0.25
 _DEPTH = 0.02
+# Dirichlet weights of this concentration favour a simplex's edges, where it interpolates worst.
+_NEAR_EDGES = 0.5
+_CORNER_EVERY = 4
 # The regret is the mean in the worst of this many bands of depth.
 _BANDS = 4
 
@@ -36,6 +39,8 @@ class Finding(NamedTuple):
 
     shortfall: float
     plans: list[Plan]
+    # How closely M must match the optimal cost where those chains end.
+    slack: float = REPRESENTED
 
 
 class _Loops(NamedTuple):
@@ -106,6 +111,30 @@ class Auditor:
             chosen.append(plan)
         bands = np.array_split(scores[:samples].clip(0), _BANDS)
         return Finding(max(band.mean() for band in bands), chosen)
+
+    def loose_states(self, samples: int, wanted: int) -> Finding:
+        """The most by which M is seen above the optimal cost, as a share of that cost's top."""
+        mesh, rng = self.mesh, self.rng
+        # M is loosest where it climbs the most within one simplex.
+        climbs = np.ptp(self.points.heights[mesh.simplices], axis=1) ** 2
+        simplex = rng.choice(len(climbs), samples, p=climbs / climbs.sum())
+        weights = rng.dirichlet(np.full(mesh.simplices.shape[1], _NEAR_EDGES), samples)
+        # A corner of the domain is lowered only by a point in the very same place.
+        highest = self.points.heights[mesh.simplices[simplex]].argmax(1)
+        weights[::_CORNER_EVERY] = np.eye(weights.shape[1])[highest[::_CORNER_EVERY]]
+        where = Location(simplex, weights, np.ones(samples, bool))
+        plans = [self._plan(x) for x in mesh.interpolate(self.points.states, where)]
+        optimal = np.array([np.nan if plan is None else plan.costs[0] for plan in plans])
+        excess = np.nan_to_num(mesh.interpolate(self.points.heights, where) - optimal)
+        worst_first = np.argsort(-excess)
+        one_a_simplex = worst_first[np.sort(np.unique(simplex[worst_first], return_index=True)[1])]
+        loose = one_a_simplex[excess[one_a_simplex] > 2 * TIGHT * optimal[one_a_simplex]]
+        chosen = {plan.states[0].tobytes(): plan for k in loose[:wanted] if (plan := plans[k])}
+        return Finding(
+            excess.max(initial=0.0) / (np.nan_to_num(optimal).max() or 1.0),
+            list(chosen.values()),
+            TIGHT,
+        )
 
     def _rays(self, count: int) -> Rays:
         sides = self.mesh.sides()

@@ -13,7 +13,6 @@ from .._geometry.hull import GeometryError
 from .._geometry.transforms import polytope_in_units
 from .._invariance.gains import spectral_radius
 from .._problem.costs import Cost, QuadraticCost, Units, joint_weight
-from .._problem.limits import within
 from .._problem.scaling import rests_inside_limits, scale_problem
 from .._problem.system import System
 from .._problem.uncertainty import is_additive
@@ -22,10 +21,10 @@ from .chains import Points
 from .condensed import Plan
 from .guide import Guide, guide_for
 from .scope import Scope, start_plans
-from .trajectories import Routes, grow_points
+from .trajectories import BY_DEFAULT, WITHIN_BUDGET, Routes, grow_points
 
-# Past this many times the reach of LQR, float64 no longer resolves both ends of M.
-_WIDEST_SPREAD = 2e5
+# Four states reach this in about half a minute. Growth stops sooner when it is near enough.
+_DEFAULT_FACETS = 100_000
 # Heights are raised by this share, which leaves the descent a margin over rounding.
 _MARGIN = 1e-5
 # Successors stay this share inside the domain, or an unstable plant would amplify rounding until
@@ -58,8 +57,12 @@ def own_controller(
     return certified(controller, "Try a smaller region, or other facets.")
 
 
-def _template(points: Points, units: Units, facets: int) -> Template | None:
-    epigraph, kept = lower_hull(np.c_[points.states, points.heights * (1 + _MARGIN)], merge=False)
+def _template(points: Points, units: Units, clearance: float, facets: int) -> Template | None:
+    # The clearance lowers each successor's height by its share, so heights may vary by less. That
+    # breaks ties, which Qhull would merge into facets that are not quite flat.
+    jitter = clearance / 2 * np.random.default_rng(0).random(len(points.heights))
+    heights = points.heights * (1 + _MARGIN + jitter)
+    epigraph, kept = lower_hull(np.c_[points.states, heights], merge=False)
     if len(epigraph.F) > facets:
         return None
     return in_user_units(configure(epigraph, points.inputs[kept], exact=True), units)
@@ -88,12 +91,12 @@ def _routes(system: System, scope: Scope, guide: Guide, exact: Guide) -> list[Ro
 
 
 def by_trajectories(
-    system: System, cost: Cost, scope: Scope, facets: int, bar: tqdm
+    system: System, cost: Cost, scope: Scope, facets: int | None, bar: tqdm
 ) -> Candidate | None:
     """None if the facets do not suffice for a first hull that holds the starts."""
-    if scope.spread > _WIDEST_SPREAD:
-        reach = np.minimum(scope.size, _WIDEST_SPREAD * scope.calm)
-        scope = scope._replace(region=within(scope.region, np.array([-reach, reach])))
+    priorities = BY_DEFAULT if facets is None else WITHIN_BUDGET
+    facets = facets or _DEFAULT_FACETS
+    bar.reset(facets)
     problem = scale_problem(system, cost, scope.size)
     exact = guide_for(problem)
     clearance = _clearance(exact, scope)
@@ -103,15 +106,14 @@ def by_trajectories(
         return None
     region = polytope_in_units(scope.region, problem.units.state)
     try:
-        growth = grow_points(guide.planner, region, routes, facets, bar)
+        growth = grow_points(guide.planner, region, routes, facets, priorities, bar)
     except GeometryError:
         return None
     for points in growth.stages[: -_RETREATS - 1 : -1]:
         try:
-            template = _template(points, problem.units, facets)
+            template = _template(points, problem.units, clearance, facets)
             if template is not None:
                 return Candidate(own_controller(system, cost, template, 1.0), growth.finished)
-        except SynthesisError as e:
-            print("RETREAT", e)
+        except SynthesisError:
             continue
     return None

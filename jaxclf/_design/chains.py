@@ -13,13 +13,16 @@ from jaxtyping import Float
 from scipy.sparse import csr_array, eye_array
 from scipy.sparse.linalg import splu
 
+from .._geometry.hull import GeometryError
 from .._geometry.mesh import Mesh
 from .condensed import Plan
 from .planner import Planner
 from .regulator import LinearQuadratic
 
 # A chain ends at the first state where M is at most this share above the optimal cost.
-_REPRESENTED = 0.2
+REPRESENTED = 0.2
+# Or this share, for a chain that is to bring M itself down.
+TIGHT = 0.02
 # A chain that has not ended by then is dropped. One that must hold a start gets longer.
 _LONGEST_CHAIN = 400
 _LONGEST_NEEDED_CHAIN = 10_000
@@ -133,7 +136,12 @@ def chain_points(plant: LinearQuadratic, chain: list[Link], last_height: float) 
 
 
 def chains_into(
-    planner: Planner, mesh: Mesh, points: Points, plans: list[Plan], patient: bool = False
+    planner: Planner,
+    mesh: Mesh,
+    points: Points,
+    plans: list[Plan],
+    slack: float = REPRESENTED,
+    patient: bool = False,
 ) -> list[Points]:
     """The chain of each plan that reaches the mesh of `points`, in the plans' order."""
     sources = {number: links(planner, plan) for number, plan in enumerate(plans)}
@@ -154,7 +162,7 @@ def chains_into(
             stake = link.next_cost
             if planner.shortest.follows_lqr(link.next_state):
                 stake = plans[number].costs[0]
-            if inside and height - link.next_cost <= _REPRESENTED * stake:
+            if inside and height - link.next_cost <= slack * stake:
                 finished[number] = chain_points(planner.plant, chains[number], height)
                 del sources[number]
     return [finished[number] for number in sorted(finished)]
@@ -173,5 +181,8 @@ def lowered(plant: LinearQuadratic, mesh: Mesh, points: Points) -> Points:
     order = np.argsort(points.heights)
     system = csr_array(eye_array(count) - transitions)[order][:, order]
     heights = np.empty(count)
-    heights[order] = splu(system.tocsc(), "NATURAL", diag_pivot_thresh=0.0).solve(spent[order])
+    try:
+        heights[order] = splu(system.tocsc(), "NATURAL", diag_pivot_thresh=0.0).solve(spent[order])
+    except RuntimeError:
+        raise GeometryError("Some vertices of M lead only to one another.") from None
     return points._replace(heights=heights)

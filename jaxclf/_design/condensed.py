@@ -144,9 +144,7 @@ class Condensed:
         )
         feedback = np.r_[np.eye(nx), regulator.gain]
         self.tail = tail_rows(plant.rows @ feedback, regulator.loop)
-        self.tail_cost = summed_cost(
-            regulator.loop, feedback.T @ plant.weight @ feedback
-        )
+        self.tail_cost = summed_cost(regulator.loop, feedback.T @ plant.weight @ feedback)
         self.programs: dict[str, _Program] = {}
 
     @property

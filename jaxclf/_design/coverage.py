@@ -5,7 +5,12 @@ from jaxtyping import Float
 
 from .._geometry.hull import convex_hull
 from .._geometry.polytope import Polytope
+from .._geometry.transforms import polytope_in_units
+from .._problem.costs import Cost
+from .._problem.scaling import scale_problem
+from .._problem.system import System
 from .condensed import Failure
+from .guide import guide_for
 from .planner import Planner
 from .rays import draw_rays
 
@@ -32,8 +37,15 @@ def _feasible_reach(planner: Planner, point: Float[np.ndarray, " nx"], exit: flo
     return float(low)
 
 
-def covered_share(planner: Planner, region: Polytope, rim: Float[np.ndarray, "v nx"]) -> float:
-    """An estimate, along rays, for the domain with these vertices; in the planner's units."""
+def covered_share(
+    system: System, cost: Cost, contraction: float, region: Polytope, rim: Float[np.ndarray, "v nx"]
+) -> float:
+    """An estimate, along rays, for the domain with these vertices; all from the set-point."""
+    if not contraction:
+        return 1.0
+    size = np.abs(rim).max(0)
+    planner = guide_for(scale_problem(system, cost, size), contraction).planner
+    region, rim = polytope_in_units(region, size), rim / size
     hull = convex_hull(rim)
     rng = np.random.default_rng(0)
     rays = draw_rays(rim[hull.simplices], hull.normals[hull.owners], region, _RAYS, rng)

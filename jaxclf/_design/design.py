@@ -3,7 +3,6 @@
 import warnings
 from typing import Any
 
-import numpy as np
 from tqdm import tqdm
 
 from .._base.arguments import as_contraction
@@ -13,24 +12,22 @@ from .._control.controller import Controller
 from .._geometry import tolerances
 from .._geometry.convex_set import ConvexSet
 from .._geometry.polytope import Polytope
-from .._geometry.transforms import polytope_in_units
 from .._problem.costs import Cost
-from .._problem.scaling import checked_problem, scale_problem
+from .._problem.scaling import checked_problem
 from .._problem.system import System
+from .._problem.uncertainty import is_additive
 from .._synthesis.synthesize import solve_program
 from .._templates.template import checked_facets
 from .by_trajectories import by_trajectories, own_controller, suits_trajectories
+from .comparison import is_better
 from .coverage import covered_share
-from .guide import guide_for
-from .refined import checked_scope, refine
+from .refined import TooFewFacets, checked_scope, refine
 from .scope import Scope
 
-# The most facets that trajectories are given by default. They stop sooner when near enough.
-_TRAJECTORY_FACETS = 100_000
 # Up to this many facets the Bellman refinement is affordable, and may spend them better.
 _REFINABLE_FACETS = 12_000
-# Coverages that differ by less than this are level, and the lower M decides.
-_LEVEL = 0.01
+# A domain that holds less than this share of the region's feasible states gets a warning.
+_WORTH_A_WARNING = 0.5
 
 
 def _by_refinement(
@@ -54,12 +51,33 @@ def _by_refinement(
     return controller
 
 
-def _coverage(controller: Controller, scope: Scope) -> float:
-    system, contraction = controller.system, float(controller.contraction)
-    rim = controller.vertices[:, :-1] - system.setpoint
-    size = np.abs(rim).max(0)
-    guide = guide_for(scale_problem(system, controller.cost, size), contraction)
-    return covered_share(guide.planner, polytope_in_units(scope.region, size), rim / size)
+def _best_controller(
+    system: System, cost: Cost, scope: Scope, facets: int | None, bar: tqdm
+) -> Controller:
+    """From optimal trajectories, unless the Bellman refinement spends few facets better."""
+    grown = by_trajectories(system, cost, scope, facets, bar)
+    if grown is None:
+        return _by_refinement(system, cost, scope, facets, 1.0, None, bar)
+    if grown.finished or facets is None or facets > _REFINABLE_FACETS:
+        return grown.controller
+    try:
+        refined = _by_refinement(system, cost, scope, facets, 1.0, None, bar)
+        return grown.controller if is_better(grown.controller, refined, scope) else refined
+    except (SynthesisError, TooFewFacets):
+        return grown.controller
+
+
+def _small_domain(controller: Controller, share: float, resolvable: bool) -> str:
+    system = controller.system
+    message = f"The domain holds about {100 * share:.2g} % of the region's feasible states"
+    if len(system.models) > 1 or is_additive(system):
+        message += (
+            " for the mean model with no disturbance, of which the uncertainty rules out some"
+        )
+    remedy = "Pass the states that matter as starts or as a smaller region"
+    if not resolvable:
+        return f"{message}: the limits span more scales than float64 resolves. {remedy}."
+    return f"{message}. {remedy}, or allow more facets than these {len(controller.z)}."
 
 
 def design(
@@ -73,25 +91,46 @@ def design(
     domain: Polytope | None = None,
     progress: bool | None = None,
 ) -> Controller:
-    """DOC"""
+    """A verified controller, close to the optimal one, on as much of the region as is feasible.
+
+    For a certain plant with a `QuadraticCost`, the vertices of M come from optimal trajectories.
+    Otherwise they come from the Bellman refinement of `refined_template`, and the convex program
+    is solved on that template. With few `facets` both are tried, and the better one is returned.
+
+    Args:
+        system, cost: the problem.
+        facets: the most rows that F may have. By default trajectories take what they need, up to
+            100,000, and the refinement takes the default of `refined_template`.
+        region: a bounded convex set of the states to cover. It is no limit: trajectories may
+            leave it. The default is all that the limits allow.
+        starts: states, one a row, that the domain must hold. Where the limits are absent or far
+            away, and there is no `region`, it is taken from their optimal trajectories.
+        contraction: λ. Below 1, each step must bring the state into λ times the domain.
+        domain: your own contractive polytope, in place of `region`.
+        progress: True or False shows or hides a progress bar. By default long work shows one on a
+            terminal.
+
+    Raises:
+        ValueError: an argument is wrong, a start is infeasible, or nothing bounds the states.
+        SynthesisError: no controller exists, or none was found that passes `verify`.
+
+    A `DomainWarning` says so if the domain holds under half of the region's feasible states.
+    """
     system, cost = checked_problem(system, cost)
     facets = None if facets is None else checked_facets(facets)
     contraction = as_contraction(contraction)
     scope, domain = checked_scope(system, cost, region, starts, domain)
+    aim = scope.resolvable()
     with progress_bar("facets", facets, progress) as bar:
-        grown = None
-        import os
-
-        if (
-            domain is None
-            and suits_trajectories(system, cost, contraction)
-            and not os.environ.get("B")
-        ):
-            grown = by_trajectories(system, cost, scope, facets or _TRAJECTORY_FACETS, bar)
-        if grown is not None:
-            controller = grown.controller
+        if domain is None and suits_trajectories(system, cost, contraction):
+            controller = _best_controller(system, cost, aim, facets, bar)
         else:
-            controller = _by_refinement(system, cost, scope, facets, contraction, domain, bar)
-    if domain is None and contraction > 0 and (share := _coverage(controller, scope)) < 0.5:
-        warnings.warn(f"share {share}", DomainWarning, stacklevel=2)
+            controller = _by_refinement(system, cost, aim, facets, contraction, domain, bar)
+    if domain is None:
+        rim = controller.vertices[:, :-1] - system.setpoint
+        share = covered_share(system, cost, contraction, scope.region, rim)
+        if share < _WORTH_A_WARNING:
+            warnings.warn(
+                _small_domain(controller, share, aim is scope), DomainWarning, stacklevel=2
+            )
     return controller

@@ -47,13 +47,21 @@ class Guide(NamedTuple):
         return np.divide(self.units.state, load, out=np.full(len(load), np.inf), where=load > 0)
 
 
-def _weight(cost: Cost, size: int) -> Float[np.ndarray, "size size"]:
-    weight = joint_weight(cost) if isinstance(cost, QuadraticCost | TargetCost) else None
-    return np.eye(size) if weight is None or not weight.any() else weight
+def _weight(cost: Cost, nx: int, nu: int) -> Float[np.ndarray, "nx+nu nx+nu"]:
+    """The cost's own weights, or those of a quadratic with its level sets along the axes."""
+    if isinstance(cost, QuadraticCost | TargetCost) and joint_weight(cost).any():
+        return joint_weight(cost)
+    x, u = np.split(np.eye(nx + nu), [nx], axis=1)
+    whole = np.maximum(cost._values(x, u), cost._values(-x, -u))
+    half = np.maximum(cost._values(x / 2, u / 2), cost._values(-x / 2, -u / 2))
+    if not half.any():
+        return np.eye(nx + nu)
+    degree = max(np.log2(whole.max() / half.max()), 1.0)
+    return np.diag((whole / whole.max()) ** (2 / degree))
 
 
 def guide_for(problem: Scaled, contraction: float = 1.0) -> Guide:
-    """For the mean model, with the cost's quadratic weights or else unit ones.
+    """For the mean model, with quadratic weights like the cost's.
 
     A set contracts at λ exactly if it is invariant for the plant (A, B) / λ.
     """
@@ -63,6 +71,6 @@ def guide_for(problem: Scaled, contraction: float = 1.0) -> Guide:
     # These follow from the others, but show an infeasible start at a short horizon.
     modes, reach = unstable_rows(A, B, np.abs(box_around(system.input_set)).max(0))
     rows = np.r_[rows, np.pad(modes, ((0, 0), (0, system.nu)))]
-    weight = _weight(problem.cost, system.nx + system.nu)
+    weight = _weight(problem.cost, system.nx, system.nu)
     plant = LinearQuadratic(A, B, weight, rows, np.r_[bounds, reach])
     return Guide(Planner(plant), problem.units)

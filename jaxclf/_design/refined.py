@@ -12,6 +12,7 @@ from .._base.arguments import as_contraction, require_type
 from .._base.errors import SynthesisError
 from .._base.progress import progress_bar
 from .._geometry import tolerances
+from .._geometry.approximation import box_around
 from .._geometry.convex_set import ConvexSet, on_host
 from .._geometry.hull import GeometryError
 from .._geometry.polytope import Polytope
@@ -30,8 +31,10 @@ from .._problem.scaling import (
     tight_problem,
 )
 from .._problem.system import System
-from .._templates.template import Template, checked_facets, configure, in_user_units
+from .._templates.template import Template, checked_facets, configure, in_user_units, rescaled
+from .chains import Points
 from .condensed import Plan
+from .coverage import covered_share
 from .guide import guide_for
 from .holding import extension, outside
 from .refinement import Refinement, Surface
@@ -40,12 +43,26 @@ from .scope import FAR, Scope, find_scope, start_name, start_plans
 _DEFAULT_FACETS = {1: 40, 2: 200, 3: 1500, 4: 3000, 5: 6000}
 # Where the default is too few for the first function, it becomes this many times that one's.
 _HEADROOM = 3
+# Up to this many facets, a refinement takes seconds.
+_CHEAP_FACETS = 2000
+# A default that covers less than the first share is tried again at this multiple, and the larger
+# function is taken if it covers the second multiple.
+_ENOUGH = 0.8
+_SECOND_TRY = 5
+_WORTH_IT = 1.1
+# A domain this many times as wide as LQR's reach is refined from the inside out, in such steps.
+_WIDE = 40.0
+_DECADE = 10.0
 # The share of the budget that bounds the domain. Each wall also costs about one sloped facet.
-_WALL_SHARE = {1: 0.5, 2: 0.27, 3: 0.1, 4: 0.2}
+_WALL_SHARE = {1: 0.5, 2: 0.27, 3: 0.125, 4: 0.25}
 # A domain is sought in these multiples of the box around the region's trajectories, in turn.
 _WINDOWS = (1.3, 3.0, 10.0)
 # Under generous limits that give no domain, it is sought within these multiples of LQR's reach.
 _RETREATS = (1e4, 1e3, 100.0, 10.0)
+
+
+class TooFewFacets(ValueError):
+    """Not even the first function fits into the facets that were given."""
 
 
 class Refined(NamedTuple):
@@ -95,6 +112,8 @@ def _trajectory_box(system: System, cost: Cost, scope: Scope) -> Float[np.ndarra
 
 def _windows(system: System, cost: Cost, scope: Scope) -> list[Float[np.ndarray, "2 nx"] | None]:
     """Boxes to seek a domain in, in turn. None is no box."""
+    if scope.confined:
+        return [box_around(scope.region)]
     if scope.chosen:
         box = _trajectory_box(system, cost, scope)
         windows: list[Any] = [factor * box for factor in _WINDOWS]
@@ -113,7 +132,7 @@ def _found_domains(
 ) -> Iterator[Float[np.ndarray, "v nx"]]:
     system, cost = snapped((problem.system, problem.cost))
     core = resting_set(system, cost)[0]
-    share = _WALL_SHARE.get(system.nx, 0.3)
+    share = _WALL_SHARE.get(system.nx, 0.375)
     walls = [share * facets, 0.45 * facets, share * facets / 2, share * facets / 4]
     if isinstance(cost, ZeroCost):
         walls = [facets - 1]
@@ -163,10 +182,15 @@ class _Search:
             self.smallest = found
         return None
 
+    def covered(self, start: _Start) -> float:
+        """About what share of the region's feasible states its domain holds."""
+        rim = start.surface.epigraph.vertices[:, :-1] * start.units.state
+        return covered_share(self.system, self.cost, self.contraction, self.scope.region, rim)
+
     def _calm(self, size: Float[np.ndarray, " nx"]) -> float | None:
         """LQR's reach as a share of the domain, if accuracy down there needs points of its own."""
         spread = float((size / self.scope.calm).max())
-        if spread > FAR or self.scope.chosen or not rests_inside_limits(self.system):
+        if spread > _WIDE or self.scope.chosen or not rests_inside_limits(self.system):
             return 1 / max(spread, 1.0)
         return None
 
@@ -196,6 +220,54 @@ def _first_function(
     return None
 
 
+def _start(
+    search: _Search, facets: int | None, budget: int, domain: Polytope | None, bar: tqdm
+) -> tuple[_Start, int]:
+    """The first function, and the budget, which is raised if it is the default and too small."""
+    system, scope = search.system, search.scope
+    found = _first_function(search, budget, domain, bar)
+    if found is None and search.smallest is not None:
+        fewest = len(search.smallest.surface.epigraph.F)
+        if facets is not None:
+            raise TooFewFacets(
+                f"facets is {facets}, too few for this plant: the smallest function found needs "
+                f"{fewest}. Pass facets={fewest} or more, or leave it out."
+            )
+        budget = _HEADROOM * fewest
+        return _first_function(search, budget, domain, bar) or search.smallest, budget
+    if found is None and search.missed_start is not None:
+        start = start_name(system, scope.starts, search.missed_start)
+        raise SynthesisError(
+            f"No domain was found that holds {start}. It may be infeasible under the "
+            "uncertainty, or at this contraction. Drop it, move it inwards, or widen the limits."
+        )
+    if found is None:
+        raise no_invariant_set(system, search.contraction)
+    may_grow = facets is None and domain is None and _SECOND_TRY * budget <= _CHEAP_FACETS
+    if may_grow and search.covered(found) < _ENOUGH:
+        larger = _first_function(search, _SECOND_TRY * budget, None, bar)
+        if larger is not None and search.covered(larger) > _WORTH_IT * search.covered(found):
+            return larger, _SECOND_TRY * budget
+    return found, budget
+
+
+def _inner_points(search: _Search, found: _Start, facets: int, bar: tqdm) -> Points | None:
+    """The vertices of a function on a domain a decade smaller, in the units of `found`."""
+    scope, units = search.scope, found.units
+    spread = float((units.state / scope.calm).max())
+    inner = scope.narrowed(spread / _DECADE)
+    try:
+        refined = refine(search.system, search.cost, inner, facets, search.contraction, None, bar)
+    except (SynthesisError, TooFewFacets):
+        return None
+    template = rescaled(refined.template, units)[0]
+    return Points(template._vertices[:, :-1], template._inputs, template._vertices[:, -1])
+
+
+def _decades(spread: float) -> int:
+    return int(np.ceil(np.log(spread) / np.log(_DECADE))) if spread > _WIDE else 1
+
+
 def refine(
     system: System,
     cost: Cost,
@@ -207,33 +279,20 @@ def refine(
 ) -> Refined:
     """The refined template of a checked problem. `domain` is measured from the set-point."""
     search = _Search(system, cost, scope, contraction)
-    budget = facets
-    if budget is None:
-        # Each factor of ten between the domain and LQR's reach needs facets of its own.
-        decades = int(np.ceil(np.log10(scope.spread))) if scope.spread > FAR else 1
-        budget = _DEFAULT_FACETS.get(system.nx, 12_000) * min(
-            decades, 1 + 2000 // _DEFAULT_FACETS.get(system.nx, 12_000)
-        )
-    found = _first_function(search, budget, domain, bar)
-    if found is None and search.smallest is not None:
-        fewest = len(search.smallest.surface.epigraph.F)
-        if facets is not None:
-            raise ValueError(
-                f"facets is {facets}, too few for this plant: the smallest function found needs "
-                f"{fewest}. Pass facets={fewest} or more, or leave it out."
-            )
-        budget = _HEADROOM * fewest
-        found = _first_function(search, budget, domain, bar) or search.smallest
-    if found is None and search.missed_start is not None:
-        raise SynthesisError(
-            f"No domain was found that holds {start_name(system, scope.starts, search.missed_start)}. "
-            "It may be infeasible under the uncertainty, or at this contraction. Drop it, move "
-            "it inwards, or widen the limits."
-        )
-    if found is None:
-        raise no_invariant_set(system, contraction)
-    bar.total = budget
-    surface = found.refinement.grow(found.surface, budget, bar)
+    usual = _DEFAULT_FACETS.get(system.nx, 12_000)
+    # Each decade between the domain and LQR's reach needs facets of its own.
+    default = usual * min(_decades(scope.spread), 1 + _CHEAP_FACETS // usual)
+    found, budget = _start(search, facets, facets or default, domain, bar)
+    surface = found.surface
+    decades = _decades(float((found.units.state / scope.calm).max()))
+    spare = (budget - len(surface.epigraph.F)) * (decades - 1) // decades
+    if spare > 0 and domain is None and not isinstance(cost, ZeroCost):
+        points = _inner_points(search, found, spare, bar)
+        with contextlib.suppress(GeometryError):
+            nested = points and found.refinement.with_points(surface, points)
+            surface = nested if nested and len(nested.epigraph.F) <= budget else surface
+    bar.reset(budget)
+    surface = found.refinement.grow(surface, budget, bar)
     template = in_user_units(configure(surface.epigraph, surface.inputs, exact=True), found.units)
     return Refined(template, found.refinement.calm is not None)
 
@@ -272,11 +331,12 @@ def refined_template(
     It holds the facets of a control Lyapunov function: the lower convex hull of points whose
     heights come from the Bellman operator, with points added where its residual is largest.
     The arguments are those of `design`. The default `facets` is 40 for one state, 200 for two,
-    1,500 for three, 3,000 for four, 6,000 for five and 12,000 beyond, or more if the plant needs it.
+    1,500 for three, 3,000 for four, 6,000 for five and 12,000 beyond, or more if the plant needs
+    them.
     """
     system, cost = checked_problem(system, cost)
     facets = None if facets is None else checked_facets(facets)
     contraction = as_contraction(contraction)
     scope, domain = checked_scope(system, cost, region, starts, domain)
     with progress_bar("facets", facets, progress) as bar:
-        return refine(system, cost, scope, facets, contraction, domain, bar).template
+        return refine(system, cost, scope.resolvable(), facets, contraction, domain, bar).template

@@ -23,6 +23,7 @@ from .bellman import (
     inward_inputs,
     policy_heights,
 )
+from .chains import Points
 from .holding import Extension
 
 # A little extra cost makes M strictly decrease even where L is 0, and leaves the convex program
@@ -32,6 +33,9 @@ _EXTRA_COST = 1e-5
 # that the program stays feasible when they move.
 _RING_SLACK = 0.05
 _CANDIDATES = 6000
+# So many times, this share of the inner vertices is given up and placed anew.
+_EXCHANGES = 2
+_EXCHANGED = 0.2
 # A corner this near the set-point, in a domain of size 1, is the set-point.
 _AT_SETPOINT = 1e-8
 # Relative accuracy is sought down to this share of LQR's reach.
@@ -79,6 +83,15 @@ def _candidates(surface: Surface) -> csr_array:
     return csr_array(mixing[np.random.default_rng(count).permutation(count)[:limit]])
 
 
+def _apart(vertices: Int[np.ndarray, " k"], touching: np.ndarray) -> list[int]:
+    """Those of the vertices, in order, that touch none taken before."""
+    taken: list[int] = []
+    for vertex in vertices:
+        if not touching[vertex, taken].any():
+            taken.append(vertex)
+    return taken
+
+
 class Refinement:
     """Policy iteration and point insertion on one domain. Every step keeps M a valid function."""
 
@@ -118,6 +131,17 @@ class Refinement:
         heights = np.r_[np.zeros(len(self.core)), self.first_heights]
         surface = self._evaluated(_surface(states, heights, inputs))
         return surface and self._settled(surface, 10)
+
+    def with_points(self, surface: Surface, points: Points) -> Surface:
+        """The function lowered to the vertices of another, which is valid on a smaller domain."""
+        moving = points.take(points.heights > 0)
+        x, heights = surface.epigraph.vertices[:, :-1], surface.epigraph.vertices[:, -1]
+        joined = _surface(
+            np.r_[x, moving.states],
+            np.r_[heights, moving.heights],
+            np.r_[surface.inputs, moving.inputs],
+        )
+        return self._settled(self._evaluated(joined) or joined, 3)
 
     def _extra_cost(self, x: np.ndarray) -> np.ndarray:
         return self.extra * np.sum(x**2, axis=1)
@@ -207,7 +231,7 @@ class Refinement:
         gains = np.concatenate([drops(part) @ traffic for part in blocks(len(x), len(F))])
         scores = residuals[useful]
         if len(vertices) >= _ESTIMATE_FROM:
-            scores = np.sqrt(scores * gains)
+            scores = np.sqrt(scores * gains.clip(0))
         chosen = []
         for k in np.argsort(-scores.round(12), kind="stable"):
             if scores[k] < 0.25 * scores.max() or len(chosen) == count:
@@ -242,7 +266,40 @@ class Refinement:
                 taken |= cut
         return x[chosen], values[chosen], u[chosen]
 
+    def _pruned(self, surface: Surface) -> Surface | None:
+        """The function without the inner vertices that lower it least, no two on one facet."""
+        F, _, walls, vertices, incidence = surface.epigraph
+        x, heights = vertices[:, :-1], vertices[:, -1]
+        on_facets = csr_array((np.ones(len(incidence)), incidence.T), (len(x), len(F)))[:, walls:]
+        touching = (on_facets @ on_facets.T).toarray() > 0
+        waiting = heights > 0
+        waiting[convex_hull(x).vertices] = False
+        losses = np.full(len(x), np.inf)
+        while waiting.any():
+            batch = _apart(np.flatnonzero(waiting), touching)
+            rest = lower_hull(np.delete(vertices, batch, axis=0))[0]
+            losses[batch] = heights_at(rest.F, rest.z, rest.walls, x[batch]) - heights[batch]
+            waiting[batch] = False
+        count = int(_EXCHANGED * np.isfinite(losses).sum())
+        dropped = _apart(np.argsort(losses)[:count], touching)
+        if not len(dropped):
+            return None
+        kept = np.delete(np.arange(len(x)), dropped)
+        pruned = self._evaluated(_surface(x[kept], heights[kept], surface.inputs[kept]))
+        return pruned and self._settled(pruned, 3)
+
     def grow(self, surface: Surface, facets: int, bar: tqdm) -> Surface:
+        """The function with up to `facets` facets. Points that later ones made idle are reused."""
+        surface = self._filled(surface, facets, bar)
+        worthwhile = self.calm is None and len(surface.inputs) >= _ESTIMATE_FROM
+        for _ in range(_EXCHANGES if worthwhile else 0):
+            pruned = self._pruned(surface)
+            if pruned is None or len(pruned.epigraph.F) > facets:
+                break
+            surface = self._filled(pruned, facets, bar)
+        return surface
+
+    def _filled(self, surface: Surface, facets: int, bar: tqdm) -> Surface:
         """Insert points while the function has at most `facets` facets."""
         for turn in range(2000 if self.extra else 0):
             size, vertices = len(surface.epigraph.F), surface.epigraph.vertices

@@ -22,6 +22,9 @@ from .guide import Guide, guide_for
 
 # A limit is far away at this many times the reach of both the starts' trajectories and LQR.
 FAR = 30.0
+# A region that is more than the first times LQR's reach cannot be covered, and the second will do.
+_WIDEST_SPREAD = 2e5
+_AMPLE_SPREAD = 1e3
 # A region taken from trajectories is this many times as wide as they are.
 _ROOM = 1.25
 # A region gets at least this share of its size on every side of the set-point.
@@ -38,6 +41,8 @@ class Scope(NamedTuple):
     calm: Float[np.ndarray, " nx"]
     # Whether the region is narrower than the limits would have it.
     chosen: bool
+    # Whether the domain need not reach beyond the region, even where its trajectories would.
+    confined: bool = False
 
     @property
     def size(self) -> Float[np.ndarray, " nx"]:
@@ -47,6 +52,20 @@ class Scope(NamedTuple):
     def spread(self) -> float:
         """How many times farther the region reaches than LQR does."""
         return float((self.size / self.calm).max())
+
+    def narrowed(self, spread: float) -> "Scope":
+        """The part of the region within this many times LQR's reach, and with no starts."""
+        reach = np.minimum(self.size, spread * self.calm)
+        region = within(self.region, np.array([-reach, reach]))
+        return Scope(region, self.starts[:0], self.calm, chosen=True, confined=True)
+
+    def resolvable(self) -> "Scope":
+        """Itself, or a part of it if float64 could not resolve both ends of M on the whole."""
+        if self.spread <= _WIDEST_SPREAD:
+            return self
+        return self.narrowed(_AMPLE_SPREAD)._replace(
+            starts=self.starts, confined=not len(self.starts)
+        )
 
 
 def start_name(system: System, starts: Float[np.ndarray, "k nx"], number: int) -> str:

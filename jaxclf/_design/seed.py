@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Float
 
+from .._geometry.hull import GeometryError
 from .._geometry.mesh import Mesh
 from .chains import Link, Points, chain_points, joined, links, lowered
 from .condensed import Plan
@@ -55,8 +56,7 @@ def seed_points(planner: Planner) -> Points | None:
             continue
         try:
             seed = lowered(plant, mesh, ideal)
-        except RuntimeError:
-            # The factorisation is singular: some vertices lead only to one another.
+        except GeometryError:
             continue
         ratios = seed.heights[1:] / ideal.heights[1:]
         if ratios.min() > 0 and ratios.max() < _LOOSEST:

@@ -1,11 +1,13 @@
 """Grow the vertices of M from optimal trajectories, where samples show that they are lacking."""
 
+import contextlib
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 from tqdm import tqdm
 
+from .._geometry.hull import GeometryError
 from .._geometry.mesh import Mesh
 from .._geometry.polytope import Polytope
 from .audit import Auditor
@@ -19,13 +21,11 @@ from .seed import seed_points
 _TOLERANCE = 0.006
 _TOLERANCE_SIZE = 500
 _TOLERANCE_POWER = 0.3
-# A missed state has no guarantee at all, so it weighs this many times a share of regret.
-_MISS_WEIGHT = 3.0
 # Each round adds this share of the vertices, or this many: more would crowd the same places.
 _GROWTH = 0.3
 _LEAST_GROWTH = 24
-# Neither kind of point ever gets less than this share of a round.
-_LEAST_SHARE = 0.15
+# No kind of point ever gets less than this share of a round.
+_LEAST_SHARE = 0.12
 # Samples for each chain that is wanted, and the fewest that give a usable estimate.
 _SAMPLES_PER_CHAIN = 3
 _LEAST_SAMPLES = 150
@@ -36,6 +36,20 @@ _MOST_WORK = 4e10
 _STARTS_AT_ONCE = 16
 # The facets count as spent from this share on.
 _SPENT = 0.97
+
+
+class Priorities(NamedTuple):
+    """What a share of missed states, of regret, and of M's excess over the optimum each weighs."""
+
+    missed: float
+    regret: float
+    excess: float
+
+
+# A missed state has no guarantee at all, and a loose bound does the closed loop little harm.
+BY_DEFAULT = Priorities(missed=3.0, regret=1.0, excess=0.04)
+# A given number of facets is usually a template to work on, and then M itself matters.
+WITHIN_BUDGET = Priorities(missed=3.0, regret=1.0, excess=1.0)
 
 
 class Growth(NamedTuple):
@@ -96,15 +110,21 @@ def _first_chains(chains: list[Points], room: float) -> list[Points]:
 def _extended(planner: Planner, hull: _Hull, chains: list[Points], facets: int) -> _Hull | None:
     """The hull with as many of the chains as the facets allow; None if not even one."""
     while chains:
-        larger = _hull_of(planner, [hull.vertices, *chains])
-        if larger.facets <= facets:
-            return larger
+        with contextlib.suppress(GeometryError):
+            larger = _hull_of(planner, [hull.vertices, *chains])
+            if larger.facets <= facets:
+                return larger
         chains = chains[1::2]
     return None
 
 
 def grow_points(
-    planner: Planner, region: Polytope, starts: list[Routes], facets: int, bar: tqdm
+    planner: Planner,
+    region: Polytope,
+    starts: list[Routes],
+    facets: int,
+    priorities: Priorities,
+    bar: tqdm,
 ) -> Growth:
     """Points that hold the plans' starts and cover the region, with at most about `facets`."""
     seed = seed_points(planner)
@@ -116,9 +136,9 @@ def grow_points(
     rng, stages = np.random.default_rng(0), [hull.vertices]
     moving = [plan for plan in starts[0].plans if plan.states[0].any()]
     first_states = _first_states(planner, moving[:_STARTS_AT_ONCE])
-    # For the chains that widen the domain and those that lower the cost: their share of the next
+    # For the chains that widen the domain, lower the regret and lower M: their share of the next
     # round's points, and the mean length of the last round's.
-    shares, lengths = np.full(2, 0.5), np.full(2, 5.0)
+    shares, lengths = np.full(3, 1 / 3), np.full(3, 5.0)
     shortfalls = [np.inf]
     for _ in range(_MOST_ROUNDS):
         bar.update(hull.facets - bar.n)
@@ -132,16 +152,18 @@ def grow_points(
         auditor = Auditor(planner, region, hull.mesh, hull.points, rng)
         missed = auditor.missed_states(samples[0], wanted[0])
         costly = auditor.costly_states(first_states, samples[1], wanted[1])
-        needs = np.array([_MISS_WEIGHT * missed.shortfall, costly.shortfall])
+        findings = missed, costly, auditor.loose_states(samples[2] // 2, wanted[2])
+        needs = np.array(priorities) * [finding.shortfall for finding in findings]
         shortfalls.append(needs.sum())
         # One round's samples may be lucky, so the last two count.
         size = max(hull.facets / _TOLERANCE_SIZE, 1.0)
         if np.mean(shortfalls[-2:]) < _TOLERANCE * size**_TOLERANCE_POWER:
             return Growth(stages, True)
-        shares = (needs / (needs.sum() or 1.0)).clip(_LEAST_SHARE, 1 - _LEAST_SHARE)
+        shares = (needs / (needs.sum() or 1.0)).clip(_LEAST_SHARE)
+        shares /= shares.sum()
         chains = []
-        for kind, finding in enumerate((missed, costly)):
-            found = chains_into(planner, hull.mesh, hull.points, finding.plans)
+        for kind, finding in enumerate(findings):
+            found = chains_into(planner, hull.mesh, hull.points, finding.plans, finding.slack)
             if found:
                 lengths[kind] = np.mean([len(chain.heights) for chain in found])
             chains += _first_chains(found, 1.5 * rooms[kind])

@@ -6,13 +6,15 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._base.record import Numeric
-from .hull import convex_hull, support
+from .hull import GeometryError, convex_hull, support
 from .triangulation import group, pulling_triangulation
 
-# Up to a spread of this squared in the heights, the top serves as the pivot.
-_PIVOT_OVER_MIDDLE = 300.0
-# A facet that leans less than this over the whole height is a wall, to within the tolerance.
-_UPRIGHT = 3e-8
+# Heights that span no more than this ratio need no care: the top serves as the pivot.
+_ORDINARY_SPAN = 1e5
+# Over a wider span than this, merging facets would erase the lowest ones.
+_MERGEABLE_SPAN = 1e8
+# A facet that leans, over the whole height, less than this share of its distance is a wall.
+_UPRIGHT = 6e-8
 
 
 class Epigraph(NamedTuple):
@@ -58,8 +60,8 @@ def pivot_height(heights: Float[np.ndarray, " p"]) -> float:
     positive = heights[heights > 0]
     if not len(positive):
         return 1.0
-    middle = np.sqrt(positive.min() * positive.max())
-    return float(min(positive.max(), _PIVOT_OVER_MIDDLE * middle))
+    low, high = positive.min(), positive.max()
+    return float(min(high, max(np.sqrt(low * high), _ORDINARY_SPAN * low)))
 
 
 def projected(points: Float[np.ndarray, "p n"], pivot: float) -> Float[np.ndarray, "p+1 n"]:
@@ -72,21 +74,46 @@ def projected(points: Float[np.ndarray, "p n"], pivot: float) -> Float[np.ndarra
     return np.r_[np.c_[points[:, :-1], heights] / (1 + heights), np.eye(points.shape[1])[-1:]]
 
 
-def lower_hull(points: Float[np.ndarray, "p n"], merge: bool = True) -> tuple[Epigraph, Int[np.ndarray, " v"]]:
+def _refitted(
+    F: Float[np.ndarray, "f n"], points: Float[np.ndarray, "p n"], pairs: Int[np.ndarray, "pairs 2"]
+) -> Float[np.ndarray, "f n"]:
+    """F with the slope of each simplex solved again from its corners, which gains two digits."""
+    n = points.shape[1]
+    pairs = pairs[np.bincount(pairs[:, 1], minlength=len(F))[pairs[:, 1]] == n]
+    pairs = pairs[np.argsort(pairs[:, 1], kind="stable")]
+    corners = points[pairs[:, 0]].reshape(-1, n, n)
+    edges = corners[:, 1:] - corners[:, :1]
+    regular = np.linalg.det(edges[..., :-1]) != 0
+    edges, facets = edges[regular], pairs[::n, 1][regular]
+    refitted = F.copy()
+    refitted[facets, :-1] = np.linalg.solve(edges[..., :-1], edges[..., -1:])[..., 0]
+    return refitted
+
+
+def lower_hull(
+    points: Float[np.ndarray, "p n"], merge: bool = True
+) -> tuple[Epigraph, Int[np.ndarray, " v"]]:
     """The hull of points (x, y >= 0) and all above them, and which points are its vertices.
 
     Vertices are sorted by height, and the facets of least slope come last. Merging facets that
     nearly agree saves some, but a steep one magnifies the difference.
     """
     top = pivot_height(points[:, -1])
+    positive = points[points[:, -1] > 0, -1]
+    merge &= positive.max(initial=0.0) <= _MERGEABLE_SPAN * positive.min(initial=np.inf)
     hull = convex_hull(projected(points, top), merge)
     pairs = hull.incidence()
     is_wall = np.isin(np.arange(len(hull.offsets)), pairs[pairs[:, 0] == len(points), 1])
     pairs = pairs[pairs[:, 0] < len(points)]
-    is_wall |= (hull.offsets - hull.normals[:, -1]) * max(points[:, -1].max() / top, 1) < _UPRIGHT
+    overhang = (hull.offsets - hull.normals[:, -1]) * max(points[:, -1].max() / top, 1)
+    is_wall |= overhang < _UPRIGHT * hull.offsets
+    if is_wall.sum() < points.shape[1]:
+        raise GeometryError("M spans too many scales for float64. Pass a smaller region.")
     lean = np.where(is_wall, 0.0, (hull.normals[:, -1] - hull.offsets) / top)
     F = np.c_[hull.normals[:, :-1], lean]
     F /= np.where(is_wall, np.linalg.norm(F, axis=1), -lean)[:, None]
+    if not merge:
+        F = _refitted(F, points, pairs[~is_wall[pairs[:, 1]]])
     highest = np.zeros(len(F))
     np.maximum.at(highest, pairs[:, 1], points[pairs[:, 0], -1])
     F[~is_wall & (highest == 0), :-1] = 0.0

@@ -13,8 +13,6 @@ from .hull import GeometryError, round_frame
 _THINNEST = 1e-9
 # How far beyond a side a point is still in the simplex, relative to the sizes at hand.
 _ON_SIDE = 1e-12
-# Qhull starts again with more joggle until it succeeds. This much mostly does at once.
-_JOGGLE = 1e-9
 # A walk on such a triangulation never returns to a simplex, but rounding can make it.
 _LONGEST_WALK = 400
 
@@ -45,7 +43,7 @@ class Mesh:
         count, nx = points.shape
         cloud = projected(np.c_[points, heights], pivot_height(heights))
         try:
-            hull = ConvexHull(round_frame(cloud).local(cloud), qhull_options=f"QJ{_JOGGLE}")
+            hull = ConvexHull(round_frame(cloud).local(cloud), qhull_options="QJ")
         except QhullError:
             raise GeometryError("The vertices of M are too degenerate for a hull.") from None
         lower = np.flatnonzero((hull.simplices < count).all(1))

@@ -17,6 +17,9 @@ from .invariant import admissible_rows, shrunk_bounds
 
 _CLIMBING_STEPS = 80
 _SETTLING_STEPS = 400
+# Facets split while the vertices settle. Dropping vertices then would set off a collapse, so the
+# climb uses only this share of the walls.
+_CLIMBING_SHARE = 0.8
 # A vertex is worth its facets if it adds this share of the volume that one step contracts away.
 _WORTHWHILE = 5e-3
 
@@ -116,7 +119,9 @@ def inscribe(
     """
     aim, accepted = rates
     least = _WORTHWHILE * 2 * (accepted - aim)
-    points, inputs = _greedy_subset(start, core, walls, least), None
+    # In the plane, moving the vertices never makes more edges.
+    climbing = walls if system.nx <= 2 else max(int(_CLIMBING_SHARE * walls), 2 * system.nx)
+    points, inputs = _greedy_subset(start, core, climbing, least), None
     # Where the set-point is on a limit, so is a wall, up to rounding.
     depth, slack = (1e-6, 0.0) if rests_inside_limits(system) else (-np.inf, tolerances.FLAT)
     for count in range(_CLIMBING_STEPS + _SETTLING_STEPS):
@@ -126,7 +131,7 @@ def inscribe(
             return None
         if count < _CLIMBING_STEPS or len(step.h) > walls:
             stride = 0.3 * max(1 - count / _CLIMBING_STEPS, 0) ** 2
-            points, inputs = step.climb(stride, walls, least), None
+            points, inputs = step.climb(stride, climbing if stride else walls, least), None
             continue
         if inputs is not None:
             x, u = points[step.kept], inputs[step.kept]

@@ -118,8 +118,9 @@ def maximal_contractive_set(
 ) -> Polytope:
     """The largest set X in `state_set` that some input steers into λ X, whatever the uncertainty.
 
-    λ X is X shrunk towards the set-point. With λ = 1 it is the maximal (robust) control invariant set. Curved sets are replaced by
-    polytopes on the safe side, so the result is then contractive but slightly smaller.
+    λ X is X shrunk towards the set-point. With λ = 1 it is the maximal (robust) control invariant
+    set. Curved sets are replaced by polytopes on the safe side, so the result is then contractive
+    but slightly smaller.
 
     Args:
         system: the plant.

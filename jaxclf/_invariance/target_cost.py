@@ -59,8 +59,8 @@ class TargetCost(BuiltInCost):
     def for_system(cls, system: System, Q: Any, R: Any, N: Any = None) -> "TargetCost":
         """The cost with a gain and a tight invariant target found for this plant.
 
-        The gain is LQR's, for Q, R and the cross term N. If that fails to stabilise every model, or its target breaks a
-        constraint, a robust or a retuned gain takes its place.
+        The gain is LQR's, for Q, R and the cross term N. If that fails to stabilise every model,
+        or its target breaks a constraint, a robust or a retuned gain takes its place.
         """
         return cls(Q, R, *gain_and_target(system, QuadraticCost(Q, R, N)))
 

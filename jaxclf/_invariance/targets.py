@@ -22,6 +22,7 @@ from .._problem.scaling import (
     checked_system,
     feedback_limits,
     polytopic,
+    rests_inside_limits,
     snapped,
     tight_problem,
 )
@@ -209,6 +210,12 @@ def gain_and_target(system: System, weights: QuadraticCost) -> tuple[np.ndarray,
             )
     if not stabilised:
         raise SynthesisError("No linear gain was found that stabilises all models; narrow models.")
+    if not rests_inside_limits(system):
+        raise SynthesisError(
+            "The set-point is on a limit, so a linear gain breaks that limit under the "
+            "disturbance, and a target needs one. Move setpoint or setpoint_input inside the "
+            "limits, or use ZeroCost()."
+        )
     raise SynthesisError(
         "The disturbance is too large for the input: no gain was found that holds the state in "
         "state_set with inputs in input_set. Reduce the disturbance or the spread of models, or "

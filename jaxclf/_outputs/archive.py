@@ -95,7 +95,7 @@ def read_archive(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     if (version := header.get("version")) not in _READABLE:
         newer = isinstance(version, int) and version > VERSION
         raise ValueError(
-            f"{path} has format version {version!r}, and this jaxclf reads up to version {VERSION}. "
+            f"{path} has format version {version!r}, and this jaxclf reads up to {VERSION}. "
             + ("It is from a newer release; upgrade jaxclf." if newer else "Save it again.")
         )
     return header, arrays

@@ -80,7 +80,8 @@ def _check_target(system: System, cost: Cost) -> None:
     remedy = "TargetCost.for_system(system, Q, R) finds a gain and a target that fit."
     if target.excess(np.zeros(system.nx)) > tolerances.VERIFICATION:
         raise ValueError(
-            f"The cost's target does not contain the origin; it is measured from the set-point. {remedy}"
+            f"The cost's target does not contain the origin; it is measured from the set-point. "
+            f"{remedy}"
         )
     faults = {
         "state_set": "is not inside state_set",

@@ -22,7 +22,8 @@ def configured_target(system: System, directions: Any, gain: Any = None) -> Poly
     """The smallest robust control invariant {directions x <= z} of one configuration.
 
     It minimises the sum of z over unit directions, with the vertex inputs as variables: the min-max
-    program for a zero cost. The set is measured from the set-point and holds it, and its configuration is that of z = 1.
+    program for a zero cost. The set is measured from the set-point and holds it, and its
+    configuration is that of z = 1.
 
     Args:
         system: a plant with an additive disturbance.
