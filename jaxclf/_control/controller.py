@@ -17,6 +17,7 @@ from .._base.record import (
     is_traced,
     largest,
     namespace,
+    replace,
     to_host,
 )
 from .._geometry import tolerances
@@ -28,12 +29,10 @@ from .._invariance.invariant import shrunk_bounds
 from .._problem.costs import Cost, resting_set
 from .._problem.system import System
 from .._templates.template import Template, epigraph_of
+from .backstop import Backstop, find_backstop, walls_through
 from .index import Index, build_index
 from .interpolation import Charts
 from .location import Law
-
-# The set-point is on a wall if it is this much nearer to it than the middle of the domain is.
-_ON_WALL = 1e-6
 
 
 class Controller(Record):
@@ -64,6 +63,7 @@ class Controller(Record):
     _charts: Charts
     # None for a controller made under a JAX transformation, which scans all simplices.
     _index: Index | None
+    _backstop: Backstop | None
 
     def __call__(self, x: Float[Any, " nx"]) -> Float[Array, " nu"]:
         """The input at one state. Outside the domain it is still inside the input set."""
@@ -112,7 +112,14 @@ class Controller(Record):
 
     def _law(self, dtype: Any) -> Law:
         corner_inputs = jnp.asarray(self.vertex_inputs)[self.template._simplices].T
-        law = Law(self._centre, self._normals().T, corner_inputs, self._charts, self._index)
+        law = Law(
+            self._centre,
+            self._normals().T,
+            corner_inputs,
+            self._charts,
+            self._index,
+            self._backstop,
+        )
         return cast(law, dtype)
 
     def __repr__(self) -> str:
@@ -157,8 +164,7 @@ def inner_point(
 ) -> Float[Numeric, " nx"]:
     """The set-point, or the mean of the vertices x if it is on a wall of their domain H x <= h."""
     xp, mean = namespace(x, H, h), x.mean(0)
-    on_wall = h - (H * setpoint).sum(1) <= _ON_WALL * (h - (H * mean).sum(1))
-    return xp.where(on_wall.any(), mean, setpoint)
+    return xp.where(walls_through(setpoint, H, h, mean).any(), mean, setpoint)
 
 
 def make_controller(
@@ -186,6 +192,7 @@ def make_controller(
         _centre=centre,
         _charts=Charts(vertices[:, :-1] - centre, template._simplices),
         _index=None,
+        _backstop=None,
     )
 
 
@@ -202,6 +209,17 @@ def index_of(controller: Controller, **size: int) -> Index:
         controller.template._simplices,
     )
     return build_index(points, simplices, controller._charts, controller._normals(), **size)
+
+
+def backstop_of(controller: Controller) -> Backstop | None:
+    walls = controller.template.walls
+    H, h = controller.template.F[:walls, :-1], controller.z[:walls]
+    return find_backstop(controller.system, H, h, controller.vertices[:, :-1])
+
+
+def indexed(controller: Controller) -> Controller:
+    """The controller with the tables that only the host can build."""
+    return replace(controller, _index=index_of(controller), _backstop=backstop_of(controller))
 
 
 def host_controller(controller: Controller) -> Controller:

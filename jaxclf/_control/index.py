@@ -101,6 +101,8 @@ def build_index(
     max_cells: int = 2**16,
 ) -> Index:
     """The index of a triangulation of the domain {normals x <= 1}."""
+    # The layout in memory sets the order of sums, and so the last digits.
+    points = np.ascontiguousarray(points)
     nx, size = points.shape[1], np.abs(points).max(0)
     rounding = np.linalg.inv(np.linalg.cholesky((points / size).T @ (points / size))) / size
     rounding /= np.abs(points @ rounding.T).max() * (1 + _OVERLAP)

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from .._base.record import Record, dot, largest
 from .._geometry import tolerances
+from .backstop import MOST_WEIGHT, Backstop
 from .index import Index
 from .interpolation import Charts, take
 
@@ -25,17 +26,32 @@ class Law(Record):
     corner_inputs: Float[Array, "nu n s"]
     charts: Charts
     index: Index | None
+    backstop: Backstop | None
 
     def __call__(self, x: Float[Array, " nx"]) -> tuple[Float[Array, " nu"], Float[Array, ""]]:
         """The input, and the gauge of x: at most 1 in the domain."""
         limit = float(jnp.finfo(x.dtype).max) ** 0.5
-        parts = list(jnp.clip(x - self.centre, -limit, limit))
+        x = jnp.clip(x, -limit, limit)
+        if self.backstop is None:
+            return self._interpolated(x)
+        stop, offset = self.backstop, x - self.backstop.setpoint
+        beyond = largest(jnp.sum(stop.normals * offset, axis=1))
+        weight = jnp.where(beyond > 0, jnp.minimum(beyond, MOST_WEIGHT), 0)
+        inner = (offset - weight * (stop.state - stop.setpoint)) / (1 - weight)
+        u, _ = self._interpolated(stop.setpoint + inner)
+        parts = list(x - self.centre)
+        direction = _direction(self.index, parts)[0] if self.index else None
+        return u + weight * (stop.input - u), self._gauge(parts, direction)
+
+    def _interpolated(self, x: Float[Array, " nx"]) -> tuple[Float[Array, " nu"], Float[Array, ""]]:
+        parts = list(x - self.centre)
         direction, radius = _direction(self.index, parts) if self.index else (None, None)
         gauge = self._gauge(parts, direction)
         # Outside, the input is that of the boundary point on the way to the centre.
         shrink = 1 / jnp.where(gauge > 1, gauge, 1.0)
         parts = [part * shrink for part in parts]
         simplex = self._simplex(jax.lax.stop_gradient(parts), direction, radius, shrink)
+        simplex = _computed_once(simplex, gauge)
         weights = [_non_negative(weight) for weight in self.charts.coordinates(parts, simplex)]
         inputs = [dot([take(row, simplex) for row in rows], weights) for rows in self.corner_inputs]
         return jnp.stack(inputs) / sum(weights), gauge
@@ -67,6 +83,16 @@ class Law(Record):
         cell = (direction * levels + level) / jnp.where(radius >= 0, 1 + 0 * radius, 1)
         row = take(self.index.lists, cell.astype(jnp.int32))
         return _best(self.index.simplices, row, lambda simplex: score(simplex) + 0 * cell)
+
+
+def _computed_once(choice: Int[Array, ""], unknown: Float[Array, ""]) -> Int[Array, ""]:
+    """The choice, in a form that XLA does not recompute for each table that it indexes.
+
+    Copies round differently, and so break a tie differently: one simplex would give the weights
+    and another the inputs. XLA's CPU fusion ignores barriers, but never copies a division by a
+    number that it cannot tell is 1.
+    """
+    return jax.lax.div(choice, jnp.where(unknown == -jnp.inf, 2, 1).astype(choice.dtype))
 
 
 def _step(share: Array, count: int) -> Int[Array, ""]:

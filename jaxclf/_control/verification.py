@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 
 from .._base.errors import SynthesisError
-from .._base.record import Record, replace
+from .._base.record import Record
 from .._geometry import tolerances
 from .._geometry.convex_set import on_host
 from .._geometry.epigraph import heights_at
@@ -14,7 +14,7 @@ from .._geometry.hull import support
 from .._geometry.triangulation import signed_volumes
 from .._problem.system import limited
 from .._problem.uncertainty import blocks, is_additive, worst_rows
-from .controller import Controller, host_controller, index_of, successor_bounds
+from .controller import Controller, host_controller, indexed, successor_bounds
 from .interpolation import Charts
 
 
@@ -82,6 +82,8 @@ def _vertex_conditions(controller: Controller) -> dict[str, float]:
     off_facet = (
         np.einsum("scn,sn->sc", vertices[template._simplices], F[regions]) - z[regions, None]
     )
+    # A steep facet magnifies the rounding of a vertex that lies a hair beyond it.
+    spans = np.maximum(sizes, np.abs(F[:, :-1]) @ np.ptp(x, axis=0) / 2)
     # The set-point must be in the domain, and M 0 there unless something pushes the state off it.
     at_rest = 0.0 if is_additive(system) else heights_at(F, z, walls, system.setpoint[None])[0]
     outside = ((F[:walls, :-1] @ system.setpoint - z[:walls]) / depths).max()
@@ -90,7 +92,7 @@ def _vertex_conditions(controller: Controller) -> dict[str, float]:
         for name, (region, points) in limited(system, x, u).items()
     }
     return {
-        "configuration": max(((support(vertices, F) - z) / sizes).max(), -off_facet.min() / top),
+        "configuration": max(((support(vertices, F) - z) / spans).max(), -off_facet.min() / top),
         **limits,
         "contraction": np.max(contraction),
         "descent": np.max(descent),
@@ -129,7 +131,7 @@ def _tables(controller: Controller, index: bool) -> float:
         return np.inf
     if (stored.sensitivity[~solid] < 5e5).any():
         return np.inf
-    if index and controller._index is not None and controller._index != index_of(controller):
+    if index and controller._index is not None and controller != indexed(controller):
         return np.inf
     chosen = np.flatnonzero(solid)
     corners = x[controller.template._simplices[chosen]]
@@ -158,4 +160,4 @@ def certified(controller: Controller, remedy: str) -> Controller:
     report = _check(controller, index=False)
     if not report.ok:
         raise SynthesisError(f"The controller failed verification: {report!r}. {remedy}")
-    return replace(controller, _index=index_of(controller))
+    return indexed(controller)

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from .._base.arguments import require_choice
+from .._control.backstop import MOST_WEIGHT, Backstop
 from .._control.controller import Controller, host_controller, index_of
 from .._control.verification import certified
 from .._geometry import tolerances
@@ -44,6 +45,11 @@ def _tables(controller: Controller, dtype: type) -> dict[str, np.ndarray]:
         "charts": np.c_[errors, charts.origins.T, charts.maps.reshape(-1, len(errors)).T],
         "vertex_inputs": controller.vertex_inputs,
     }
+    # With no backstop, one wall that nothing is ever beyond stands in.
+    stop = controller._backstop or Backstop(
+        0 * setpoint[None], setpoint, setpoint, controller.system.setpoint_input
+    )
+    reals |= {"stop_normals": stop.normals, "stop_state": stop.state, "stop_input": stop.input}
     indices = {
         "shape": np.array(index.shape),
         "wall_lists": index.walls.T,
@@ -106,13 +112,18 @@ def export_c(
     tables, nx, nu = _tables(controller, dtype), controller.system.nx, controller.system.nu
     wall_list, simplex_list = tables["wall_lists"].shape[1], tables["simplex_lists"].shape[1]
     levels = int(tables["shape"][-1])
-    locating = nx * (nx + 4 + wall_list) + 3 + levels.bit_length()
+    gauging = nx * (nx + 3 + wall_list)
+    stopping = nx * (len(tables["stop_normals"]) + 2) + nu
+    locating = (1 if controller._backstop is None else 2) * gauging + stopping + nx + 3
+    locating += levels.bit_length()
     fields = {
         "name": name,
         "real": precision,
         "nx": nx,
         "nu": nu,
         "walls": len(tables["normals"]),
+        "stops": len(tables["stop_normals"]),
+        "most_weight": _literal(dtype(MOST_WEIGHT)),
         "pieces": len(tables["pieces"]),
         "wall_list": wall_list,
         "simplex_list": simplex_list,

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from .._base.errors import SynthesisError
-from .._base.record import assemble, replace
-from .._control.controller import Controller, host_controller, index_of, make_controller
+from .._base.record import assemble
+from .._control.controller import Controller, host_controller, indexed, make_controller
 from .._control.verification import certified
 from .._geometry import tolerances
 from .._geometry.ellipsoid import Ellipsoid
@@ -218,11 +218,7 @@ def load(path: str | os.PathLike, *, verify: bool = True) -> Controller:
     contents = read_archive(_as_path(path))
     try:
         controller = _Contents(*contents).controller()
-        return (
-            certified(controller, "")
-            if verify
-            else replace(controller, _index=index_of(controller))
-        )
+        return certified(controller, "") if verify else indexed(controller)
     except (ValueError, SynthesisError, KeyError, TypeError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(". ")
         raise ValueError(

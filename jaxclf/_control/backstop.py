@@ -1,0 +1,78 @@
+"""What pushes the state back when the set-point lies on a wall of the domain.
+
+No successor can keep a distance from such a wall, so rounding will put the state beyond it. There
+the law mixes in the input of one more vertex, which lies outside and moves inwards.
+"""
+
+import numpy as np
+from jaxtyping import Float
+
+from .._base.record import Numeric, Record
+from .._geometry import tolerances
+from .._geometry.approximation import inner_polytope
+from .._geometry.enumeration import minimize_linear, unit_rows
+from .._problem.scaling import natural_units, scaled_system
+from .._problem.system import System, stage_limits
+from .._problem.uncertainty import margins
+
+# The set-point is on a wall if it is this much nearer to it than the middle of the domain is.
+ON_WALL = 1e-6
+# The outer vertex gets at most this weight, which keeps the rest of the mix well defined.
+MOST_WEIGHT = 0.5
+
+
+class Backstop(Record):
+    """The vertex beyond the walls through the set-point."""
+
+    # normals (x - setpoint) is 0 on each of those walls, and 1 at `state`.
+    normals: Float[Numeric, "k nx"]
+    setpoint: Float[Numeric, " nx"]
+    state: Float[Numeric, " nx"]
+    input: Float[Numeric, " nu"]
+
+
+def walls_through(
+    setpoint: Float[Numeric, " nx"],
+    H: Float[Numeric, "walls nx"],
+    h: Float[Numeric, " walls"],
+    middle: Float[Numeric, " nx"],
+) -> Numeric:
+    """Which walls of the domain H x <= h pass through the set-point."""
+    return h - (H * setpoint).sum(1) <= ON_WALL * (h - (H * middle).sum(1))
+
+
+def find_backstop(
+    system: System,
+    H: Float[np.ndarray, "walls nx"],
+    h: Float[np.ndarray, " walls"],
+    vertices: Float[np.ndarray, "v nx"],
+) -> Backstop | None:
+    """None if the set-point is on no wall, or no input leads back from beyond them."""
+    touching = walls_through(system.setpoint, H, h, vertices.mean(0))
+    if not touching.any():
+        return None
+    units = natural_units(system, np.abs(vertices - system.setpoint).max(0))
+    scaled = scaled_system(system, units)
+    walls = unit_rows(H[touching] * units.state, h[touching])[0]
+    nx, nu = system.nx, system.nu
+
+    # The unknowns are (x, u, gain): x is `gain` beyond each wall, and moves back by as much.
+    beyond = np.c_[-walls, np.zeros((len(walls), nu))]
+    steps = walls @ np.concatenate([scaled._As - np.eye(nx), scaled._Bs], axis=2)
+    gaining = np.r_[beyond, steps.reshape(-1, nx + nu)]
+    pushes = np.r_[np.zeros(len(walls)), margins(scaled, walls).ravel()]
+    limits, room = stage_limits(scaled, inner_polytope)
+    on_inputs = limits[:, nx:].any(1)
+    kept = np.r_[limits[on_inputs], np.eye(nx + nu), -np.eye(nx + nu)]
+    rows = np.r_[np.c_[gaining, np.ones(len(gaining))], np.c_[kept, np.zeros(len(kept))]]
+    bounds = np.r_[-pushes, room[on_inputs], np.ones(2 * (nx + nu))]
+    best = minimize_linear(-np.eye(nx + nu + 1)[-1], rows, bounds)
+    if best.status != 0 or best.x[-1] <= tolerances.VERIFICATION:
+        return None
+    x, u = best.x[:nx], best.x[nx:-1]
+    return Backstop(
+        normals=walls / (walls @ x)[:, None] / units.state,
+        setpoint=system.setpoint,
+        state=system.setpoint + x * units.state,
+        input=system.setpoint_input + u * units.input,
+    )
