@@ -107,7 +107,7 @@ class Auditor:
             if (plan := plans[k]) is None:
                 continue
             if scores[k] == regrets[k]:
-                plan = self._culprit(loops.states[:, k], loops.spent[:, k], plan, regrets[k])
+                plan = self._culprit(loops.states[:, k], loops.spent[:, k], plan, float(regrets[k]))
             chosen.append(plan)
         bands = np.array_split(scores[:samples].clip(0), _BANDS)
         return Finding(max(band.mean() for band in bands), chosen)

@@ -26,6 +26,8 @@ from .scope import Scope
 
 # Up to this many facets the Bellman refinement is affordable, and may spend them better.
 _REFINABLE_FACETS = 12_000
+# Trajectories that run out of facets below this share have hardly left the set-point.
+_HOPELESS = 0.01
 # A domain that holds less than this share of the region's feasible states gets a warning.
 _WORTH_A_WARNING = 0.5
 
@@ -58,8 +60,12 @@ def _best_controller(
     grown = by_trajectories(system, cost, scope, facets, bar)
     if grown is None:
         return _by_refinement(system, cost, scope, facets, 1.0, None, bar)
-    if grown.finished or facets is None or facets > _REFINABLE_FACETS:
+    if grown.finished or (facets or 0) > _REFINABLE_FACETS:
         return grown.controller
+    if facets is None:
+        rim = grown.controller.vertices[:, :-1] - system.setpoint
+        if covered_share(system, cost, 1.0, scope.region, rim) >= _HOPELESS:
+            return grown.controller
     try:
         refined = _by_refinement(system, cost, scope, facets, 1.0, None, bar)
         return grown.controller if is_better(grown.controller, refined, scope) else refined

@@ -1,5 +1,7 @@
 """One optimal trajectory over thousands of steps, by a sparse solver."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Float
 
@@ -21,7 +23,7 @@ def long_plan(lqr: Condensed, start: Float[np.ndarray, " nx"]) -> Plan | Failure
     for steps in _HORIZONS:
         x, u = cp.Variable((steps + 1, plant.nx)), cp.Variable((steps, plant.nu))
         pairs = cp.hstack([x[:-1], u])
-        constraints = [x[0] == start, x[1:] == x[:-1] @ plant.A.T + u @ plant.B.T]
+        constraints: list[Any] = [x[0] == start, x[1:] == x[:-1] @ plant.A.T + u @ plant.B.T]
         constraints.append(pairs @ plant.rows.T <= np.tile(plant.bounds, (steps, 1)))
         cost = cp.sum_squares(pairs @ square_root(plant.weight))
         cost += cp.sum_squares(x[-1] @ square_root(lqr.tail_cost))

@@ -261,6 +261,7 @@ def _inner_points(search: _Search, found: _Start, facets: int, bar: tqdm) -> Poi
     except (SynthesisError, TooFewFacets):
         return None
     template = rescaled(refined.template, units)[0]
+    assert template._inputs is not None
     return Points(template._vertices[:, :-1], template._inputs, template._vertices[:, -1])
 
 
@@ -307,7 +308,7 @@ def checked_scope(
         raise ValueError("region and domain both say which states to cover; pass only one.")
     own = own_domain(system, cost, domain)
     scope = find_scope(system, cost, domain, starts)._replace(chosen=False)
-    for number in np.flatnonzero(outside(own, scope.starts)):
+    for number in np.flatnonzero(outside(own, scope.starts)).tolist():
         raise ValueError(
             f"{start_name(system, scope.starts, number)} is outside domain; drop it, or leave "
             "domain out."

@@ -79,11 +79,11 @@ def _checked_starts(system: System, starts: Any) -> Float[np.ndarray, "k nx"]:
         rows = rows.reshape(-1, nx)
     if rows.shape[1] != nx:
         raise ValueError(
-            f"starts must be one state of {nx} entries, or one a row; got shape {np.shape(starts)}."
+            f"starts must be one state of {nx} entries, or one a row; got shape {rows.shape}."
         )
     outside = on_host(system.state_set.excess, rows) > tolerances.VERIFICATION
     rows = rows - system.setpoint
-    for number in np.flatnonzero(outside):
+    for number in np.flatnonzero(outside).tolist():
         raise ValueError(
             f"{start_name(system, rows, number)} is infeasible: it is outside state_set. Drop it, "
             "or widen state_set."

@@ -18,7 +18,7 @@ _CLEARANCE = 1.1
 _DEEP = 0.5
 # The chains are cut at each of these lengths in turn, until their hull is valid and no height is
 # more than so many times the optimal cost.
-_LENGTHS = 2 ** np.arange(11)
+_LENGTHS = [2**power for power in range(11)]
 _LOOSEST = 100.0
 
 

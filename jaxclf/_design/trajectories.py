@@ -44,12 +44,14 @@ class Priorities(NamedTuple):
     missed: float
     regret: float
     excess: float
+    # Up to so many facets M's excess counts. It falls slowly, and would crowd out the others.
+    tight_up_to: int
 
 
 # A missed state has no guarantee at all, and a loose bound does the closed loop little harm.
-BY_DEFAULT = Priorities(missed=3.0, regret=1.0, excess=0.04)
+BY_DEFAULT = Priorities(missed=3.0, regret=1.0, excess=0.04, tight_up_to=1500)
 # A given number of facets is usually a template to work on, and then M itself matters.
-WITHIN_BUDGET = Priorities(missed=3.0, regret=1.0, excess=1.0)
+WITHIN_BUDGET = Priorities(missed=3.0, regret=1.0, excess=1.0, tight_up_to=5000)
 
 
 class Growth(NamedTuple):
@@ -152,15 +154,19 @@ def grow_points(
         auditor = Auditor(planner, region, hull.mesh, hull.points, rng)
         missed = auditor.missed_states(samples[0], wanted[0])
         costly = auditor.costly_states(first_states, samples[1], wanted[1])
-        findings = missed, costly, auditor.loose_states(samples[2] // 2, wanted[2])
-        needs = np.array(priorities) * [finding.shortfall for finding in findings]
+        findings = [missed, costly]
+        if hull.facets <= priorities.tight_up_to:
+            findings.append(auditor.loose_states(samples[2] // 2, wanted[2]))
+        needs = np.zeros(3)
+        for kind, finding in enumerate(findings):
+            needs[kind] = priorities[kind] * min(finding.shortfall, 1.0)
         shortfalls.append(needs.sum())
         # One round's samples may be lucky, so the last two count.
         size = max(hull.facets / _TOLERANCE_SIZE, 1.0)
         if np.mean(shortfalls[-2:]) < _TOLERANCE * size**_TOLERANCE_POWER:
             return Growth(stages, True)
         shares = (needs / (needs.sum() or 1.0)).clip(_LEAST_SHARE)
-        shares /= shares.sum()
+        shares /= shares[: len(findings)].sum()
         chains = []
         for kind, finding in enumerate(findings):
             found = chains_into(planner, hull.mesh, hull.points, finding.plans, finding.slack)

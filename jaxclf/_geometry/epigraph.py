@@ -9,7 +9,9 @@ from .._base.record import Numeric
 from .hull import GeometryError, convex_hull, support
 from .triangulation import group, pulling_triangulation
 
-# Heights that span no more than this ratio need no care: the top serves as the pivot.
+# Steep facets magnify errors at the top, so the pivot lies this far above the geometric middle.
+_ABOVE_MIDDLE = 300.0
+# Merging blurs the lowest heights, so then the pivot stays within this ratio of them.
 _ORDINARY_SPAN = 1e5
 # Over a wider span than this, merging facets would erase the lowest ones.
 _MERGEABLE_SPAN = 1e8
@@ -55,13 +57,15 @@ def row_norms(F: Float[Numeric, "f n"], walls: int, xp: Numeric = np) -> Float[N
     return xp.concatenate([xp.linalg.norm(F[:walls, :-1], axis=1), -F[walls:, -1]])
 
 
-def pivot_height(heights: Float[np.ndarray, " p"]) -> float:
+def pivot_height(heights: Float[np.ndarray, " p"], merge: bool = False) -> float:
     """The height that `projected` takes half way up: the top, unless some are far below it."""
     positive = heights[heights > 0]
     if not len(positive):
         return 1.0
     low, high = positive.min(), positive.max()
-    return float(min(high, max(np.sqrt(low * high), _ORDINARY_SPAN * low)))
+    middle = np.sqrt(low * high)
+    pivot = max(middle, _ORDINARY_SPAN * low) if merge else _ABOVE_MIDDLE * middle
+    return float(min(high, pivot))
 
 
 def projected(points: Float[np.ndarray, "p n"], pivot: float) -> Float[np.ndarray, "p+1 n"]:
@@ -98,7 +102,7 @@ def lower_hull(
     Vertices are sorted by height, and the facets of least slope come last. Merging facets that
     nearly agree saves some, but a steep one magnifies the difference.
     """
-    top = pivot_height(points[:, -1])
+    top = pivot_height(points[:, -1], merge)
     positive = points[points[:, -1] > 0, -1]
     merge &= positive.max(initial=0.0) <= _MERGEABLE_SPAN * positive.min(initial=np.inf)
     hull = convex_hull(projected(points, top), merge)
@@ -124,10 +128,13 @@ def lower_hull(
     labels[kept] = np.arange(len(kept))
     incidence = np.c_[labels[pairs[:, 0]], np.argsort(order)[pairs[:, 1]]]
     F, vertices = F[order] + 0.0, points[kept]
-    # Each facet is placed by its lowest vertex, so that M is exactly 0 where it should be.
-    lowest = np.full(len(F), len(kept))
-    np.minimum.at(lowest, incidence[:, 1], incidence[:, 0])
-    z = np.sum(F * vertices[lowest], axis=1)
+    # A facet passes above all its corners, but exactly through one where M is 0.
+    vertex, facet = incidence.T
+    offsets = np.sum(F[facet] * vertices[vertex], axis=1)
+    z = np.full(len(F), np.inf)
+    np.minimum.at(z, facet, offsets)
+    resting = vertices[vertex, -1] == 0
+    z[facet[resting]] = offsets[resting]
     return Epigraph(F, z, int(is_wall.sum()), vertices, incidence), kept
 
 

@@ -14,6 +14,8 @@ from .triangulation import group, pulling_triangulation
 
 # Merge what rounding split; then Qhull's own merging; then joggled input.
 _QHULL_OPTIONS = (f"C-{tolerances.MERGE} Q12", "Qx Q12", "QJ")
+# Rational arithmetic takes seconds for this many coordinates, and hours for ten times as many.
+_MOST_EXACT = 2000
 
 
 class GeometryError(SynthesisError):
@@ -90,7 +92,7 @@ def _attempts(points: Float[np.ndarray, "p n"], merge: bool) -> Iterator[Hull]:
             continue
         planes, owners = np.unique(found.equations, axis=0, return_inverse=True)
         yield Hull(planes[:, :-1], -planes[:, -1], found.simplices, owners.reshape(-1))
-    if exact.available():
+    if exact.available() and points.size <= _MOST_EXACT:
         # On a coarse binary grid the rationals stay short.
         points = np.round(points * 2.0**40) / 2.0**40
         normals, offsets = exact.halfspaces(points)

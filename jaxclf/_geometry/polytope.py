@@ -13,7 +13,7 @@ from . import exact as rational
 from . import tolerances
 from .convex_set import ConvexSet
 from .enumeration import enumerate_facets, enumerate_vertices, unit_rows, vertices_around
-from .hull import extreme_points, hull_volume, support
+from .hull import GeometryError, extreme_points, hull_volume, support
 
 
 class Polytope(ConvexSet):
@@ -207,6 +207,9 @@ def from_bounded(H: Float[np.ndarray, "m n"], h: Float[np.ndarray, " m"]) -> Pol
     """A polytope known to be bounded. It needs no linear program if the origin is well inside."""
     H, h = unit_rows(H, h)
     if h.min() <= 1e-6 * np.median(h) or h.min() <= 0:
-        return Polytope(H, h)
+        found = Polytope(H, h)
+        if not found.is_bounded:
+            raise GeometryError("A set is too thin for float64 to tell that it is bounded.")
+        return found
     vertices, needed = vertices_around(H, h, np.zeros(H.shape[1]))
     return from_both(H[needed], h[needed], vertices)

@@ -10,11 +10,17 @@ from tqdm import tqdm
 
 from .._geometry.hull import GeometryError, convex_hull, hull_volume
 from .._geometry.polytope import Polytope
-from .._problem.scaling import PolytopicSystem, feedback_limits
+from .._problem.scaling import PolytopicSystem, feedback_limits, rests_inside_limits
 from .._problem.uncertainty import extreme_cases, is_additive, mean_model
 from .gains import lqr_gain, riccati, spectral_radius, stuck_radius
 from .inscribed import inscribe
-from .invariant import Iterate, iterate_backward, no_invariant_set, outer_invariant_set
+from .invariant import (
+    Iterate,
+    controllable_set,
+    iterate_backward,
+    no_invariant_set,
+    outer_invariant_set,
+)
 from .targets import candidate_gains
 
 
@@ -95,7 +101,9 @@ def _with_margin(
             core,
             accepted=contraction - margin / 2,
             max_vertices=400 if system.nx < 3 else 700,
-            max_steps=(3000 if system.nx < 3 else 300) if system.nx + system.nu <= 5 else 0,
+            max_steps=(3000 if system.nx < 3 and rests_inside_limits(system) else 300)
+            if system.nx + system.nu <= 5
+            else 0,
         )
         if found is None:
             chosen = chosen if best is not None else margin
@@ -127,6 +135,13 @@ def candidate_domains(
     size = len(outer.region.vertices) * (1 if system.nx < 3 else 2)
     if contraction == 1 and outer.contractive and size <= budgets[0]:
         yield outer.region.vertices
+    reaching = None
+    if not rests_inside_limits(system) and len(extreme_cases(system)[0]) == 1:
+        # Walls through the set-point may settle only in the limit when approached from outside.
+        rate = contraction - _margins(system, contraction)[0]
+        reaching = controllable_set(system, rate, budgets[0], 300)
+    if reaching is not None and reaching.volume >= 0.9 * outer.region.volume:
+        yield reaching.vertices
     found, margin = _with_margin(system, core, contraction, outer.region)
     if found is None and len(extreme_cases(system)[0]) > 1:
         if contraction == 1 and outer.contractive:
@@ -163,6 +178,8 @@ def candidate_domains(
     yield from waiting
     if found is not None and found.contractive:
         yield found.region.vertices
+    if reaching is not None:
+        yield reaching.vertices
     if contraction == 1 and outer.contractive:
         yield outer.region.vertices
     if (points := linear()) is not None:

@@ -23,6 +23,9 @@ from .._problem.scaling import (
 from .._problem.system import System, stage_limits
 from .._problem.uncertainty import is_additive, margins
 
+# A set that gains less than this share of its volume in a step has stopped growing.
+_SATURATED = 1e-4
+
 
 class Iterate(NamedTuple):
     """Where a backward iteration stopped. Unless it is contractive, it is an outer bound."""
@@ -107,6 +110,29 @@ def iterate_backward(
         if len(region.vertices) > max_vertices:
             break
     return Iterate(region, False)
+
+
+def controllable_set(
+    system: PolytopicSystem, contraction: float, walls: int, max_steps: int
+) -> Polytope | None:
+    """The states that reach the set-point exactly, in as many steps as `walls` allows.
+
+    Each iterate contracts, however it meets the set-point. None if they stay flat.
+    """
+    centre = np.zeros((1, system.nx))
+    region, volume = Polytope.from_vertices(centre), 0.0
+    for step in range(max_steps):
+        try:
+            earlier = predecessors(system, region, contraction, centre)
+        except GeometryError:
+            break
+        if earlier is None or (volume and len(earlier.h) > walls):
+            break
+        previous = volume
+        region, volume = earlier, earlier.volume
+        if step > 2 * system.nx and volume <= (1 + _SATURATED) * previous:
+            break
+    return region if volume else None
 
 
 def maximal_contractive_set(

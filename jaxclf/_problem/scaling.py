@@ -138,7 +138,8 @@ def rests_inside_limits(system: System) -> bool:
 def natural_units(system: System, state: Float[np.ndarray, " nx"] | None = None) -> Units:
     """Units from the given size of each state, or from the limits, which must then be finite."""
     plain = centred(system)
-    state = np.abs(box_around(plain.state_set)).max(0) if state is None else state
+    if state is None:
+        state = np.asarray(np.abs(box_around(plain.state_set)).max(0))
     if not state.all():
         raise ValueError(f"state_set has no width in x[{state.argmin()}]; drop that state.")
     inputs = np.abs(box_around(plain.input_set)).max(0)

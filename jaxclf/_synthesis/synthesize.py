@@ -116,7 +116,7 @@ def tidied(solution: Solution, setting: Setting) -> Solution:
     vertex, facet = template._incidence[template._incidence[:, 0] < template._floor].T
     level = ~template.F[facet, :-1].any(1) | (vertex < len(setting.anchors))
     z[facet[level]] = np.sum(template.F[facet[level]] * vertices[vertex[level]], axis=1)
-    if isinstance(limits, Polytope) and (limits.h > 0).all():
+    if isinstance(limits, Polytope) and len(limits.h) and (limits.h > 0).all():
         inputs /= support(limits.H / limits.h[:, None], inputs).clip(1)[:, None]
     return Solution(z, vertices, inputs)
 
