@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import pytest
 from test_design import VARIETY
-from truth import assert_keeps_promises, states_in
+from truth import assert_keeps_promises, controller_at_a_wall, stated_controller, states_in
 
 import jaxclf
 
@@ -53,11 +53,25 @@ def test_the_round_trip_is_identical(case, tmp_path):
     np.testing.assert_array_equal(jax.vmap(loaded.value)(x), jax.vmap(saved.value)(x))
 
 
-def test_a_file_of_version_1_still_opens():
-    controller = jaxclf.load(DATA / "version_1.clf")
-    x, u, height = np.split(
-        np.array(json.loads((DATA / "version_1.json").read_text())), [2, 3], axis=1
-    )
+@pytest.mark.parametrize("build", [stated_controller, controller_at_a_wall])
+def test_the_round_trip_keeps_the_whole_statement(build, tmp_path):
+    jaxclf.save(build(), tmp_path / "name")
+    assert jaxclf.load(tmp_path / "name") == build()
+
+
+def test_the_round_trip_of_a_rate_on_curved_sets_and_a_norm(tmp_path):
+    system = jaxclf.System(0.9, 1, jaxclf.Ellipsoid(0.25), jaxclf.Ellipsoid(1))
+    problem = jaxclf.with_input_rate(system, jaxclf.NormCost(1, 1), jaxclf.Ellipsoid(4), weight=1)
+    saved = jaxclf.design(*problem, 40)
+    jaxclf.save(saved, tmp_path / "name")
+    assert jaxclf.load(tmp_path / "name") == saved
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_file_of_each_version_still_opens(version):
+    controller = jaxclf.load(DATA / f"version_{version}.clf")
+    recorded = np.array(json.loads((DATA / f"version_{version}.json").read_text()))
+    x, u, height = np.split(recorded, [2, 3], axis=1)
     np.testing.assert_allclose(jax.vmap(controller)(x), u, atol=1e-12)
     np.testing.assert_allclose(jax.vmap(controller.value)(x), height[:, 0], atol=1e-12)
     assert_keeps_promises(controller)
@@ -108,7 +122,7 @@ def absurd_shape(_):
 @pytest.mark.parametrize(
     ("member", "change", "message"),
     [
-        ("header.json", lambda text: text.replace(b'"version": 1', b'"version": 2'), "newer"),
+        ("header.json", lambda text: text.replace(b'"version": ', b'"version": 9'), "newer"),
         ("controller.z.npy", absurd_shape, "declares the shape"),
         ("controller.z.npy", lambda _: bytes(2**28), "declares a size"),
         ("controller.z.npy", lambda _: None, "lacks 'controller.z'"),

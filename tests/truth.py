@@ -38,15 +38,21 @@ def same_points(found, expected, tolerance=1e-9):
     )
 
 
+def inner_point(controller):
+    domain, setpoint = controller.domain, controller.system.setpoint
+    return setpoint if domain.excess(setpoint) < -1e-6 else domain.vertices.mean(0)
+
+
 def states_in(controller, count, seed=0):
-    """Every vertex, then states on the boundary, inside and close to the origin."""
+    """Every vertex, then states on the boundary, inside and close to the set-point."""
     rng, domain = np.random.default_rng(seed), controller.domain
-    rays = rng.normal(size=(count, domain.dimension)) * np.abs(domain.vertices).max(0)
-    rim = rays / (rays @ domain.H.T / domain.h).max(1, keepdims=True)
+    centre = inner_point(controller)
+    rays = rng.normal(size=(count, domain.dimension)) * np.abs(domain.vertices - centre).max(0)
+    rim = rays / (rays @ domain.H.T / (domain.h - domain.H @ centre)).max(1, keepdims=True)
     depth = rng.choice([1, 1e-3, 0.1, 0.5, 0.9], count) * np.where(
         np.arange(count) % 4, rng.random(count), 1
     )
-    return np.r_[controller.vertices[:, :-1], rim * depth[:, None]][:count]
+    return np.r_[controller.vertices[:, :-1], centre + rim * depth[:, None]][:count]
 
 
 def value(controller, x):
@@ -67,9 +73,13 @@ def assert_keeps_promises(controller, noise=None, count=1500):
     )
     F, z = controller.template.F, controller.z
     walls = F[:, -1] == 0
-    now, stage = value(controller, x), np.asarray(jax.jit(jax.vmap(controller.cost.__call__))(x, u))
+    now, centre = value(controller, x), inner_point(controller)
+    cost = jax.jit(jax.vmap(controller.cost.__call__))
+    stage = np.asarray(cost(x - system.setpoint, u - system.setpoint_input))
     assert system.state_set.contains(x).all() and system.input_set.contains(u).all()
-    assert (successors @ F[walls, :-1].T / z[walls]).max() <= 1 + 1e-6
+    assert system.joint_set is None or system.joint_set.contains(np.c_[x, u]).all()
+    H = F[walls, :-1]
+    assert ((successors - centre) @ H.T / (z[walls] - H @ centre)).max() <= 1 + 1e-6
     assert (stage + value(controller, successors).max(0) - now).max() <= 1e-6 * (now.max() or 1)
     assert jaxclf.verify(controller).ok
 
@@ -93,6 +103,42 @@ def nominal_optimum(states):
         start.value = np.asarray(state)
         costs.append(solve(problem))
     return np.array(costs)
+
+
+def optimal_cost(system, weight, start, steps=80):
+    """The constrained optimum of a certain plant with polytopic limits, by plain cvxpy."""
+    x, u = cp.Variable((steps + 1, system.nx)), cp.Variable((steps, system.nu))
+    pairs = cp.hstack([x[:-1], u])
+    limits = [x[0] == start, x[1:] == x[:-1] @ system.A.T + u @ system.B.T]
+    for region, points in ((system.state_set, x), (system.input_set, u), (system.joint_set, pairs)):
+        if region is not None and len(region.h):
+            limits.append(points @ region.H.T <= np.tile(region.h, (points.shape[0], 1)))
+    spectrum, basis = np.linalg.eigh(weight)
+    errors = pairs - np.tile(np.r_[system.setpoint, system.setpoint_input], (steps, 1))
+    cost = cp.sum_squares(errors @ (basis * np.sqrt(spectrum.clip(0))))
+    return solve(cp.Problem(cp.Minimize(cost), limits))
+
+
+@functools.cache
+def stated_controller():
+    """A lag behind a rate limit, with a set-point, a joint limit, a cross term and open limits."""
+    system = jaxclf.System(
+        0.9,
+        0.5,
+        Polytope.box(None, 9),
+        Polytope.box(0, 3),
+        joint_set=Polytope([[0.2, 1]], [3.5]),
+        setpoint=5,
+    )
+    cost = jaxclf.QuadraticCost(1, 0.5, N=0.2)
+    problem = jaxclf.with_input_rate(system, cost, limit=Polytope.box(-0.4, 0.4), weight=0.3)
+    return jaxclf.design(*problem, 80, region=Polytope.box([0, 0], [9, 3]))
+
+
+@functools.cache
+def controller_at_a_wall():
+    system = jaxclf.System(A, B, Polytope.box([-5, -2], [1.3, 2]), INPUTS, setpoint=[1.3, 0])
+    return jaxclf.design(system, jaxclf.QuadraticCost(1, 1), 60)
 
 
 def plain_tree(cost, horizon, noise, terminal):
@@ -133,7 +179,9 @@ def larger_controller(nx):
     """A chain of leaky tanks, with three or four states."""
     dynamics = 0.8 * np.eye(nx) + 0.3 * np.eye(nx, k=1)
     system = jaxclf.System(dynamics, np.eye(nx)[-1], Polytope.box(-2, 2), Polytope.box(-1, 1))
-    return jaxclf.design(system, jaxclf.QuadraticCost(1, 1), 400)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jaxclf.DomainWarning)
+        return jaxclf.design(system, jaxclf.QuadraticCost(1, 1), 400)
 
 
 @functools.cache
