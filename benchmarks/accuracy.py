@@ -1,4 +1,4 @@
-"""The table of public plants in docs/limits.md. Name plants to run only those.
+"""The two tables of docs/accuracy.md. Name problems or plants to run only those.
 
 plants/plants.json gives each plant's source, what we set where the source is silent, and the
 volumes of its maximal invariant set and its LQR set. A .csv holds optimal costs at sample states.
@@ -12,6 +12,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import problems
 from timing import duration, table
 
 import jaxclf
@@ -57,17 +58,30 @@ def row(name: str, plant: dict, facets: int | None) -> tuple:
     )
 
 
+def closed_loop_row(name: str) -> tuple:
+    start = time.perf_counter()
+    controller = problems.designed(name)
+    seconds = time.perf_counter() - start
+    coverage, regret = problems.merit(name, controller)
+    size = controller.system.nx, f"{len(controller.z):,}"
+    return name, *size, f"{coverage:.2f}", f"{100 * regret:.1f} %", duration(seconds)
+
+
+def chosen(names: dict) -> list[str]:
+    return [name for name in names if name in sys.argv[1:] or len(sys.argv) == 1]
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    plants = json.loads((FOLDER / "plants.json").read_text())
-    rows = [
-        row(name, plants[name], facets)
-        for name in sys.argv[1:] or plants
-        for facets in plants[name]["facets"]
-    ]
     table(
-        "Public plants",
+        "Closed loops",
+        ("problem", "states", "facets", "coverage", "regret", "time"),
+        [closed_loop_row(name) for name in chosen(problems.STATEMENTS)],
+    )
+    plants = json.loads((FOLDER / "plants.json").read_text())
+    table(
+        "The function M",
         ("plant", "states", "facets", "coverage", "against LQR", "error", "time"),
-        rows,
+        [row(name, plants[name], f) for name in chosen(plants) for f in plants[name]["facets"]],
     )
     print(f"\nPeak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.1f} GB")

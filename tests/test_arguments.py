@@ -69,12 +69,6 @@ BAD_INPUT = {
     "state_set must be a ConvexSet": lambda: System(A, B, (-1, 2), INPUTS),
     "state_set does not contain the origin": lambda: System(A, B, box(1, 2), INPUTS),
     "input_set does not contain the origin": lambda: System(A, B, STATES, box(1e-6, 2e-6)),
-    "state_set has the origin on its boundary": lambda: design(
-        System(A, B, box(0, 1), INPUTS), COST
-    ),
-    "input_set has the origin on its boundary": lambda: design(
-        System(A, B, STATES, box(0, 1)), COST
-    ),
     "disturbance is unbounded": lambda: noisy(inf),
     "B of models[1]": lambda: System(A, B, STATES, INPUTS, [(A, B), (A, A)]),
     "lower[1] = 3 is above upper[1]": lambda: box([0, 3], [1, 2]),
@@ -89,7 +83,7 @@ BAD_INPUT = {
     "facets must be a whole number": lambda: design(SYSTEM, COST, 45.5),
     "facets is 1000000, over the limit": lambda: design(SYSTEM, COST, 10**6),
     "20 states": lambda: System(np.eye(20), np.ones(20), box([-1] * 20, 1), INPUTS),
-    "give x[0] a finite": lambda: design(System(A, B, box([-inf, -1], [inf, 1]), INPUTS), COST),
+    "leave x[0] unbounded": lambda: design(System(A, B, box([-inf, -1], [inf, 1]), INPUTS), COST),
     "F must start with": lambda: jaxclf.Template.from_halfspaces(
         [[1, -1], [1, 0], [-1, 0]], [1] * 3
     ),

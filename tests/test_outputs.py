@@ -10,7 +10,18 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from conftest import designed
-from truth import INPUTS, STATES, A, B, larger_controller, scalar_controller, solve, states_in
+from truth import (
+    INPUTS,
+    STATES,
+    A,
+    B,
+    controller_at_a_wall,
+    larger_controller,
+    scalar_controller,
+    solve,
+    stated_controller,
+    states_in,
+)
 
 import jaxclf
 from jaxclf import plot
@@ -20,6 +31,8 @@ BUILDS = {
     "2": lambda: designed("robust", 91),
     "3": lambda: larger_controller(3),
     "4": lambda: larger_controller(4),
+    "stated": stated_controller,
+    "wall": controller_at_a_wall,
 }
 
 
@@ -42,15 +55,18 @@ def test_c_code_matches_jax(states, precision, tolerance, tmp_path):
         return library.law_control(x, u), u[0], library.law_value(x)
 
     inside = states_in(controller, 10_000)
-    corners = controller.domain.vertices
-    x = np.r_[inside, 1.001 * corners, 1e12 * corners]
+    middle = controller.domain.vertices.mean(0)
+    corners = controller.domain.vertices - middle
+    x = np.r_[inside, middle + 1.001 * corners, 1e12 * corners]
     status, u, height = np.array([call(state) for state in x]).T
     np.testing.assert_array_equal(status, np.arange(len(x)) >= len(inside))
     np.testing.assert_allclose(u, jax.vmap(controller)(x)[:, 0], atol=tolerance)
     expected = jax.vmap(controller.value)(x)
     np.testing.assert_allclose(height, expected, atol=tolerance * expected[:10_000].max())
     status, u, height = call(np.nan * corners[0])
-    assert (status, u) == (2, 0) and np.isnan(height)
+    assert (status, u) == (2, pytest.approx(controller.system.setpoint_input[0])) and np.isnan(
+        height
+    )
     assert call(np.inf + corners[0])[::2] == (1, np.inf)
 
 
@@ -86,15 +102,21 @@ def test_a_closed_loop_in_python_control(nominal):
     )
 
 
-def test_terminal_ingredients_are_m_and_its_domain(robust):
-    x = cp.Variable(2)
-    cost, constraints = jaxclf.terminal_ingredients(robust, x)
-    for state in ([1.0, 0.2], [-0.5, 1.0], [1.9, 1.9]):
+def test_python_control_in_the_users_coordinates():
+    law = jaxclf.to_iosystem(stated_controller())
+    assert law.output(0, [], [5.0, 1.0]) == pytest.approx(1.0)
+
+
+@pytest.mark.parametrize("name", ["2", "stated"])
+def test_terminal_ingredients_are_m_and_its_domain(name):
+    x, controller = cp.Variable(2), BUILDS[name]()
+    cost, constraints = jaxclf.terminal_ingredients(controller, x)
+    for state in ([1.0, 0.2], [-0.5, 1.0], [1.9, 1.9], [6.0, 1.0]):
         found = solve(cp.Problem(cp.Minimize(cost), [*constraints, x == state]))
-        assert found == pytest.approx(float(robust.value(state)), abs=1e-6)
+        assert found == pytest.approx(float(controller.value(state)), abs=1e-6)
 
 
-@pytest.mark.parametrize("states", "123")
+@pytest.mark.parametrize("states", [*"123", "stated"])
 def test_plots_draw_on_the_axes_given(states):
     controller = BUILDS[states]()
     figure, flat = plt.subplots(1, 4)

@@ -1,0 +1,75 @@
+"""Public MPC problems, as their sources state them.
+
+problems/problems.json gives each source and its matrices, with null for no limit. `reference` is
+the set-point, `C` and `D` give outputs with limits, and `du_max` and `R_du` limit and weight the
+change of the input. The region is ours, and `steps` is twice what the optimum needs to settle.
+A .csv holds feasible states of the region, at three depths towards the set-point, with their
+optimal cost.
+"""
+
+import json
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import jaxclf
+from jaxclf import Polytope
+
+FOLDER = Path(__file__).with_name("problems")
+STATEMENTS = json.loads((FOLDER / "problems.json").read_text())
+
+
+class Samples(NamedTuple):
+    depths: np.ndarray
+    optimal_costs: np.ndarray
+    states: np.ndarray
+
+
+def samples(name: str) -> Samples:
+    rows = np.loadtxt(FOLDER / f"{name}.csv", delimiter=",", skiprows=1)
+    return Samples(rows[:, 0], rows[:, 1], rows[:, 2:])
+
+
+def system_and_cost(name: str) -> tuple[jaxclf.System, jaxclf.Cost]:
+    data = STATEMENTS[name]
+    joint_set = None
+    if "C" in data:
+        outputs = Polytope.box(data["y_lb"], data["y_ub"])
+        joint_set = Polytope(outputs.H @ np.c_[data["C"], data["D"]], outputs.h)
+    system = jaxclf.System(
+        data["A"],
+        data["B"],
+        Polytope.box(data["x_lb"], data["x_ub"]),
+        Polytope.box(data["u_lb"], data["u_ub"]),
+        joint_set=joint_set,
+        setpoint=data.get("reference"),
+        setpoint_input=data.get("u_reference"),
+    )
+    cost = jaxclf.QuadraticCost(data["Q"], data["R"])
+    if "du_max" not in data and "R_du" not in data:
+        return system, cost
+    limit = Polytope.box(np.negative(data["du_max"]), data["du_max"]) if "du_max" in data else None
+    return jaxclf.with_input_rate(system, cost, limit, data.get("R_du"))
+
+
+def designed(name: str, **budget: Any) -> jaxclf.Controller:
+    data = STATEMENTS[name]
+    box = data["region_lb"], data["region_ub"]
+    region = None if box == (data["x_lb"], data["x_ub"]) else Polytope.box(*box)
+    return jaxclf.design(*system_and_cost(name), region=region, starts=data.get("starts"), **budget)
+
+
+class Merit(NamedTuple):
+    coverage: float
+    regret: float
+
+
+def merit(name: str, controller: jaxclf.Controller) -> Merit:
+    """The share of the region's feasible states that is held, and the regret at the worst depth."""
+    depths, optimal_costs, states = samples(name)
+    rollout = jaxclf.simulate(controller, states, steps=STATEMENTS[name]["steps"])
+    held = np.asarray(rollout.ok)
+    regrets = np.asarray(rollout.cost) / optimal_costs - 1
+    means = [regrets[held & (depths == depth)].mean() for depth in np.unique(depths[held])]
+    return Merit(held[depths == 1].mean(), max(means))
