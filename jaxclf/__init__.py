@@ -5,8 +5,8 @@ from ._base.errors import DomainWarning, SynthesisError
 from ._control.controller import Controller
 from ._control.implicit import ImplicitFeedback
 from ._control.verification import Report, verify
+from ._design.bellman.refined import refined_template
 from ._design.design import design
-from ._design.refined import refined_template
 from ._geometry.convex_set import ConvexSet
 from ._geometry.ellipsoid import Ellipsoid
 from ._geometry.polytope import Polytope

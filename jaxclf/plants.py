@@ -11,7 +11,8 @@ _WEIGHTS = [1.0, 0.1], 0.1
 
 
 def _double_integrator(disturbance: Polytope | None) -> System:
-    states, inputs = Polytope.box([-1, -1], [2, 2]), Polytope.box(-0.5, 0.5)
+    states = Polytope.box([-1, -1], [2, 2])
+    inputs = Polytope.box(-0.5, 0.5)
     return System([[1, 1], [0, 1]], [0.5, 1], states, inputs, disturbance=disturbance)
 
 

@@ -7,10 +7,11 @@ the law mixes in the input of one more vertex, which lies outside and moves inwa
 import numpy as np
 from jaxtyping import Float
 
-from .._base.record import Numeric, Record
+from .._base.arrays import Numeric
+from .._base.record import Record
 from .._geometry import tolerances
 from .._geometry.approximation import inner_polytope
-from .._geometry.enumeration import minimize_linear, unit_rows
+from .._geometry.linear import minimize_linear, unit_rows
 from .._problem.scaling import natural_units, scaled_system
 from .._problem.system import System, stage_limits
 from .._problem.uncertainty import margins
@@ -54,7 +55,8 @@ def find_backstop(
     units = natural_units(system, np.abs(vertices - system.setpoint).max(0))
     scaled = scaled_system(system, units)
     walls = unit_rows(H[touching] * units.state, h[touching])[0]
-    nx, nu = system.nx, system.nu
+    nx = system.nx
+    nu = system.nu
 
     # The unknowns are (x, u, gain): x is `gain` beyond each wall, and moves back by as much.
     beyond = np.c_[-walls, np.zeros((len(walls), nu))]
@@ -69,7 +71,8 @@ def find_backstop(
     best = minimize_linear(-np.eye(nx + nu + 1)[-1], rows, bounds)
     if best.status != 0 or best.x[-1] <= tolerances.VERIFICATION:
         return None
-    x, u = best.x[:nx], best.x[nx:-1]
+    x = best.x[:nx]
+    u = best.x[nx:-1]
     return Backstop(
         normals=walls / (walls @ x)[:, None] / units.state,
         setpoint=system.setpoint,

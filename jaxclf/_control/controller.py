@@ -8,18 +8,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._base.arguments import require_type
-from .._base.record import (
-    Numeric,
-    Record,
-    assemble,
-    cast,
-    float_array,
-    is_traced,
-    largest,
-    namespace,
-    replace,
-    to_host,
-)
+from .._base.arrays import Numeric, float_array, largest, namespace
+from .._base.record import Record, assemble, cast, is_traced, replace, to_host
 from .._geometry import tolerances
 from .._geometry.epigraph import Epigraph, affine_pieces
 from .._geometry.polytope import Polytope, from_both, from_bounded
@@ -32,7 +22,7 @@ from .._templates.template import Template, epigraph_of
 from .backstop import Backstop, find_backstop, walls_through
 from .index import Index, build_index
 from .interpolation import Charts
-from .location import Law
+from .law import Law
 
 
 class Controller(Record):
@@ -77,7 +67,8 @@ class Controller(Record):
     def domain(self) -> Polytope:
         """The set of states from which the guarantees hold."""
         walls = self.template.walls
-        H, h = self.template.F[:walls, :-1], self.z[:walls]
+        H = self.template.F[:walls, :-1]
+        h = self.z[:walls]
         if is_traced(H, h):
             return from_both(H, h, self.vertices[:, :-1])
         if not self.ok:
@@ -163,7 +154,8 @@ def inner_point(
     setpoint: Numeric,
 ) -> Float[Numeric, " nx"]:
     """The set-point, or the mean of the vertices x if it is on a wall of their domain H x <= h."""
-    xp, mean = namespace(x, H, h), x.mean(0)
+    xp = namespace(x, H, h)
+    mean = x.mean(0)
     return xp.where(walls_through(setpoint, H, h, mean).any(), mean, setpoint)
 
 
@@ -177,7 +169,8 @@ def make_controller(
 ) -> Controller:
     """A controller, not yet verified or indexed, from (z, vertices, vertex inputs)."""
     z, vertices, inputs = solution
-    xp, walls = namespace(solution), template.walls
+    xp = namespace(solution)
+    walls = template.walls
     centre = inner_point(vertices[:, :-1], template.F[:walls, :-1], z[:walls], system.setpoint)
     return assemble(
         Controller,
@@ -204,16 +197,15 @@ def successor_bounds(controller: Controller) -> Float[np.ndarray, " f"]:
 
 
 def index_of(controller: Controller, **size: int) -> Index:
-    points, simplices = (
-        controller.vertices[:, :-1] - controller._centre,
-        controller.template._simplices,
-    )
+    points = controller.vertices[:, :-1] - controller._centre
+    simplices = controller.template._simplices
     return build_index(points, simplices, controller._charts, controller._normals(), **size)
 
 
 def backstop_of(controller: Controller) -> Backstop | None:
     walls = controller.template.walls
-    H, h = controller.template.F[:walls, :-1], controller.z[:walls]
+    H = controller.template.F[:walls, :-1]
+    h = controller.z[:walls]
     return find_backstop(controller.system, H, h, controller.vertices[:, :-1])
 
 

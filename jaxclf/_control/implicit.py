@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base.record import Numeric, Record, cast, freeze
+from .._base.arrays import Numeric
+from .._base.record import Record, cast, freeze
 from .._problem.scaling import natural_units
 from .._problem.system import limited
 from .._problem.uncertainty import margins
@@ -30,11 +31,10 @@ class ImplicitFeedback(Record):
 
     def __init__(self, controller: Controller) -> None:
         self.controller = controller = host_controller(controller)
-        system, G = controller.system, controller._epigraph().F[:, :-1]
-        self._rows, self._shifts = (
-            freeze(G),
-            freeze(margins(system, G) - successor_bounds(controller)),
-        )
+        system = controller.system
+        G = controller._epigraph().F[:, :-1]
+        self._rows = freeze(G)
+        self._shifts = freeze(margins(system, G) - successor_bounds(controller))
         size = np.abs(controller.vertices[:, :-1] - system.setpoint).max(0)
         self._reach = freeze(natural_units(system, size).input)
 
@@ -50,8 +50,11 @@ class ImplicitFeedback(Record):
 def _minimiser(policy: ImplicitFeedback, x: Float[Array, " nx"]) -> Float[Array, " nu"]:
     explicit = policy.controller(x)
     policy, x, start = jax.lax.stop_gradient((cast(policy, x.dtype), x, explicit))
-    system, walls, nu = policy.controller.system, policy.controller.template.walls, len(start)
-    free, steering = system._As @ x @ policy._rows.T + policy._shifts, policy._rows @ system._Bs
+    system = policy.controller.system
+    walls = policy.controller.template.walls
+    nu = len(start)
+    free = system._As @ x @ policy._rows.T + policy._shifts
+    steering = policy._rows @ system._Bs
 
     def breach(u: Array) -> Array:
         limits = limited(system, x, u)
@@ -63,14 +66,16 @@ def _minimiser(policy: ImplicitFeedback, x: Float[Array, " nx"]) -> Float[Array,
         stage = policy.controller.cost(x - system.setpoint, u - system.setpoint_input)
         return stage + jnp.max((free + steering @ u)[:, walls:])
 
-    along, across = nu / (nu + 1), nu / max(nu**2 - 1, 1) ** 0.5
+    along = nu / (nu + 1)
+    across = nu / max(nu**2 - 1, 1) ** 0.5
 
     def cut(_: int, search: tuple[Array, ...]) -> tuple[Array, ...]:
         centre, axes, best, record = search
         excess, away = jax.value_and_grad(breach)(centre)
         level, uphill = jax.value_and_grad(value)(centre)
         better = (excess <= 0) & (level < record)
-        best, record = jnp.where(better, centre, best), jnp.where(better, level, record)
+        best = jnp.where(better, centre, best)
+        record = jnp.where(better, level, record)
         normal = axes.T @ jnp.nan_to_num(jnp.where(excess > 0, away, uphill))
         length = jnp.linalg.norm(normal)
         normal = normal / jnp.where(length > 0, length, 1)

@@ -8,8 +8,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._base.record import Numeric, Record
-from .._problem.uncertainty import blocks
+from .._base.arrays import Numeric, blocks
+from .._base.record import Record
 from .interpolation import Charts
 
 # Cells overlap by more than float32 can err, so rounding never loses a candidate.
@@ -35,7 +35,8 @@ def _patches(
     face: np.ndarray, steps: np.ndarray, shape: np.ndarray
 ) -> tuple[Float[np.ndarray, "k nx"], Float[np.ndarray, "k nx"]]:
     """The centres and half-widths of patches on the cube."""
-    axis, sign = face // 2, 1.0 - 2 * (face % 2)
+    axis = face // 2
+    sign = 1.0 - 2 * (face % 2)
     along = [(2 * steps[:, k] + 1) / count - 1 for k, count in enumerate(shape)]
 
     def placed(across: list, on_axis: np.ndarray | float) -> np.ndarray:
@@ -54,7 +55,8 @@ def _may_meet(
     centres, widths = (part.T for part in _patches(pairs[:, 1], pairs[:, 2:-1], shape[:-1]))
     near = (pairs[:, -1] / shape[-1]) ** 2 * (1 - _OVERLAP)
     far = ((pairs[:, -1] + 1) / shape[-1]) ** 2 * (1 + _OVERLAP)
-    own, (low, high) = sides.take(pairs[:, 0], -1), boxes.take(pairs[:, 0], -1)
+    own = sides.take(pairs[:, 0], -1)
+    low, high = boxes.take(pairs[:, 0], -1)
     rise = (own[:, :-1] * centres + np.abs(own[:, :-1]) * widths).sum(1)
 
     def most(slope: np.ndarray) -> np.ndarray:
@@ -69,7 +71,8 @@ def _may_meet(
 def _padded(keys: np.ndarray, values: np.ndarray, count: int) -> Int[np.ndarray, "longest count"]:
     """For each key, a column of its values in rising order, filled up with the first."""
     order = np.lexsort((values, keys))
-    keys, values = keys[order], values[order]
+    keys = keys[order]
+    values = values[order]
     starts = np.searchsorted(keys, np.arange(count))
     ranks = np.arange(len(keys)) - starts[keys]
     table = np.tile(values[starts.clip(max=len(keys) - 1)], (ranks.max() + 1, 1))
@@ -103,10 +106,12 @@ def build_index(
     """The index of a triangulation of the domain {normals x <= 1}."""
     # The layout in memory sets the order of sums, and so the last digits.
     points = np.ascontiguousarray(points)
-    nx, size = points.shape[1], np.abs(points).max(0)
+    nx = points.shape[1]
+    size = np.abs(points).max(0)
     rounding = np.linalg.inv(np.linalg.cholesky((points / size).T @ (points / size))) / size
     rounding /= np.abs(points @ rounding.T).max() * (1 + _OVERLAP)
-    corners, back = points[simplices] @ rounding.T, np.linalg.inv(rounding)
+    corners = points[simplices] @ rounding.T
+    back = np.linalg.inv(rounding)
     # Each barycentric coordinate as an affine function of the rounded state.
     maps = np.moveaxis(charts.maps, -1, 0)
     others = np.concatenate([maps @ back, -maps @ charts.origins.T[..., None]], axis=2)
@@ -115,8 +120,11 @@ def build_index(
     solid = np.flatnonzero(np.isfinite(charts.sensitivity))
     sides[solid, :, -1] += 1e-15 * charts.sensitivity[solid, None]
     pairs = np.zeros((2 * nx * len(solid), nx + 2), np.int32)
-    pairs[:, 0], pairs[:, 1] = np.repeat(solid, 2 * nx), np.tile(np.arange(2 * nx), len(solid))
-    shape, sides, boxes = np.ones(nx, int), np.moveaxis(sides, 0, -1).copy(), boxes.mT.copy()
+    pairs[:, 0] = np.repeat(solid, 2 * nx)
+    pairs[:, 1] = np.tile(np.arange(2 * nx), len(solid))
+    shape = np.ones(nx, int)
+    sides = np.moveaxis(sides, 0, -1).copy()
+    boxes = boxes.mT.copy()
     while True:
         parts = blocks(len(pairs), 4 * (nx + 1) ** 2)
         pairs = pairs[np.concatenate([_may_meet(sides, boxes, pairs[p], shape) for p in parts])]
@@ -127,7 +135,8 @@ def build_index(
         pairs = np.repeat(pairs, 2, axis=0)
         pairs[:, 2 + axis] = 2 * pairs[:, 2 + axis] + np.arange(len(pairs)) % 2
     grid = np.r_[2 * nx, shape]
-    cells, count = pairs[:, 1:] @ (grid.prod() // grid.cumprod()), grid.prod()
+    cells = pairs[:, 1:] @ (grid.prod() // grid.cumprod())
+    count = grid.prod()
     # Cells with the same candidates share a list. A sum of random marks tells the lists apart.
     marks = np.random.default_rng(0).integers(2**63, size=len(simplices), dtype=np.uint64)
     sums = np.zeros(count, np.uint64)

@@ -7,7 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._base.record import Numeric, Record, freeze, namespace
+from .._base.arrays import Numeric, namespace
+from .._base.record import Record, freeze
 
 # Coordinates more sensitive than this to rounding belong to a flat simplex.
 FLAT_SENSITIVITY = 1e13
@@ -31,7 +32,8 @@ class Charts(Record):
     def __init__(self, points: Float[Numeric, "v nx"], simplices: Int[Numeric, "s n"]) -> None:
         xp = namespace(points, simplices)
         corners = xp.asarray(points)[simplices]
-        edges, identity = (corners[:, 1:] - corners[:, :1]).mT, xp.eye(points.shape[1])
+        edges = (corners[:, 1:] - corners[:, :1]).mT
+        identity = xp.eye(points.shape[1])
         singular = ~(xp.abs(xp.linalg.det(_fixed(edges))) > 0)
         trial = xp.linalg.inv(xp.where(singular[:, None, None], identity, _fixed(edges)))
         sensitivity = xp.sum(xp.abs(trial) * xp.abs(_fixed(corners)).max(1)[:, None], axis=(1, 2))

@@ -5,6 +5,7 @@ import itertools
 import equinox as eqx
 import numpy as np
 
+from .._base.arrays import blocks
 from .._base.errors import SynthesisError
 from .._base.record import Record
 from .._geometry import tolerances
@@ -13,7 +14,7 @@ from .._geometry.epigraph import heights_at
 from .._geometry.hull import support
 from .._geometry.triangulation import signed_volumes
 from .._problem.system import limited
-from .._problem.uncertainty import blocks, is_additive, worst_rows
+from .._problem.uncertainty import is_additive, worst_rows
 from .controller import Controller, host_controller, indexed, successor_bounds
 from .interpolation import Charts
 
@@ -49,7 +50,9 @@ class Report(Record):
 
 
 def _is_well_formed(controller: Controller) -> bool:
-    F, z, walls = controller.template.F, controller.z, controller.template.walls
+    F = controller.template.F
+    z = controller.z
+    walls = controller.template.walls
     numbers = F, z, controller.vertices, controller.vertex_inputs
     return bool(
         controller.ok
@@ -64,16 +67,21 @@ def _is_well_formed(controller: Controller) -> bool:
 
 def _vertex_conditions(controller: Controller) -> dict[str, float]:
     """The conditions of the paper's Theorems 1 and 2. Convexity carries them to each simplex."""
-    system, template, walls = controller.system, controller.template, controller.template.walls
-    vertices, u = controller.vertices, controller.vertex_inputs
-    x, heights = vertices[:, :-1], vertices[:, -1]
+    system = controller.system
+    template = controller.template
+    walls = controller.template.walls
+    vertices = controller.vertices
+    u = controller.vertex_inputs
+    x = vertices[:, :-1]
+    heights = vertices[:, -1]
     F, z = controller._epigraph()[:2]
     stage = controller.cost._values(x - system.setpoint, u - system.setpoint_input)
     top = max(heights.max(), stage.max()) or 1.0
     depths = z[:walls] - F[:walls, :-1] @ controller._centre
     sizes = np.r_[depths, np.full(len(z) - walls, top)]
     bounds = successor_bounds(controller)
-    contraction, descent = [], []
+    contraction = []
+    descent = []
     for part in blocks(len(x), len(z) * len(system._As)):
         excess = (worst_rows(system, F[:, :-1], x[part], u[part]) - bounds) / sizes
         contraction.append(excess[:, :walls].max())
@@ -106,11 +114,14 @@ def _tiling(controller: Controller) -> float:
     If every unpaired side of a simplex lies in a wall, the parity of the cover is the same all
     over the domain; one point shows that it is odd. The volumes then rule out overlaps.
     """
-    x, simplices = controller.vertices[:, :-1] - controller._centre, controller.template._simplices
-    nx, normals = x.shape[1], controller._normals()
+    x = controller.vertices[:, :-1] - controller._centre
+    simplices = controller.template._simplices
+    nx = x.shape[1]
+    normals = controller._normals()
     sides = simplices[:, list(itertools.combinations(range(nx + 1), nx))].reshape(-1, nx)
     sides, counts = np.unique(np.sort(sides), axis=0, return_counts=True)
-    rim, volumes = x[sides[counts % 2 == 1]], np.abs(signed_volumes(x[simplices]))
+    rim = x[sides[counts % 2 == 1]]
+    volumes = np.abs(signed_volumes(x[simplices]))
     if not len(rim) or not volumes.sum():
         return np.inf
     parts = blocks(len(rim), nx * len(normals))
@@ -124,7 +135,8 @@ def _tiling(controller: Controller) -> float:
 
 def _tables(controller: Controller, index: bool) -> float:
     """Whether the tables that the feedback reads are those of these vertices."""
-    x, stored = controller.vertices[:, :-1] - controller._centre, controller._charts
+    x = controller.vertices[:, :-1] - controller._centre
+    stored = controller._charts
     fresh = Charts(x, controller.template._simplices)
     solid = fresh.sensitivity < 1e6
     if not np.allclose(stored.sensitivity[solid], fresh.sensitivity[solid], rtol=1e-6):

@@ -9,10 +9,10 @@ from .._geometry.mesh import Mesh
 from .._geometry.transforms import polytope_in_units
 from .._geometry.triangulation import signed_volumes
 from .._problem.scaling import scale_problem
-from .audit import Auditor
-from .chains import Points
-from .guide import guide_for
+from .optimal.guide import guide_for
+from .points import Points
 from .scope import Scope
+from .trajectories.audit import Auditor
 
 # Enough to tell regrets that differ by a fifth, and shares of a volume that differ by a hundredth.
 _PLANS = 200
@@ -34,7 +34,8 @@ class _Merits(NamedTuple):
 
 def _merits(controller: Controller, scope: Scope) -> _Merits:
     problem = scale_problem(controller.system, controller.cost, scope.size)
-    units, rng = problem.units, np.random.default_rng(0)
+    units = problem.units
+    rng = np.random.default_rng(0)
     vertices = (controller.vertices - units.vertex_origin) / units.vertex
     inputs = (controller.vertex_inputs - units.setpoint_input) / units.input
     points = Points(vertices[:, :-1], inputs, vertices[:, -1])
@@ -56,7 +57,8 @@ def _merits(controller: Controller, scope: Scope) -> _Merits:
 
 def is_better(challenger: Controller, holder: Controller, scope: Scope) -> bool:
     """Whether it holds far more, or as much with an M as tight, once the regret is counted in."""
-    new, old = _merits(challenger, scope), _merits(holder, scope)
+    new = _merits(challenger, scope)
+    old = _merits(holder, scope)
     if new.volume > _FAR_MORE * old.volume:
         return True
     allowance = min(old.regret - new.regret, _MOST_ALLOWANCE)

@@ -9,9 +9,9 @@ from .._geometry.transforms import polytope_in_units
 from .._problem.costs import Cost
 from .._problem.scaling import scale_problem
 from .._problem.system import System
-from .condensed import Failure
-from .guide import guide_for
-from .planner import Planner
+from .optimal.condensed import Failure
+from .optimal.guide import guide_for
+from .optimal.planner import Planner
 from .rays import draw_rays
 
 _RAYS = 100
@@ -30,7 +30,8 @@ def _feasible_reach(planner: Planner, point: Float[np.ndarray, " nx"], exit: flo
 
     if exit <= _FIRST_TRIAL or not feasible(_FIRST_TRIAL):
         return min(exit, 1.0)
-    low, high = _FIRST_TRIAL, min(exit, _FARTHEST)
+    low = _FIRST_TRIAL
+    high = min(exit, _FARTHEST)
     for _ in range(_HALVINGS):
         middle = np.sqrt(low * high)
         low, high = (middle, high) if feasible(middle) else (low, middle)
@@ -45,7 +46,8 @@ def covered_share(
         return 1.0
     size = np.abs(rim).max(0)
     planner = guide_for(scale_problem(system, cost, size), contraction).planner
-    region, rim = polytope_in_units(region, size), rim / size
+    region = polytope_in_units(region, size)
+    rim = rim / size
     hull = convex_hull(rim)
     rng = np.random.default_rng(0)
     rays = draw_rays(rim[hull.simplices], hull.normals[hull.owners], region, _RAYS, rng)

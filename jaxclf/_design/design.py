@@ -18,11 +18,11 @@ from .._problem.system import System
 from .._problem.uncertainty import is_additive
 from .._synthesis.synthesize import solve_program
 from .._templates.template import checked_facets
-from .by_trajectories import by_trajectories, own_controller, suits_trajectories
+from .bellman.refined import TooFewFacets, checked_scope, refine
 from .comparison import is_better
 from .coverage import covered_share
-from .refined import TooFewFacets, checked_scope, refine
 from .scope import Scope
+from .trajectories.controller import by_trajectories, own_controller, suits_trajectories
 
 # Up to this many facets the Bellman refinement is affordable, and may spend them better.
 _REFINABLE_FACETS = 12_000
@@ -47,7 +47,8 @@ def _by_refinement(
     try:
         controller, share = solve_program(system, cost, template, contraction, None, False)
     except SynthesisError:
-        controller, share = None, 0.0
+        controller = None
+        share = 0.0
     if controller is None or share < tolerances.SHRINKAGE:
         return own_controller(system, cost, template, contraction)
     return controller

@@ -29,7 +29,8 @@ def draw_rays(
     rng: np.random.Generator,
 ) -> Rays:
     """Rays through these boundary simplices, in proportion to the domain's volume in the region."""
-    nx, drawn = normals.shape[1], _CANDIDATES * count
+    nx = normals.shape[1]
+    drawn = _CANDIDATES * count
     volumes = np.abs(np.linalg.det(corners))
     side = rng.choice(len(volumes), drawn, p=volumes / volumes.sum())
     points = np.einsum("kc,kcn->kn", rng.dirichlet(np.ones(nx), drawn), corners[side])

@@ -17,8 +17,8 @@ from .._problem.equilibrium import listed
 from .._problem.limits import implied_box, natural_sizes, require_bounded, within
 from .._problem.scaling import centred, scale_problem
 from .._problem.system import System, checked_set
-from .condensed import Failure, Plan
-from .guide import Guide, guide_for
+from .optimal.condensed import Failure, Plan
+from .optimal.guide import Guide, guide_for
 
 # A limit is far away at this many times the reach of both the starts' trajectories and LQR.
 FAR = 30.0
@@ -112,7 +112,8 @@ def _box_of_starts(
 ) -> Float[np.ndarray, "2 nx"]:
     """The limits, with those that are absent or far away drawn in to the starts' trajectories."""
     paths = [plan.states for plan in start_plans(system, guide, starts) if plan is not None]
-    sizes, calm = guide.units.state, guide.calm_extent()
+    sizes = guide.units.state
+    calm = guide.calm_extent()
     reach = np.abs(np.concatenate([starts / sizes, *paths])).max(0)
     # A state that no trajectory moves is given the others' size.
     reach = sizes * np.where(reach > 1e-6 * reach.max(), reach, reach.max() or 1.0)
@@ -128,7 +129,8 @@ def _around_setpoint(system: System, region: Any, sizes: Float[np.ndarray, " nx"
     if np.isinf(box).any():
         names = ", ".join(f"x[{k}]" for k in np.flatnonzero(np.isinf(box).any(0)))
         raise ValueError(f"region leaves {names} unbounded; give it finite bounds.")
-    outer, size = outer_polytope(region), np.abs(box).max(0)
+    outer = outer_polytope(region)
+    size = np.abs(box).max(0)
     if (outer.h > 1e-6 * np.abs(outer.H) @ size).all():
         return outer
     cross = np.diag(_THICKNESS * np.where(size > 0, size, sizes))
@@ -137,15 +139,18 @@ def _around_setpoint(system: System, region: Any, sizes: Float[np.ndarray, " nx"
 
 def find_scope(system: System, cost: Cost, region: Any, starts: Any) -> Scope:
     """The scope of a checked problem, from the arguments of `design`."""
-    plain, nx = centred(system), system.nx
+    plain = centred(system)
+    nx = system.nx
     starts = _checked_starts(system, starts)
     sizes = natural_sizes(plain, np.abs(starts).max(0, initial=0.0))[:nx]
     problem = scale_problem(system, cost, sizes)
     require_stabilisable(problem.system)
-    guide, limits = guide_for(problem), implied_box(plain)[:, :nx]
+    guide = guide_for(problem)
+    limits = implied_box(plain)[:, :nx]
     for k in np.flatnonzero(limits[0] == limits[1]):
         raise ValueError(f"The limits leave x[{k}] no width; widen them, or drop that state.")
-    box, states = limits, inner_polytope(plain.state_set)
+    box = limits
+    states = inner_polytope(plain.state_set)
     if region is not None:
         wanted = _around_setpoint(system, region, sizes)
         box = box_around(wanted).clip(*limits)

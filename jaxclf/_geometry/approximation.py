@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Float
 
 from .convex_set import ConvexSet, on_host
-from .enumeration import bounding_box
 from .hull import round_frame
+from .linear import bounding_box
 from .polytope import Polytope
 from .transforms import Combined, combine
 

@@ -7,7 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
 
-from .._base.record import Numeric, Record, float_array, namespace
+from .._base.arrays import Numeric, float_array, namespace
+from .._base.record import Record
 from . import tolerances
 
 

@@ -6,7 +6,8 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base.arguments import as_vector, as_weight
-from .._base.record import Numeric, freeze, namespace
+from .._base.arrays import Numeric, namespace
+from .._base.record import freeze
 from .convex_set import ConvexSet
 
 

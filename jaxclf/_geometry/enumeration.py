@@ -3,61 +3,10 @@
 import numpy as np
 from jaxtyping import Float, Int
 from scipy.linalg import null_space
-from scipy.optimize import OptimizeResult, linprog
 
 from . import exact, tolerances
 from .hull import GeometryError, convex_hull, distinct, round_frame, support
-
-_INFEASIBLE, _UNBOUNDED = 2, 3
-
-
-def minimize_linear(c: np.ndarray, H: np.ndarray, h: np.ndarray) -> OptimizeResult:
-    """Minimise c x subject to H x <= h. The status is 0, 2 if infeasible or 3 if unbounded."""
-    for accuracy in (tolerances.SOLVER, 1e-8):
-        # Presolve cannot tell an infeasible program from an unbounded one.
-        options = {"presolve": False, "primal_feasibility_tolerance": accuracy}
-        result = linprog(c, H, h, bounds=(None, None), options=options)
-        if result.status in (0, _INFEASIBLE, _UNBOUNDED):
-            return result
-    raise GeometryError(
-        "A linear program is too ill-conditioned to solve. Drop bounds that are far beyond the "
-        "others, and rows that nearly repeat."
-    )
-
-
-def unit_rows(
-    H: Float[np.ndarray, "m n"], h: Float[np.ndarray, " m"]
-) -> tuple[Float[np.ndarray, "m n"], Float[np.ndarray, " m"]]:
-    norms = np.linalg.norm(H, axis=1)
-    norms = np.where(norms > 0, norms, 1.0)
-    return H / norms[:, None], h / norms
-
-
-def axis_scales(H: Float[np.ndarray, "m n"], h: Float[np.ndarray, " m"]) -> Float[np.ndarray, " n"]:
-    """A guess at each coordinate's size, from the rows' intercepts; NaN where there is none."""
-    scales = np.full(H.shape[1], np.nan)
-    for k, column in enumerate(H.T):
-        crossing = (np.abs(column) > 1e-14 * np.abs(H).max(1, initial=0.0)) & (h != 0)
-        if crossing.any():
-            intercepts = np.sort(np.abs(h[crossing] / column[crossing]))
-            scales[k] = intercepts[(len(intercepts) - 1) // 2]
-    return scales
-
-
-def bounding_box(
-    H: Float[np.ndarray, "m n"], h: Float[np.ndarray, " m"]
-) -> Float[np.ndarray, "2 n"] | None:
-    """The lower and upper bounds of {H x <= h}, which may be infinite; None if it is empty."""
-    scale = np.nan_to_num(axis_scales(H, h), nan=1.0)
-    H, h = unit_rows(H * scale, h)
-    if minimize_linear(np.zeros(len(scale)), H, h).status == _INFEASIBLE:
-        return None
-    box = np.empty((2, len(scale)))
-    for side, sign in enumerate((1, -1)):
-        for k, axis in enumerate(np.eye(len(scale))):
-            result = minimize_linear(sign * axis, H, h)
-            box[side, k] = result.x[k] if result.status == 0 else -sign * np.inf
-    return box * scale
+from .linear import bounding_box, minimize_linear, unit_rows
 
 
 def vertices_around(
@@ -99,7 +48,9 @@ def enumerate_vertices(
         return np.empty((0, H.shape[1])), None
     if np.isinf(box).any():
         return None, None
-    centre, width, size = box.mean(0), box[1] - box[0], np.abs(box).max(0)
+    centre = box.mean(0)
+    width = box[1] - box[0]
+    size = np.abs(box).max(0)
     size = np.where(size > 1e-15 * size.max(), size, size.max() or 1.0)
     # Magnifying a width that is nearly rounding would magnify the rounding.
     scale = np.maximum(width, 1e-4 * size)
@@ -121,9 +72,11 @@ def enumerate_facets(
 ) -> tuple[Float[np.ndarray, "m n"], Float[np.ndarray, " m"], Float[np.ndarray, "v n"]]:
     """(H, h, vertices) of the points' hull. A flat direction gives two opposite rows."""
     frame = round_frame(points)
-    H, vertices = np.r_[frame.flat, -frame.flat], points[:1]
+    H = np.r_[frame.flat, -frame.flat]
+    vertices = points[:1]
     if len(frame.inverse):
         hull = convex_hull(frame.local(points))
-        H, vertices = np.r_[hull.normals @ frame.inverse, H], points[hull.vertices]
+        H = np.r_[hull.normals @ frame.inverse, H]
+        vertices = points[hull.vertices]
     H = H / np.linalg.norm(H, axis=1, keepdims=True)
     return H, support(vertices, H), vertices

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._base.record import Numeric
+from .._base.arrays import Numeric
 from .hull import GeometryError, convex_hull, support
 from .triangulation import group, pulling_triangulation
 
@@ -62,7 +62,8 @@ def pivot_height(heights: Float[np.ndarray, " p"], merge: bool = False) -> float
     positive = heights[heights > 0]
     if not len(positive):
         return 1.0
-    low, high = positive.min(), positive.max()
+    low = positive.min()
+    high = positive.max()
     middle = np.sqrt(low * high)
     pivot = max(middle, _ORDINARY_SPAN * low) if merge else _ABOVE_MIDDLE * middle
     return float(min(high, pivot))
@@ -88,7 +89,8 @@ def _refitted(
     corners = points[pairs[:, 0]].reshape(-1, n, n)
     edges = corners[:, 1:] - corners[:, :1]
     regular = np.linalg.det(edges[..., :-1]) != 0
-    edges, facets = edges[regular], pairs[::n, 1][regular]
+    edges = edges[regular]
+    facets = pairs[::n, 1][regular]
     refitted = F.copy()
     refitted[facets, :-1] = np.linalg.solve(edges[..., :-1], edges[..., -1:])[..., 0]
     return refitted
@@ -127,7 +129,8 @@ def lower_hull(
     labels = np.zeros(len(points), int)
     labels[kept] = np.arange(len(kept))
     incidence = np.c_[labels[pairs[:, 0]], np.argsort(order)[pairs[:, 1]]]
-    F, vertices = F[order] + 0.0, points[kept]
+    F = F[order] + 0.0
+    vertices = points[kept]
     # A facet passes above all its corners, but exactly through one where M is 0.
     vertex, facet = incidence.T
     offsets = np.sum(F[facet] * vertices[vertex], axis=1)

@@ -67,7 +67,8 @@ def round_frame(points: Float[np.ndarray, "p n"]) -> Frame:
     directions = np.linalg.svd(cloud, full_matrices=len(cloud) < cloud.shape[1])[2]
     reach = np.abs(cloud @ directions.T).max(0)
     wide = reach > tolerances.FLAT
-    kept, reach = directions[wide], reach[wide, None]
+    kept = directions[wide]
+    reach = reach[wide, None]
     return Frame(centre, (kept * reach * size).T, kept / reach / size, directions[~wide] / size)
 
 

@@ -5,7 +5,8 @@ import itertools
 import numpy as np
 from jaxtyping import Float
 
-from .._base.record import Numeric, Record, freeze, largest, namespace
+from .._base.arrays import Numeric, largest, namespace
+from .._base.record import Record, freeze
 from . import tolerances
 from .hull import convex_hull, round_frame
 
@@ -42,14 +43,17 @@ class NearestPoint(Record):
         root = root if root.size else np.zeros((len(weight), 1))
         points = vertices @ root
         frame = round_frame(points)
-        H, h, cells = np.zeros((1, root.shape[1])), -np.ones(1), np.zeros((1, 1), int)
+        H = np.zeros((1, root.shape[1]))
+        h = -np.ones(1)
+        cells = np.zeros((1, 1), int)
         if len(frame.inverse):
             hull = convex_hull(frame.local(points) if len(frame.flat) else points)
             cells = hull.simplices
             if len(frame.flat):
                 cells = np.c_[cells, np.full(len(cells), hull.vertices[0])]
             else:
-                H, h = hull.normals, hull.offsets
+                H = hull.normals
+                h = hull.offsets
         width = cells.shape[1]
         faces = {
             face
@@ -68,14 +72,19 @@ class NearestPoint(Record):
         along = np.linalg.pinv((corners - corners[:, :1]).mT, rtol=1e-12)
         along[:, 0] = -along[:, 1:].sum(1)
         shifts = np.eye(width)[0] - np.einsum("fkr,fr->fk", along, corners[:, 0])
-        self.root, self.corners, self.maps = freeze(root), freeze(corners), freeze(along)
-        self.shifts, self.H, self.h = freeze(shifts), freeze(H), freeze(h)
+        self.root = freeze(root)
+        self.corners = freeze(corners)
+        self.maps = freeze(along)
+        self.shifts = freeze(shifts)
+        self.H = freeze(H)
+        self.h = freeze(h)
 
     def squared_distance(self, x: Float[Numeric, "... n"]) -> Float[Numeric, "..."]:
         xp = namespace(x, self)
         point = x @ self.root
         # Coordinate by coordinate: XLA fuses it all, and NumPy gets long inner loops.
-        corners, axes = range(self.maps.shape[1]), range(self.maps.shape[2])
+        corners = range(self.maps.shape[1])
+        axes = range(self.maps.shape[2])
         parts = [point[..., None, r] for r in axes]
         affine = [
             sum(self.maps[:, k, r] * parts[r] for r in axes) + self.shifts[:, k] for k in corners

@@ -8,12 +8,14 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base.arguments import as_rows, as_vector
-from .._base.record import Numeric, assemble, dot, freeze, namespace
+from .._base.arrays import Numeric, dot, namespace
+from .._base.record import assemble, freeze
 from . import exact as rational
 from . import tolerances
 from .convex_set import ConvexSet
-from .enumeration import enumerate_facets, enumerate_vertices, unit_rows, vertices_around
+from .enumeration import enumerate_facets, enumerate_vertices, vertices_around
 from .hull import GeometryError, extreme_points, hull_volume, support
+from .linear import unit_rows
 
 
 class Polytope(ConvexSet):
@@ -48,18 +50,25 @@ class Polytope(ConvexSet):
         live = np.isfinite(h) & rows.any(1)
         given = rows[live], h[live]
         rows, h = unit_rows(*given)
-        n, vertices, needed = rows.shape[1], None, None
+        n = rows.shape[1]
+        vertices = None
+        needed = None
         if impossible.any():
-            rows, h, vertices = np.zeros((1, n)), -np.ones(1), np.empty((0, n))
+            rows = np.zeros((1, n))
+            h = -np.ones(1)
+            vertices = np.empty((0, n))
         elif len(h) and n <= tolerances.MAX_ENUMERATED_DIMENSION:
             vertices, needed = (
                 (rational.vertices(*given), None) if exact else enumerate_vertices(rows, h)
             )
         if needed is not None:
-            rows, h = rows[needed], h[needed]
+            rows = rows[needed]
+            h = h[needed]
         elif vertices is not None and len(vertices):
             rows, h = enumerate_facets(vertices)[:2]
-        self.H, self.h, self._vertices = freeze(rows), freeze(h), freeze(vertices)
+        self.H = freeze(rows)
+        self.h = freeze(h)
+        self._vertices = freeze(vertices)
         self._sizes = freeze(_row_sizes(rows, h, vertices))
 
     @classmethod
@@ -94,7 +103,9 @@ class Polytope(ConvexSet):
                 f"lower[{k}] = {lower[k]:g} is above upper[{k}] = {upper[k]:g}, or no number lies "
                 "between them, so the box is empty; swap or correct them."
             )
-        n, h, vertices = len(lower), np.r_[upper, 0.0 - lower], None
+        n = len(lower)
+        h = np.r_[upper, 0.0 - lower]
+        vertices = None
         finite = np.isfinite(h)
         if finite.all() and n <= tolerances.MAX_ENUMERATED_DIMENSION:
             sides = [sorted({low, high}) for low, high in zip(lower, upper, strict=True)]
@@ -143,7 +154,8 @@ class Polytope(ConvexSet):
         xp = namespace(x, self)
         if xp is not np and self.H.size <= 64:
             # Written out, since XLA fuses these terms and would not fuse a tiny matrix product.
-            parts, rows = [x[..., k] for k in range(self.dimension)], self.H / self._sizes[:, None]
+            parts = [x[..., k] for k in range(self.dimension)]
+            rows = self.H / self._sizes[:, None]
             terms = (
                 dot(list(row), parts) - bound
                 for row, bound in zip(rows, self.h / self._sizes, strict=True)

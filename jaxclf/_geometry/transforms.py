@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from .._base.record import Numeric, namespace
+from .._base.arrays import Numeric, namespace
 from .convex_set import ConvexSet
 from .ellipsoid import Ellipsoid
-from .enumeration import unit_rows
+from .linear import unit_rows
 from .polytope import Polytope, from_both
 
 # A bound that a shift leaves this small, beside the terms that cancelled, is exactly 0.
@@ -35,7 +35,8 @@ class Combined(ConvexSet):
         if sum(len(into) for into in self.maps) != self.dimension:
             raise ValueError("Only a product of sets has a support point; use its constraints.")
         back = namespace(self).linalg.inv(namespace(self).concatenate(self.maps))
-        turned, points = direction @ back, []
+        turned = direction @ back
+        points = []
         for part in self.parts:
             points.append(part.support_point(turned[..., : part.dimension]))
             turned = turned[..., part.dimension :]
@@ -97,7 +98,8 @@ def in_units(region: ConvexSet, unit: Numeric, origin: Numeric = 0.0) -> ConvexS
         return Ellipsoid(region.P * np.outer(unit, unit), (region.center - origin) / unit)
     if not isinstance(region, Combined):
         return _Rescaled(region, unit, origin)
-    parts, maps = [], []
+    parts = []
+    maps = []
     for part, into in zip(region.parts, region.maps, strict=True):
         own_unit = np.linalg.norm(into * unit, axis=1)
         parts.append(in_units(part, own_unit, into @ origin))

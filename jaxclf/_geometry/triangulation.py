@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._base.record import Numeric, namespace
+from .._base.arrays import Numeric, namespace
 
 
 def _members(face: int) -> Iterator[int]:

@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Float
 from tqdm import tqdm
 
-from .._geometry.hull import GeometryError, convex_hull, hull_volume
+from .._geometry.hull import GeometryError, hull_volume
 from .._geometry.polytope import Polytope
-from .._problem.scaling import PolytopicSystem, feedback_limits, rests_inside_limits
-from .._problem.uncertainty import extreme_cases, is_additive, mean_model
-from .gains import lqr_gain, riccati, spectral_radius, stuck_radius
+from .._problem.polytopic import PolytopicSystem, rests_inside_limits
+from .._problem.uncertainty import extreme_cases, mean_model
+from .gains import lqr_gain, spectral_radius, stuck_radius
 from .inscribed import inscribe
 from .invariant import (
     Iterate,
@@ -21,7 +21,7 @@ from .invariant import (
     no_invariant_set,
     outer_invariant_set,
 )
-from .targets import candidate_gains
+from .linear_domain import linear_domain
 
 
 def _margins(system: PolytopicSystem, contraction: float) -> list[float]:
@@ -39,61 +39,13 @@ def _margins(system: PolytopicSystem, contraction: float) -> list[float]:
     return [first, first / 4, first / 16]
 
 
-def _orbit_hull(
-    system: PolytopicSystem, gain: np.ndarray, core: np.ndarray, contraction: float
-) -> Float[np.ndarray, "v nx"] | None:
-    """A contractive polytope of a linear feedback, grown from a cross until it holds its image."""
-    loops = system._As + system._Bs @ gain
-    radius = max(map(spectral_radius, loops))
-    if radius >= contraction:
-        return None
-    rate = contraction - (contraction - radius) * (0.3 if len(loops) == 1 else 0.05)
-    energy = riccati(loops.mean(0) / rate, 0 * system.B, np.eye(system.nx + system.nu))
-    cross = np.linalg.inv(np.linalg.cholesky(energy))
-    points = np.r_[cross, -cross]
-    for _ in range(300):
-        hull = convex_hull(points)
-        points = points[hull.vertices]
-        images = (points @ loops.mT).reshape(-1, system.nx) / rate
-        gauges = (images @ (hull.normals / hull.offsets[:, None]).T).max(1)
-        if gauges.max() <= 1 + 0.3 * (contraction - rate):
-            break
-        if len(hull.offsets) > 20_000 or np.abs(images).max() > 1e6 * np.abs(cross).max():
-            return None
-        points = np.r_[points, images[gauges >= (1 + gauges.max()) / 2]]
-    else:
-        return None
-    # The sum of an invariant core and a contractive set contracts towards the core.
-    rows, bounds = feedback_limits(system, gain)
-    room = bounds - (core @ rows.T).max(0)
-    reach = (points @ rows.T).max(0)
-    size = (room[reach > 0] / reach[reach > 0]).min()
-    if size <= 1e-9:
-        return None
-    summed = (core[:, None] + size * points).reshape(-1, system.nx)
-    return summed[convex_hull(summed).vertices]
-
-
-def _linear_domain(
-    system: PolytopicSystem, core: np.ndarray, gain: np.ndarray | None, contraction: float
-) -> Float[np.ndarray, "v nx"] | None:
-    """A small domain that exists whenever a linear feedback does the job."""
-    if gain is None and is_additive(system):
-        return None
-    weight = np.eye(system.nx + system.nu)
-    gains = [gain] if gain is not None else candidate_gains(system, weight)
-    if gain is None and 0 < contraction < 1:
-        A, B = mean_model(system)
-        gains = [lqr_gain(A / contraction, B / contraction, weight), *gains]
-    found = (_orbit_hull(system, gain, core, contraction) for gain in gains)
-    return next((points for points in found if points is not None), None)
-
-
 def _with_margin(
     system: PolytopicSystem, core: np.ndarray, contraction: float, outer: Polytope
 ) -> tuple[Iterate | None, float]:
     """The maximal set for the widest margin that costs little volume, and that margin."""
-    best, chosen, volume = None, 0.0, 0.0
+    best = None
+    chosen = 0.0
+    volume = 0.0
     for margin in _margins(system, contraction):
         found = iterate_backward(
             system,
@@ -110,7 +62,9 @@ def _with_margin(
             continue
         if best is not None and found.region.volume < 1.01 * volume:
             break
-        best, chosen, volume = found, margin, found.region.volume
+        best = found
+        chosen = margin
+        volume = found.region.volume
         if system.nx > 3 or volume >= (0.975 if system.nx < 3 else 0.82) * outer.volume:
             break
     return best, chosen
@@ -152,7 +106,7 @@ def candidate_domains(
         # plant pays dearly for every corner that is cut, so it gets all the walls it can have.
         margin, budgets = margin / 2, budgets if margin > 2e-3 else sorted(budgets, reverse=True)
     rates = contraction - margin, contraction - margin / 2
-    linear = functools.cache(lambda: _linear_domain(system, core, gain, contraction))
+    linear = functools.cache(lambda: linear_domain(system, core, gain, contraction))
 
     def within(walls: int) -> np.ndarray | None:
         if found is not None and found.contractive and len(found.region.h) <= walls:
@@ -174,7 +128,8 @@ def candidate_domains(
             waiting = sorted([*waiting, points], key=hull_volume, reverse=True)
         if waiting and (hull_volume(waiting[0]) >= wanted or max(budgets) <= walls):
             yield from waiting
-            waiting, wanted = [], 0.0
+            waiting = []
+            wanted = 0.0
     yield from waiting
     if found is not None and found.contractive:
         yield found.region.vertices

@@ -1,5 +1,7 @@
 """Linear feedback gains and the LQR cost."""
 
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Float
 
@@ -18,8 +20,10 @@ def riccati(
     P = np.zeros(A.shape)
     for _ in range(5000):
         gain = _greedy_gain(A, B, weight, P)
-        closed, feedback = A + B @ gain, np.r_[np.eye(len(A)), gain]
-        previous, P = P, feedback.T @ weight @ feedback + closed.T @ P @ closed
+        closed = A + B @ gain
+        feedback = np.r_[np.eye(len(A)), gain]
+        previous = P
+        P = feedback.T @ weight @ feedback + closed.T @ P @ closed
         if np.abs(P - previous).max() <= 1e-13 * np.abs(P).max() or np.abs(P).max() > 1e100:
             break
     return (P + P.T) / 2
@@ -60,7 +64,8 @@ def stuck_radius(A: np.ndarray, B: np.ndarray) -> float:
         if not new.size:
             rest = np.linalg.svd(np.c_[reached, np.zeros(len(A))])[0][:, reached.shape[1] :]
             return spectral_radius(rest.T @ A @ rest)
-        reached, fresh = np.c_[reached, new], A @ new
+        reached = np.c_[reached, new]
+        fresh = A @ new
     return 0.0
 
 
@@ -83,8 +88,10 @@ def robust_gain(system: System, rate: float) -> Float[np.ndarray, "nu nx"] | Non
     """
     import cvxpy as cp
 
-    nx, nu = system.nx, system.nu
-    shape, product = cp.Variable((nx, nx), symmetric=True), cp.Variable((nu, nx))
+    nx = system.nx
+    nu = system.nu
+    shape = cp.Variable((nx, nx), symmetric=True)
+    product = cp.Variable((nu, nx))
     radius = cp.Variable()
     constraints = [
         cp.diag(shape) <= 1,
@@ -99,3 +106,25 @@ def robust_gain(system: System, rate: float) -> Float[np.ndarray, "nu nx"] | Non
     if np.linalg.eigvalsh(np.asarray(shape.value)).min() < 1e-7:
         return None
     return np.linalg.solve(np.asarray(shape.value), np.asarray(product.value).T).T
+
+
+class Regulator(NamedTuple):
+    """LQR. With u = gain x + v, the cost from x is xᵀ to_go x plus each step's vᵀ curvature v."""
+
+    gain: Float[np.ndarray, "nu nx"]
+    loop: Float[np.ndarray, "nx nx"]
+    to_go: Float[np.ndarray, "nx nx"]
+    curvature: Float[np.ndarray, "nu nu"]
+
+
+def summed_cost(
+    loop: Float[np.ndarray, "nx nx"], weight: Float[np.ndarray, "nx nx"]
+) -> Float[np.ndarray, "nx nx"]:
+    """The matrix of the sum of xᵀ weight x along a stable loop, by doubling the steps.
+
+    SciPy's Lyapunov solvers lose their digits, and warn, when the states' scales differ widely.
+    """
+    while np.abs(loop).max() > np.finfo(float).eps:
+        weight = weight + loop.T @ weight @ loop
+        loop = loop @ loop
+    return weight

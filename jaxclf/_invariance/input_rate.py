@@ -7,23 +7,17 @@ from jaxtyping import Float
 from scipy.linalg import block_diag
 
 from .._base.arguments import as_weight, require_type
-from .._base.record import Numeric, freeze
+from .._base.arrays import Numeric
+from .._base.record import freeze
 from .._geometry import tolerances
 from .._geometry.convex_set import ConvexSet, on_host
 from .._geometry.polytope import Polytope
 from .._geometry.transforms import combine
-from .._problem.costs import (
-    Cost,
-    NormCost,
-    QuadraticCost,
-    ZeroCost,
-    quadratic_form,
-    sized_weight,
-    squares_expression,
-    target_of,
-)
+from .._problem.costs import Cost, NormCost, QuadraticCost, ZeroCost, target_of
+from .._problem.expressions import squares_expression
 from .._problem.scaling import checked_system
 from .._problem.system import System, checked_set
+from .._problem.weights import quadratic_form, sized_weight
 from .target_cost import TargetCost
 
 
@@ -44,7 +38,8 @@ class RateCost(Cost):
 
 
 def _extended_system(system: System, limit: ConvexSet | None) -> System:
-    nx, nu = system.nx, system.nu
+    nx = system.nx
+    nu = system.nu
     state, previous, current = np.split(np.eye(nx + 2 * nu), [nx, nx + nu])
     of_state = [state[:, :-nu], previous[:, :-nu]]
 
@@ -83,7 +78,8 @@ def _extended_cost(extended: System, cost: Cost, weight: Float[np.ndarray, "nu n
     if isinstance(cost, ZeroCost):
         cost = QuadraticCost(np.zeros(nx), np.zeros(nu))
     if isinstance(cost, QuadraticCost | TargetCost):
-        Q, R = block_diag(cost.Q, weight), cost.R + weight
+        Q = block_diag(cost.Q, weight)
+        R = cost.R + weight
         crossed = cost.N if isinstance(cost, QuadraticCost) else None
         N = np.r_[np.zeros((nx, nu)) if crossed is None else crossed, -weight]
         if isinstance(cost, TargetCost):
@@ -113,7 +109,8 @@ def with_input_rate(
     """
     system = checked_system(system)
     require_type(cost, "cost", Cost, "use jaxclf.QuadraticCost(Q, R), for example")
-    nx, nu = system.nx, system.nu
+    nx = system.nx
+    nu = system.nu
     if nx + nu > tolerances.MAX_STATES:
         raise ValueError(
             f"system has {nx} states and {nu} inputs, so {nx + nu} states with the previous input, "

@@ -8,11 +8,12 @@ import numpy as np
 from jaxtyping import Float
 from tqdm import tqdm
 
+from .._base.arrays import blocks
 from .._geometry import tolerances
 from .._geometry.hull import Hull, convex_hull, round_frame
 from .._geometry.small_qp import solve_each
-from .._problem.scaling import PolytopicSystem, rests_inside_limits
-from .._problem.uncertainty import blocks, worst_rows
+from .._problem.polytopic import PolytopicSystem, rests_inside_limits
+from .._problem.uncertainty import worst_rows
 from .invariant import admissible_rows, shrunk_bounds
 
 _CLIMBING_STEPS = 80
@@ -34,7 +35,8 @@ def _areas(hull: Hull, points: np.ndarray) -> Float[np.ndarray, " s"]:
 def _greedy_subset(points: np.ndarray, core: np.ndarray, walls: int, least: float) -> np.ndarray:
     """Some of the points, chosen for volume, whose hull with the core has about `walls` facets."""
     frame = round_frame(points)
-    local, inner = frame.local(points), frame.local(core)
+    local = frame.local(points)
+    inner = frame.local(core)
     chosen = np.unique(np.r_[local.argmax(0), local.argmin(0)])
     while len(flat := round_frame(local[chosen]).flat):
         chosen = np.union1d(chosen, np.abs((local - local[chosen[0]]) @ flat[0]).argmax())
@@ -56,18 +58,22 @@ class _Step:
     ) -> None:
         cloud = np.r_[points, core]
         frame = round_frame(cloud)
-        self.system, self.axes, self.inverse = system, frame.axes, frame.inverse
+        self.system = system
+        self.axes = frame.axes
+        self.inverse = frame.inverse
         self.local = cloud @ frame.inverse.T
         self.hull = convex_hull(self.local if not len(frame.flat) else cloud)
         self.kept = self.hull.vertices[self.hull.vertices < len(points)]
-        self.H, self.h = self.hull.normals @ frame.inverse, self.hull.offsets
+        self.H = self.hull.normals @ frame.inverse
+        self.h = self.hull.offsets
         bounds = shrunk_bounds(self.H, self.h, contraction, core)
         self.rows, self.bounds = admissible_rows(system, self.H, bounds)
         self.rows[:, : system.nx] = self.rows[:, : system.nx] @ frame.axes
 
     def project(self, goals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The nearest steerable states, in round coordinates, and their inputs."""
-        nx, nu = self.system.nx, self.system.nu
+        nx = self.system.nx
+        nu = self.system.nu
         hessian = np.diag(np.r_[np.ones(nx), np.full(nu, 1e-6)])
         gradients = np.c_[-goals, np.zeros((len(goals), nu))]
         pairs = np.nan_to_num(solve_each(hessian, gradients, self.rows, self.bounds))
@@ -75,10 +81,13 @@ class _Step:
 
     def climb(self, stride: float, walls: int, least: float) -> np.ndarray:
         """The vertices after a step up the volume, with some added or dropped to meet `walls`."""
-        hull, local, kept = self.hull, self.local, self.kept
+        hull = self.hull
+        local = self.local
+        kept = self.kept
         areas = _areas(hull, local)
         pulls = areas[:, None] * hull.normals[hull.owners]
-        gradient, loss = np.zeros_like(local), np.zeros(len(local))
+        gradient = np.zeros_like(local)
+        loss = np.zeros(len(local))
         np.add.at(gradient, hull.simplices, pulls[:, None])
         outward = gradient / np.linalg.norm(gradient, axis=1, keepdims=True).clip(1e-300)
         centres = local[hull.simplices].mean(1)
@@ -121,7 +130,8 @@ def inscribe(
     least = _WORTHWHILE * 2 * (accepted - aim)
     # In the plane, moving the vertices never makes more edges.
     climbing = walls if system.nx <= 2 else max(int(_CLIMBING_SHARE * walls), 2 * system.nx)
-    points, inputs = _greedy_subset(start, core, climbing, least), None
+    points = _greedy_subset(start, core, climbing, least)
+    inputs = None
     # Where the set-point is on a limit, so is a wall, up to rounding.
     depth, slack = (1e-6, 0.0) if rests_inside_limits(system) else (-np.inf, tolerances.FLAT)
     for count in range(_CLIMBING_STEPS + _SETTLING_STEPS):
@@ -131,10 +141,12 @@ def inscribe(
             return None
         if count < _CLIMBING_STEPS or len(step.h) > walls:
             stride = 0.3 * max(1 - count / _CLIMBING_STEPS, 0) ** 2
-            points, inputs = step.climb(stride, climbing if stride else walls, least), None
+            points = step.climb(stride, climbing if stride else walls, least)
+            inputs = None
             continue
         if inputs is not None:
-            x, u = points[step.kept], inputs[step.kept]
+            x = points[step.kept]
+            u = inputs[step.kept]
             bounds = shrunk_bounds(step.H, step.h, accepted, core) + slack
             parts = blocks(len(x), len(bounds))
             if all((worst_rows(system, step.H, x[i], u[i]) <= bounds).all() for i in parts):

@@ -13,13 +13,8 @@ from .._geometry.hull import GeometryError, support
 from .._geometry.polytope import Polytope, from_bounded
 from .._geometry.transforms import polytope_in_units
 from .._problem.costs import ZeroCost
-from .._problem.scaling import (
-    PolytopicSystem,
-    checked_system,
-    polytopic,
-    rests_inside_limits,
-    tight_problem,
-)
+from .._problem.polytopic import PolytopicSystem, polytopic, rests_inside_limits
+from .._problem.scaling import checked_system, tight_problem
 from .._problem.system import System, stage_limits
 from .._problem.uncertainty import is_additive, margins
 
@@ -98,7 +93,8 @@ def iterate_backward(
             break
         if earlier is None:
             return None
-        H, h = earlier.H, earlier.h
+        H = earlier.H
+        h = earlier.h
         if (h + support(earlier.vertices, -H)).min() < 1e-7:
             return None
         # The new set is steered into the shrunk old one. Is that inside the shrunk new one?
@@ -120,7 +116,8 @@ def controllable_set(
     Each iterate contracts, however it meets the set-point. None if they stay flat.
     """
     centre = np.zeros((1, system.nx))
-    region, volume = Polytope.from_vertices(centre), 0.0
+    region = Polytope.from_vertices(centre)
+    volume = 0.0
     for step in range(max_steps):
         try:
             earlier = predecessors(system, region, contraction, centre)
@@ -129,7 +126,8 @@ def controllable_set(
         if earlier is None or (volume and len(earlier.h) > walls):
             break
         previous = volume
-        region, volume = earlier, earlier.volume
+        region = earlier
+        volume = earlier.volume
         if step > 2 * system.nx and volume <= (1 + _SATURATED) * previous:
             break
     return region if volume else None
@@ -156,7 +154,8 @@ def maximal_contractive_set(
         max_vertices: give up with a `SynthesisError` when an iterate has more.
     """
     system, _, units = tight_problem(checked_system(system), ZeroCost())
-    contraction, centre = as_contraction(contraction), np.zeros((1, system.nx))
+    contraction = as_contraction(contraction)
+    centre = np.zeros((1, system.nx))
     if target is not None:
         require_type(target, "target", Polytope, "robust_invariant_target finds one")
         if target.dimension != system.nx:
@@ -183,6 +182,8 @@ def maximal_contractive_set(
 
 def outer_invariant_set(system: PolytopicSystem) -> Iterate | None:
     """The maximal invariant set, or an outer bound of moderate size."""
-    centre, small = np.zeros((1, system.nx)), system.nx + system.nu <= 6
-    cap, steps = 300 if system.nx != 3 else 700, 300 if small else 0
+    centre = np.zeros((1, system.nx))
+    small = system.nx + system.nu <= 6
+    cap = 300 if system.nx != 3 else 700
+    steps = 300 if small else 0
     return iterate_backward(system, 1.0, centre, accepted=1.0, max_vertices=cap, max_steps=steps)

@@ -6,22 +6,16 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base.arguments import as_array, as_matrix, as_weight, require_type
-from .._base.record import Numeric, replace
+from .._base.arrays import Numeric
+from .._base.record import replace
 from .._geometry.nearest import NearestPoint
 from .._geometry.polytope import Polytope
 from .._geometry.transforms import polytope_in_units
-from .._problem.costs import (
-    BuiltInCost,
-    QuadraticCost,
-    Units,
-    as_operands,
-    quadratic_form,
-    scaled_gain,
-    scaled_weights,
-    sized_weight,
-    squares_expression,
-)
+from .._problem.costs import BuiltInCost, QuadraticCost, as_operands, scaled_gain, scaled_weights
+from .._problem.expressions import squares_expression
 from .._problem.system import System
+from .._problem.units import Units
+from .._problem.weights import quadratic_form, sized_weight
 from .targets import gain_and_target
 
 
@@ -50,7 +44,8 @@ class TargetCost(BuiltInCost):
             raise ValueError(f"target is {kind}; TargetCost.for_system can find one.")
         nx = target.dimension
         nu = max(as_array(gain, "gain").size // nx, 1)
-        self.gain, self.target = as_matrix(gain, "gain", (nu, nx)), target
+        self.gain = as_matrix(gain, "gain", (nu, nx))
+        self.target = target
         self.Q = sized_weight(as_weight(Q, "Q"), "Q", nx, "states, going by the target")
         self.R = sized_weight(as_weight(R, "R"), "R", nu, "inputs, going by the gain")
         self._nearest = NearestPoint(target.vertices, self.Q)
@@ -84,7 +79,8 @@ class TargetCost(BuiltInCost):
             maps=self._nearest.maps * np.sqrt(units.cost),
             h=self._nearest.h / np.sqrt(units.cost),
         )
-        (Q, R), target = scaled_weights(self, units), polytope_in_units(self.target, units.state)
+        Q, R = scaled_weights(self, units)
+        target = polytope_in_units(self.target, units.state)
         gain = scaled_gain(self, units)
         return replace(self, Q=Q, R=R, gain=gain, target=target, _nearest=nearest)
 

@@ -14,20 +14,13 @@ from .._geometry.convex_set import on_host
 from .._geometry.hull import GeometryError, round_frame, support
 from .._geometry.polytope import Polytope, from_bounded
 from .._geometry.transforms import polytope_in_units
-from .._problem.costs import Cost, QuadraticCost, ZeroCost, joint_weight
+from .._problem.costs import Cost, QuadraticCost, ZeroCost
 from .._problem.limits import natural_sizes
-from .._problem.scaling import (
-    Scaled,
-    centred,
-    checked_system,
-    feedback_limits,
-    polytopic,
-    rests_inside_limits,
-    snapped,
-    tight_problem,
-)
+from .._problem.polytopic import feedback_limits, polytopic, rests_inside_limits
+from .._problem.scaling import Scaled, centred, checked_system, snapped, tight_problem
 from .._problem.system import System, limited
 from .._problem.uncertainty import is_additive, margins
+from .._problem.weights import joint_weight
 from .gains import lqr_gain, require_stabilisable, robust_gain, spectral_radius
 
 # A target's vertices all become vertices of M, so their number counts against the facet budget.
@@ -42,13 +35,15 @@ def _reachable_points(system: System, loops: np.ndarray) -> Float[np.ndarray, "p
     nx = system.nx
     noise = np.zeros((1, nx)) if system.disturbance is None else system.disturbance.vertices  # pyright: ignore[reportAttributeAccessIssue]
     even = spread_directions(nx, 64 if nx == 2 else 300)
-    points, size = np.zeros((1, nx)), 0.0
+    points = np.zeros((1, nx))
+    size = 0.0
     for _ in range(3000):
         moved = (points @ loops.mT + system._ws[:, None]).reshape(-1, nx)
         frame = round_frame(np.r_[moved, noise, points[:1] * 0])
         directions = even @ np.r_[frame.inverse, frame.flat]
         points = moved[(directions @ moved.T).argmax(1)] + noise[(directions @ noise.T).argmax(1)]
-        previous, size = size, np.linalg.norm(points, axis=1).mean()
+        previous = size
+        size = np.linalg.norm(points, axis=1).mean()
         if size > 1e3:
             return None
         if abs(size - previous) <= 1e-6 * size:
@@ -73,16 +68,20 @@ def _largest_invariant(
             return region
         # The deepest cuts first: they make many of the others redundant.
         cuts = excess > max(padding / 2, excess.max() / 2)
-        H, h = np.r_[region.H, rows[cuts]], np.r_[region.h, bounds[cuts]]
+        H = np.r_[region.H, rows[cuts]]
+        h = np.r_[region.h, bounds[cuts]]
     return None
 
 
 def _tightened(system: System, loops: np.ndarray, region: Polytope, padding: float) -> Polytope:
     """Pull each facet in to the set's image. Every step keeps the set invariant."""
-    H, h, limit = region.H, region.h, max(len(region.vertices), _WANTED_VERTICES.get(system.nx, 0))
+    H = region.H
+    h = region.h
+    limit = max(len(region.vertices), _WANTED_VERTICES.get(system.nx, 0))
     for _ in range(100):
         images = np.array([support(region.vertices, H @ loop) for loop in loops])
-        previous, h = h, np.minimum(h, (images + margins(system, H)).max(0).clip(0) + padding)
+        previous = h
+        h = np.minimum(h, (images + margins(system, H)).max(0).clip(0) + padding)
         tighter = from_bounded(H, h)
         if len(tighter.vertices) > limit:
             break
@@ -94,7 +93,8 @@ def _tightened(system: System, loops: np.ndarray, region: Polytope, padding: flo
 
 def _invariant_target(system: System, gain: np.ndarray) -> Polytope | None:
     """An invariant set for a scaled system, or None if the gain does not stabilise every model."""
-    nx, plain = system.nx, polytopic(system)
+    nx = system.nx
+    plain = polytopic(system)
     loops = system._As + system._Bs @ gain
     if max(map(spectral_radius, [*loops, *(loops[:, None] @ loops).reshape(-1, nx, nx)])) >= 1:
         return None
@@ -113,13 +113,15 @@ def _invariant_target(system: System, gain: np.ndarray) -> Polytope | None:
     outlines = [axes]
     if nx == 2:
         outlines.insert(0, np.r_[axes, spread_directions(2, 8) @ round_frame(points).inverse])
-    wanted, fewest = _WANTED_VERTICES.get(nx, 200), None
+    wanted = _WANTED_VERTICES.get(nx, 200)
+    fewest = None
     for inflation in _INFLATIONS:
         for H in outlines:
             h = inflation * support(points, H)
             if fits:
                 # Stay within the limits, and leave the controller some room there.
-                H, h = np.r_[H, limits], np.r_[h, 0.9 * room + 0.1 * support(points, limits)]
+                H = np.r_[H, limits]
+                h = np.r_[h, 0.9 * room + 0.1 * support(points, limits)]
             try:
                 region = _largest_invariant(plain, loops, H, h, padding, 20 * wanted)
                 region = region and _tightened(plain, loops, region, padding)
@@ -193,7 +195,8 @@ def gain_and_target(system: System, weights: QuadraticCost) -> tuple[np.ndarray,
     scaled, cost = snapped((scaled, cost))
     assert isinstance(cost, QuadraticCost)
     require_stabilisable(scaled)
-    plain, stabilised = polytopic(scaled), False
+    plain = polytopic(scaled)
+    stabilised = False
     for gain in candidate_gains(scaled, joint_weight(cost)):
         loops = scaled._As + scaled._Bs @ gain
         if max(map(spectral_radius, loops)) >= 1:

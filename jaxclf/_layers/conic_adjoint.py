@@ -21,7 +21,8 @@ class _Adjoint:
     """For  minimise ½ xᵀ P x + qᵀ x  subject to  A x + s = b,  with s in a cone and dual ν."""
 
     def __init__(self, structure: Any) -> None:
-        self.structure, cones = structure, structure.cones
+        self.structure = structure
+        cones = structure.cones
         self.equalities = cones.num_zero_cones
         sizes = np.r_[np.ones(self.equalities + cones.num_nonneg_cones), cones.so_cone_dims]
         sizes = sizes.astype(int)
@@ -37,27 +38,32 @@ class _Adjoint:
 
     def __call__(self, *arrays: Any) -> tuple[np.ndarray, ...]:
         P_values, A_values, x, dual, slack, on_x, on_dual = (np.array(part) for part in arrays)
-        shape, n = self.structure, len(x)
+        shape = self.structure
+        n = len(x)
         A = csr_array((A_values, shape.A_col_indices, shape.A_row_offsets), (len(dual), n))
         P = csr_array((P_values, shape.P_col_indices, shape.P_row_offsets), (n, n))
         # Linearised complementarity, ν ∘ ds + s ∘ dν = 0; and ds = 0 for an equality.
         equal = np.arange(len(dual)) < self.equalities
-        left, right = np.where(equal, 1.0, dual), np.where(equal, 0.0, slack)
+        left = np.where(equal, 1.0, dual)
+        right = np.where(equal, 0.0, slack)
         balance = diags_array(1 / (left + right)[self.heads])
-        on_rows, on_duals = balance @ self._arrow(left), balance @ self._arrow(right)
+        on_rows = balance @ self._arrow(left)
+        on_duals = balance @ self._arrow(right)
         blocks = [
             [P + _SHIFT * eye_array(n), A.T],
             [on_rows @ A, -on_duals - _SHIFT * eye_array(len(dual))],
         ]
         try:
             # A symmetric ordering is eight times faster; one refinement makes up for its pivots.
-            matrix, pull = block_array(blocks).tocsc(), np.r_[on_x, on_dual]
+            matrix = block_array(blocks).tocsc()
+            pull = np.r_[on_x, on_dual]
             factors = splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=1e-3)
             solved = factors.solve(pull, trans="T")
             solved += factors.solve(pull - matrix.T @ solved, trans="T")
         except RuntimeError:
             solved = np.full(n + len(dual), np.nan)
-        first, second = solved[:n], on_rows.T @ solved[n:]
+        first = solved[:n]
+        second = on_rows.T @ solved[n:]
         rows = np.repeat(np.arange(len(dual)), np.diff(shape.A_row_offsets))
         columns = np.asarray(shape.A_col_indices)
         return -dual[rows] * first[columns] - second[rows] * x[columns], -first, second
@@ -70,7 +76,8 @@ def use_exact_adjoint(layer: Any) -> None:
     """
     from moreau import SolverStatus  # pyright: ignore[reportMissingImports]
 
-    moreau_solve, structure = layer._moreau_solve_fn, layer.ctx.solver_ctx
+    moreau_solve = layer._moreau_solve_fn
+    structure = layer.ctx.solver_ctx
     adjoint = _Adjoint(structure)
 
     def solve(*data: Any) -> tuple[Any, Any]:
@@ -85,7 +92,8 @@ def use_exact_adjoint(layer: Any) -> None:
         return (solution, info), (data, solution)
 
     def backward(saved: Any, cotangents: Any) -> tuple[Any, ...]:
-        ((P, A, q, b), solution), pulls = saved, cotangents[0]
+        (P, A, q, b), solution = saved
+        pulls = cotangents[0]
         shapes = [jax.ShapeDtypeStruct(part.shape, part.dtype) for part in (A, q, b)]
         arrays = P, A, solution.x, solution.z, solution.s, pulls.x, pulls.z
         pulled = jax.pure_callback(adjoint, tuple(shapes), *arrays, vmap_method="sequential")

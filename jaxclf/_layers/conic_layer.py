@@ -34,7 +34,8 @@ class ConicLayer:
                 "engine='cvxpylayers' needs cvxpylayers and Moreau, which has no Windows build; "
                 "use engine='native'."
             ) from None
-        template, fixed = setting.template, len(setting.anchors)
+        template = setting.template
+        fixed = len(setting.anchors)
         # A moving vertex is fixed by its basis. Further equalities would make the duals ambiguous.
         bases = template._bases[fixed:]
         incidence = np.c_[np.repeat(fixed + np.arange(len(bases)), bases.shape[1]), bases.ravel()]
@@ -81,7 +82,8 @@ def _softened(program: Program, margin: float) -> tuple[Any, list[Any]]:
     Far more rows are active than there are unknowns, so the plain optimum sits on a kink. The
     quadratic charge makes the duals unique. The rows still hold exactly.
     """
-    charge, constraints = cp.Constant(0.0), list(program.constraints)
+    charge = cp.Constant(0.0)
+    constraints = list(program.constraints)
     for slack in program.slacks:
         used = cp.Variable(slack.shape)
         constraints += [slack + margin <= used, used <= margin]

@@ -70,7 +70,8 @@ def central_point(
     def iterate(state: tuple[Any, ...]) -> tuple[Any, ...]:
         _, at, _, _, count = state
         # Mehrotra's predictor and corrector, aimed at the goals in place of zero.
-        factors, now = factor(at), distance(at)
+        factors = factor(at)
+        now = distance(at)
         trial = _newton(fixed, factors, at, goals)
         reach = _length(at, trial, 1.0)
         progress = jnp.nan_to_num(distance(_advance(at, trial, reach)) / now)

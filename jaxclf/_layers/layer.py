@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._base.arguments import as_contraction, as_vector, require_choice
+from .._base.arrays import Numeric
 from .._base.errors import SynthesisError
-from .._base.record import Numeric, Record, is_traced, replace, to_host
+from .._base.record import Record, is_traced, replace, to_host
 from .._control.controller import Controller, inner_point, make_controller
 from .._geometry import tolerances
 from .._geometry.epigraph import row_norms
@@ -84,7 +85,8 @@ class SynthesisLayer(Record):
         self.system, self.cost = system, cost = checked_problem(system, cost)
         if engine == "native" and (part := unsupported(system, cost)):
             raise ValueError(f"engine='native' cannot handle a {part}; use engine='cvxpylayers'.")
-        self.engine, self.smoothing = engine, as_vector(smoothing, "smoothing", 1).reshape(())
+        self.engine = engine
+        self.smoothing = as_vector(smoothing, "smoothing", 1).reshape(())
         if not 0 < self.smoothing < 1:
             raise ValueError(f"smoothing must lie between 0 and 1, got {smoothing}.")
         setting = make_setting(system, cost, template)[0]
@@ -134,7 +136,8 @@ def _first_solution(
 
 def _engine_parts(moved: Movable, F: np.ndarray, layer: SynthesisLayer) -> tuple[Template, Any]:
     """The template in the units and row lengths of F, and the cvxpy layer if there is one."""
-    setting, template = moved.setting, moved.setting.template
+    setting = moved.setting
+    template = moved.setting.template
     norms = row_norms(F * np.r_[setting.units.state, setting.units.cost], template.walls)
     z, vertices, inputs = user_solution(reference_solution(setting), setting.units, F, norms)
     volume = np.array(template._intended_volume * setting.units.state.prod())
@@ -161,17 +164,23 @@ def reconfigured(layer: SynthesisLayer, moved: Movable, F: np.ndarray) -> Synthe
 
 def scaled_directions(layer: SynthesisLayer, F: Array) -> tuple[Float[Array, "f n"], Array]:
     """F in scaled units, normalised and with its zero set kept; and the rows' former lengths."""
-    (setting, freedom), walls = layer._movable, layer.template.walls
+    setting, freedom = layer._movable
+    walls = layer.template.walls
     F = F.at[:walls, -1].set(0.0) * jnp.append(setting.units.state, setting.units.cost)
-    norms, own = row_norms(F, walls, jnp), jnp.asarray(setting.template.F)
+    norms = row_norms(F, walls, jnp)
+    own = jnp.asarray(setting.template.F)
     change = jnp.sum(freedom * (F / norms[:, None] - own)[:, None, :-1], axis=2)
     return own.at[:, :-1].add(change), norms
 
 
 def _holds(setting: Setting, data: Coefficients, solution: Solution) -> Bool[Array, ""]:
     """The vertex conditions of `verify` on every row, traced; and that the domain is not lost."""
-    system, template, (z, vertices, u) = setting.system, setting.template, solution
-    x, heights, walls = vertices[:, :-1], vertices[:, -1], template.walls
+    system = setting.system
+    template = setting.template
+    z, vertices, u = solution
+    x = vertices[:, :-1]
+    heights = vertices[:, -1]
+    walls = template.walls
     drifts = x @ system._As.mT + u @ system._Bs.mT
     excess = (drifts @ data.F[:, :-1].T + data.offsets[:, None]).max(0) - data.factors * z
     stage = jax.vmap(setting.cost.__call__)(x, u)
@@ -207,7 +216,8 @@ _guarded.defvjp(
 def _synthesize(layer: SynthesisLayer, F: Array, contraction: Array) -> Controller:
     # XLA would otherwise spend seconds folding the tables of a layer that jit closes over.
     layer = jax.lax.optimization_barrier(layer)
-    (F, contraction), setting = _guarded((F, contraction)), layer._movable.setting
+    F, contraction = _guarded((F, contraction))
+    setting = layer._movable.setting
     scaled_F, norms = scaled_directions(layer, F)
     valid = (
         jnp.isfinite(scaled_F).all() & (norms > 0).all() & (contraction >= 0) & (contraction <= 1)

@@ -6,7 +6,7 @@ is rewarded and not fixed, since it has to shrink when λ or the slopes fall.
 
 from jaxtyping import Float
 
-from .._base.record import Numeric, namespace
+from .._base.arrays import Numeric, namespace
 from .._synthesis.setting import Setting
 
 DOMAIN_WEIGHT = 4.0

@@ -11,7 +11,8 @@ from jaxtyping import Float
 from scipy.linalg import null_space
 from scipy.spatial import KDTree
 
-from .._base.record import Numeric, replace
+from .._base.arrays import Numeric
+from .._base.record import replace
 from .._geometry.epigraph import Epigraph, enumerate_epigraph
 from .._geometry.hull import GeometryError, support
 from .._geometry.polytope import from_bounded
@@ -33,7 +34,8 @@ class Movable(NamedTuple):
 
 
 def _freedom(setting: Setting, crowded: np.ndarray) -> Float[np.ndarray, "f nx nx"]:
-    template, nx = setting.template, setting.system.nx
+    template = setting.template
+    nx = setting.system.nx
     vertex, facet = template._incidence.T
     freedom = np.tile(np.eye(nx), (len(template.F), 1, 1))
     members = group(facet, vertex, len(template.F))
@@ -61,7 +63,8 @@ def _anchored(epigraph: Epigraph, anchors: Float[np.ndarray, "anchors n"]) -> Ep
 
 
 def _perturbed(setting: Setting, F: np.ndarray, around: Solution, shake: np.ndarray) -> Template:
-    walls, heights = setting.template.walls, around.vertices[:, -1]
+    walls = setting.template.walls
+    heights = around.vertices[:, -1]
     z = support(around.vertices, F)
     if isinstance(setting.cost, ZeroCost):
         zero_set = around.vertices[heights < 1e-9]
@@ -86,7 +89,8 @@ def _perturbed(setting: Setting, F: np.ndarray, around: Solution, shake: np.ndar
 
 def _if_movable(setting: Setting) -> Movable | None:
     """None if more than n facets meet at a vertex and could move apart."""
-    F, (vertex, facet) = setting.template.F, setting.template._incidence.T
+    F = setting.template.F
+    vertex, facet = setting.template._incidence.T
     crowded = np.bincount(vertex) > F.shape[1]
     crowded[: len(setting.anchors)] = False
     loose = np.bincount(vertex, ~np.isin(facet, setting.pinned))

@@ -13,8 +13,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._geometry.polytope import Polytope
 from .._invariance.target_cost import TargetCost
-from .._problem.costs import Cost, QuadraticCost, joint_weight
+from .._problem.costs import Cost, QuadraticCost
 from .._problem.system import System, limited
+from .._problem.weights import joint_weight
 from .._synthesis.setting import Coefficients, Setting, Solution, coefficients, reference_solution
 from .interior_point import Rows, central_point
 from .layer_objective import INPUT_WEIGHT, Z_WEIGHT, rewards
@@ -81,7 +82,9 @@ class Structured(NamedTuple):
 
     def factor(self, point: Point, duals: Rows, weights: Rows) -> Factors:
         """Factor the Lagrangian's Hessian plus Jᵀ diag(weights) J."""
-        (count, n), (models, f), size = self.bases.shape, self.factors.shape, len(self.linear)
+        count, n = self.bases.shape
+        models, f = self.factors.shape
+        size = len(self.linear)
         ends = [count * len(self.rows), count * (len(self.rows) + 1)]
         on_rows, on_descent, on_edges = jnp.split(weights, ends)
         on_rows = on_rows.reshape(count, -1)
@@ -128,24 +131,32 @@ def _dense(
 
 
 def _structured(setting: Setting, data: Coefficients) -> Structured:
-    system, cost, template, F = setting.system, setting.cost, setting.template, data.F
+    system = setting.system
+    cost = setting.cost
+    template = setting.template
+    F = data.F
     assert isinstance(cost, QuadraticCost | TargetCost)
-    nx, nu, fixed = system.nx, system.nu, len(setting.anchors)
+    nx = system.nx
+    nu = system.nu
+    fixed = len(setting.anchors)
     nearest = nx if isinstance(cost, TargetCost) else 0
     x, height, u, y, xi = jnp.split(
         jnp.eye(nx + nu + 2 + nearest), [nx, nx + 1, nx + 1 + nu, nx + 2 + nu]
     )
     successors = F[:, :-1] @ (system._As @ x + system._Bs @ u) + F[:, -1:] @ y
-    rows, offsets = [successors.reshape(-1, x.shape[1])], [data.offsets.ravel()]
+    rows = [successors.reshape(-1, x.shape[1])]
+    offsets = [data.offsets.ravel()]
     for region, picked in limited(system, x.T, u.T).values():
         assert isinstance(region, Polytope)
         rows.append(region.H @ picked.T)
         offsets.append(-region.h)
     errors = jnp.concatenate([x, u])
     if isinstance(cost, TargetCost):
-        rows, offsets = [*rows, cost.target.H @ xi], [*offsets, -cost.target.h]
+        rows = [*rows, cost.target.H @ xi]
+        offsets = [*offsets, -cost.target.h]
         errors = jnp.concatenate([x - xi, u - cost.gain @ x])
-    inverses, (vertex, facet) = jnp.linalg.inv(F[template._bases]), template._edges.T
+    inverses = jnp.linalg.inv(F[template._bases])
+    vertex, facet = template._edges.T
     edges = _dense(F[facet][:, None] @ inverses[vertex], template._bases[vertex], len(F))[:, 0]
     edges -= jax.nn.one_hot(facet, len(F))
     count = len(inverses) - fixed
@@ -171,8 +182,11 @@ def _relevance(setting: Setting) -> Float[Array, "v successors"]:
 
     A full barrier on all v × f rows would push M up. These weights do not depend on F or λ.
     """
-    system, template, fixed = setting.system, setting.template, len(setting.anchors)
-    data, (z, vertices, u) = coefficients(setting, template.F, 1.0), reference_solution(setting)
+    system = setting.system
+    template = setting.template
+    fixed = len(setting.anchors)
+    data = coefficients(setting, template.F, 1.0)
+    z, vertices, u = reference_solution(setting)
     drifts = vertices[fixed:, :-1] @ system._As.mT + u[fixed:] @ system._Bs.mT
     excess = (drifts @ template.F[:, :-1].T + data.offsets[:, None] - z).transpose(1, 0, 2)
     pieces = excess[..., template.walls :]
@@ -186,13 +200,17 @@ def solve_native(
     setting: Setting, data: Coefficients, smoothing: Float[Array, ""]
 ) -> tuple[Solution, Bool[Array, ""]]:
     """The point of the central path at μ = smoothing / vertices, and whether it was reached."""
-    program, template, fixed = _structured(setting, data), setting.template, len(setting.anchors)
-    n, nu = template.F.shape[1], setting.system.nu
+    program = _structured(setting, data)
+    template = setting.template
+    fixed = len(setting.anchors)
+    n = template.F.shape[1]
+    nu = setting.system.nu
     own = jnp.zeros((len(program.bases), len(program.own_weights)))
     own = own.at[:, nu].set(template._vertices[fixed:, -1] / 2)
     own = own.at[:, :nu].set(reference_solution(setting).inputs[fixed:])
     weights = _relevance(setting)
-    limits, others = len(program.rows) - weights.shape[1], len(own) + len(program.edges)
+    limits = len(program.rows) - weights.shape[1]
+    others = len(own) + len(program.edges)
     weights = jnp.pad(weights, ((0, 0), (0, limits)), constant_values=1).ravel()
     barriers = jnp.pad(weights, (0, others), constant_values=1) * smoothing / len(own)
     point, converged = central_point(program, (template.z, own), barriers, 0.5 / len(own))

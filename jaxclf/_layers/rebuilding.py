@@ -23,7 +23,8 @@ def rebuilt(
     An edge that has shrunk to nothing may want to turn. Shaking z by about the room that the
     smoothing leaves turns some of them, and the solution stays at the border of either choice.
     """
-    setting, walls = layer._movable.setting, layer.template.walls
+    setting = layer._movable.setting
+    walls = layer.template.walls
     size = np.r_[setting.units.state, setting.units.cost]
     around = scaled_solution(near, setting.units)
     scaled_F, norms = map(np.asarray, scaled_directions(layer, jnp.asarray(F)))
@@ -66,8 +67,10 @@ def padded(layer: SynthesisLayer, sizes: Sizes) -> tuple[SynthesisLayer, Sizes]:
 
 def unpadded(controller: Controller, layer: SynthesisLayer) -> Controller:
     """The host controller of `layer`, from that of its padded form."""
-    found, count = to_host(controller), len(layer.template._bases)
-    vertices, inputs = found.vertices[:count], found.vertex_inputs[:count]
+    found = to_host(controller)
+    count = len(layer.template._bases)
+    vertices = found.vertices[:count]
+    inputs = found.vertex_inputs[:count]
     template = replace(
         layer.template, F=found.template.F, z=found.z, _vertices=vertices, _inputs=inputs
     )

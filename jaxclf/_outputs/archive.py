@@ -77,7 +77,8 @@ def read_archive(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
             header = None
             if file.read(2) == b"PK":
                 with zipfile.ZipFile(file) as archive:
-                    header, entries = _read_header(archive), archive.infolist()
+                    header = _read_header(archive)
+                    entries = archive.infolist()
                     if (total := sum(entry.file_size for entry in entries)) > _MAX_BYTES:
                         raise ValueError(f"it declares a size of {total:,} bytes, over the limit")
                     if header is not None and header.get("version") in _READABLE:

@@ -26,11 +26,9 @@ _KEYWORDS = re.compile(
 
 
 def _tables(controller: Controller, dtype: type) -> dict[str, np.ndarray]:
-    template, charts, index = (
-        controller.template,
-        controller._charts,
-        index_of(controller, max_cells=_CELLS),
-    )
+    template = controller.template
+    charts = controller._charts
+    index = index_of(controller, max_cells=_CELLS)
     # Flat simplices are on no list, so their rows are never read.
     errors = np.finfo(dtype).eps * np.nan_to_num(charts.sensitivity, posinf=0.0)
     setpoint = controller.system.setpoint
@@ -109,8 +107,11 @@ def export_c(
         raise ValueError(f"directory must be the path of a directory, got {directory!r}.")
     controller = certified(host_controller(controller), "Only a verified controller is exported.")
     dtype = np.float64 if precision == "double" else np.float32
-    tables, nx, nu = _tables(controller, dtype), controller.system.nx, controller.system.nu
-    wall_list, simplex_list = tables["wall_lists"].shape[1], tables["simplex_lists"].shape[1]
+    tables = _tables(controller, dtype)
+    nx = controller.system.nx
+    nu = controller.system.nu
+    wall_list = tables["wall_lists"].shape[1]
+    simplex_list = tables["simplex_lists"].shape[1]
     levels = int(tables["shape"][-1])
     gauging = nx * (nx + 3 + wall_list)
     stopping = nx * (len(tables["stop_normals"]) + 2) + nu

@@ -15,7 +15,8 @@ def terminal_ingredients(controller: Controller, x: Any) -> tuple[Any, list[Any]
     import cvxpy as cp
 
     controller = host_controller(controller)
-    nx, template = controller.system.nx, controller.template
+    nx = controller.system.nx
+    template = controller.template
     if not controller.ok:
         raise ValueError("controller.ok is False, so it has no M; check the solve.")
     if not isinstance(x, cp.Expression) or x.size != nx:

@@ -59,7 +59,9 @@ def epigraph(
     view = take_slice(controller, plane, at)
     if len(view.plane) == 1:
         return _graph_of_one_state(view, _axes(ax))
-    ax, faces, corners = _axes(ax, "3d"), view.faces(), view.epigraph.vertices
+    ax = _axes(ax, "3d")
+    faces = view.faces()
+    corners = view.epigraph.vertices
     top = corners[:, -1].max() or 1.0
     colours = [
         _TARGET_COLOUR
@@ -118,7 +120,8 @@ def contours(
 ) -> Any:
     """Level sets of M, and dashed ones of a `reference` that maps rows of states to values."""
     view = take_slice(controller, plane, at)
-    ax, (F, z, _, corners, _) = _axes(ax), view.epigraph
+    ax = _axes(ax)
+    F, z, _, corners, _ = view.epigraph
     mesh, states, inside = view.grid(121)
     values = np.full(len(states), np.nan)
     if reference is not None:
@@ -153,7 +156,9 @@ def feedback(
     """One input of the explicit law over the domain."""
     view = take_slice(controller, plane, at)
     require_choice(input, "input", tuple(range(view.controller.system.nu)))
-    ax, (mesh, states, inside), name = _axes(ax), view.grid(301), f"$u_{input + 1}$"
+    ax = _axes(ax)
+    mesh, states, inside = view.grid(301)
+    name = f"$u_{input + 1}$"
     inputs = np.asarray(jax.lax.map(view.controller.__call__, states, batch_size=1024))[:, input]
     inputs = np.where(inside, inputs, np.nan).reshape(mesh[0].shape)
     if len(view.plane) == 1:

@@ -30,7 +30,8 @@ class Slice(NamedTuple):
         return [in_order(vertices[face]) for face in members if len(face) > len(self.plane)]
 
     def target(self) -> np.ndarray | None:
-        target, setpoint = target_of(self.controller.cost), self.controller.system.setpoint
+        target = target_of(self.controller.cost)
+        setpoint = self.controller.system.setpoint
         part = None if target is None else self.cut(target.H, target.h + target.H @ setpoint)
         return None if part is None or part.is_empty else in_order(part.vertices)
 
@@ -51,7 +52,8 @@ def in_order(corners: np.ndarray) -> np.ndarray:
 
 def take_slice(controller: Controller, plane: Any, at: Any) -> Slice:
     controller = host_controller(controller)
-    nx, domain = controller.system.nx, controller.domain
+    nx = controller.system.nx
+    domain = controller.domain
     chosen = [0] if nx == 1 else as_vector(plane, "plane", 2).astype(int).tolist()
     if len(set(chosen) & set(range(nx))) < min(nx, 2):
         raise ValueError(f"plane must be two different states from 0 to {nx - 1}, got {plane}.")

@@ -66,12 +66,16 @@ def save(controller: Controller, path: str | os.PathLike) -> None:
     controller = host_controller(controller)
     if not controller.ok:
         raise ValueError("controller.ok is False, so there is nothing to save; check the solve.")
-    system, cost, template = controller.system, controller.cost, controller.template
+    system = controller.system
+    cost = controller.cost
+    template = controller.template
     parts = {"system": system, "cost": cost, "template": template, "controller": controller}
     parts |= {name: getattr(system, name) for name in _SETS}
     parts["target"] = cost.target if isinstance(cost, TargetCost) else None
     parts["base_cost"] = cost.original if isinstance(cost, RateCost) else None
-    kinds, arrays, waiting = {}, {}, list(parts.items())
+    kinds = {}
+    arrays = {}
+    waiting = list(parts.items())
     while waiting:
         name, part = waiting.pop(0)
         if part is None:
@@ -97,7 +101,9 @@ class _Contents:
     """A file's arrays, each checked as it is taken."""
 
     def __init__(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
-        self.header, self.kinds, self.arrays = header, header["kinds"], arrays
+        self.header = header
+        self.kinds = header["kinds"]
+        self.arrays = arrays
 
     def take(self, name: str, *shape: int | None, below: Any = None) -> np.ndarray:
         """An array of this shape, where None is any length; of indices if `below` is given."""
@@ -145,10 +151,8 @@ class _Contents:
         if max(nx, nu) > tolerances.MAX_STATES:
             raise ValueError(f"system.B has the shape {B.shape}, over the size limit")
         As = self.take("system.model_A", None, nx, nx)
-        Bs, ws = (
-            self.take("system.model_B", len(As), nx, nu),
-            self.take("system.model_w", len(As), nx),
-        )
+        Bs = self.take("system.model_B", len(As), nx, nu)
+        ws = self.take("system.model_w", len(As), nx)
         dimensions = nx, nu, nx, nx + nu
         given = {name: self.region(name, n) for name, n in zip(_SETS, dimensions, strict=True)}
         if self.header["version"] > 1:
@@ -162,7 +166,8 @@ class _Contents:
             return ZeroCost()
         if kind == "rate" and name == "cost":
             return RateCost(self.cost(nx - nu, nu, "base_cost"), self.take("cost.weight", nu, nu))
-        Q, R = self.take(f"{name}.Q", None, nx), self.take(f"{name}.R", None, nu)
+        Q = self.take(f"{name}.Q", None, nx)
+        R = self.take(f"{name}.R", None, nu)
         if kind == "target":
             return TargetCost(Q, R, self.take(f"{name}.gain", nu, nx), self.region("target", nx))
         if kind == "norm":
@@ -173,12 +178,12 @@ class _Contents:
         return QuadraticCost(Q, R, self.take(f"{name}.N", nx, nu) if crossed else None)
 
     def template(self, n: int, nu: int) -> Template:
-        F, vertices = self.take("template.F", None, n), self.take("template.vertices", None, n)
-        f, v = len(F), len(vertices)
-        simplices, floor = (
-            self.take("template.simplices", None, n, below=v),
-            self.header["lowest_vertices"],
-        )
+        F = self.take("template.F", None, n)
+        vertices = self.take("template.vertices", None, n)
+        f = len(F)
+        v = len(vertices)
+        simplices = self.take("template.simplices", None, n, below=v)
+        floor = self.header["lowest_vertices"]
         if not isinstance(floor, int) or not 0 < floor <= v:
             raise ValueError("lowest_vertices is out of range")
         known = "template.inputs" in self.arrays

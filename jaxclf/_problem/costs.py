@@ -1,54 +1,23 @@
 """Stage costs. Their values run on NumPy and JAX arrays; cvxpy loads only for `expression`."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._base.arguments import (
-    as_array,
-    as_matrix,
-    as_rows,
-    as_square,
-    as_weight,
-    require_choice,
-)
-from .._base.record import Numeric, Record, freeze, namespace, replace
+from .._base.arguments import as_array, as_matrix, as_rows, as_square, as_weight, require_choice
+from .._base.arrays import Numeric, namespace
+from .._base.record import Record, freeze, replace
 from .._geometry.convex_set import on_host
-from .._geometry.nearest import square_root
 from .._geometry.polytope import Polytope
 from .._geometry.transforms import polytope_in_units
+from .expressions import squares_expression
 from .system import System
-
-
-class Units(NamedTuple):
-    """What one internal unit of each state, each input and the cost is in the user's units.
-
-    Internal states and inputs are measured from the set-point.
-    """
-
-    state: Float[Numeric, " nx"]
-    input: Float[Numeric, " nu"]
-    cost: Float[Numeric, ""]
-    setpoint: Float[Numeric, " nx"]
-    setpoint_input: Float[Numeric, " nu"]
-
-    @property
-    def vertex(self) -> Float[Numeric, " nx+1"]:
-        """The unit of a point (x, M)."""
-        return namespace(self).append(self.state, self.cost)
-
-    @property
-    def vertex_origin(self) -> Float[Numeric, " nx+1"]:
-        return namespace(self).append(self.setpoint, 0.0)
-
-    def inverse(self) -> "Units":
-        """The user's units in the internal ones."""
-        origins = -self.setpoint / self.state, -self.setpoint_input / self.input
-        return Units(1 / self.state, 1 / self.input, 1 / self.cost, *origins)
+from .units import Units
+from .weights import joint_weight, quadratic_form, sized_weight
 
 
 class Cost(Record):
@@ -96,7 +65,8 @@ class _ScaledCost(Cost):
         return self.original(x * self.units.state, u * self.units.input) / self.units.cost
 
     def expression(self, x: Any, u: Any) -> tuple[Any, list[Any]]:
-        state, inputs = np.diag(self.units.state), np.diag(self.units.input)
+        state = np.diag(self.units.state)
+        inputs = np.diag(self.units.input)
         values, constraints = self.original.expression(x @ state, u @ inputs)
         return values / self.units.cost, constraints
 
@@ -125,39 +95,9 @@ def as_operands(*values: Any) -> list[Numeric]:
     return [xp.atleast_1d(xp.asarray(value)) for value in values]
 
 
-def sized_weight(weight: Numeric, name: str, size: int, what: str) -> Numeric:
-    if weight.shape == (1, 1):
-        return weight[0, 0] * np.eye(size)
-    if weight.shape[1] != size:
-        raise ValueError(f"{name} has shape {weight.shape}, but the plant has {size} {what}.")
-    return weight
-
-
-def quadratic_form(weight: Numeric, vectors: Numeric) -> Numeric:
-    xp = namespace(weight, vectors)
-    if weight.shape == (1, 1):
-        return weight[0, 0] * xp.sum(vectors**2, axis=-1)
-    # Written out, since XLA fuses these terms and would not fuse a tiny matrix product.
-    pairs = np.ndindex(*weight.shape)
-    return sum(weight[i, j] * vectors[..., i] * vectors[..., j] for i, j in pairs)
-
-
-def squares_expression(*terms: tuple[Any, np.ndarray]) -> Any:
-    """The sum of rows' weighted squared norms, as one cone a row."""
-    import cvxpy as cp
-
-    roots = [
-        (rows, square_root(sized_weight(W, "a weight", rows.shape[1], "entries")))
-        for rows, W in terms
-    ]
-    parts = [rows @ root for rows, root in roots if root.size]
-    if not parts:
-        return cp.Constant(np.zeros(terms[0][0].shape[0]))
-    return cp.sum(cp.square(cp.hstack(parts)), axis=1)
-
-
 def scaled_weights(cost: Any, units: Units) -> tuple[np.ndarray, np.ndarray]:
-    Q, R = cost.Q * np.outer(units.state, units.state), cost.R * np.outer(units.input, units.input)
+    Q = cost.Q * np.outer(units.state, units.state)
+    R = cost.R * np.outer(units.input, units.input)
     return Q / units.cost, R / units.cost
 
 
@@ -179,7 +119,8 @@ class QuadraticCost(BuiltInCost):
     N: Float[Numeric, "nx nu"] | None
 
     def __init__(self, Q: Any, R: Any, N: Any = None) -> None:
-        Q, R = as_weight(Q, "Q"), as_weight(R, "R")
+        Q = as_weight(Q, "Q")
+        R = as_weight(R, "R")
         if N is not None and np.size(N) == 1 and not as_rows(N, "N").any():
             N = None
         if N is not None:
@@ -194,7 +135,9 @@ class QuadraticCost(BuiltInCost):
                     "N is too large for Q and R, so that the cost is negative for some x and u. "
                     "[[Q, N], [N.T, R]] must be positive semidefinite."
                 ) from None
-        self.Q, self.R, self.N = Q, R, N
+        self.Q = Q
+        self.R = R
+        self.N = N
 
     def __call__(self, x: Float[Numeric, " nx"], u: Float[Numeric, " nu"]) -> Float[Numeric, ""]:
         x, u = as_operands(x, u)
@@ -218,18 +161,12 @@ class QuadraticCost(BuiltInCost):
 
     def _fitted(self, nx: int, nu: int) -> "QuadraticCost":
         N = None if self.N is None else as_matrix(self.N, "N", (nx, nu))
-        Q, R = sized_weight(self.Q, "Q", nx, "states"), sized_weight(self.R, "R", nu, "inputs")
+        Q = sized_weight(self.Q, "Q", nx, "states")
+        R = sized_weight(self.R, "R", nu, "inputs")
         return replace(self, Q=Q, R=R, N=N)
 
     def __repr__(self) -> str:
         return f"QuadraticCost(nx={len(self.Q)}, nu={len(self.R)})"
-
-
-def joint_weight(cost: Any) -> Float[Numeric, "nx+nu nx+nu"]:
-    """The matrix of a cost with the quadratic weights Q, R and perhaps N, on (x, u)."""
-    xp, N = namespace(cost), getattr(cost, "N", None)
-    N = xp.zeros((len(cost.Q), len(cost.R))) if N is None else N
-    return xp.block([[cost.Q, N], [N.T, cost.R]])
 
 
 class NormCost(BuiltInCost):
@@ -259,11 +196,13 @@ class NormCost(BuiltInCost):
     def expression(self, x: Any, u: Any) -> tuple[Any, list[Any]]:
         import cvxpy as cp
 
-        cost, order = self._fitted(x.shape[1], u.shape[1]), 1 if self.order == 1 else "inf"
+        cost = self._fitted(x.shape[1], u.shape[1])
+        order = 1 if self.order == 1 else "inf"
         return cp.norm(x @ cost.Q.T, order, axis=1) + cp.norm(u @ cost.R.T, order, axis=1), []
 
     def _scaled(self, units: Units) -> "NormCost":
-        Q, R = self.Q * units.state, self.R * units.input
+        Q = self.Q * units.state
+        R = self.R * units.input
         return replace(self, Q=Q / units.cost, R=R / units.cost)
 
     def _fitted(self, nx: int, nu: int) -> "NormCost":

@@ -7,7 +7,7 @@ from jaxtyping import Float
 from scipy.linalg import null_space
 
 from .._geometry import tolerances
-from .._geometry.enumeration import minimize_linear
+from .._geometry.linear import minimize_linear
 
 # Three digits are off by up to half a per cent, and one entry may have to make up for two.
 _ROUNDING = 0.01
@@ -33,13 +33,15 @@ def _nearest(
     freedom = np.where(unknown, 0.0, freedom)
     terms = np.abs(rows) @ (np.abs(point) + freedom) + np.abs(bounds)
     sizes = np.where(terms > 0, terms, np.abs(rows).max(1).clip(1e-300) * (terms.max() or 1.0))
-    rows, bounds = rows / sizes[:, None], bounds / sizes
+    rows = rows / sizes[:, None]
+    bounds = bounds / sizes
     lengths = np.linalg.norm(rows[:, unknown], axis=0).clip(1e-300)
     binding = null_space((rows[:, unknown] / lengths).T, _NEGLIGIBLE).T if unknown.any() else None
     residual = bounds - rows @ point
     movable = rows * freedom
     if binding is not None:
-        movable, residual = binding @ movable, binding @ residual
+        movable = binding @ movable
+        residual = binding @ residual
     found = point.copy()
     if np.abs(residual).max(initial=0.0) > _NEGLIGIBLE:
         found += freedom * np.linalg.lstsq(movable, residual, rcond=_NEGLIGIBLE)[0]

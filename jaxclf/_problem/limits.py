@@ -7,8 +7,8 @@ from scipy.linalg import schur
 from .._base.record import replace
 from .._geometry.approximation import box_around, inner_polytope, outer_polytope
 from .._geometry.convex_set import ConvexSet
-from .._geometry.enumeration import axis_scales, minimize_linear, unit_rows
 from .._geometry.hull import GeometryError
+from .._geometry.linear import axis_scales, minimize_linear, unit_rows
 from .._geometry.polytope import Polytope
 from .system import System, stage_limits
 from .uncertainty import mean_model
@@ -30,7 +30,8 @@ def natural_sizes(
 
     `hint` gives the states' sizes, where it is positive.
     """
-    nx, step = system.nx, np.abs(np.hstack(mean_model(system)))
+    nx = system.nx
+    step = np.abs(np.hstack(mean_model(system)))
     step[np.arange(nx), np.arange(nx)] = 0.0
     rows, bounds = stage_limits(system, outer_polytope)
     sizes = np.nan_to_num(axis_scales(rows, bounds), nan=np.inf)
@@ -58,7 +59,8 @@ def unstable_rows(
     """Bounds on the growing modes, beyond which inputs up to `reach` cannot hold them."""
     form, basis, count = schur(A.T, sort=lambda re, im: np.hypot(re, im) > 1 + 1e-4)  # pyright: ignore[reportAssignmentType, reportArgumentType]
     count *= bool(np.isfinite(reach).all())
-    modes, back = basis[:, :count].T, np.linalg.inv(form[:count, :count].T)
+    modes = basis[:, :count].T
+    back = np.linalg.inv(form[:count, :count].T)
     # An input's effect on the modes, discounted over 1, 2, 4, ... steps.
     effects = (back @ modes @ B)[None]
     while count and np.abs(back).max() > 1e-12:
@@ -70,7 +72,8 @@ def unstable_rows(
 
 def implied_box(system: System) -> Float[np.ndarray, "2 nx+nu"]:
     """Bounds on (x, u) over all trajectories that keep the limits; infinite where there is none."""
-    nx, nu = system.nx, system.nu
+    nx = system.nx
+    nu = system.nu
     sizes = natural_sizes(system)
     own = np.c_[box_around(system.state_set), box_around(system.input_set)] / sizes
     A, B = np.split(np.hstack(mean_model(system)) * sizes / sizes[:nx, None], [nx], axis=1)
@@ -79,7 +82,8 @@ def implied_box(system: System) -> Float[np.ndarray, "2 nx+nu"]:
     stage, limits = unit_rows(
         np.r_[rows * sizes, np.pad(modes, ((0, 0), (0, nu)))], np.r_[bounds, reach]
     )
-    stage, limits = stage[limits < _IGNORED], limits[limits < _IGNORED]
+    stage = stage[limits < _IGNORED]
+    limits = limits[limits < _IGNORED]
     # A state that shows in the limits at all shows within nx steps; more steps tighten the box.
     steps = 4 * nx + 1
     dynamics = np.kron(np.eye(steps - 1, steps), np.c_[A, B])
@@ -111,7 +115,8 @@ def require_bounded(box: Float[np.ndarray, "2 nx"], remedy: str) -> None:
 
 def within(region: ConvexSet, box: Float[np.ndarray, "2 n"]) -> Polytope:
     """The part in a finite box of a polytope inside the region."""
-    inner, cover = inner_polytope(region), Polytope.box(*box)
+    inner = inner_polytope(region)
+    cover = Polytope.box(*box)
     cutting = (inner.H * box[:, None]).max(0).sum(1) > inner.h
     return Polytope(np.r_[inner.H[cutting], cover.H], np.r_[inner.h[cutting], cover.h])
 
@@ -125,7 +130,8 @@ def useful_inputs(system: System, state: Float[np.ndarray, " nx"]) -> Float[np.n
 
 def _tightened(region: ConvexSet, box: Float[np.ndarray, "2 n"]) -> ConvexSet:
     """The region, cut to the box if it is unbounded or reaches far beyond it."""
-    reach, needed = np.abs(box_around(region)).max(0), np.abs(box).max(0)
+    reach = np.abs(box_around(region)).max(0)
+    needed = np.abs(box).max(0)
     if np.isinf(reach).any() or (reach >= _UNAPPROACHED * needed)[needed > 0].any():
         return within(region, _CLEARANCE * box)
     return region

@@ -10,40 +10,20 @@ from .._base.arguments import require_type
 from .._base.errors import SynthesisError
 from .._base.record import Tree, is_traced, replace, to_host
 from .._geometry import tolerances
-from .._geometry.approximation import box_around, inner_polytope, outer_polytope
+from .._geometry.approximation import box_around
 from .._geometry.convex_set import on_host
-from .._geometry.polytope import Polytope
 from .._geometry.transforms import in_units
-from .costs import Cost, Units, ZeroCost, resting_set, target_of
+from .costs import Cost, ZeroCost, resting_set, target_of
 from .limits import useful_inputs, with_tight_limits
-from .system import System, limited, stage_limits
+from .system import System, limited
 from .uncertainty import is_additive, setpoint_pushes, worst_rows
+from .units import Units
 
 
 class Scaled(NamedTuple):
     system: System
     cost: Cost
     units: Units
-
-
-class InputLimits(NamedTuple):
-    """The limits that involve the input: on_state x + on_input u <= bounds."""
-
-    on_state: Float[np.ndarray, "m nx"]
-    on_input: Float[np.ndarray, "m nu"]
-    bounds: Float[np.ndarray, " m"]
-
-    def room(self, x: Float[np.ndarray, "k nx"]) -> Float[np.ndarray, "k m"]:
-        """The bounds on on_input u at each state."""
-        return self.bounds - x @ self.on_state.T
-
-
-class PolytopicSystem(System):
-    """A system whose sets are all bounded polytopes. It exists for the type checker."""
-
-    state_set: Polytope  # pyright: ignore[reportIncompatibleVariableOverride]
-    input_set: Polytope  # pyright: ignore[reportIncompatibleVariableOverride]
-    joint_set: Polytope | None  # pyright: ignore[reportIncompatibleVariableOverride]
 
 
 def checked_system(system: System) -> System:
@@ -101,9 +81,12 @@ def _check_target(system: System, cost: Cost) -> None:
 
 def scaled_system(system: System, units: Units) -> System:
     """The system in these units, measured from its set-point."""
-    across, down = units.state, units.state[:, None]
-    x, u = system.setpoint, system.setpoint_input
-    joint, disturbance = system.joint_set, system.disturbance
+    across = units.state
+    down = units.state[:, None]
+    x = system.setpoint
+    u = system.setpoint_input
+    joint = system.joint_set
+    disturbance = system.disturbance
     return replace(
         system,
         A=system.A * across / down,
@@ -129,10 +112,6 @@ def centred(system: System) -> System:
     if not (system.setpoint.any() or system.setpoint_input.any()):
         return system
     return scaled_system(system, _units(system, np.ones(system.nx), np.ones(system.nu)))
-
-
-def rests_inside_limits(system: System) -> bool:
-    return bool((stage_limits(centred(system), inner_polytope)[1] > 0).all())
 
 
 def natural_units(system: System, state: Float[np.ndarray, " nx"] | None = None) -> Units:
@@ -184,29 +163,3 @@ def snapped(tree: Tree) -> Tree:
         return np.round(leaf / grid) * grid + 0.0
 
     return jax.tree.map(snap, tree)
-
-
-def polytopic(system: System) -> PolytopicSystem:
-    """A polytopic system whose invariant sets are also invariant for this bounded one."""
-    return replace(  # pyright: ignore[reportReturnType]
-        system,
-        state_set=inner_polytope(system.state_set),
-        input_set=inner_polytope(system.input_set),
-        joint_set=system.joint_set and inner_polytope(system.joint_set),
-        disturbance=system.disturbance and outer_polytope(system.disturbance),
-    )
-
-
-def input_limits(system: PolytopicSystem) -> InputLimits:
-    rows, bounds = stage_limits(system, inner_polytope)
-    involved = rows[:, system.nx :].any(1)
-    on_state, on_input = np.split(rows[involved], [system.nx], axis=1)
-    return InputLimits(on_state, on_input, bounds[involved])
-
-
-def feedback_limits(
-    system: PolytopicSystem, gain: Float[np.ndarray, "nu nx"]
-) -> tuple[Float[np.ndarray, "m nx"], Float[np.ndarray, " m"]]:
-    """All the limits under u = gain x, as rows x <= bounds."""
-    rows, bounds = stage_limits(system, inner_polytope)
-    return rows[:, : system.nx] + rows[:, system.nx :] @ gain, bounds

@@ -8,7 +8,8 @@ from jaxtyping import Float
 from scipy.linalg import block_diag
 
 from .._base.arguments import as_array, as_matrix, as_rows, as_vector, require_type
-from .._base.record import Numeric, Record, freeze, namespace
+from .._base.arrays import Numeric, namespace
+from .._base.record import Record, freeze
 from .._geometry import tolerances
 from .._geometry.approximation import outer_polytope
 from .._geometry.convex_set import ConvexSet, on_host
@@ -62,7 +63,8 @@ class System(Record):
         A = A.reshape(1, 1) if A.size == 1 else A
         if A.ndim != 2 or A.shape[0] != A.shape[1] or not A.size:
             raise ValueError(f"A must be a square matrix, got shape {A.shape}.")
-        nx, B = len(A), as_rows(B, "B")
+        nx = len(A)
+        B = as_rows(B, "B")
         B = B.T if nx == 1 and B.shape[1] == 1 else B
         if len(B) != nx or not B.size:
             raise ValueError(f"B must have {nx} rows, as A has, and a column an input: {B.shape}.")
@@ -73,7 +75,8 @@ class System(Record):
                 f"{tolerances.MAX_STATES} states and {tolerances.MAX_INPUTS} inputs: polytopes "
                 "grow exponentially with dimension. Reduce the model."
             )
-        self.A, self.B = A, B
+        self.A = A
+        self.B = B
         everything = Polytope.box(None, None)
         self.state_set = checked_set(
             everything if state_set is None else state_set, "state_set", nx, "states"
@@ -93,7 +96,8 @@ class System(Record):
             setpoint_input = as_vector(setpoint_input, "setpoint_input", nu)
         limits = stage_limits(self, outer_polytope)
         rest = find_equilibrium(A, B, setpoint, setpoint_input, *limits)
-        self.setpoint, self.setpoint_input = freeze(rest.state), freeze(rest.input)
+        self.setpoint = freeze(rest.state)
+        self.setpoint_input = freeze(rest.input)
         _check_setpoint(self)
 
     @classmethod
@@ -166,8 +170,10 @@ def stage_limits(
     system: System, as_polytope: Callable[[ConvexSet], Polytope]
 ) -> tuple[Float[np.ndarray, "m nx+nu"], Float[np.ndarray, " m"]]:
     """All the limits as rows (x, u) <= bounds, with curved sets replaced by `as_polytope`."""
-    states, inputs = as_polytope(system.state_set), as_polytope(system.input_set)
-    rows, bounds = np.asarray(block_diag(states.H, inputs.H)), np.r_[states.h, inputs.h]
+    states = as_polytope(system.state_set)
+    inputs = as_polytope(system.input_set)
+    rows = np.asarray(block_diag(states.H, inputs.H))
+    bounds = np.r_[states.h, inputs.h]
     if system.joint_set is None:
         return rows, bounds
     joint = as_polytope(system.joint_set)

@@ -10,7 +10,8 @@ from .system import System
 
 def setpoint_pushes(system: System) -> Float[np.ndarray, "models nx"]:
     """How far each model moves the state off the set-point in a step."""
-    state, input = system.setpoint, system.setpoint_input
+    state = system.setpoint
+    input = system.setpoint_input
     # The nominal model rests there, so only the differences from it push.
     terms = np.concatenate([(system._As - system.A) * state, (system._Bs - system.B) * input], 2)
     sizes = np.abs(system.A) @ np.abs(state) + np.abs(system.B) @ np.abs(input)
@@ -72,8 +73,3 @@ def extreme_successors(
 ) -> Float[np.ndarray, "cases k nx"]:
     As, Bs, ws = extreme_cases(system)
     return x @ As.mT + u @ Bs.mT + ws[:, None]
-
-
-def blocks(count: int, width: int) -> list[np.ndarray]:
-    """Index blocks that keep a (block, width) array in the cache."""
-    return np.array_split(np.arange(count), max(1, min(count, count * width // 200_000)))

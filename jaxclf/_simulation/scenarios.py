@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._base.arguments import as_array, as_count, as_key
-from .._base.record import Numeric, Record, assemble
+from .._base.arrays import Numeric
+from .._base.record import Record, assemble
 from .._geometry.approximation import inner_polytope
 from .._geometry.convex_set import ConvexSet
 from .._geometry.hull import convex_hull, round_frame
@@ -87,8 +88,11 @@ class Sampler(Record):
         return jax.vmap(lambda k: self._one(jax.random.fold_in(key, k), steps, extreme))(numbers)
 
     def _one(self, key: Array, steps: int, extreme: bool) -> Scenarios:
-        system, (for_model, for_cell, for_point) = self.system, jax.random.split(key, 3)
-        models, A, B = len(system._As), None, None
+        system = self.system
+        for_model, for_cell, for_point = jax.random.split(key, 3)
+        models = len(system._As)
+        A = None
+        B = None
         w = jnp.zeros((steps, system.nx)) + system._ws[0]
         if models > 1:
             weights = _simplex_weights(for_model, (steps, models))
@@ -124,7 +128,9 @@ def _cells(region: ConvexSet | None, extreme: bool) -> tuple[Any, Any]:
 
 def scenario_source(system: System, key: Any, steps: int, extreme: bool) -> Callable:
     """A function from scenario numbers to those scenarios."""
-    sampler, key, steps = Sampler(system, extreme), as_key(key), as_count(steps, "steps")
+    sampler = Sampler(system, extreme)
+    key = as_key(key)
+    steps = as_count(steps, "steps")
     scenarios = functools.partial(Sampler.draw, sampler, key, steps=steps, extreme=bool(extreme))
     only = sampler.system._As[0], sampler.system._Bs[0]
     if len(system._As) > 1 or all(map(np.array_equal, only, (system.A, system.B))):

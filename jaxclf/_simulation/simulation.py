@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._base.arguments import as_count, require_type
+from .._base.arrays import dot, float_array
 from .._base.progress import progress_bar
-from .._base.record import Record, cast, dot, float_array, is_traced
+from .._base.record import Record, cast, is_traced
 from .._control.controller import Controller
 from .._control.implicit import ImplicitFeedback
 from .._geometry import tolerances
@@ -65,7 +66,8 @@ def _problem(policy: Any, system: System | None, cost: Cost | None) -> tuple[Sys
     if (owner := _owner(policy)) is not None:
         if system is None and cost is None:
             return owner.system, owner.cost
-        system, cost = system or owner.system, cost or owner.cost
+        system = system or owner.system
+        cost = cost or owner.cost
     if system is None or cost is None:
         raise ValueError("A policy of your own needs system= and cost=; pass both.")
     require_type(system, "system", System, "build one with jaxclf.System")
@@ -90,9 +92,11 @@ def _starts(x0: Any, nx: int, count: int | None) -> Float[Array, "starts nx"]:
 def _run(
     policy: Any, system: System, cost: Cost, x0: Array, scenarios: Scenarios | None, steps: int
 ) -> Rollout:
-    dtype, owner = x0.dtype, _owner(policy)
+    dtype = x0.dtype
+    owner = _owner(policy)
     system, cost, scenarios = cast((system, cost, scenarios), dtype)
-    law, slack = owner and owner._law(dtype), tolerances.boundary(dtype)
+    law = owner and owner._law(dtype)
+    slack = tolerances.boundary(dtype)
 
     def act(x: Array) -> tuple[Array, Array]:
         """The input, and whether the state is where it should be."""
@@ -107,7 +111,8 @@ def _run(
     def roll(x: Array, scenario: Scenarios | None) -> Rollout:
         def step(carry: tuple[Any, ...], k: Array) -> tuple[Any, Any]:
             parts, total, ok = carry
-            x, counted = jnp.stack(parts), k < steps
+            x = jnp.stack(parts)
+            counted = k < steps
             u, inside = act(x)
             now = jax.tree.map(
                 lambda part: jax.lax.dynamic_index_in_dim(part, k, 0, False), scenario
@@ -195,10 +200,15 @@ def summarize(
     `simulate` and `sample_scenarios`.
     """
     system, cost = _problem(controller, system, cost)
-    count, steps = as_count(count, "count"), as_count(steps, "steps")
-    chunk, starts = min(as_count(chunk, "chunk"), count), _starts(x0, system.nx, count)
+    count = as_count(count, "count")
+    steps = as_count(steps, "steps")
+    chunk = min(as_count(chunk, "chunk"), count)
+    starts = _starts(x0, system.nx, count)
     source = scenario_source(system, key, steps, extreme)
-    failures, mean, scatter, worst = 0, 0.0, 0.0, -np.inf
+    failures = 0
+    mean = 0.0
+    scatter = 0.0
+    worst = -np.inf
     with progress_bar("scenarios", count, progress) as bar:
         for done in range(0, count, chunk):
             # The last chunk is filled up, so that nothing compiles twice.
@@ -206,9 +216,11 @@ def summarize(
             here = starts[numbers] if len(starts) > 1 else starts
             outcomes = _outcomes(controller, system, cost, here, source(numbers), steps)
             costs, ok = (np.asarray(part, float)[: count - done] for part in outcomes)
-            shift, share = costs.mean() - mean, len(costs) / (done + len(costs))
+            shift = costs.mean() - mean
+            share = len(costs) / (done + len(costs))
             scatter += costs.var() * len(costs) + shift**2 * done * share
-            failures, mean = failures + int(np.sum(ok == 0)), mean + shift * share
+            failures = failures + int(np.sum(ok == 0))
+            mean = mean + shift * share
             worst = np.maximum(worst, costs.max())
             bar.update(len(costs))
     return Summary(count, failures, float(mean), float(np.sqrt(scatter / count)), float(worst))

@@ -32,7 +32,8 @@ def configured_target(system: System, directions: Any, gain: Any = None) -> Poly
     """
     from .row_generation import RowGeneration
 
-    system, G = centred(checked_system(system)), as_rows(directions, "directions")
+    system = centred(checked_system(system))
+    G = as_rows(directions, "directions")
     if G.shape[1] != system.nx or not G.any(1).all():
         raise ValueError(f"directions must be non-zero rows of length {system.nx}, got {G.shape}.")
     if not Polytope(G, np.ones(len(G))).is_bounded:
@@ -55,7 +56,8 @@ def configured_target(system: System, directions: Any, gain: Any = None) -> Poly
     data = coefficients(setting, setting.template.F, 1.0)
     found = RowGeneration(setting, data, progress_bar("", None, False)).solve(goal)
     if found is not None:
-        x, u = found.vertices[:, :-1], found.inputs
+        x = found.vertices[:, :-1]
+        u = found.inputs
         excess = worst_rows(setting.system, data.F[:-1, :-1], x, u) - found.z[:-1]
         if excess.max() <= tolerances.VERIFICATION * max(found.z.max(), 1e-2):
             return Polytope(G, (found.z * norms)[:-1].clip(0))

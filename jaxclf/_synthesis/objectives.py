@@ -18,7 +18,8 @@ def linear(c: Any) -> Objective:
 
 def frozen_domain(template: Template, z1: Any = None, c: Any = None) -> Objective:
     """Fix the walls at `z1` and minimise cᵀ z₂. The defaults are the template's z₁ and c = -1."""
-    walls, own = template.walls, to_host(template).z
+    walls = template.walls
+    own = to_host(template).z
     z1 = as_vector(own[:walls] if z1 is None else z1, "z1", walls)
     weights = as_vector(-np.ones(len(own) - walls) if c is None else c, "c", len(own) - walls)
     size = np.abs(own[:walls]) + np.abs(z1) + np.finfo(float).tiny

@@ -36,14 +36,20 @@ def _products(F: Any, facets: np.ndarray, points: Any, rows: np.ndarray) -> Any:
 
 def state_program(setting: Setting, data: Coefficients, rows: Int[np.ndarray, "3 k"]) -> Program:
     """The constraints, with the successor rows (model, moving vertex, facet) in `rows`."""
-    system, cost, template = setting.system, setting.cost, setting.template
-    fixed, F = len(setting.anchors), data.F
+    system = setting.system
+    cost = setting.cost
+    template = setting.template
+    fixed = len(setting.anchors)
+    F = data.F
     count = len(template._bases) - fixed
-    z, moving = cp.Variable(len(template.F)), cp.Variable((count, system.nx + 1))
-    u, later = cp.Variable((count, system.nu)), cp.Variable(count)
+    z = cp.Variable(len(template.F))
+    moving = cp.Variable((count, system.nx + 1))
+    u = cp.Variable((count, system.nu))
+    later = cp.Variable(count)
     vertices = cp.vstack([setting.anchors, moving]) if fixed else moving
     inputs = cp.vstack([setting.anchor_inputs, u]) if fixed else u
-    x, heights = moving[:, :-1], moving[:, -1]
+    x = moving[:, :-1]
+    heights = moving[:, -1]
 
     # E z <= 0, and the vertices V z.
     vertex, facet = template._incidence[template._incidence[:, 0] >= fixed].T

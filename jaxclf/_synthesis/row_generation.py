@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import Int
 from tqdm import tqdm
 
+from .._base.arrays import blocks
 from .._geometry import tolerances
 from .._geometry.conic import solve_conic
-from .._problem.uncertainty import blocks, drifts
+from .._problem.uncertainty import drifts
 from .program import Program, state_program
 from .setting import Coefficients, Setting, Solution, anchored_at_origin, reference_solution
 
@@ -27,10 +28,16 @@ def tightest_rows(
 
     `at` is a solution and its y. Without it, they are those of every vertex at the reference.
     """
-    system, template, fixed = setting.system, setting.template, len(setting.anchors)
+    system = setting.system
+    template = setting.template
+    fixed = len(setting.anchors)
     solution, later = at or (reference_solution(setting), None)
-    x, u, walls = solution.vertices[fixed:, :-1], solution.inputs[fixed:], template.walls
-    found, worst, count = [], 0.0, depth * (system.nx + 1)
+    x = solution.vertices[fixed:, :-1]
+    u = solution.inputs[fixed:]
+    walls = template.walls
+    found = []
+    worst = 0.0
+    count = depth * (system.nx + 1)
     for part in blocks(len(x), data.offsets.size):
         excess = drifts(system, x[part], u[part]) @ data.F[:, :-1].T
         excess += (data.offsets - data.factors * solution.z)[:, None]
@@ -56,7 +63,9 @@ class RowGeneration:
         self.equilibrate = equilibrate
         # Iterative refinement costs a third of the time, and only a cold template has needed it.
         self.refine = equilibrate or setting.template._inputs is None
-        self.setting, self.data, self.bar = setting, data, bar
+        self.setting = setting
+        self.data = data
+        self.bar = bar
         self.rows = tightest_rows(setting, data, None)[0]
 
     def admits(self, solution: Solution) -> bool:
@@ -71,7 +80,8 @@ class RowGeneration:
         Vertices that fall into the origin leave the program no interior, and the solver inexact.
         So they are fixed there, and the rest is solved again.
         """
-        solution, setting = self._generate(goal), self.setting
+        solution = self._generate(goal)
+        setting = self.setting
         if solution is None or len(setting.anchors) != 1:
             return solution
         sizes = np.abs(solution.vertices).max(1)
@@ -80,10 +90,8 @@ class RowGeneration:
             return solution
         setting, places = anchored_at_origin(setting, fallen)
         data = self.data._replace(pinned_z=np.zeros(len(setting.pinned)))
-        again, (model, vertex, facet) = (
-            RowGeneration(setting, data, self.bar, self.equilibrate),
-            self.rows,
-        )
+        again = RowGeneration(setting, data, self.bar, self.equilibrate)
+        model, vertex, facet = self.rows
         moved = places[vertex + 1] - fallen.sum()
         again.rows = np.array([model, moved, facet])[:, moved >= 0]
         exact = again._generate(goal)
@@ -113,7 +121,8 @@ class RowGeneration:
             near, worst = tightest_rows(self.setting, self.data, (solution, program.later.value))
             if worst <= tolerances.INCIDENCE:
                 return solution
-            known, self.rows = self.rows, np.unique(np.hstack([self.rows, near]), axis=1)
+            known = self.rows
+            self.rows = np.unique(np.hstack([self.rows, near]), axis=1)
             if self.rows.size == known.size:
                 return solution
         return None

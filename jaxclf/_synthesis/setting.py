@@ -6,17 +6,19 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from .._base.arguments import require_type
-from .._base.record import Numeric, namespace, replace, to_host
+from .._base.arrays import Numeric, namespace
+from .._base.record import replace, to_host
 from .._control.controller import Controller
 from .._geometry import tolerances
 from .._geometry.epigraph import row_norms
 from .._geometry.polytope import Polytope
 from .._geometry.triangulation import signed_volumes
-from .._problem.costs import Cost, Units, gain_of, resting_set, target_of
+from .._problem.costs import Cost, gain_of, resting_set, target_of
 from .._problem.limits import without_far_limits
 from .._problem.scaling import Scaled, scale_problem
 from .._problem.system import System
 from .._problem.uncertainty import is_additive
+from .._problem.units import Units
 from .._templates.template import Template, rescaled
 
 
@@ -62,7 +64,9 @@ def _support(points: Float[Numeric, "p nx"], G: Float[Numeric, "f nx"]) -> Float
 
 def coefficients(setting: Setting, F: Numeric, contraction: Numeric) -> Coefficients:
     """For normalised rows F, on the host or traced."""
-    xp, system, G = namespace(F, contraction, setting), setting.system, F[:, :-1]
+    xp = namespace(F, contraction, setting)
+    system = setting.system
+    G = F[:, :-1]
     factors = xp.where(xp.arange(len(F)) < setting.template.walls, contraction, 1.0)
     offsets = system._ws @ G.T - (1 - factors) * _support(setting.core, G)
     if isinstance(system.disturbance, Polytope):
@@ -77,7 +81,8 @@ def _anchors(
     system: System, cost: Cost, template: Template, solved: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     points, inputs = resting_set(system, cost)
-    lowest, order = template._vertices[: template._floor, :-1], np.zeros(0, int)
+    lowest = template._vertices[: template._floor, :-1]
+    order = np.zeros(0, int)
     if solved and target_of(cost) is not None and len(lowest) > 1:
         return np.c_[lowest, np.zeros(len(lowest))], lowest @ gain_of(cost).T
     if len(lowest) == len(points) == 1 and not is_additive(system):
@@ -94,10 +99,13 @@ def _anchors(
 
 
 def _shares(template: Template) -> Float[np.ndarray, " f"]:
-    x, walls, count = template._vertices[:, :-1], template.walls, len(template.F)
+    x = template._vertices[:, :-1]
+    walls = template.walls
+    count = len(template.F)
     shares = np.bincount(template._regions, np.abs(signed_volumes(x[template._simplices])), count)
     vertex, facet = template._incidence[template._incidence[:, 1] < walls].T
-    low, high = np.full((walls, x.shape[1]), np.inf), np.full((walls, x.shape[1]), -np.inf)
+    low = np.full((walls, x.shape[1]), np.inf)
+    high = np.full((walls, x.shape[1]), -np.inf)
     np.minimum.at(low, facet, x[vertex])
     np.maximum.at(high, facet, x[vertex])
     shares[:walls] = np.linalg.norm((high - low).clip(0), axis=1) ** (x.shape[1] - 1)
@@ -115,7 +123,9 @@ def scaled_setting(problem: Scaled, template: Template, solved: bool = False) ->
     anchors, inputs = _anchors(system, cost, template, solved)
     through = template._incidence[template._incidence[:, 0] < len(anchors)]
     pinned, first = np.unique(through[:, 1], return_index=True)
-    pins, core, shares = through[first, 0], resting_set(system, cost)[0], _shares(template)
+    pins = through[first, 0]
+    core = resting_set(system, cost)[0]
+    shares = _shares(template)
     return Setting(system, cost, template, units, anchors, inputs, pinned, pins, core, shares)
 
 
@@ -123,7 +133,9 @@ def anchored_at_origin(
     setting: Setting, fallen: Bool[np.ndarray, " v"]
 ) -> tuple[Setting, np.ndarray]:
     """The setting with these vertices first, fixed at the origin; and each vertex's new place."""
-    template, order, count = setting.template, np.argsort(~fallen, kind="stable"), int(fallen.sum())
+    template = setting.template
+    order = np.argsort(~fallen, kind="stable")
+    count = int(fallen.sum())
     places = np.argsort(order)
     incidence, edges = (
         np.c_[places[pairs[:, 0]], pairs[:, 1]] for pairs in (template._incidence, template._edges)

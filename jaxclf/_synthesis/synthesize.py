@@ -86,7 +86,9 @@ def _default_solutions(solver: "RowGeneration", setting: Setting) -> Iterator[So
     """The lowest M on the template's domain, or else on the largest domain that is feasible."""
     import cvxpy as cp
 
-    template, shares, walls = setting.template, setting.shares, setting.template.walls
+    template = setting.template
+    shares = setting.shares
+    walls = setting.template.walls
 
     def lowest(domain: Callable[[Any], Any]) -> "Goal":
         return lambda program: (-shares[walls:] @ program.z[walls:], [domain(program.z[:walls])])
@@ -111,7 +113,8 @@ def _default_solutions(solver: "RowGeneration", setting: Setting) -> Iterator[So
 def tidied(solution: Solution, setting: Setting) -> Solution:
     """Remove the solver's last error where exactness is cheap: at M = 0 and at input limits."""
     z, vertices, inputs = (np.array(part) for part in solution)
-    template, limits = setting.template, setting.system.input_set
+    template = setting.template
+    limits = setting.system.input_set
     vertices[: template._floor, -1] = 0.0
     vertex, facet = template._incidence[template._incidence[:, 0] < template._floor].T
     level = ~template.F[facet, :-1].any(1) | (vertex < len(setting.anchors))

@@ -16,11 +16,12 @@ from .._geometry.epigraph import row_norms
 from .._geometry.nearest import square_root
 from .._invariance.gains import riccati
 from .._invariance.target_cost import TargetCost
-from .._problem.costs import Cost, QuadraticCost, ZeroCost, joint_weight
+from .._problem.costs import Cost, QuadraticCost, ZeroCost
 from .._problem.limits import without_far_limits
 from .._problem.scaling import checked_problem, tight_problem
 from .._problem.system import System
 from .._problem.uncertainty import extreme_cases, mean_model
+from .._problem.weights import joint_weight
 
 _NODES_PER_PROGRAM = 3000
 # The cost of moving a start that has no admissible trajectory, per unit of scaled distance.
@@ -64,7 +65,9 @@ def scenario_tree(
             f"horizon = {horizon} with {width} extreme cases a step gives a scenario tree of "
             f"{counted} nodes, over the limit of {tolerances.MAX_TREE_NODES:,}; shorten horizon."
         )
-    parents, cases, level = [], [np.zeros(1, int)], np.zeros(1, int)
+    parents = []
+    cases = [np.zeros(1, int)]
+    level = np.zeros(1, int)
     for step in range(horizon):
         parents.append(np.repeat(level, width) if step < depth else level)
         cases.append(np.tile(np.arange(width), len(level)) if step < depth else cases[-1])
@@ -78,18 +81,22 @@ def _copies(tree: Tree, count: int) -> tuple[Any, Any, list[Any]]:
     """`count` independent trees: their starts, their worst-case costs and their constraints."""
     import cvxpy as cp
 
-    system, nodes = tree.system, len(tree.parents) + 1
+    system = tree.system
+    nodes = len(tree.parents) + 1
     inner = int(tree.parents.max(initial=-1)) + 1
-    x, to_go = cp.Variable((nodes * count, system.nx)), cp.Variable(nodes * count)
+    x = cp.Variable((nodes * count, system.nx))
+    to_go = cp.Variable(nodes * count)
 
     def rows(node: np.ndarray) -> np.ndarray:
         return (node[:, None] * count + np.arange(count)).ravel()
 
-    leaves, root = slice(inner * count, None), square_root(tree.terminal)
+    leaves = slice(inner * count, None)
+    root = square_root(tree.terminal)
     final = cp.sum(cp.square(x[leaves] @ root), axis=1) if root.size else 0
     constraints = [*system.state_set.constraints(x), to_go[leaves] >= final]
     if inner:
-        u, stage = cp.Variable((inner * count, system.nu)), cp.Variable(inner * count)
+        u = cp.Variable((inner * count, system.nu))
+        stage = cp.Variable(inner * count)
         values, auxiliary = tree.cost.expression(x[: inner * count], u)
         constraints += [*auxiliary, *system.input_set.constraints(u), values <= stage]
         if system.joint_set is not None:
@@ -98,7 +105,8 @@ def _copies(tree: Tree, count: int) -> tuple[Any, Any, list[Any]]:
         constraints.append(to_go[parents] >= stage[parents] + to_go[count:])
         for case, (A, B, w) in enumerate(zip(*extreme_cases(system), strict=True)):
             links = np.flatnonzero(tree.cases == case)
-            before, after = rows(tree.parents[links]), rows(links + 1)
+            before = rows(tree.parents[links])
+            after = rows(links + 1)
             push = np.tile(w, (len(after), 1))
             constraints.append(x[after] == x[before] @ A.T + u[before] @ B.T + push)
     return x[:count], to_go[:count], constraints
@@ -164,7 +172,8 @@ def tangent_planes(
     def solve(at: np.ndarray) -> np.ndarray:
         x, value, constraints = _copies(tree, len(at))
         shift = cp.Variable(at.shape)
-        pin, value = x + shift == at, value + _RELOCATION * cp.norm(shift, 1, axis=1)
+        pin = x + shift == at
+        value = value + _RELOCATION * cp.norm(shift, 1, axis=1)
         _solve(cp.sum(value), [pin, *constraints])
         slopes = -np.asarray(pin.dual_value)
         return np.c_[slopes, -np.ones(len(at)), np.sum(slopes * at, axis=1) - value.value]
@@ -204,6 +213,7 @@ def outer_bound(
         )
     weight = terminal_weight(system, cost, terminal)
     tree = scenario_tree(system, cost, weight, as_count(horizon, "horizon", 0))
-    shifts, F = F @ units.vertex_origin, F * units.vertex
+    shifts = F @ units.vertex_origin
+    F = F * units.vertex
     norms = np.where(F[:, -1] == 0, row_norms(F, len(F)), -F[:, -1])
     return support_bounds(tree, F / norms[:, None], progress=progress) * norms + shifts

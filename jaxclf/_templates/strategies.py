@@ -15,7 +15,8 @@ from .._geometry.hull import convex_hull
 from .._geometry.polytope import Polytope
 from .._invariance.invariant import no_invariant_set, outer_invariant_set
 from .._problem.costs import Cost, target_of
-from .._problem.scaling import checked_problem, polytopic, tight_problem
+from .._problem.polytopic import polytopic
+from .._problem.scaling import checked_problem, tight_problem
 from .._problem.system import System
 from .._problem.uncertainty import is_additive
 from .horizon import scenario_tree, support_bounds, tangent_planes, terminal_weight
@@ -40,7 +41,8 @@ def _random_slopes(rng: np.random.Generator, nx: int, count: int) -> Float[np.nd
 
 def _random_points(rng: np.random.Generator, region: Polytope, count: int) -> np.ndarray:
     """Uniform in the region."""
-    corners, hull = region.vertices, convex_hull(region.vertices)
+    corners = region.vertices
+    hull = convex_hull(region.vertices)
     volumes = hull.cone_volumes(corners)
     cones = corners[hull.simplices[rng.choice(len(volumes), count, p=volumes / volumes.sum())]]
     weights = rng.dirichlet(np.ones(region.dimension + 1), count)
@@ -52,7 +54,8 @@ def _floor_rows(system: System, cost: Cost) -> Float[np.ndarray, "rows n"]:
 
     M can be 0 only on an invariant part of the target, which random directions seldom outline.
     """
-    target, flat = target_of(cost), -np.eye(system.nx + 1)[-1:]
+    target = target_of(cost)
+    flat = -np.eye(system.nx + 1)[-1:]
     if target is None or not target.volume:
         return flat[: int(is_additive(system))]
     return np.r_[np.c_[_GENTLE * target.H, -np.ones(len(target.h))], flat]
@@ -88,7 +91,9 @@ def paper_template(
     require_choice(strategy, "strategy", ("S1", "S2", "S3"))
     system, cost, units = tight_problem(*checked_problem(system, cost))
     rng = np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
-    nx, facets, floor = system.nx, checked_facets(facets), _floor_rows(system, cost)
+    nx = system.nx
+    facets = checked_facets(facets)
+    floor = _floor_rows(system, cost)
     outer = outer_invariant_set(polytopic(system))
     if outer is None:
         raise no_invariant_set(system, 1.0)

@@ -10,14 +10,14 @@ from scipy.linalg import qr
 from scipy.sparse import csr_array, vstack
 
 from .._base.arguments import as_count, as_rows, as_vector
-from .._base.record import Numeric, Record, assemble, replace
+from .._base.arrays import Numeric, blocks
+from .._base.record import Record, assemble, replace
 from .._geometry import tolerances
 from .._geometry.epigraph import Epigraph, enumerate_epigraph, row_norms
 from .._geometry.hull import GeometryError
 from .._geometry.polytope import Polytope
 from .._geometry.triangulation import group, signed_volumes
-from .._problem.costs import Units
-from .._problem.uncertainty import blocks
+from .._problem.units import Units
 
 
 class Template(Record):
@@ -56,7 +56,8 @@ class Template(Record):
         Rows keep their order. A redundant row stays, and is kept redundant.
         """
         F = as_rows(F, "F")
-        z, walls = as_vector(z, "z", len(F)), count_walls(F)
+        z = as_vector(z, "z", len(F))
+        walls = count_walls(F)
         domain = Polytope(F[:walls, :-1], z[:walls])
         if domain.is_empty:
             raise ValueError("F and z give an empty domain; raise z on the rows that end in 0.")
@@ -74,7 +75,8 @@ class Template(Record):
     @property
     def V(self) -> tuple[csr_array, ...]:
         """The sparse vertex matrices: vertex i is `V[i] @ z`. The lowest comes first."""
-        stacked, n = self._stacked_vertex_maps(), self.F.shape[1]
+        stacked = self._stacked_vertex_maps()
+        n = self.F.shape[1]
         return tuple(stacked[start : start + n] for start in range(0, stacked.shape[0], n))  # pyright: ignore[reportOptionalSubscript]
 
     @property
@@ -83,12 +85,15 @@ class Template(Record):
 
         Each facet beyond the n-th at a vertex is an equality, and gives two opposite rows.
         """
-        incidence, F = np.asarray(self._incidence), np.asarray(self.F)
+        incidence = np.asarray(self._incidence)
+        F = np.asarray(self.F)
         extra = incidence[(np.asarray(self._bases)[incidence[:, 0]] != incidence[:, 1:]).all(1)]
-        maps, n = self._stacked_vertex_maps(), F.shape[1]
+        maps = self._stacked_vertex_maps()
+        n = F.shape[1]
 
         def rows(pairs: np.ndarray) -> csr_array:
-            count, (vertex, facet) = np.arange(len(pairs)), pairs.T
+            count = np.arange(len(pairs))
+            vertex, facet = pairs.T
             places = np.repeat(count, n), (n * vertex[:, None] + np.arange(n)).ravel()
             normals = csr_array((F[facet].ravel(), places), (len(pairs), n * len(self._bases)))
             own = csr_array((np.ones(len(pairs)), (count, facet)), (len(pairs), len(F)))
@@ -97,7 +102,8 @@ class Template(Record):
         return csr_array(vstack([rows(np.asarray(self._edges)), rows(extra), -rows(extra)]))
 
     def _stacked_vertex_maps(self) -> csr_array:
-        bases, n = np.asarray(self._bases), self.F.shape[1]
+        bases = np.asarray(self._bases)
+        n = self.F.shape[1]
         inverses = np.linalg.inv(np.asarray(self.F)[bases])
         places = np.repeat(np.arange(bases.size), n), np.repeat(bases, n, axis=0).ravel()
         return csr_array((inverses.ravel(), places), (bases.size, len(self.F)))
@@ -142,7 +148,8 @@ def _edge_rows(
     cells: np.ndarray,
 ) -> Int[np.ndarray, "e 2"]:
     """One pair (vertex, facet at the other end) for each bounded edge and each redundant facet."""
-    count, (vertex, facet) = len(points), epigraph.incidence.T
+    count = len(points)
+    vertex, facet = epigraph.incidence.T
     incident = csr_array((np.ones(len(vertex), np.int32), (vertex, facet)), (count, len(unit_F)))
     on_facet = csr_array(incident.T)
     ends = np.sort(cells[:, list(itertools.combinations(range(cells.shape[1]), 2))].reshape(-1, 2))
@@ -158,7 +165,8 @@ def _edge_rows(
         beyond = csr_array(incident[high[is_edge]] - shared[is_edge])
         beyond.eliminate_zeros()
         beyond.sort_indices()
-        low, edge = low[is_edge], beyond.tocoo().row
+        low = low[is_edge]
+        edge = beyond.tocoo().row
         slacks = unit_z[beyond.indices] - np.einsum(
             "kn,kn->k", unit_F[beyond.indices], points[low[edge]]
         )
@@ -175,10 +183,12 @@ def configure(
 ) -> Template:
     """The template of an enumerated epigraph."""
     F, z, walls, vertices, incidence = epigraph
-    n, spread = F.shape[1], np.ptp(vertices, axis=0)
+    n = F.shape[1]
+    spread = np.ptp(vertices, axis=0)
     spread[-1] = spread[-1] if F[walls:, :-1].any() and spread[-1] else 1.0
     norms = np.linalg.norm(F * spread, axis=1)
-    unit_F, points = F * spread / norms[:, None], vertices / spread
+    unit_F = F * spread / norms[:, None]
+    points = vertices / spread
     bases = [
         facets
         if len(facets) == n
@@ -217,7 +227,8 @@ def epigraph_of(template: Template, z: np.ndarray, vertices: np.ndarray) -> Epig
 
 def rescaled(template: Template, units: Units) -> tuple[Template, Float[np.ndarray, " f"]]:
     """The template in other units with normalised rows, and what each z was divided by."""
-    size, origin = units.vertex, units.vertex_origin
+    size = units.vertex
+    origin = units.vertex_origin
     norms = row_norms(template.F * size, template.walls)
     known = template._inputs is not None and template._inputs.shape[1] == len(units.input)
     return replace(

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._base.arrays import Numeric
 from .._base.errors import SynthesisError
 from .._base.progress import progress_bar
-from .._base.record import Numeric
 from .._control.controller import Controller
 from .._layers.layer import SynthesisLayer
 from .._layers.rebuilding import padded, rebuilt, unpadded
@@ -70,7 +70,10 @@ class _Point(NamedTuple):
 
 class _Search:
     def __init__(self, layer: SynthesisLayer, aim: Aim) -> None:
-        self.layer, self.aim, self.sizes, self.rng = layer, aim, {}, np.random.default_rng(0)
+        self.layer = layer
+        self.aim = aim
+        self.sizes = {}
+        self.rng = np.random.default_rng(0)
 
     def solve(self, parameters: Parameters, last: _Point | None, renew: bool) -> _Point | None:
         """The solution on the last configuration or on a new one; None if there is none."""
@@ -103,15 +106,21 @@ def descend(
 ) -> tuple[list[float], Controller | None]:
     """The loss at each step, and the best controller met that kept the domain."""
     parameters = {name: jnp.zeros(aim.F.shape if name == "directions" else ()) for name in names}
-    state, update = optimizer.init(parameters), jax.jit(optimizer.update)
-    search, history, last, best, stride = _Search(layer, aim), [], None, None, 1.0
+    state = optimizer.init(parameters)
+    update = jax.jit(optimizer.update)
+    search = _Search(layer, aim)
+    history = []
+    last = None
+    best = None
+    stride = 1.0
     with progress_bar("tuning", steps, progress) as bar:
         for step in range(steps):
             # A failure may mean that the directions have outgrown the configuration.
             due = step % _REBUILD_EVERY[layer.engine] == 0
             here = search.solve(parameters, last, due) or search.solve(parameters, last, not due)
             if here is not None:
-                last, stride = here, min(1.0, 1.2 * stride)
+                last = here
+                stride = min(1.0, 1.2 * stride)
                 if here.volume >= KEPT * aim.volume and (best is None or here.loss < best.loss):
                     best = here
                 changes, state = update(here.gradient, state, parameters)

@@ -4,17 +4,18 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._base.arguments import as_count, require_type
-from .._base.record import Numeric, Record, freeze, is_traced, largest, namespace
+from .._base.arrays import Numeric, largest, namespace
+from .._base.record import Record, freeze, is_traced
 from .._control.controller import Controller, host_controller
-from .._design.bellman import interpolation_matrix
+from .._design.bellman.steps import interpolation_matrix
 from .._geometry import tolerances
 from .._geometry.epigraph import affine_pieces, enumerate_epigraph, heights_at
 from .._geometry.hull import distinct
 from .._geometry.polytope import Polytope
 from .._geometry.transforms import polytope_in_units
-from .._problem.costs import Units
 from .._problem.scaling import scale_problem
 from .._problem.uncertainty import extreme_cases, mean_model
+from .._problem.units import Units
 from .._templates.horizon import (
     Tree,
     scenario_tree,
@@ -44,10 +45,8 @@ class LowerBound(Record):
 def _horizon(controller: Controller) -> int:
     """The steps that the closed loop needs to shed nearly all of M from its highest vertices."""
     epigraph = controller._epigraph()
-    cells, heights = (
-        (controller.template._simplices, controller.template._regions),
-        epigraph.vertices[:, -1],
-    )
+    cells = (controller.template._simplices, controller.template._regions)
+    heights = epigraph.vertices[:, -1]
     A, B = mean_model(controller.system)
     x = epigraph.vertices[np.argsort(-heights)[:50], :-1]
     for step in range(3, _MAX_HORIZON):
@@ -60,10 +59,8 @@ def _horizon(controller: Controller) -> int:
 
 def _scaled_tree(controller: Controller, horizon: int | None) -> tuple[Tree, Units]:
     """Fewer scenarios give a lower cost, so a tree that stops branching still bounds M*."""
-    x, heights = (
-        controller.vertices[:, :-1] - controller.system.setpoint,
-        controller.vertices[:, -1],
-    )
+    x = controller.vertices[:, :-1] - controller.system.setpoint
+    heights = controller.vertices[:, -1]
     system, cost, units = scale_problem(
         controller.system, controller.cost, np.abs(x).max(0), heights.max()
     )
@@ -88,23 +85,25 @@ def lower_bound(
     Build it once, and `optimality_gap(other, bound)` is one matrix product. Arguments are those
     of `optimality_gap`, and the most `planes` to use.
     """
-    controller, planes = host_controller(controller), as_count(planes, "planes")
+    controller = host_controller(controller)
+    planes = as_count(planes, "planes")
     tree, units = _scaled_tree(controller, horizon)
-    domain, size = polytope_in_units(controller.domain, units.state, units.setpoint), units.vertex
-    walls, own = len(domain.h), (controller.vertices - units.vertex_origin) / size
+    domain = polytope_in_units(controller.domain, units.state, units.setpoint)
+    size = units.vertex
+    walls = len(domain.h)
+    own = (controller.vertices - units.vertex_origin) / size
     # Rows (F, z): the walls, and M* >= 0.
     rows = np.r_[
         np.c_[domain.H, np.zeros(walls), domain.h], -np.eye(1, len(size) + 1, len(size) - 1)
     ]
-    points, left = own[np.argsort(-own[:, -1]), :-1], planes
+    points = own[np.argsort(-own[:, -1]), :-1]
+    left = planes
     while True:
         # On the boundary the tangent may be vertical.
         points = 0.999 * points[np.sort(np.unique(distinct(points, 1e-3), return_index=True)[1])]
         points = points[: max(1, min(left, planes // 3))]
-        rows, left = (
-            np.r_[rows, tangent_planes(tree, points, progress)],
-            left - max(len(points), planes // 8, 1),
-        )
+        rows = np.r_[rows, tangent_planes(tree, points, progress)]
+        left = left - max(len(points), planes // 8, 1)
         vertices = enumerate_epigraph(rows[:, :-1], rows[:, -1], walls, domain.vertices).vertices
         if left <= 0:
             break

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._base.arguments import as_vector, require_type
-from .._base.record import Record, float_array, largest
+from .._base.arrays import float_array, largest
+from .._base.record import Record
 from .._control.controller import Controller
 from .._simulation.scenarios import Scenarios
 from .._simulation.simulation import simulate

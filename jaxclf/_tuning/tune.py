@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._base.arguments import as_count, as_vector, require_choice
+from .._base.arrays import Numeric
 from .._base.errors import SynthesisError
-from .._base.record import Numeric, Record, freeze, replace
+from .._base.record import Record, freeze, replace
 from .._control.controller import Controller, host_controller
 from .._control.verification import certified
 from .._layers.layer import SynthesisLayer, require_x64
@@ -52,7 +53,8 @@ def _loss_of(loss: Any, controller: Controller) -> Array:
 
 def _reach(layer: SynthesisLayer, walls_move: bool) -> Float[np.ndarray, "f n"]:
     """The change in F for a unit change in the parameters: about each row's own size."""
-    setting, F = layer._movable.setting, layer.template.F
+    setting = layer._movable.setting
+    F = layer.template.F
     size = np.r_[setting.units.state, setting.units.cost]
     slopes = np.linalg.norm(F[:, :-1] * size[:-1], axis=1) + 0.02 * np.abs(F[:, -1]) * size[-1]
     slopes[: layer.template.walls] *= walls_move
@@ -103,7 +105,8 @@ def tune(
     import optax
 
     require_x64("tune")
-    start, steps = host_controller(controller), as_count(steps, "steps", 0)
+    start = host_controller(controller)
+    steps = as_count(steps, "steps", 0)
     start = certified(start, "tune needs a valid start, such as one from design.")
     names = [over] if isinstance(over, str) else list(over)
     for name in names or [None]:
@@ -127,13 +130,16 @@ def tune(
     engine = engine or ("cvxpylayers" if unsupported(start.system, start.cost) else "native")
     own = replace(start.template, z=start.z, _vertices=start.vertices, _inputs=start.vertex_inputs)
     layer = SynthesisLayer(start.system, start.cost, own, engine, smoothing=_SMOOTHING)
-    volume, reach = np.array(start.domain_volume() * keep_domain), _reach(layer, not keep_domain)
+    volume = np.array(start.domain_volume() * keep_domain)
+    reach = _reach(layer, not keep_domain)
     aim = Aim(loss, layer.template.F, reach, start.contraction, np.array(first), volume)
     limits = low - start.contraction, high - start.contraction
     history, best = descend(layer, aim, names, optimizer, steps, limits, progress)
-    result, least = start, float(first)
+    result = start
+    least = float(first)
     for candidate in _finalists(best) if best is not None else ():
         value = float(_loss_of(loss, candidate))
         if value < least and candidate.domain_volume() >= KEPT * volume:
-            result, least = candidate, value
+            result = candidate
+            least = value
     return TuneResult(result, freeze(np.array(history)), float(first), least)

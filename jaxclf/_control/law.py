@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._base.record import Record, dot, largest
+from .._base.arrays import dot, largest
+from .._base.record import Record
 from .._geometry import tolerances
 from .backstop import MOST_WEIGHT, Backstop
 from .index import Index
@@ -34,7 +35,8 @@ class Law(Record):
         x = jnp.clip(x, -limit, limit)
         if self.backstop is None:
             return self._interpolated(x)
-        stop, offset = self.backstop, x - self.backstop.setpoint
+        stop = self.backstop
+        offset = x - self.backstop.setpoint
         beyond = largest(jnp.sum(stop.normals * offset, axis=1))
         weight = jnp.where(beyond > 0, jnp.minimum(beyond, MOST_WEIGHT), 0)
         inner = (offset - weight * (stop.state - stop.setpoint)) / (1 - weight)
@@ -102,11 +104,14 @@ def _step(share: Array, count: int) -> Int[Array, ""]:
 
 def _direction(index: Index, x: Sequence[Array]) -> tuple[Int[Array, ""], Float[Array, ""]]:
     s = [dot(list(row), jax.lax.stop_gradient(x)) for row in jax.lax.stop_gradient(index.rounding)]
-    axis, peak = jnp.int32(0), s[0]
+    axis = jnp.int32(0)
+    peak = s[0]
     for k in range(1, len(s)):
         larger = jnp.abs(s[k]) > jnp.abs(peak)
-        axis, peak = jnp.where(larger, k, axis), jnp.where(larger, s[k], peak)
-    direction, radius = 2 * axis + (peak < 0), jnp.abs(peak)
+        axis = jnp.where(larger, k, axis)
+        peak = jnp.where(larger, s[k], peak)
+    direction = 2 * axis + (peak < 0)
+    radius = jnp.abs(peak)
     span = 2 * jnp.maximum(radius, jnp.finfo(radius.dtype).tiny)
     for k, count in enumerate(index.shape[:-1]):
         across = jnp.where(axis <= k, s[k + 1], s[k])

@@ -8,37 +8,31 @@ import numpy as np
 from jaxtyping import Float
 from tqdm import tqdm
 
-from .._base.arguments import as_contraction, require_type
-from .._base.errors import SynthesisError
-from .._base.progress import progress_bar
-from .._geometry import tolerances
-from .._geometry.approximation import box_around
-from .._geometry.convex_set import ConvexSet, on_host
-from .._geometry.hull import GeometryError
-from .._geometry.polytope import Polytope
-from .._geometry.transforms import polytope_in_units
-from .._invariance.domains import candidate_domains
-from .._invariance.invariant import no_invariant_set
-from .._problem.costs import Cost, Units, ZeroCost, resting_set
-from .._problem.limits import with_tight_limits
-from .._problem.scaling import (
-    Scaled,
-    checked_problem,
-    polytopic,
-    rests_inside_limits,
-    scale_problem,
-    snapped,
-    tight_problem,
-)
-from .._problem.system import System
-from .._templates.template import Template, checked_facets, configure, in_user_units, rescaled
-from .chains import Points
-from .condensed import Plan
-from .coverage import covered_share
-from .guide import guide_for
+from ..._base.arguments import as_contraction, require_type
+from ..._base.errors import SynthesisError
+from ..._base.progress import progress_bar
+from ..._geometry import tolerances
+from ..._geometry.approximation import box_around
+from ..._geometry.convex_set import ConvexSet, on_host
+from ..._geometry.hull import GeometryError
+from ..._geometry.polytope import Polytope
+from ..._geometry.transforms import polytope_in_units
+from ..._invariance.domains import candidate_domains
+from ..._invariance.invariant import no_invariant_set
+from ..._problem.costs import Cost, ZeroCost, resting_set
+from ..._problem.limits import with_tight_limits
+from ..._problem.polytopic import polytopic, rests_inside_limits
+from ..._problem.scaling import Scaled, checked_problem, scale_problem, snapped, tight_problem
+from ..._problem.system import System
+from ..._problem.units import Units
+from ..._templates.template import Template, checked_facets, configure, in_user_units, rescaled
+from ..coverage import covered_share
+from ..optimal.condensed import Plan
+from ..optimal.guide import guide_for
+from ..points import Points
+from ..scope import FAR, Scope, find_scope, start_name, start_plans
 from .holding import extension, outside
 from .refinement import Refinement, Surface
-from .scope import FAR, Scope, find_scope, start_name, start_plans
 
 _DEFAULT_FACETS = {1: 40, 2: 200, 3: 1500, 4: 3000, 5: 6000}
 # Where the default is too few for the first function, it becomes this many times that one's.
@@ -159,7 +153,8 @@ class _Search:
         size = np.abs(np.r_[rim, self.scope.starts]).max(0)
         problem = scale_problem(self.system, self.cost, size)
         scaled, cost, rim = snapped((problem.system, problem.cost, rim / size))
-        starts, core = self.scope.starts / size, resting_set(scaled, cost)[0]
+        starts = self.scope.starts / size
+        core = resting_set(scaled, cost)[0]
         window = _WINDOWS[-1] * np.array([-np.ones(len(size)), np.ones(len(size))])
         try:
             system = polytopic(with_tight_limits(scaled, window))
@@ -198,7 +193,9 @@ class _Search:
 def _first_function(
     search: _Search, facets: int, domain: Polytope | None, bar: tqdm
 ) -> _Start | None:
-    system, cost, contraction = search.system, search.cost, search.contraction
+    system = search.system
+    cost = search.cost
+    contraction = search.contraction
     if domain is not None:
         found = search.start_on(domain.vertices, facets)
         if found is None and search.smallest is None:
@@ -224,7 +221,8 @@ def _start(
     search: _Search, facets: int | None, budget: int, domain: Polytope | None, bar: tqdm
 ) -> tuple[_Start, int]:
     """The first function, and the budget, which is raised if it is the default and too small."""
-    system, scope = search.system, search.scope
+    system = search.system
+    scope = search.scope
     found = _first_function(search, budget, domain, bar)
     if found is None and search.smallest is not None:
         fewest = len(search.smallest.surface.epigraph.F)
@@ -253,7 +251,8 @@ def _start(
 
 def _inner_points(search: _Search, found: _Start, facets: int, bar: tqdm) -> Points | None:
     """The vertices of a function on a domain a decade smaller, in the units of `found`."""
-    scope, units = search.scope, found.units
+    scope = search.scope
+    units = found.units
     spread = float((units.state / scope.calm).max())
     inner = scope.narrowed(spread / _DECADE)
     try:

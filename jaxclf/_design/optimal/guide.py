@@ -5,18 +5,20 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._geometry import tolerances
-from .._geometry.approximation import box_around, inner_polytope
-from .._invariance.target_cost import TargetCost
-from .._problem.costs import Cost, QuadraticCost, Units, joint_weight
-from .._problem.limits import unstable_rows
-from .._problem.scaling import Scaled
-from .._problem.system import stage_limits
-from .._problem.uncertainty import mean_model
+from ..._geometry import tolerances
+from ..._geometry.approximation import box_around, inner_polytope
+from ..._invariance.target_cost import TargetCost
+from ..._problem.costs import Cost, QuadraticCost
+from ..._problem.limits import unstable_rows
+from ..._problem.scaling import Scaled
+from ..._problem.system import stage_limits
+from ..._problem.uncertainty import mean_model
+from ..._problem.units import Units
+from ..._problem.weights import joint_weight
 from .condensed import Failure, Plan
+from .linear_quadratic import LinearQuadratic
 from .long_plan import long_plan
 from .planner import Planner
-from .regulator import LinearQuadratic
 
 # A start that rounding has put just outside the feasible states is moved in by this share, which
 # is well within what a controller counts as its boundary.
@@ -39,7 +41,8 @@ class Guide(NamedTuple):
 
     def calm_extent(self) -> Float[np.ndarray, " nx"]:
         """How far along each axis LQR keeps the limits, on the more generous side."""
-        bounds, tail = self.planner.plant.bounds, self.planner.shortest.tail
+        bounds = self.planner.plant.bounds
+        tail = self.planner.shortest.tail
         # A limit through the set-point has no scale.
         away = bounds > tolerances.INCIDENCE * bounds.clip(max=1).max(initial=0.0)
         loads = tail[:, away] / bounds[away, None]

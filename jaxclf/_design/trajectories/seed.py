@@ -6,11 +6,12 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Float
 
-from .._geometry.hull import GeometryError
-from .._geometry.mesh import Mesh
-from .chains import Link, Points, chain_points, joined, links, lowered
-from .condensed import Plan
-from .planner import Planner
+from ..._geometry.hull import GeometryError
+from ..._geometry.mesh import Mesh
+from ..optimal.condensed import Plan
+from ..optimal.planner import Planner
+from ..points import Points, joined
+from .chains import Link, chain_points, links, lowered
 
 # The cross stays this factor inside the states from which LQR keeps the limits.
 _CLEARANCE = 1.1
@@ -41,7 +42,8 @@ def _until_deep(planner: Planner, tip: np.ndarray, to_cross: np.ndarray) -> Iter
 
 def seed_points(planner: Planner) -> Points | None:
     """The set-point and a chain from each tip of a cross; None if their hull is never valid."""
-    plant, tips = planner.plant, _tips(planner)
+    plant = planner.plant
+    tips = _tips(planner)
     sources = [_until_deep(planner, tip, np.linalg.inv(tips)) for tip in np.r_[tips, -tips]]
     chains: list[list[Link]] = [[] for _ in sources]
     origin = Points(np.zeros((1, plant.nx)), np.zeros((1, plant.nu)), np.zeros(1))

@@ -5,23 +5,26 @@ from typing import NamedTuple
 import numpy as np
 from tqdm import tqdm
 
-from .._base.errors import SynthesisError
-from .._control.controller import Controller, make_controller
-from .._control.verification import certified
-from .._geometry.epigraph import lower_hull
-from .._geometry.hull import GeometryError
-from .._geometry.transforms import polytope_in_units
-from .._invariance.gains import spectral_radius
-from .._problem.costs import Cost, QuadraticCost, Units, joint_weight
-from .._problem.scaling import rests_inside_limits, scale_problem
-from .._problem.system import System
-from .._problem.uncertainty import is_additive
-from .._templates.template import Template, configure, in_user_units
-from .chains import Points
-from .condensed import Plan
-from .guide import Guide, guide_for
-from .scope import Scope, start_plans
-from .trajectories import BY_DEFAULT, WITHIN_BUDGET, Routes, grow_points
+from ..._base.errors import SynthesisError
+from ..._control.controller import Controller, make_controller
+from ..._control.verification import certified
+from ..._geometry.epigraph import lower_hull
+from ..._geometry.hull import GeometryError
+from ..._geometry.transforms import polytope_in_units
+from ..._invariance.gains import spectral_radius
+from ..._problem.costs import Cost, QuadraticCost
+from ..._problem.polytopic import rests_inside_limits
+from ..._problem.scaling import scale_problem
+from ..._problem.system import System
+from ..._problem.uncertainty import is_additive
+from ..._problem.units import Units
+from ..._problem.weights import joint_weight
+from ..._templates.template import Template, configure, in_user_units
+from ..optimal.condensed import Plan
+from ..optimal.guide import Guide, guide_for
+from ..points import Points
+from ..scope import Scope, start_plans
+from .growth import BY_DEFAULT, WITHIN_BUDGET, Routes, grow_points
 
 # Four states reach this in about half a minute. Growth stops sooner when it is near enough.
 _DEFAULT_FACETS = 100_000
@@ -76,7 +79,8 @@ def _clearance(exact: Guide, scope: Scope) -> float:
 
 def _routes(system: System, scope: Scope, guide: Guide, exact: Guide) -> list[Routes] | None:
     """Plans for the starts, with clearance where they leave room for it; None if one has none."""
-    clear, tight = [], []
+    clear = []
+    tight = []
     for start, plan in zip(scope.starts, start_plans(system, exact, scope.starts), strict=True):
         if plan is None:
             return None

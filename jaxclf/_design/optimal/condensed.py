@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import Float
 from scipy.linalg import block_diag
 
-from .._geometry.polytope import Polytope
-from .regulator import LinearQuadratic, Regulator, summed_cost
+from ..._geometry.polytope import Polytope
+from ..._invariance.gains import Regulator, summed_cost
+from .linear_quadratic import LinearQuadratic
 
 # How far a plan may break a limit of size 1: rounding, and no more.
 _FEASIBILITY = 1e-12
@@ -66,7 +67,8 @@ def two_sided(rows: Float[np.ndarray, "k n"], bounds: Float[np.ndarray, " k"]) -
 
 def tail_rows(limits: Float[np.ndarray, "m nx"], loop: Float[np.ndarray, "nx nx"]) -> np.ndarray:
     """The limits at later and later steps of a stable loop, of shape (times, m, nx)."""
-    powers, time = [np.eye(len(loop))], 0
+    powers = [np.eye(len(loop))]
+    time = 0
     while np.abs(powers[-1]).max() > _TAIL_DECAY:
         gap = 1 if time < _DENSE_TAIL else int(time * (_TAIL_GROWTH - 1))
         powers.append(powers[-1] @ np.linalg.matrix_power(loop, gap))
@@ -124,8 +126,12 @@ class Condensed:
         self, plant: LinearQuadratic, regulator: Regulator, steps: int, stride: int
     ) -> None:
         """`plant` is already coarsened by `stride`. Its weight prices the plans."""
-        self.plant, self.regulator, self.steps, self.stride = plant, regulator, steps, stride
-        nx, nu = plant.nx, plant.nu
+        self.plant = plant
+        self.regulator = regulator
+        self.steps = steps
+        self.stride = stride
+        nx = plant.nx
+        nu = plant.nu
         root = np.linalg.inv(np.linalg.cholesky(regulator.curvature)).T
         # Each state and input as a linear function of (x₀, w).
         self.states = np.zeros((steps + 1, nx, nx + steps * nu))
@@ -163,7 +169,8 @@ class Condensed:
         return np.cumsum(stages[::-1])[::-1]
 
     def plan(self, start: Float[np.ndarray, " nx"]) -> Plan | Failure:
-        nx, size = self.plant.nx, self.steps * self.plant.nu
+        nx = self.plant.nx
+        size = self.steps * self.plant.nu
         if self.follows_lqr(start):
             return self._finished(np.r_[start, np.zeros(size)])
         if "fixed start" not in self.programs:
@@ -179,7 +186,8 @@ class Condensed:
 
         Every call must pass the same region.
         """
-        nx, size = self.plant.nx, self.steps * self.plant.nu
+        nx = self.plant.nx
+        size = self.steps * self.plant.nu
         if "free start" not in self.programs:
             to_go = self.regulator.to_go
             to_go = to_go + _START_PADDING * np.abs(to_go).max() * np.eye(nx)
@@ -195,7 +203,8 @@ class Condensed:
 
     def _finished(self, unknowns: np.ndarray) -> Plan | Failure:
         plant = self.plant
-        states, inputs = self.states @ unknowns, self.inputs @ unknowns
+        states = self.states @ unknowns
+        inputs = self.inputs @ unknowns
         breach = np.c_[states[:-1], inputs] @ plant.rows.T - plant.bounds
         if not self.follows_lqr(states[-1]) or breach.max(initial=0.0) > 100 * _FEASIBILITY:
             return Failure.UNFINISHED

@@ -5,12 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._geometry.mesh import Location, Mesh
-from .._geometry.polytope import Polytope
-from .chains import REPRESENTED, TIGHT, Points
-from .condensed import Plan
-from .planner import Planner
-from .rays import Rays, draw_rays
+from ..._geometry.mesh import Location, Mesh
+from ..._geometry.polytope import Polytope
+from ..optimal.condensed import Plan
+from ..optimal.planner import Planner
+from ..points import Points
+from ..rays import Rays, draw_rays
+from .chains import REPRESENTED, TIGHT
 
 # Probes lie beyond the boundary by a share of its distance in this range, evenly in the logarithm.
 _NEAREST_PROBE = 2e-4
@@ -68,10 +69,12 @@ class Auditor:
 
     def missed_states(self, probes: int, wanted: int) -> Finding:
         """The share of the region's feasible states that lie just outside the hull."""
-        rays, nx = self._rays(probes), self.planner.plant.nx
+        rays = self._rays(probes)
+        nx = self.planner.plant.nx
         span = np.log(_FARTHEST_PROBE / _NEAREST_PROBE)
         gaps = _FARTHEST_PROBE * np.exp(-span * (np.arange(probes) + self.rng.random()) / probes)
-        missed, plans = 0.0, []
+        missed = 0.0
+        plans = []
         reached = np.zeros((1, nx))
         for point, normal, exit, gap in zip(*rays, gaps, strict=True):
             plan = self._plan((1 + gap) * point) if 1 + gap <= exit else None
@@ -90,10 +93,12 @@ class Auditor:
     ) -> Finding:
         """The mean regret of closed loops at the worst depth, and states where it arises."""
         sampled, depths = self._sampled_states(samples)
-        x, depths = np.r_[sampled, starts], np.r_[depths, np.ones(len(starts))]
+        x = np.r_[sampled, starts]
+        depths = np.r_[depths, np.ones(len(starts))]
         loops = self._closed_loops(x)
         heights = self.mesh.interpolate(self.points.heights, self.mesh.locate(x))
-        regrets, looseness = np.zeros(len(x)), np.zeros(len(x))
+        regrets = np.zeros(len(x))
+        looseness = np.zeros(len(x))
         plans = [self._plan(state) for state in x]
         for k, plan in enumerate(plans):
             if plan is None:
@@ -114,7 +119,8 @@ class Auditor:
 
     def loose_states(self, samples: int, wanted: int) -> Finding:
         """The most by which M is seen above the optimal cost, as a share of that cost's top."""
-        mesh, rng = self.mesh, self.rng
+        mesh = self.mesh
+        rng = self.rng
         # M is loosest where it climbs the most within one simplex.
         climbs = np.ptp(self.points.heights[mesh.simplices], axis=1) ** 2
         simplex = rng.choice(len(climbs), samples, p=climbs / climbs.sum())
@@ -159,7 +165,8 @@ class Auditor:
         self, count: int
     ) -> tuple[Float[np.ndarray, "count nx"], Float[np.ndarray, " count"]]:
         """States of the domain and the region, each shrunk by its depth; and those depths."""
-        rays, plant = self._rays(count), self.planner.plant
+        rays = self._rays(count)
+        plant = self.planner.plant
         edge = rays.points * rays.exits.clip(max=1)[:, None]
         overreach = (edge @ self.planner.shortest.tail.mT / plant.bounds).max((0, 2), initial=1.0)
         deepest = min(_DEPTH, 0.5 / float(np.median(overreach)))
@@ -169,16 +176,21 @@ class Auditor:
         return edge * (depths * uniform)[:, None], depths
 
     def _closed_loops(self, x: Float[np.ndarray, "k nx"]) -> _Loops:
-        plant, mesh = self.planner.plant, self.mesh
-        states, spent = [x], [np.zeros(len(x))]
-        going, where = np.arange(len(x)), mesh.locate(x)
+        plant = self.planner.plant
+        mesh = self.mesh
+        states = [x]
+        spent = [np.zeros(len(x))]
+        going = np.arange(len(x))
+        where = mesh.locate(x)
         for _ in range(_LONGEST_LOOP):
-            x, total = states[-1].copy(), spent[-1].copy()
+            x = states[-1].copy()
+            total = spent[-1].copy()
             left = mesh.interpolate(self.points.heights, where)
             unsettled = where.inside & (left > _SETTLED * total[going])
             if not unsettled.any():
                 break
-            going, where = going[unsettled], Location(*(part[unsettled] for part in where))
+            going = going[unsettled]
+            where = Location(*(part[unsettled] for part in where))
             u = mesh.interpolate(self.points.inputs, where)
             total[going] += plant.stage_costs(x[going], u)
             x[going] = plant.successors(x[going], u)
@@ -190,12 +202,15 @@ class Auditor:
     def _culprit(self, states: np.ndarray, spent: np.ndarray, first: Plan, regret: float) -> Plan:
         """The plan from one state of a closed loop, drawn by its share of the regret."""
         threshold = first.costs[0] * (1 + regret * self.rng.uniform(0.1, 0.9))
-        early, late, plan = 0, int(spent.argmax()), first
+        early = 0
+        late = int(spent.argmax())
+        plan = first
         while late - early > 1:
             middle = (early + late) // 2
             found = self.planner.plan(states[middle], plan.constrained_steps - middle + early)
             if isinstance(found, Plan) and spent[middle] + found.costs[0] < threshold:
-                early, plan = middle, found
+                early = middle
+                plan = found
             else:
                 late = middle
         return plan

@@ -5,16 +5,18 @@ from jaxtyping import Float, Int
 from scipy.sparse import csr_array, eye_array
 from scipy.sparse.linalg import splu
 
-from .._geometry import tolerances
-from .._geometry.enumeration import minimize_linear
-from .._geometry.epigraph import Epigraph
-from .._geometry.hull import support
-from .._geometry.small_qp import solve_each
-from .._geometry.triangulation import signed_volumes
-from .._invariance.target_cost import TargetCost
-from .._problem.costs import Cost, QuadraticCost, joint_weight
-from .._problem.scaling import PolytopicSystem, input_limits
-from .._problem.uncertainty import blocks, extreme_successors, margins, worst_rows
+from ..._base.arrays import blocks
+from ..._geometry import tolerances
+from ..._geometry.epigraph import Epigraph
+from ..._geometry.hull import support
+from ..._geometry.linear import minimize_linear
+from ..._geometry.small_qp import solve_each
+from ..._geometry.triangulation import signed_volumes
+from ..._invariance.target_cost import TargetCost
+from ..._problem.costs import Cost, QuadraticCost
+from ..._problem.polytopic import PolytopicSystem, input_limits
+from ..._problem.uncertainty import extreme_successors, margins, worst_rows
+from ..._problem.weights import joint_weight
 
 # A closed loop that lingers for longer than this has, for our purposes, an infinite cost.
 LONGEST_STAY = 1e5
@@ -31,14 +33,16 @@ def inward_inputs(
     limit: float,
 ) -> tuple[Float[np.ndarray, "k nu"], Float[np.ndarray, " k"]]:
     """The inputs that contract {H x <= h} the most towards `core`, and the factors reached."""
-    inner, limits = support(core, H), input_limits(system)
+    inner = support(core, H)
+    limits = input_limits(system)
     # A wall that touches the core cannot contract, and must only be kept.
     touching = h - inner < _TOUCHING
     depth = np.where(touching, 0.0, h - inner)
     inner = np.where(touching, h + tolerances.FLAT, inner)
     rows = np.c_[(H @ system._Bs).reshape(-1, system.nu), -np.tile(depth, len(system._Bs))]
     rows = np.r_[rows, np.c_[limits.on_input, np.zeros(len(limits.bounds))]]
-    hessian, found = np.diag(np.r_[np.full(system.nu, 1e-6), 1.0]), []
+    hessian = np.diag(np.r_[np.full(system.nu, 1e-6), 1.0])
+    found = []
     for part in blocks(len(x), len(rows)):
         room = inner - margins(system, H)[:, None] - x[part] @ (H @ system._As).mT
         bounds = np.c_[np.hstack(list(room)), limits.room(x[part])]
@@ -79,8 +83,11 @@ def improve_inputs(
 
     The quadratic programs only make proposals, so a failed one costs accuracy and never safety.
     """
-    G, walls, limits = epigraph.F[:, :-1], epigraph.walls, input_limits(system)
-    z, top = np.r_[wall_bounds, epigraph.z[walls:]], epigraph.vertices[:, -1].max() or 1.0
+    G = epigraph.F[:, :-1]
+    walls = epigraph.walls
+    limits = input_limits(system)
+    z = np.r_[wall_bounds, epigraph.z[walls:]]
+    top = epigraph.vertices[:, -1].max() or 1.0
     rows = np.c_[
         (G @ system._Bs).reshape(-1, system.nu), np.tile(epigraph.F[:, -1], len(system._Bs))
     ]
@@ -109,7 +116,8 @@ def improve_inputs(
         hessian = np.diag(np.r_[np.full(system.nu, 1e-6), 0.1])
         hessian[:-1, :-1] += 0 if curvature is None else curvature / top
         step = solve_each(hessian, np.c_[gradient / top, np.ones(len(x))], rows, bounds)
-        best, step = u, np.nan_to_num(step[:, :-1])
+        best = u
+        step = np.nan_to_num(step[:, :-1])
         # A linear model of L overshoots, so other costs also try shorter steps.
         for length in [1.0] if curvature is not None else 0.7 ** np.arange(14):
             trial = u + length * step
@@ -119,7 +127,8 @@ def improve_inputs(
             else:
                 new_value = stage + np.sum(step * (gradient + step @ curvature / 2), 1) + later
             better = (new_value < value) & (new_breach <= np.maximum(breach, 1e-11))
-            best, value = np.where(better[:, None], trial, best), np.where(better, new_value, value)
+            best = np.where(better[:, None], trial, best)
+            value = np.where(better, new_value, value)
         return np.c_[best, value]
 
     found = np.concatenate([improve(x[part], u[part]) for part in blocks(len(x), len(rows))])
@@ -132,11 +141,14 @@ def interpolation_matrix(
     x: Float[np.ndarray, "k nx"],
 ) -> csr_array:
     """The convex weights on the vertices that give each point and M there."""
-    (simplices, regions), points = cells, epigraph.vertices[:, :-1]
+    simplices, regions = cells
+    points = epigraph.vertices[:, :-1]
     volumes = np.abs(signed_volumes(points[simplices]))
     simplices, regions = (part[volumes > 1e-13 * volumes.max()] for part in cells)
     maps = np.linalg.inv(np.concatenate([points[simplices], np.ones((*simplices.shape, 1))], 2))
-    lifted, weights, corners = np.c_[x, np.ones(len(x))], [], []
+    lifted = np.c_[x, np.ones(len(x))]
+    weights = []
+    corners = []
     pieces = np.c_[epigraph.F[regions, :-1], -epigraph.z[regions]]
     for part in blocks(len(x), len(regions)):
         values = lifted[part] @ pieces.T
@@ -147,7 +159,8 @@ def interpolation_matrix(
         best = order[np.unique(point[order], return_index=True)[1]]
         weights.append(trial[best].clip(0))
         corners.append(simplices[cell[best]])
-    weights, n = np.concatenate(weights), simplices.shape[1]
+    weights = np.concatenate(weights)
+    n = simplices.shape[1]
     weights /= weights.sum(1, keepdims=True)
     places = np.repeat(np.arange(len(x)), n), np.concatenate(corners).ravel()
     return csr_array((weights.ravel(), places), (len(x), len(points)))
@@ -165,10 +178,12 @@ def policy_heights(
 
     Vertices with no stage cost stay at height 0.
     """
-    x, moving = epigraph.vertices[:, :-1], np.flatnonzero(stage > 0)
+    x = epigraph.vertices[:, :-1]
+    moving = np.flatnonzero(stage > 0)
     successors = extreme_successors(system, x[moving], inputs[moving])
     chain = interpolation_matrix(epigraph, cells, successors.reshape(-1, system.nx))[:, moving]
-    count, heights = np.arange(len(moving)), epigraph.vertices[moving, -1]
+    count = np.arange(len(moving))
+    heights = epigraph.vertices[moving, -1]
     # Policy iteration for the disturbance.
     for _ in range(100):
         outcomes = (chain @ heights).reshape(len(successors), -1)

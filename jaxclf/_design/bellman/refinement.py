@@ -10,21 +10,16 @@ from scipy.sparse import csr_array, eye_array, vstack
 from scipy.sparse.linalg import splu
 from tqdm import tqdm
 
-from .._geometry.epigraph import Epigraph, heights_at, lower_hull
-from .._geometry.hull import GeometryError, convex_hull
-from .._invariance.invariant import shrunk_bounds
-from .._problem.costs import Cost, resting_set
-from .._problem.scaling import PolytopicSystem
-from .._problem.uncertainty import blocks, extreme_successors
-from .bellman import (
-    LONGEST_STAY,
-    improve_inputs,
-    interpolation_matrix,
-    inward_inputs,
-    policy_heights,
-)
-from .chains import Points
+from ..._base.arrays import blocks
+from ..._geometry.epigraph import Epigraph, heights_at, lower_hull
+from ..._geometry.hull import GeometryError, convex_hull
+from ..._invariance.invariant import shrunk_bounds
+from ..._problem.costs import Cost, resting_set
+from ..._problem.polytopic import PolytopicSystem
+from ..._problem.uncertainty import extreme_successors
+from ..points import Points
 from .holding import Extension
+from .steps import LONGEST_STAY, improve_inputs, interpolation_matrix, inward_inputs, policy_heights
 
 # A little extra cost makes M strictly decrease even where L is 0, and leaves the convex program
 # on its facets an interior.
@@ -61,7 +56,8 @@ def _surface(points: np.ndarray, heights: np.ndarray, inputs: np.ndarray) -> Sur
 
 def _candidates(surface: Surface) -> csr_array:
     """Convex weights on the vertices, one row for each point of a lattice in the simplices."""
-    simplices, vertices = surface.cells[0], surface.epigraph.vertices
+    simplices = surface.cells[0]
+    vertices = surface.epigraph.vertices
     simplices = simplices[vertices[simplices, -1].max(1) > 0]
     n = simplices.shape[1]
     affordable = [d for d in (3, 4, 6) if len(simplices) * math.comb(n + d - 1, d) <= 1500]
@@ -105,7 +101,10 @@ class Refinement:
         calm: float | None,
     ) -> None:
         """`calm` is the share of the domain down to which M must be relatively accurate, if any."""
-        self.system, self.cost, self.contraction, self.calm = system, cost, contraction, calm
+        self.system = system
+        self.cost = cost
+        self.contraction = contraction
+        self.calm = calm
         self.core, self.core_inputs = resting_set(system, cost)
         # Where the set-point is on a limit, it may be a corner of the domain itself.
         rim = np.where(np.abs(rim).max(1, keepdims=True) < _AT_SETPOINT, 0.0, rim)
@@ -115,7 +114,8 @@ class Refinement:
             system, hull.normals, hull.offsets, self.core, rim, contraction
         )
         self.factor = factors.max()
-        self.rim, self.rim_inputs = np.r_[rim, added.states], np.r_[inputs, added.inputs]
+        self.rim = np.r_[rim, added.states]
+        self.rim_inputs = np.r_[inputs, added.inputs]
         # Heights that are strictly convex outside the domain keep every added point a vertex.
         walls = hull.offsets > _AT_SETPOINT
         gauges = (self.rim @ (hull.normals[walls] / hull.offsets[walls, None]).T).max(1)
@@ -125,7 +125,8 @@ class Refinement:
 
     def start(self) -> Surface | None:
         """The cone from the resting set to the domain's vertices; None if its cost is infinite."""
-        states, inputs = np.r_[self.core, self.rim], np.r_[self.core_inputs, self.rim_inputs]
+        states = np.r_[self.core, self.rim]
+        inputs = np.r_[self.core_inputs, self.rim_inputs]
         if not self.extra:
             return _surface(states, np.zeros(len(states)), inputs)
         heights = np.r_[np.zeros(len(self.core)), self.first_heights]
@@ -135,7 +136,8 @@ class Refinement:
     def with_points(self, surface: Surface, points: Points) -> Surface:
         """The function lowered to the vertices of another, which is valid on a smaller domain."""
         moving = points.take(points.heights > 0)
-        x, heights = surface.epigraph.vertices[:, :-1], surface.epigraph.vertices[:, -1]
+        x = surface.epigraph.vertices[:, :-1]
+        heights = surface.epigraph.vertices[:, -1]
         joined = _surface(
             np.r_[x, moving.states],
             np.r_[heights, moving.heights],
@@ -147,12 +149,14 @@ class Refinement:
         return self.extra * np.sum(x**2, axis=1)
 
     def _ring_slack(self, surface: Surface) -> Float[np.ndarray, " v"]:
-        heights, (vertex, facet) = surface.epigraph.vertices[:, -1], surface.epigraph.incidence.T
+        heights = surface.epigraph.vertices[:, -1]
+        vertex, facet = surface.epigraph.incidence.T
         ring = vertex[np.isin(facet, facet[heights[vertex] == 0])]
         return _RING_SLACK * (len(self.core) > 1) * np.isin(np.arange(len(heights)), ring)
 
     def _evaluated(self, surface: Surface) -> Surface | None:
-        x, heights = surface.epigraph.vertices[:, :-1], surface.epigraph.vertices[:, -1]
+        x = surface.epigraph.vertices[:, :-1]
+        heights = surface.epigraph.vertices[:, -1]
         stage = self.cost._values(x, surface.inputs) * (1 + self._ring_slack(surface))
         stage = np.where(heights > 0, stage + self._extra_cost(x), 0)
         heights = policy_heights(
@@ -168,14 +172,16 @@ class Refinement:
     def _improved(
         self, epigraph: Epigraph, x: np.ndarray, u: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        H, h = epigraph.F[: epigraph.walls, :-1], epigraph.z[: epigraph.walls]
+        H = epigraph.F[: epigraph.walls, :-1]
+        h = epigraph.z[: epigraph.walls]
         bounds = shrunk_bounds(H, h, self.contraction, self.core)
         u, values = improve_inputs(self.system, self.cost, epigraph, bounds, x, u)
         return u, values + self._extra_cost(x)
 
     def _settled(self, surface: Surface, sweeps: int) -> Surface:
         for _ in range(sweeps):
-            x, heights = surface.epigraph.vertices[:, :-1], surface.epigraph.vertices[:, -1]
+            x = surface.epigraph.vertices[:, :-1]
+            heights = surface.epigraph.vertices[:, -1]
             inputs, values = self._improved(surface.epigraph, x, surface.inputs)
             values += self._ring_slack(surface) * self.cost._values(x, inputs)
             scale = heights.max() if self.calm is None else 100 * heights[heights > 0]
@@ -223,7 +229,9 @@ class Refinement:
         if not useful.any():
             return x[:0], values[:0], u[:0]
         traffic = self._traffic(surface, mixing, x, residuals)
-        x, u, values = x[useful], u[useful], values[useful]
+        x = x[useful]
+        u = u[useful]
+        values = values[useful]
 
         def drops(part: np.ndarray) -> np.ndarray:
             return (x[part] @ F[walls:, :-1].T - z[walls:] - values[part, None]).clip(0)
@@ -256,7 +264,8 @@ class Refinement:
         least = self.cost._values(axes, np.zeros((len(axes), self.system.nu))).max()
         stage = self.cost._values(x, u) + self._extra_cost(x)
         scores = (heights - values) / (stage + least + 1e-3 * values + 1e-300)
-        chosen, taken = [], np.zeros(len(F) - walls, bool)
+        chosen = []
+        taken = np.zeros(len(F) - walls, bool)
         for k in np.argsort(-scores.round(12), kind="stable"):
             if scores[k] < max(0.1 * scores.max(), 1e-4) or len(chosen) == count:
                 break
@@ -269,7 +278,8 @@ class Refinement:
     def _pruned(self, surface: Surface) -> Surface | None:
         """The function without the inner vertices that lower it least, no two on one facet."""
         F, _, walls, vertices, incidence = surface.epigraph
-        x, heights = vertices[:, :-1], vertices[:, -1]
+        x = vertices[:, :-1]
+        heights = vertices[:, -1]
         on_facets = csr_array((np.ones(len(incidence)), incidence.T), (len(x), len(F)))[:, walls:]
         touching = (on_facets @ on_facets.T).toarray() > 0
         waiting = heights > 0
@@ -302,7 +312,8 @@ class Refinement:
     def _filled(self, surface: Surface, facets: int, bar: tqdm) -> Surface:
         """Insert points while the function has at most `facets` facets."""
         for turn in range(2000 if self.extra else 0):
-            size, vertices = len(surface.epigraph.F), surface.epigraph.vertices
+            size = len(surface.epigraph.F)
+            vertices = surface.epigraph.vertices
             bar.update(size - bar.n)
             if size == facets:
                 break
@@ -313,11 +324,9 @@ class Refinement:
             new = (self._least_accurate if relative else self._best_points)(surface, count)
             if relative and not len(new[0]):
                 new = self._best_points(surface, count)
-            old, count, grown = (
-                (vertices[:, :-1], vertices[:, -1], surface.inputs),
-                len(new[0]),
-                None,
-            )
+            old = (vertices[:, :-1], vertices[:, -1], surface.inputs)
+            count = len(new[0])
+            grown = None
             while count and grown is None:
                 try:
                     joined = (np.r_[a, b[:count]] for a, b in zip(old, new, strict=True))
@@ -325,7 +334,8 @@ class Refinement:
                 except GeometryError:
                     pass
                 if grown is None or len(grown.epigraph.F) > facets:
-                    count, grown = count // 2, None
+                    count = count // 2
+                    grown = None
             if grown is None and (self.calm is None or relative):
                 break
             surface = grown or surface

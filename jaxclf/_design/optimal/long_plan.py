@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from .._geometry.conic import solve_conic
-from .._geometry.nearest import square_root
+from ..._geometry.conic import solve_conic
+from ..._geometry.nearest import square_root
 from .condensed import Condensed, Failure, Plan
 
 _HORIZONS = (512, 2048, 8192)
@@ -21,7 +21,8 @@ def long_plan(lqr: Condensed, start: Float[np.ndarray, " nx"]) -> Plan | Failure
 
     plant = lqr.plant
     for steps in _HORIZONS:
-        x, u = cp.Variable((steps + 1, plant.nx)), cp.Variable((steps, plant.nu))
+        x = cp.Variable((steps + 1, plant.nx))
+        u = cp.Variable((steps, plant.nu))
         pairs = cp.hstack([x[:-1], u])
         constraints: list[Any] = [x[0] == start, x[1:] == x[:-1] @ plant.A.T + u @ plant.B.T]
         constraints.append(pairs @ plant.rows.T <= np.tile(plant.bounds, (steps, 1)))
@@ -30,7 +31,8 @@ def long_plan(lqr: Condensed, start: Float[np.ndarray, " nx"]) -> Plan | Failure
         problem = cp.Problem(cp.Minimize(cost / steps), constraints)
         if not solve_conic(problem, _ACCURACY):
             return Failure.INFEASIBLE if problem.status == cp.INFEASIBLE else Failure.UNFINISHED
-        states, inputs = np.asarray(x.value), np.asarray(u.value)
+        states = np.asarray(x.value)
+        inputs = np.asarray(u.value)
         breach = (np.asarray(pairs.value) @ plant.rows.T - plant.bounds).max()
         if breach <= _BREACH and lqr.follows_lqr(states[-1]):
             departures = np.abs(inputs - states[:-1] @ lqr.regulator.gain.T).max(1) > 1e3 * _BREACH

@@ -13,11 +13,12 @@ from jaxtyping import Float
 from scipy.sparse import csr_array, eye_array
 from scipy.sparse.linalg import splu
 
-from .._geometry.hull import GeometryError
-from .._geometry.mesh import Mesh
-from .condensed import Plan
-from .planner import Planner
-from .regulator import LinearQuadratic
+from ..._geometry.hull import GeometryError
+from ..._geometry.mesh import Mesh
+from ..optimal.condensed import Plan
+from ..optimal.linear_quadratic import LinearQuadratic
+from ..optimal.planner import Planner
+from ..points import Points, joined
 
 # A chain ends at the first state where M is at most this share above the optimal cost.
 REPRESENTED = 0.2
@@ -35,19 +36,6 @@ _LEAP_LOSS = 0.2
 _SHORTEST_LEAP = 1.5
 # A leap repeats one step, or two: a cheap input leaves a slow mode that changes sign each step.
 _PERIODS = (1, 2)
-
-
-class Points(NamedTuple):
-    states: Float[np.ndarray, "p nx"]
-    inputs: Float[np.ndarray, "p nu"]
-    heights: Float[np.ndarray, " p"]
-
-    def take(self, chosen: np.ndarray) -> "Points":
-        return Points(*(part[chosen] for part in self))
-
-
-def joined(parts: list[Points]) -> Points:
-    return Points(*(np.concatenate(column) for column in zip(*parts, strict=True)))
 
 
 class Link(NamedTuple):
@@ -119,15 +107,19 @@ def links(planner: Planner, plan: Plan | None) -> Iterator[Link]:
         else:
             # After a failed leap, the next is shorter or waits a few steps.
             longest = factor / 2 if worthwhile else 1.2 * longest
-            period, factor, onward = 1, 1.0, _advanced(planner, plan)
+            period = 1
+            factor = 1.0
+            onward = _advanced(planner, plan)
         if onward is not None:
-            states, inputs = plan.states[:period], plan.inputs[:period]
+            states = plan.states[:period]
+            inputs = plan.inputs[:period]
             yield Link(states, inputs, factor * plan.stride, onward.states[0], onward.costs[0])
         plan = onward
 
 
 def chain_points(plant: LinearQuadratic, chain: list[Link], last_height: float) -> Points:
-    parts, height = [], last_height
+    parts = []
+    height = last_height
     for link in reversed(chain):
         stages = plant.stage_costs(link.states, link.inputs)
         height += link.repeats * stages.sum()

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.linalg import solve_discrete_are
 
-from .._invariance.gains import spectral_radius
+from ..._invariance.gains import Regulator, spectral_radius
 
 # Shares of the largest weight that are added to every state and input, in turn, where the cost
 # alone leaves a mode undamped or the input undetermined.
@@ -61,33 +61,15 @@ class LinearQuadratic(NamedTuple):
         return self._replace(A=A, B=stride * self.B, weight=stride * self.weight)
 
 
-class Regulator(NamedTuple):
-    """LQR. With u = gain x + v, the cost from x is xᵀ to_go x plus each step's vᵀ curvature v."""
-
-    gain: Float[np.ndarray, "nu nx"]
-    loop: Float[np.ndarray, "nx nx"]
-    to_go: Float[np.ndarray, "nx nx"]
-    curvature: Float[np.ndarray, "nu nu"]
-
-
-def summed_cost(
-    loop: Float[np.ndarray, "nx nx"], weight: Float[np.ndarray, "nx nx"]
-) -> Float[np.ndarray, "nx nx"]:
-    """The matrix of the sum of xᵀ weight x along a stable loop, by doubling the steps.
-
-    SciPy's Lyapunov solvers lose their digits, and warn, when the states' scales differ widely.
-    """
-    while np.abs(loop).max() > np.finfo(float).eps:
-        weight = weight + loop.T @ weight @ loop
-        loop = loop @ loop
-    return weight
-
-
 def _padded_regulator(plant: LinearQuadratic, padding: float) -> Regulator | None:
-    A, B, nx = plant.A, plant.B, plant.nx
+    A = plant.A
+    B = plant.B
+    nx = plant.nx
     size = np.diag(plant.weight).max()
     weight = plant.weight / size + padding * np.eye(len(plant.weight))
-    Q, R, N = weight[:nx, :nx], weight[nx:, nx:], weight[:nx, nx:]
+    Q = weight[:nx, :nx]
+    R = weight[nx:, nx:]
+    N = weight[:nx, nx:]
     try:
         to_go = solve_discrete_are(A, B, Q, R, s=N)
     except (np.linalg.LinAlgError, ValueError):

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._base.errors import SynthesisError
-from .._geometry.polytope import Polytope
+from ..._base.errors import SynthesisError
+from ..._geometry.polytope import Polytope
+from ..._invariance.gains import summed_cost
 from .condensed import Condensed, Failure, Plan
-from .regulator import LinearQuadratic, stabilising_regulator, summed_cost
+from .linear_quadratic import LinearQuadratic, stabilising_regulator
 
 _SHORTEST_HORIZON = 8
 # DAQP's work grows with the cube of the unknowns. Longer trajectories take longer steps instead.
@@ -65,7 +66,8 @@ class Planner:
         largest = np.linalg.norm(regulator.to_go, 2)
         extra = _EXTRA_COST * largest / np.linalg.norm(lingering, 2)
         charged = np.diag(np.r_[np.full(plant.nx, extra), np.zeros(plant.nu)])
-        self.given, self.regulator = plant, regulator
+        self.given = plant
+        self.regulator = regulator
         self.plant = plant._replace(weight=plant.weight + charged)
         self.horizons = _horizons(plant)
         self.programs: dict[_Horizon, Condensed | None] = {}

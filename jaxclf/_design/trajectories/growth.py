@@ -7,13 +7,14 @@ import numpy as np
 from jaxtyping import Float
 from tqdm import tqdm
 
-from .._geometry.hull import GeometryError
-from .._geometry.mesh import Mesh
-from .._geometry.polytope import Polytope
+from ..._geometry.hull import GeometryError
+from ..._geometry.mesh import Mesh
+from ..._geometry.polytope import Polytope
+from ..optimal.condensed import Plan
+from ..optimal.planner import Planner
+from ..points import Points, joined
 from .audit import Auditor
-from .chains import Points, chains_into, joined, lowered
-from .condensed import Plan
-from .planner import Planner
+from .chains import chains_into, lowered
 from .seed import seed_points
 
 # Growth stops when the regret and the missed states add up to less than a tolerance that rises
@@ -92,7 +93,8 @@ def _holding(planner: Planner, hull: _Hull, routes: Routes, facets: int) -> _Hul
     moving = (plan for plan in routes.plans if plan.states[0].any())
     waiting = sorted(moving, key=lambda plan: -plan.costs[0])
     while waiting and hull.facets <= facets:
-        batch, waiting = waiting[:_STARTS_AT_ONCE], waiting[_STARTS_AT_ONCE:]
+        batch = waiting[:_STARTS_AT_ONCE]
+        waiting = waiting[_STARTS_AT_ONCE:]
         chains = chains_into(routes.planner, hull.mesh, hull.points, batch, patient=True)
         if len(chains) < len(batch):
             return None
@@ -135,12 +137,14 @@ def grow_points(
         hull = hull and _holding(planner, hull, routes, facets)
     if hull is None:
         return Growth([], False)
-    rng, stages = np.random.default_rng(0), [hull.vertices]
+    rng = np.random.default_rng(0)
+    stages = [hull.vertices]
     moving = [plan for plan in starts[0].plans if plan.states[0].any()]
     first_states = _first_states(planner, moving[:_STARTS_AT_ONCE])
     # For the chains that widen the domain, lower the regret and lower M: their share of the next
     # round's points, and the mean length of the last round's.
-    shares, lengths = np.full(3, 1 / 3), np.full(3, 5.0)
+    shares = np.full(3, 1 / 3)
+    lengths = np.full(3, 5.0)
     shortfalls = [np.inf]
     for _ in range(_MOST_ROUNDS):
         bar.update(hull.facets - bar.n)

@@ -5,15 +5,16 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._geometry import tolerances
-from .._geometry.polytope import Polytope
-from .._invariance.invariant import predecessors
-from .._problem.scaling import PolytopicSystem, Scaled
-from .._problem.uncertainty import extreme_cases
-from .bellman import inward_inputs
-from .chains import links
-from .condensed import Plan
-from .guide import guide_for
+from ..._geometry import tolerances
+from ..._geometry.polytope import Polytope
+from ..._invariance.invariant import predecessors
+from ..._problem.polytopic import PolytopicSystem
+from ..._problem.scaling import Scaled
+from ..._problem.uncertainty import extreme_cases
+from ..optimal.condensed import Plan
+from ..optimal.guide import guide_for
+from ..trajectories.chains import links
+from .steps import inward_inputs
 
 # Backward steps are exact, and so limited in their number and their size.
 _MOST_STEPS = 300
@@ -36,7 +37,8 @@ def _along_trajectories(
     problem: Scaled, domain: Polytope, starts: np.ndarray, contraction: float
 ) -> Extension | None:
     guide = guide_for(problem, contraction)
-    states, inputs = [], []
+    states = []
+    inputs = []
     for start in starts:
         if not outside(domain, start):
             continue

@@ -1,0 +1,61 @@
+"""Helpers for formulas that run on NumPy and JAX arrays alike."""
+
+import functools
+import operator
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Int
+
+# Fields hold float64 NumPy arrays, which keep their precision when x64 is off. Under a JAX
+# transformation the same fields hold tracers, so no narrower type is true of both.
+Numeric: TypeAlias = Any
+# So many floats fit into the cache.
+_BLOCK_ENTRIES = 200_000
+
+
+def namespace(*trees: Any) -> Any:
+    """`jax.numpy` if any leaf is a JAX array, otherwise `numpy`."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
+def dot(left: Sequence[Numeric], right: Sequence[Numeric]) -> Numeric:
+    """A scalar product written out term by term, which XLA fuses with what surrounds it."""
+    return functools.reduce(operator.add, (a * b for a, b in zip(left, right, strict=True)))
+
+
+def largest(values: Numeric) -> Numeric:
+    """The maximum over the last axis, with a derivative that is safe under fusion.
+
+    JAX's own looks for the entries equal to the maximum. XLA may recompute them with other
+    rounding, find none, and return 0 / 0.
+    """
+    return values.max(-1) if isinstance(values, np.ndarray) else _largest(values)
+
+
+@jax.custom_jvp
+def _largest(values: jax.Array) -> jax.Array:
+    return values.max(-1)
+
+
+@_largest.defjvp
+def _largest_jvp(
+    primals: tuple[jax.Array], tangents: tuple[jax.Array]
+) -> tuple[jax.Array, jax.Array]:
+    place = primals[0].argmax(-1, keepdims=True)
+    return _largest(*primals), jnp.take_along_axis(tangents[0], place, -1)[..., 0]
+
+
+def float_array(value: Any) -> jax.Array:
+    """A JAX array in float32 if `value` is, and otherwise in JAX's default precision."""
+    array = jnp.asarray(value)
+    return array if array.dtype == jnp.float32 else array.astype(float)
+
+
+def blocks(count: int, width: int) -> list[Int[np.ndarray, " block"]]:
+    """Index blocks that keep a (block, width) array in the cache."""
+    parts = min(count, count * width // _BLOCK_ENTRIES)
+    return np.array_split(np.arange(count), max(parts, 1))

@@ -1,0 +1,1 @@
+"""Grow M by Bellman refinement."""

@@ -1,0 +1,1 @@
+"""Grow M from optimal trajectories."""

@@ -1,0 +1,33 @@
+"""Quadratic weights."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from .._base.arrays import Numeric, namespace
+
+
+def sized_weight(weight: Numeric, name: str, size: int, what: str) -> Numeric:
+    if weight.shape == (1, 1):
+        return weight[0, 0] * np.eye(size)
+    if weight.shape[1] != size:
+        raise ValueError(f"{name} has shape {weight.shape}, but the plant has {size} {what}.")
+    return weight
+
+
+def quadratic_form(weight: Numeric, vectors: Numeric) -> Numeric:
+    xp = namespace(weight, vectors)
+    if weight.shape == (1, 1):
+        return weight[0, 0] * xp.sum(vectors**2, axis=-1)
+    # Written out, since XLA fuses these terms and would not fuse a tiny matrix product.
+    pairs = np.ndindex(*weight.shape)
+    return sum(weight[i, j] * vectors[..., i] * vectors[..., j] for i, j in pairs)
+
+
+def joint_weight(cost: Any) -> Float[Numeric, "nx+nu nx+nu"]:
+    """The matrix of a cost with the quadratic weights Q, R and perhaps N, on (x, u)."""
+    xp = namespace(cost)
+    N = getattr(cost, "N", None)
+    N = xp.zeros((len(cost.Q), len(cost.R))) if N is None else N
+    return xp.block([[cost.Q, N], [N.T, cost.R]])
