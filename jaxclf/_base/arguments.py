@@ -9,6 +9,12 @@ from jaxtyping import Float
 
 from .record import freeze, is_traced
 
+# With a unit diagonal, a weight may miss symmetry and definiteness by what float32 rounds away.
+_ASYMMETRY = 1e-5
+_NEGATIVITY = 1e-6
+# A zero on the diagonal is judged as if it were this share of the largest root there.
+_ZERO_DIAGONAL = 1e-4
+
 
 def as_array(value: Any, name: str, *, infinite: bool = False) -> Float[np.ndarray, "..."]:
     """A read-only float64 copy."""
@@ -39,6 +45,10 @@ def as_vector(
         wanted = "a vector" if size is None else f"a vector of length {size}"
         raise ValueError(f"{name} must be {wanted}, got shape {array.shape}.")
     return array.reshape(-1)
+
+
+def as_number(value: Any, name: str) -> float:
+    return as_vector(value, name, 1).item()
 
 
 def as_rows(value: Any, name: str, *, infinite: bool = False) -> Float[np.ndarray, "rows n"]:
@@ -73,11 +83,11 @@ def as_weight(value: Any, name: str) -> Float[np.ndarray, "n n"]:
     matrix = as_square(value, name)
     # Judged with a unit diagonal, so that the units do not matter.
     size = np.sqrt(np.abs(np.diag(matrix)))
-    size = np.where(size > 0, size, size.max() * 1e-4 or 1.0)
+    size = np.where(size > 0, size, size.max() * _ZERO_DIAGONAL or 1.0)
     balanced = matrix / np.outer(size, size)
-    if np.abs(balanced - balanced.T).max() > 1e-5:
+    if np.abs(balanced - balanced.T).max() > _ASYMMETRY:
         raise ValueError(f"{name} must be symmetric; pass ({name} + {name}.T) / 2.")
-    if np.linalg.eigvalsh(balanced).min() < -1e-6:
+    if np.linalg.eigvalsh(balanced).min() < -_NEGATIVITY:
         raise ValueError(
             f"{name} is indefinite or negative: its lowest eigenvalue is "
             f"{np.linalg.eigvalsh(matrix).min():.3g}. Pass a positive semidefinite matrix."
@@ -97,7 +107,7 @@ def as_count(value: Any, name: str, least: int = 1) -> int:
 
 
 def as_contraction(value: Any) -> float:
-    contraction = float(as_vector(value, "contraction", 1)[0])
+    contraction = as_number(value, "contraction")
     if not 0 <= contraction <= 1:
         raise ValueError(f"contraction (λ) must lie in [0, 1], got {contraction:g}.")
     return contraction

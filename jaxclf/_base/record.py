@@ -1,6 +1,5 @@
 """The pytree base class, and how records are built, copied and converted."""
 
-import dataclasses
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -35,8 +34,12 @@ def assemble(cls: type[Tree], **fields: Any) -> Tree:
 
 def replace(record: Tree, **changes: Any) -> Tree:
     """A copy of a record with some fields changed, without its `__init__`."""
-    names = [field.name for field in dataclasses.fields(record)]  # pyright: ignore[reportArgumentType]
-    return assemble(type(record), **{name: getattr(record, name) for name in names} | changes)
+    return eqx.tree_at(
+        lambda tree: [getattr(tree, name) for name in changes],
+        record,
+        [freeze(value) for value in changes.values()],
+        is_leaf=lambda node: node is None,
+    )
 
 
 def freeze(value: Tree) -> Tree:

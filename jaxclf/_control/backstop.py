@@ -12,8 +12,8 @@ from .._base.record import Record
 from .._geometry import tolerances
 from .._geometry.approximation import inner_polytope
 from .._geometry.linear import minimize_linear, unit_rows
-from .._problem.scaling import natural_units, scaled_system
-from .._problem.system import System, stage_limits
+from .._problem.scaling import input_sizes, own_units, scaled_system
+from .._problem.system import System, models_of, stage_limits
 from .._problem.uncertainty import margins
 
 # The set-point is on a wall if it is this much nearer to it than the middle of the domain is.
@@ -52,15 +52,16 @@ def find_backstop(
     touching = walls_through(system.setpoint, H, h, vertices.mean(0))
     if not touching.any():
         return None
-    units = natural_units(system, np.abs(vertices - system.setpoint).max(0))
+    size = np.abs(vertices - system.setpoint).max(0)
+    units = own_units(system)._replace(state=size, input=input_sizes(system, size))
     scaled = scaled_system(system, units)
-    walls = unit_rows(H[touching] * units.state, h[touching])[0]
+    walls = unit_rows(H[touching] * units.state, h[touching]).H
     nx = system.nx
     nu = system.nu
 
     # The unknowns are (x, u, gain): x is `gain` beyond each wall, and moves back by as much.
     beyond = np.c_[-walls, np.zeros((len(walls), nu))]
-    steps = walls @ np.concatenate([scaled._As - np.eye(nx), scaled._Bs], axis=2)
+    steps = walls @ (models_of(scaled).steps - np.eye(nx, nx + nu))
     gaining = np.r_[beyond, steps.reshape(-1, nx + nu)]
     pushes = np.r_[np.zeros(len(walls)), margins(scaled, walls).ravel()]
     limits, room = stage_limits(scaled, inner_polytope)
@@ -69,10 +70,10 @@ def find_backstop(
     rows = np.r_[np.c_[gaining, np.ones(len(gaining))], np.c_[kept, np.zeros(len(kept))]]
     bounds = np.r_[-pushes, room[on_inputs], np.ones(2 * (nx + nu))]
     best = minimize_linear(-np.eye(nx + nu + 1)[-1], rows, bounds)
-    if best.status != 0 or best.x[-1] <= tolerances.VERIFICATION:
+    if not best.solved or best.point[-1] <= tolerances.VERIFICATION:
         return None
-    x = best.x[:nx]
-    u = best.x[nx:-1]
+    x = best.point[:nx]
+    u = best.point[nx:-1]
     return Backstop(
         normals=walls / (walls @ x)[:, None] / units.state,
         setpoint=system.setpoint,

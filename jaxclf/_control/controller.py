@@ -9,20 +9,32 @@ from jaxtyping import Array, Bool, Float
 
 from .._base.arguments import require_type
 from .._base.arrays import Numeric, float_array, largest, namespace
-from .._base.record import Record, assemble, cast, is_traced, replace, to_host
+from .._base.record import Record, cast, is_traced, replace, to_host
 from .._geometry import tolerances
-from .._geometry.epigraph import Epigraph, affine_pieces
+from .._geometry.epigraph import Epigraph, affine_pieces, row_norms
 from .._geometry.polytope import Polytope, from_both, from_bounded
-from .._geometry.transforms import polytope_in_units
-from .._geometry.triangulation import signed_volumes
-from .._invariance.invariant import shrunk_bounds
-from .._problem.costs import Cost, resting_set
+from .._geometry.transforms import polytope_in_units, with_fresh_polytopes
+from .._problem.costs import Cost
+from .._problem.resting import target_of
+from .._problem.statement import checked_cost
 from .._problem.system import System
-from .._templates.template import Template, epigraph_of
-from .backstop import Backstop, find_backstop, walls_through
-from .index import Index, build_index
+from .._templates.solution import Solution
+from .._templates.template import Template
+from .backstop import Backstop
+from .index import Index
 from .interpolation import Charts
 from .law import Law
+
+
+class Tables(Record):
+    """What the feedback looks up, derived from the vertices."""
+
+    # The point inside the domain from which the tables measure the state.
+    centre: Float[Numeric, " nx"]
+    charts: Charts
+    # Only the host builds these. A controller made under a JAX transformation scans all simplices.
+    index: Index | None = None
+    backstop: Backstop | None = None
 
 
 class Controller(Record):
@@ -48,12 +60,7 @@ class Controller(Record):
     vertices: Float[Numeric, "v n"]
     vertex_inputs: Float[Numeric, "v nu"]
     ok: Bool[Numeric, ""]
-    # The point inside the domain from which the tables measure the state.
-    _centre: Float[Numeric, " nx"]
-    _charts: Charts
-    # None for a controller made under a JAX transformation, which scans all simplices.
-    _index: Index | None
-    _backstop: Backstop | None
+    internal: Tables
 
     def __call__(self, x: Float[Any, " nx"]) -> Float[Array, " nu"]:
         """The input at one state. Outside the domain it is still inside the input set."""
@@ -73,45 +80,19 @@ class Controller(Record):
             return from_both(H, h, self.vertices[:, :-1])
         if not self.ok:
             raise ValueError("controller.ok is False, so it has no domain; check the solve.")
-        H, h, centre = (np.asarray(part, float) for part in (H, h, self._centre))
+        H, h, centre = (np.asarray(part, float) for part in (H, h, self.internal.centre))
         return polytope_in_units(from_bounded(H, h - H @ centre), 1.0, -centre)
 
     def domain_volume(self) -> Float[Numeric, ""]:
         """The volume of the domain, differentiably."""
-        return self._volumes().sum()
+        return self.template.internal.volumes(self.vertices).sum()
 
     def mean_value(self) -> Float[Numeric, ""]:
         """The mean of M over the domain, exactly and differentiably."""
-        volumes = self._volumes()
-        return volumes @ self._corners()[..., -1].mean(1) / volumes.sum()
-
-    def _corners(self) -> Float[Numeric, "s n n"]:
-        return namespace(self).asarray(self.vertices)[self.template._simplices]
-
-    def _volumes(self) -> Float[Numeric, " s"]:
-        volumes = signed_volumes(self._corners()[..., :-1])
-        return volumes * namespace(volumes).sign(volumes)
-
-    def _normals(self) -> Float[Numeric, "walls nx"]:
-        """The domain is normals (x - centre) <= 1."""
-        walls = self.template.walls
-        H = self.template.F[:walls, :-1]
-        return H / (self.z[:walls] - (H * self._centre).sum(1))[:, None]
-
-    def _epigraph(self) -> Epigraph:
-        return epigraph_of(self.template, self.z, self.vertices)
-
-    def _law(self, dtype: Any) -> Law:
-        corner_inputs = jnp.asarray(self.vertex_inputs)[self.template._simplices].T
-        law = Law(
-            self._centre,
-            self._normals().T,
-            corner_inputs,
-            self._charts,
-            self._index,
-            self._backstop,
-        )
-        return cast(law, dtype)
+        configuration = self.template.internal
+        volumes = configuration.volumes(self.vertices)
+        heights = namespace(self).asarray(self.vertices)[configuration.simplices, -1]
+        return volumes @ heights.mean(1) / volumes.sum()
 
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self.ok):
@@ -120,6 +101,40 @@ class Controller(Record):
             f"Controller(nx={self.system.nx}, nu={self.system.nu}, facets={len(self.z)}, "
             f"contraction={float(self.contraction):g}, ok={bool(self.ok)})"
         )
+
+
+def wall_normals(controller: Controller) -> Float[Numeric, "walls nx"]:
+    """The domain is normals (x - centre) <= 1."""
+    walls = controller.template.walls
+    H = controller.template.F[:walls, :-1]
+    return H / (controller.z[:walls] - (H * controller.internal.centre).sum(1))[:, None]
+
+
+def epigraph_of(controller: Controller) -> Epigraph:
+    """With normalised rows."""
+    template = controller.template
+    norms = row_norms(template.F, template.walls)
+    F = template.F / norms[:, None]
+    incidence = template.internal.incidence
+    return Epigraph(F, controller.z / norms, template.walls, controller.vertices, incidence)
+
+
+def solution_of(controller: Controller) -> Solution:
+    return Solution(controller.z, controller.vertices, controller.vertex_inputs)
+
+
+def law_of(controller: Controller, dtype: Any) -> Law:
+    tables = controller.internal
+    simplices = controller.template.internal.simplices
+    law = Law(
+        centre=tables.centre,
+        normals=wall_normals(controller).T,
+        corner_inputs=jnp.asarray(controller.vertex_inputs)[simplices].T,
+        charts=tables.charts,
+        index=tables.index,
+        backstop=tables.backstop,
+    )
+    return cast(law, dtype)
 
 
 def as_state(x: Any, nx: int) -> Float[Array, " nx"]:
@@ -131,7 +146,7 @@ def as_state(x: Any, nx: int) -> Float[Array, " nx"]:
 
 @jax.jit
 def _input(controller: Controller, x: Float[Array, " nx"]) -> Float[Array, " nu"]:
-    return controller._law(x.dtype)(x)[0]
+    return law_of(controller, x.dtype)(x).input
 
 
 @jax.jit
@@ -141,77 +156,23 @@ def _value(controller: Controller, x: Float[Array, " nx"]) -> Float[Array, ""]:
     # About the set-point, where M is small, its terms do not cancel.
     setpoint = controller.system.setpoint
     slopes, offsets = cast((slopes, offsets + jnp.sum(slopes * setpoint, axis=1)), x.dtype)
-    normals, centre, setpoint = cast((controller._normals(), controller._centre, setpoint), x.dtype)
+    normals, centre, setpoint = cast(
+        (wall_normals(controller), controller.internal.centre, setpoint), x.dtype
+    )
     gauges = jnp.sum(normals * (x - centre), axis=1)
     outside = (gauges > 1 + tolerances.boundary(x.dtype)).any() & ~jnp.isnan(x).any()
     return jnp.where(outside, jnp.inf, largest(jnp.sum(slopes * (x - setpoint), axis=1) + offsets))
 
 
-def inner_point(
-    x: Float[Numeric, "v nx"],
-    H: Float[Numeric, "walls nx"],
-    h: Float[Numeric, " walls"],
-    setpoint: Numeric,
-) -> Float[Numeric, " nx"]:
-    """The set-point, or the mean of the vertices x if it is on a wall of their domain H x <= h."""
-    xp = namespace(x, H, h)
-    mean = x.mean(0)
-    return xp.where(walls_through(setpoint, H, h, mean).any(), mean, setpoint)
-
-
-def make_controller(
-    system: System,
-    cost: Cost,
-    template: Template,
-    contraction: Any,
-    solution: tuple[Numeric, Numeric, Numeric],
-    ok: Any = True,
-) -> Controller:
-    """A controller, not yet verified or indexed, from (z, vertices, vertex inputs)."""
-    z, vertices, inputs = solution
-    xp = namespace(solution)
-    walls = template.walls
-    centre = inner_point(vertices[:, :-1], template.F[:walls, :-1], z[:walls], system.setpoint)
-    return assemble(
-        Controller,
-        system=system,
-        cost=cost,
-        template=template,
-        z=z,
-        contraction=xp.asarray(contraction, float),
-        vertices=vertices,
-        vertex_inputs=inputs,
-        ok=xp.asarray(ok),
-        _centre=centre,
-        _charts=Charts(vertices[:, :-1] - centre, template._simplices),
-        _index=None,
-        _backstop=None,
-    )
-
-
-def successor_bounds(controller: Controller) -> Float[np.ndarray, " f"]:
-    """The normalised z, with the walls contracted by λ."""
-    F, z, walls = controller._epigraph()[:3]
-    core = resting_set(controller.system, controller.cost)[0] + controller.system.setpoint
-    return np.r_[shrunk_bounds(F[:walls, :-1], z[:walls], controller.contraction, core), z[walls:]]
-
-
-def index_of(controller: Controller, **size: int) -> Index:
-    points = controller.vertices[:, :-1] - controller._centre
-    simplices = controller.template._simplices
-    return build_index(points, simplices, controller._charts, controller._normals(), **size)
-
-
-def backstop_of(controller: Controller) -> Backstop | None:
-    walls = controller.template.walls
-    H = controller.template.F[:walls, :-1]
-    h = controller.z[:walls]
-    return find_backstop(controller.system, H, h, controller.vertices[:, :-1])
-
-
-def indexed(controller: Controller) -> Controller:
-    """The controller with the tables that only the host can build."""
-    return replace(controller, _index=index_of(controller), _backstop=backstop_of(controller))
+def successor_bounds(controller: Controller) -> Float[Numeric, " f"]:
+    """The normalised z, with the walls contracted by λ towards the set-point or the target."""
+    epigraph = epigraph_of(controller)
+    H, h = epigraph.domain
+    inner = H @ controller.system.setpoint
+    if (target := target_of(controller.cost)) is not None:
+        inner = inner + (H @ target.vertices.T).max(1)
+    walls = controller.contraction * h + (1 - controller.contraction) * inner
+    return namespace(controller).concatenate([walls, epigraph.z[epigraph.walls :]])
 
 
 def host_controller(controller: Controller) -> Controller:
@@ -221,4 +182,5 @@ def host_controller(controller: Controller) -> Controller:
         raise ValueError("controller is traced, but this runs on the host; call it outside jit.")
     if np.ndim(controller.ok):
         raise ValueError("controller is a batch; pick one by jax.tree.map(lambda a: a[k], batch).")
-    return to_host(controller)
+    controller = with_fresh_polytopes(to_host(controller))
+    return replace(controller, cost=checked_cost(controller.cost, controller.system))

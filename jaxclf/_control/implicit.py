@@ -1,6 +1,6 @@
 """The implicit feedback: minimise the stage cost plus the worst next value of M."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +9,13 @@ from jaxtyping import Array, Float
 
 from .._base.arrays import Numeric
 from .._base.record import Record, cast, freeze
-from .._problem.scaling import natural_units
-from .._problem.system import limited
+from .._problem.scaling import input_sizes
+from .._problem.system import limited, models_of
 from .._problem.uncertainty import margins
-from .controller import Controller, as_state, host_controller, successor_bounds
+from .controller import Controller, as_state, epigraph_of, host_controller, successor_bounds
+
+# Each cut shrinks the volume by about exp(-1 / (2 nu + 2)), so this gives five digits an input.
+_CUTS = 25
 
 
 class ImplicitFeedback(Record):
@@ -24,65 +27,74 @@ class ImplicitFeedback(Record):
     """
 
     controller: Controller
-    # Row j is rows_j x⁺ + shifts_j: at most 0 on a wall, and a piece of M otherwise.
-    _rows: Float[Numeric, "f nx"]
-    _shifts: Float[Numeric, "models f"]
+    # The radius, in each input, of the first ellipsoid.
     _reach: Float[Numeric, " nu"]
 
     def __init__(self, controller: Controller) -> None:
         self.controller = controller = host_controller(controller)
-        system = controller.system
-        G = controller._epigraph().F[:, :-1]
-        self._rows = freeze(G)
-        self._shifts = freeze(margins(system, G) - successor_bounds(controller))
-        size = np.abs(controller.vertices[:, :-1] - system.setpoint).max(0)
-        self._reach = freeze(natural_units(system, size).input)
+        size = np.abs(controller.vertices[:, :-1] - controller.system.setpoint).max(0)
+        self._reach = freeze(input_sizes(controller.system, size) * controller.system.nu**0.5)
 
     def __call__(self, x: Float[Any, " nx"]) -> Float[Array, " nu"]:
         """The input at one state."""
-        return _minimiser(self, as_state(x, self.controller.system.nx))
+        return _minimiser(self.controller, self._reach, as_state(x, self.controller.system.nx))
 
     def __repr__(self) -> str:
         return f"ImplicitFeedback({self.controller!r})"
 
 
+class _Search(NamedTuple):
+    """An ellipsoid that holds the minimiser, and the best admissible input so far."""
+
+    centre: Float[Array, " nu"]
+    axes: Float[Array, "nu nu"]
+    best: Float[Array, " nu"]
+    record: Float[Array, ""]
+
+
 @jax.jit
-def _minimiser(policy: ImplicitFeedback, x: Float[Array, " nx"]) -> Float[Array, " nu"]:
-    explicit = policy.controller(x)
-    policy, x, start = jax.lax.stop_gradient((cast(policy, x.dtype), x, explicit))
-    system = policy.controller.system
-    walls = policy.controller.template.walls
-    nu = len(start)
-    free = system._As @ x @ policy._rows.T + policy._shifts
-    steering = policy._rows @ system._Bs
+def _minimiser(
+    controller: Controller, reach: Float[Array, " nu"], x: Float[Array, " nx"]
+) -> Float[Array, " nu"]:
+    explicit = controller(x)
+    controller, reach = jax.lax.stop_gradient(cast((controller, reach), x.dtype))
+    x, start = jax.lax.stop_gradient((x, explicit))
+    system = controller.system
+    models = models_of(system)
+    walls = controller.template.walls
+    # Row j is at most 0 on a wall, and a piece of M at the successor otherwise.
+    G = epigraph_of(controller).F[:, :-1]
+    free = models.A @ x @ G.T + margins(system, G) - successor_bounds(controller)
+    steering = G @ models.B
 
     def breach(u: Array) -> Array:
-        limits = limited(system, x, u)
-        del limits["state_set"]
-        excesses = [region.excess(point) for region, point in limits.values()]
+        limits = [limit for limit in limited(system, x, u) if limit.name != "state_set"]
+        excesses = [limit.region.excess(limit.points) for limit in limits]
         return jnp.max(jnp.array([jnp.max((free + steering @ u)[:, :walls]), *excesses]))
 
     def value(u: Array) -> Array:
-        stage = policy.controller.cost(x - system.setpoint, u - system.setpoint_input)
+        stage = controller.cost(x - system.setpoint, u - system.setpoint_input)
         return stage + jnp.max((free + steering @ u)[:, walls:])
 
+    nu = system.nu
     along = nu / (nu + 1)
     across = nu / max(nu**2 - 1, 1) ** 0.5
 
-    def cut(_: int, search: tuple[Array, ...]) -> tuple[Array, ...]:
-        centre, axes, best, record = search
-        excess, away = jax.value_and_grad(breach)(centre)
-        level, uphill = jax.value_and_grad(value)(centre)
-        better = (excess <= 0) & (level < record)
-        best = jnp.where(better, centre, best)
-        record = jnp.where(better, level, record)
-        normal = axes.T @ jnp.nan_to_num(jnp.where(excess > 0, away, uphill))
+    def cut(_: int, search: _Search) -> _Search:
+        excess, away = jax.value_and_grad(breach)(search.centre)
+        level, uphill = jax.value_and_grad(value)(search.centre)
+        better = (excess <= 0) & (level < search.record)
+        normal = search.axes.T @ jnp.nan_to_num(jnp.where(excess > 0, away, uphill))
         length = jnp.linalg.norm(normal)
         normal = normal / jnp.where(length > 0, length, 1)
-        step = axes @ normal
-        axes = across * axes + (along - across) * jnp.outer(step, normal)
-        return centre - step / (nu + 1), axes, best, record
+        step = search.axes @ normal
+        return _Search(
+            centre=search.centre - step / (nu + 1),
+            axes=across * search.axes + (along - across) * jnp.outer(step, normal),
+            best=jnp.where(better, search.centre, search.best),
+            record=jnp.where(better, level, search.record),
+        )
 
-    search = system.setpoint_input, jnp.diag(policy._reach) * nu**0.5, start, value(start)
-    best = jax.lax.fori_loop(0, 25 * nu * (nu + 1), cut, search)[2]
-    return best + (explicit - start)
+    first = _Search(system.setpoint_input, jnp.diag(reach), start, value(start))
+    last = jax.lax.fori_loop(0, _CUTS * nu * (nu + 1), cut, first)
+    return last.best + (explicit - start)

@@ -4,16 +4,24 @@ The grid is polar: a direction on the surface of a cube, and a radius. Many regi
 origin, and a Cartesian cell there would have to list them all.
 """
 
+from typing import NamedTuple
+
 import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int
 
 from .._base.arrays import Numeric, blocks
 from .._base.record import Record
+from .._geometry import tolerances
+from .._geometry.hull import LAST_DIGIT
 from .interpolation import Charts
 
 # Cells overlap by more than float32 can err, so rounding never loses a candidate.
 _OVERLAP = 2e-5
+# A simplex's box is widened by more than its corners are rounded.
+_BOX_SLACK = 1e-12
+# The grid is refined until it has so many cells for each simplex, or so many entries in its lists.
+_CELLS_A_SIMPLEX = 256
 _MAX_PAIRS = 400_000
 
 
@@ -31,10 +39,14 @@ class Index(Record):
     shape: tuple[int, ...] = eqx.field(static=True)
 
 
-def _patches(
-    face: np.ndarray, steps: np.ndarray, shape: np.ndarray
-) -> tuple[Float[np.ndarray, "k nx"], Float[np.ndarray, "k nx"]]:
-    """The centres and half-widths of patches on the cube."""
+class _Patches(NamedTuple):
+    """Patches on the surface of the cube."""
+
+    centres: Float[np.ndarray, "k nx"]
+    half_widths: Float[np.ndarray, "k nx"]
+
+
+def _patches(face: np.ndarray, steps: np.ndarray, shape: np.ndarray) -> _Patches:
     axis = face // 2
     sign = 1.0 - 2 * (face % 2)
     along = [(2 * steps[:, k] + 1) / count - 1 for k, count in enumerate(shape)]
@@ -44,7 +56,7 @@ def _patches(
         columns = (np.where(axis > k, padded[k + 1], padded[k]) for k in range(len(shape) + 1))
         return np.array([np.where(axis == k, on_axis, part) for k, part in enumerate(columns)]).T
 
-    return placed(along, sign), placed(list(1 / shape), 0.0) + _OVERLAP
+    return _Patches(placed(along, sign), placed(list(1 / shape), 0.0) + _OVERLAP)
 
 
 def _may_meet(
@@ -63,7 +75,7 @@ def _may_meet(
         return np.maximum(slope * far, slope * near)
 
     # Away from the origin a cell must have the direction, not just the point, of a simplex.
-    inside = (most(rise) + own[:, -1] >= 0) & ((rise >= 0) | (own[:, -1] > 1e-9))
+    inside = (most(rise) + own[:, -1] >= 0) & ((rise >= 0) | (own[:, -1] > tolerances.INCIDENCE))
     overlaps = (most(centres + widths) >= low) & (most(widths - centres) >= -high)
     return inside.all(0) & overlaps.all(0)
 
@@ -96,6 +108,24 @@ def _wall_lists(normals: Float[np.ndarray, "walls nx"], shape: np.ndarray) -> np
     return _padded(patches, walls, len(grid))
 
 
+class _Lists(NamedTuple):
+    of_cells: Int[np.ndarray, " cells"]
+    simplices: Int[np.ndarray, "longest lists"]
+
+
+def _shared_lists(pairs: np.ndarray, grid: np.ndarray) -> _Lists:
+    """Cells with the same candidates share a list. A sum of random marks tells the lists apart."""
+    simplex = pairs[:, 0]
+    cells = pairs[:, 1:] @ (grid.prod() // grid.cumprod())
+    largest_mark = np.iinfo(np.int64).max
+    marks = np.random.default_rng(0).integers(largest_mark, size=simplex.max() + 1, dtype=np.uint64)
+    sums = np.zeros(grid.prod(), np.uint64)
+    np.add.at(sums, cells, marks[simplex])
+    _, first, lists = np.unique(sums, return_index=True, return_inverse=True)
+    kept = np.isin(cells, first)
+    return _Lists(lists.astype(np.int32), _padded(lists[cells[kept]], simplex[kept], len(first)))
+
+
 def build_index(
     points: Float[np.ndarray, "v nx"],
     simplices: Int[np.ndarray, "s n"],
@@ -116,9 +146,9 @@ def build_index(
     maps = np.moveaxis(charts.maps, -1, 0)
     others = np.concatenate([maps @ back, -maps @ charts.origins.T[..., None]], axis=2)
     sides = np.concatenate([np.eye(nx + 1)[-1] - others.sum(1, keepdims=True), others], axis=1)
-    boxes = np.stack([corners.min(1) - 1e-12, corners.max(1) + 1e-12])
+    boxes = np.stack([corners.min(1) - _BOX_SLACK, corners.max(1) + _BOX_SLACK])
     solid = np.flatnonzero(np.isfinite(charts.sensitivity))
-    sides[solid, :, -1] += 1e-15 * charts.sensitivity[solid, None]
+    sides[solid, :, -1] += LAST_DIGIT * charts.sensitivity[solid, None]
     pairs = np.zeros((2 * nx * len(solid), nx + 2), np.int32)
     pairs[:, 0] = np.repeat(solid, 2 * nx)
     pairs[:, 1] = np.tile(np.arange(2 * nx), len(solid))
@@ -126,27 +156,15 @@ def build_index(
     sides = np.moveaxis(sides, 0, -1).copy()
     boxes = boxes.mT.copy()
     while True:
-        parts = blocks(len(pairs), 4 * (nx + 1) ** 2)
+        parts = blocks(len(pairs), (2 * nx + 2) ** 2)
         pairs = pairs[np.concatenate([_may_meet(sides, boxes, pairs[p], shape) for p in parts])]
-        if 4 * nx * shape.prod() > min(max_cells, 256 * len(solid)) or len(pairs) > _MAX_PAIRS:
+        cells = 2 * nx * shape.prod()
+        if 2 * cells > min(max_cells, _CELLS_A_SIMPLEX * len(solid)) or len(pairs) > _MAX_PAIRS:
             break
         axis = int(np.argmin(shape))
         shape[axis] *= 2
         pairs = np.repeat(pairs, 2, axis=0)
         pairs[:, 2 + axis] = 2 * pairs[:, 2 + axis] + np.arange(len(pairs)) % 2
-    grid = np.r_[2 * nx, shape]
-    cells = pairs[:, 1:] @ (grid.prod() // grid.cumprod())
-    count = grid.prod()
-    # Cells with the same candidates share a list. A sum of random marks tells the lists apart.
-    marks = np.random.default_rng(0).integers(2**63, size=len(simplices), dtype=np.uint64)
-    sums = np.zeros(count, np.uint64)
-    np.add.at(sums, cells, marks[pairs[:, 0]])
-    _, first, lists = np.unique(sums, return_index=True, return_inverse=True)
-    kept = np.isin(cells, first)
-    return Index(
-        rounding,
-        lists.astype(np.int32),
-        _padded(lists[cells[kept]], pairs[kept, 0], len(first)),
-        _wall_lists(normals @ back, shape[:-1]),
-        tuple(shape.tolist()),
-    )
+    lists = _shared_lists(pairs, np.r_[2 * nx, shape])
+    walls = _wall_lists(normals @ back, shape[:-1])
+    return Index(rounding, lists.of_cells, lists.simplices, walls, tuple(shape.tolist()))

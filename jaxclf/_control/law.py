@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,19 @@ from .interpolation import Charts, take
 _UNROLLED = 16
 
 
+class Action(NamedTuple):
+    input: Float[Array, " nu"]
+    # At most 1 in the domain.
+    gauge: Float[Array, ""]
+
+
+class _Ray(NamedTuple):
+    """A state's place in the index."""
+
+    direction: Int[Array, ""]
+    radius: Float[Array, ""]
+
+
 class Law(Record):
     """The tables of an explicit feedback, as JAX arrays of one precision."""
 
@@ -29,8 +43,7 @@ class Law(Record):
     index: Index | None
     backstop: Backstop | None
 
-    def __call__(self, x: Float[Array, " nx"]) -> tuple[Float[Array, " nu"], Float[Array, ""]]:
-        """The input, and the gauge of x: at most 1 in the domain."""
+    def __call__(self, x: Float[Array, " nx"]) -> Action:
         limit = float(jnp.finfo(x.dtype).max) ** 0.5
         x = jnp.clip(x, -limit, limit)
         if self.backstop is None:
@@ -40,44 +53,43 @@ class Law(Record):
         beyond = largest(jnp.sum(stop.normals * offset, axis=1))
         weight = jnp.where(beyond > 0, jnp.minimum(beyond, MOST_WEIGHT), 0)
         inner = (offset - weight * (stop.state - stop.setpoint)) / (1 - weight)
-        u, _ = self._interpolated(stop.setpoint + inner)
+        u = self._interpolated(stop.setpoint + inner).input
         parts = list(x - self.centre)
-        direction = _direction(self.index, parts)[0] if self.index else None
-        return u + weight * (stop.input - u), self._gauge(parts, direction)
+        ray = self.index and _ray(self.index, parts)
+        return Action(u + weight * (stop.input - u), self._gauge(parts, ray))
 
-    def _interpolated(self, x: Float[Array, " nx"]) -> tuple[Float[Array, " nu"], Float[Array, ""]]:
+    def _interpolated(self, x: Float[Array, " nx"]) -> Action:
         parts = list(x - self.centre)
-        direction, radius = _direction(self.index, parts) if self.index else (None, None)
-        gauge = self._gauge(parts, direction)
+        ray = self.index and _ray(self.index, parts)
+        gauge = self._gauge(parts, ray)
         # Outside, the input is that of the boundary point on the way to the centre.
         shrink = 1 / jnp.where(gauge > 1, gauge, 1.0)
         parts = [part * shrink for part in parts]
-        simplex = self._simplex(jax.lax.stop_gradient(parts), direction, radius, shrink)
+        simplex = self._simplex(jax.lax.stop_gradient(parts), ray, shrink)
         simplex = _computed_once(simplex, gauge)
         weights = [_non_negative(weight) for weight in self.charts.coordinates(parts, simplex)]
         inputs = [dot([take(row, simplex) for row in rows], weights) for rows in self.corner_inputs]
-        return jnp.stack(inputs) / sum(weights), gauge
+        return Action(jnp.stack(inputs) / sum(weights), gauge)
 
-    def _gauge(self, x: Sequence[Array], direction: Array | None) -> Float[Array, ""]:
+    def _gauge(self, x: Sequence[Array], ray: _Ray | None) -> Float[Array, ""]:
         def reach(wall: Array | None) -> Array:
             return dot([take(row, wall) for row in self.normals], x)
 
         if self.normals.shape[1] <= _UNROLLED:
             return functools.reduce(jnp.maximum, (dot(list(wall), x) for wall in self.normals.T))
-        if self.index is None:
+        if self.index is None or ray is None:
             return largest(reach(None))
         if len(self.index.walls) > _UNROLLED:
-            return largest(reach(take(self.index.walls.T, direction)))
+            return largest(reach(take(self.index.walls.T, ray.direction)))
         return functools.reduce(
-            jnp.maximum, (reach(take(row, direction)) for row in self.index.walls)
+            jnp.maximum, (reach(take(row, ray.direction)) for row in self.index.walls)
         )
 
-    def _simplex(
-        self, x: Sequence[Array], direction: Array | None, radius: Array | None, shrink: Array
-    ) -> Int[Array, ""]:
+    def _simplex(self, x: Sequence[Array], ray: _Ray | None, shrink: Array) -> Int[Array, ""]:
         score = functools.partial(jax.lax.stop_gradient(self.charts).score, x)
-        if self.index is None or direction is None or radius is None:
+        if self.index is None or ray is None:
             return score(None).argmax()
+        direction, radius = ray
         levels = self.index.shape[-1]
         level = _step(jnp.sqrt(radius * jax.lax.stop_gradient(shrink)), levels)
         # XLA would compute the cell inside the look-up, where it cannot vectorise: a quarter of a
@@ -102,7 +114,7 @@ def _step(share: Array, count: int) -> Int[Array, ""]:
     return jnp.minimum(jnp.where(share > 0, share * count, 0), count - 1).astype(jnp.int32)
 
 
-def _direction(index: Index, x: Sequence[Array]) -> tuple[Int[Array, ""], Float[Array, ""]]:
+def _ray(index: Index, x: Sequence[Array]) -> _Ray:
     s = [dot(list(row), jax.lax.stop_gradient(x)) for row in jax.lax.stop_gradient(index.rounding)]
     axis = jnp.int32(0)
     peak = s[0]
@@ -116,7 +128,7 @@ def _direction(index: Index, x: Sequence[Array]) -> tuple[Int[Array, ""], Float[
     for k, count in enumerate(index.shape[:-1]):
         across = jnp.where(axis <= k, s[k + 1], s[k])
         direction = direction * count + _step(across / span + 0.5, count)
-    return direction, radius
+    return _Ray(direction, radius)
 
 
 def _best(table: Int[Array, "longest lists"], row: Array, score: Callable) -> Int[Array, ""]:
@@ -124,16 +136,14 @@ def _best(table: Int[Array, "longest lists"], row: Array, score: Callable) -> In
         candidates = take(table.T, row)
         return take(candidates, score(candidates).argmax())
 
-    def compare(leader: tuple[Array, Array], entries: Array) -> tuple[tuple[Array, Array], None]:
+    best = take(table[0], row)
+    record = score(best)
+    for entries in table[1:]:
         candidate = take(entries, row)
         value = score(candidate)
-        return (
-            jnp.where(value > leader[1], candidate, leader[0]),
-            jnp.maximum(value, leader[1]),
-        ), None
-
-    first = take(table[0], row)
-    return jax.lax.scan(compare, (first, score(first)), table[1:], unroll=True)[0][0]
+        best = jnp.where(value > record, candidate, best)
+        record = jnp.maximum(value, record)
+    return best
 
 
 @jax.custom_jvp

@@ -6,11 +6,11 @@ import numpy as np
 
 from .._control.controller import Controller
 from .._geometry.mesh import Mesh
-from .._geometry.transforms import polytope_in_units
-from .._geometry.triangulation import signed_volumes
-from .._problem.scaling import scale_problem
-from .optimal.guide import guide_for
-from .points import Points
+from .._geometry.triangulation import simplex_volumes, uniform_points
+from .optimal.condensed import Plan
+from .optimal.guide import planner_for
+from .optimal.planner import Planner
+from .points import vertex_points
 from .scope import Scope
 from .trajectories.audit import Auditor
 
@@ -32,33 +32,30 @@ class _Merits(NamedTuple):
     excess: float
 
 
-def _merits(controller: Controller, scope: Scope) -> _Merits:
-    problem = scale_problem(controller.system, controller.cost, scope.size)
-    units = problem.units
+def _merits(controller: Controller, scope: Scope, planner: Planner) -> _Merits:
     rng = np.random.default_rng(0)
-    vertices = (controller.vertices - units.vertex_origin) / units.vertex
-    inputs = (controller.vertex_inputs - units.setpoint_input) / units.input
-    points = Points(vertices[:, :-1], inputs, vertices[:, -1])
+    points = vertex_points(controller, scope.problem.units)
     mesh = Mesh(points.states, points.heights)
-    region = polytope_in_units(scope.region, units.state)
-
     corners = points.states[mesh.simplices]
-    volumes = np.abs(signed_volumes(corners))
-    drawn = corners[rng.choice(len(volumes), _VOLUME_SAMPLES, p=volumes / volumes.sum())]
-    weights = rng.dirichlet(np.ones(corners.shape[1]), _VOLUME_SAMPLES)
-    in_region = region.excess(np.einsum("kc,kcn->kn", weights, drawn)) <= 0
-    held = volumes.sum() * max(in_region.mean(), 1 / _VOLUME_SAMPLES)
+    states = uniform_points(corners, _VOLUME_SAMPLES, rng)
+    in_region = max(np.mean(scope.region.excess(states) <= 0), 1 / _VOLUME_SAMPLES)
 
-    auditor = Auditor(guide_for(problem).planner, region, mesh, points, rng)
-    regret = auditor.costly_states(scope.starts / units.state, _PLANS, 0).shortfall
-    excess = auditor.loose_states(_PLANS, 0).shortfall
-    return _Merits(held, regret, excess)
+    auditor = Auditor(planner, scope.region, mesh, points, rng)
+    regret = auditor.costly_states(scope.starts, _PLANS, 0).shortfall
+    # M is loosest where it is highest.
+    heights = mesh.interpolate(points.heights, mesh.locate(states))
+    highest = np.argsort(-heights)[:_PLANS]
+    plans = [planner.plan(state) for state in states[highest]]
+    optimal = np.array([plan.costs[0] if isinstance(plan, Plan) else np.nan for plan in plans])
+    excess = np.nan_to_num(heights[highest] - optimal).max() / (np.nan_to_num(optimal).max() or 1.0)
+    return _Merits(float(simplex_volumes(corners).sum() * in_region), regret, excess)
 
 
 def is_better(challenger: Controller, holder: Controller, scope: Scope) -> bool:
     """Whether it holds far more, or as much with an M as tight, once the regret is counted in."""
-    new = _merits(challenger, scope)
-    old = _merits(holder, scope)
+    planner = planner_for(scope.problem)
+    new = _merits(challenger, scope, planner)
+    old = _merits(holder, scope, planner)
     if new.volume > _FAR_MORE * old.volume:
         return True
     allowance = min(old.regret - new.regret, _MOST_ALLOWANCE)

@@ -4,16 +4,14 @@ import numpy as np
 from jaxtyping import Float
 
 from .._geometry.hull import convex_hull
-from .._geometry.polytope import Polytope
 from .._geometry.transforms import polytope_in_units
-from .._problem.costs import Cost
-from .._problem.scaling import scale_problem
-from .._problem.system import System
 from .optimal.condensed import Failure
-from .optimal.guide import guide_for
+from .optimal.guide import planner_for
 from .optimal.planner import Planner
 from .rays import draw_rays
+from .scope import Scope
 
+# Enough to tell a half from two thirds.
 _RAYS = 100
 # Each ray is searched up to this multiple of the domain, by this many halvings. Its first trial
 # is this near, since it mostly ends the search.
@@ -38,15 +36,13 @@ def _feasible_reach(planner: Planner, point: Float[np.ndarray, " nx"], exit: flo
     return float(low)
 
 
-def covered_share(
-    system: System, cost: Cost, contraction: float, region: Polytope, rim: Float[np.ndarray, "v nx"]
-) -> float:
-    """An estimate, along rays, for the domain with these vertices; all from the set-point."""
+def covered_share(scope: Scope, contraction: float, rim: Float[np.ndarray, "v nx"]) -> float:
+    """An estimate, along rays, for the domain with these vertices."""
     if not contraction:
         return 1.0
     size = np.abs(rim).max(0)
-    planner = guide_for(scale_problem(system, cost, size), contraction).planner
-    region = polytope_in_units(region, size)
+    planner = planner_for(scope.problem.zoomed(size), contraction)
+    region = polytope_in_units(scope.region, size)
     rim = rim / size
     hull = convex_hull(rim)
     rng = np.random.default_rng(0)

@@ -1,5 +1,6 @@
 """From a plant to a verified controller in one call."""
 
+import contextlib
 import warnings
 from typing import Any
 
@@ -8,21 +9,25 @@ from tqdm import tqdm
 from .._base.arguments import as_contraction
 from .._base.errors import DomainWarning, SynthesisError
 from .._base.progress import progress_bar
+from .._control.certification import own_controller
 from .._control.controller import Controller
 from .._geometry import tolerances
 from .._geometry.convex_set import ConvexSet
 from .._geometry.polytope import Polytope
 from .._problem.costs import Cost
-from .._problem.scaling import checked_problem
+from .._problem.problem import admit
 from .._problem.system import System
-from .._problem.uncertainty import is_additive
+from .._problem.uncertainty import is_certain
 from .._synthesis.synthesize import solve_program
 from .._templates.template import checked_facets
-from .bellman.refined import TooFewFacets, checked_scope, refine
+from .bellman.first_function import TooFewFacets
+from .bellman.refined import refine
 from .comparison import is_better
 from .coverage import covered_share
+from .points import vertex_points
+from .request import find_scope
 from .scope import Scope
-from .trajectories.controller import by_trajectories, own_controller, suits_trajectories
+from .trajectories.controller import by_trajectories, suits_trajectories
 
 # Up to this many facets the Bellman refinement is affordable, and may spend them better.
 _REFINABLE_FACETS = 12_000
@@ -32,52 +37,42 @@ _HOPELESS = 0.01
 _WORTH_A_WARNING = 0.5
 
 
-def _by_refinement(
-    system: System,
-    cost: Cost,
-    scope: Scope,
-    facets: int | None,
-    contraction: float,
-    domain: Polytope | None,
-    bar: tqdm,
-) -> Controller:
-    template, wide = refine(system, cost, scope, facets, contraction, domain, bar)
-    if wide or len(scope.starts):
-        return own_controller(system, cost, template, contraction)
-    try:
-        controller, share = solve_program(system, cost, template, contraction, None, False)
-    except SynthesisError:
-        controller = None
-        share = 0.0
-    if controller is None or share < tolerances.SHRINKAGE:
-        return own_controller(system, cost, template, contraction)
-    return controller
+def _by_refinement(scope: Scope, facets: int | None, contraction: float, bar: tqdm) -> Controller:
+    """The convex program's optimum on a refined template, or else that template's own point."""
+    refined = refine(scope, facets, contraction, bar)
+    # The program would blur the small scales of a wide M, and might let go of a start.
+    if not refined.wide and not len(scope.starts):
+        with contextlib.suppress(SynthesisError):
+            solved = solve_program(scope.problem, refined.template, contraction)
+            if solved.kept_share >= tolerances.SHRINKAGE:
+                return solved.controller
+    return own_controller(scope.problem, refined.template, contraction)
 
 
-def _best_controller(
-    system: System, cost: Cost, scope: Scope, facets: int | None, bar: tqdm
-) -> Controller:
+def _covered(controller: Controller, scope: Scope) -> float:
+    rim = vertex_points(controller, scope.problem.units).states
+    return covered_share(scope, float(controller.contraction), rim)
+
+
+def _best_controller(scope: Scope, facets: int | None, bar: tqdm) -> Controller:
     """From optimal trajectories, unless the Bellman refinement spends few facets better."""
-    grown = by_trajectories(system, cost, scope, facets, bar)
+    grown = by_trajectories(scope, facets, bar)
     if grown is None:
-        return _by_refinement(system, cost, scope, facets, 1.0, None, bar)
+        return _by_refinement(scope, facets, 1.0, bar)
     if grown.finished or (facets or 0) > _REFINABLE_FACETS:
         return grown.controller
-    if facets is None:
-        rim = grown.controller.vertices[:, :-1] - system.setpoint
-        if covered_share(system, cost, 1.0, scope.region, rim) >= _HOPELESS:
-            return grown.controller
+    if facets is None and _covered(grown.controller, scope) >= _HOPELESS:
+        return grown.controller
     try:
-        refined = _by_refinement(system, cost, scope, facets, 1.0, None, bar)
+        refined = _by_refinement(scope, facets, 1.0, bar)
         return grown.controller if is_better(grown.controller, refined, scope) else refined
     except (SynthesisError, TooFewFacets):
         return grown.controller
 
 
 def _small_domain(controller: Controller, share: float, resolvable: bool) -> str:
-    system = controller.system
     message = f"The domain holds about {100 * share:.2g} % of the region's feasible states"
-    if len(system.models) > 1 or is_additive(system):
+    if not is_certain(controller.system):
         message += (
             " for the mean model with no disturbance, of which the uncertainty rules out some"
         )
@@ -123,21 +118,16 @@ def design(
 
     A `DomainWarning` says so if the domain holds under half of the region's feasible states.
     """
-    system, cost = checked_problem(system, cost)
+    problem = admit(system, cost)
     facets = None if facets is None else checked_facets(facets)
     contraction = as_contraction(contraction)
-    scope, domain = checked_scope(system, cost, region, starts, domain)
+    scope = find_scope(problem, region, starts, domain)
     aim = scope.resolvable()
     with progress_bar("facets", facets, progress) as bar:
-        if domain is None and suits_trajectories(system, cost, contraction):
-            controller = _best_controller(system, cost, aim, facets, bar)
+        if suits_trajectories(aim, contraction):
+            controller = _best_controller(aim, facets, bar)
         else:
-            controller = _by_refinement(system, cost, aim, facets, contraction, domain, bar)
-    if domain is None:
-        rim = controller.vertices[:, :-1] - system.setpoint
-        share = covered_share(system, cost, contraction, scope.region, rim)
-        if share < _WORTH_A_WARNING:
-            warnings.warn(
-                _small_domain(controller, share, aim is scope), DomainWarning, stacklevel=2
-            )
+            controller = _by_refinement(aim, facets, contraction, bar)
+    if domain is None and (share := _covered(controller, scope)) < _WORTH_A_WARNING:
+        warnings.warn(_small_domain(controller, share, aim is scope), DomainWarning, stacklevel=2)
     return controller

@@ -5,6 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from .._control.controller import Controller, solution_of
+from .._problem.units import Units
+from .._templates.solution import scaled_solution
+
 
 class Points(NamedTuple):
     states: Float[np.ndarray, "p nx"]
@@ -17,3 +21,9 @@ class Points(NamedTuple):
 
 def joined(parts: list[Points]) -> Points:
     return Points(*(np.concatenate(column) for column in zip(*parts, strict=True)))
+
+
+def vertex_points(controller: Controller, units: Units) -> Points:
+    """A controller's vertices, in the inner units."""
+    found = scaled_solution(solution_of(controller), controller.template, units)
+    return Points(found.vertices[:, :-1], found.inputs, found.vertices[:, -1])

@@ -5,20 +5,33 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Float
 
+from .._base.arrays import namespace
 from .convex_set import ConvexSet, on_host
 from .hull import round_frame
 from .linear import bounding_box
 from .polytope import Polytope
 from .transforms import Combined, combine
 
+# Even directions are picked from so many times as many random ones.
+_POOL = 40
+# Each pass makes the set rounder in the directions' frame.
+_ROUNDING_PASSES = 3
+# So many vertices lose 0.3 % of a disc. A hull of v vertices has up to v^⌈n/2⌉ facets.
+_VERTICES_A_CIRCLE = 48
+_MOST_INNER_FACETS = 96**2
+_FEWEST_VERTICES = 32
+# Each vertex of a disturbance is a case to check, so its polytope is coarse.
+_OUTER_FACETS = 24
+
 
 def spread_directions(n: int, count: int) -> Float[np.ndarray, "directions n"]:
     """Unit vectors that cover the sphere evenly, the signed axes among them."""
     if n == 2:
-        angles = np.linspace(0, 2 * np.pi, 4 * max(count // 4, 1), endpoint=False)
-        return np.c_[np.cos(angles), np.sin(angles)].round(15)
+        # On a circle the even spacing is known.
+        angles = np.linspace(0, 2 * np.pi, 2 * n * max(count // (2 * n), 1), endpoint=False)
+        return np.c_[np.cos(angles), np.sin(angles)].round(np.finfo(float).precision)
     chosen = np.r_[np.eye(n), -np.eye(n)]
-    pool = np.random.default_rng(0).normal(size=(40 * count, n))
+    pool = np.random.default_rng(0).normal(size=(_POOL * count, n))
     pool /= np.linalg.norm(pool, axis=1, keepdims=True)
     closeness = (pool @ chosen.T).max(1)
     while n > 1 and len(chosen) < count:
@@ -31,7 +44,9 @@ def spread_directions(n: int, count: int) -> Float[np.ndarray, "directions n"]:
 def support_values(
     region: ConvexSet, directions: Float[np.ndarray, "m n"]
 ) -> Float[np.ndarray, " m"]:
-    return np.sum(on_host(region.support_point, directions) * directions, axis=-1)
+    if namespace(region, directions) is np:
+        return np.sum(on_host(region.support_point, directions) * directions, axis=-1)
+    return (region.support_point(directions) * directions).sum(-1)
 
 
 def extent(region: ConvexSet) -> Float[np.ndarray, " n"]:
@@ -63,7 +78,7 @@ def _fitted_directions(region: ConvexSet, count: int) -> Float[np.ndarray, "m n"
     size = extent(region)
     directions = even = spread_directions(n, count)
     directions = directions / np.where(size > 0, size, 1.0)
-    for _ in range(3):
+    for _ in range(_ROUNDING_PASSES):
         cloud = on_host(region.support_point, directions)
         frame = round_frame(cloud)
         if len(frame.flat):
@@ -76,12 +91,18 @@ def _combined(region: Combined, approximate: Callable[[ConvexSet], Polytope]) ->
     return approximate(combine([approximate(part) for part in region.parts], region.maps))
 
 
+def _inner_vertices(dimension: int) -> int:
+    """More for each dimension of the boundary, until the hull's facets would be too many."""
+    affordable = _MOST_INNER_FACETS ** (1 / ((dimension + 1) // 2))
+    return max(round(min(_VERTICES_A_CIRCLE * (dimension - 1), affordable)), _FEWEST_VERTICES)
+
+
 def inner_polytope(region: ConvexSet) -> Polytope:
     if isinstance(region, Polytope):
         return region
     if isinstance(region, Combined):
         return _combined(region, inner_polytope)
-    count = 48 if region.dimension == 2 else 96 if region.dimension < 5 else 32
+    count = _inner_vertices(region.dimension)
     return Polytope.from_vertices(on_host(region.support_point, _fitted_directions(region, count)))
 
 
@@ -90,5 +111,5 @@ def outer_polytope(region: ConvexSet) -> Polytope:
         return region
     if isinstance(region, Combined):
         return _combined(region, outer_polytope)
-    directions = _fitted_directions(region, 24)
+    directions = _fitted_directions(region, _OUTER_FACETS)
     return Polytope(directions, support_values(region, directions))

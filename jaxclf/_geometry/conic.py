@@ -4,10 +4,11 @@ import warnings
 from typing import Any
 
 from . import tolerances
+from .outcome import Outcome
 
 
-def solve_conic(problem: Any, accuracy: float = tolerances.CONIC, **settings: Any) -> bool:
-    """Solve a cvxpy problem, and say whether there is an answer. Callers check its quality."""
+def solve_conic(problem: Any, accuracy: float = tolerances.CONIC, **settings: Any) -> Outcome:
+    """Solve a cvxpy problem. Callers check the quality of an answer."""
     import cvxpy as cp
 
     settings |= {"tol_gap_abs": accuracy, "tol_gap_rel": accuracy, "tol_feas": accuracy}
@@ -18,5 +19,11 @@ def solve_conic(problem: Any, accuracy: float = tolerances.CONIC, **settings: An
         try:
             problem.solve(solver=cp.CLARABEL, **settings)
         except cp.SolverError:
-            return False
-    return problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
+            return Outcome.STALLED
+    outcomes = {
+        cp.OPTIMAL: Outcome.SOLVED,
+        cp.OPTIMAL_INACCURATE: Outcome.SOLVED,
+        cp.INFEASIBLE: Outcome.INFEASIBLE,
+        cp.UNBOUNDED: Outcome.UNBOUNDED,
+    }
+    return outcomes.get(problem.status, Outcome.STALLED)

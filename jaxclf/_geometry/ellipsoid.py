@@ -7,7 +7,6 @@ from jaxtyping import Float
 
 from .._base.arguments import as_vector, as_weight
 from .._base.arrays import Numeric, namespace
-from .._base.record import freeze
 from .convex_set import ConvexSet
 
 
@@ -21,21 +20,21 @@ class Ellipsoid(ConvexSet):
 
     P: Float[Numeric, "n n"]
     center: Float[Numeric, " n"]
-    # P = root rootᵀ, and the set is center + (unit ball) @ axes.
-    _root: Float[Numeric, "n n"]
-    _axes: Float[Numeric, "n n"]
 
     def __init__(self, P: Any, center: Any = None) -> None:
         self.P = as_weight(P, "P")
         n = len(self.P)
         self.center = as_vector(np.zeros(n) if center is None else center, "center", n)
         try:
-            self._root = freeze(np.linalg.cholesky(self.P))
+            self._root()
         except np.linalg.LinAlgError:
             raise ValueError(
                 "P is singular, so the ellipsoid is unbounded; pass a positive definite P."
             ) from None
-        self._axes = freeze(np.linalg.inv(self._root))
+
+    def _root(self) -> Float[Numeric, "n n"]:
+        """P = root rootᵀ."""
+        return namespace(self).linalg.cholesky(self.P)
 
     @property
     def dimension(self) -> int:
@@ -43,17 +42,19 @@ class Ellipsoid(ConvexSet):
         return len(self.P)
 
     def excess(self, x: Float[Numeric, "... n"]) -> Float[Numeric, "..."]:
-        return _length((x - self.center) @ self._root) - 1
+        return _length((x - self.center) @ self._root()) - 1
 
     def support_point(self, direction: Float[Numeric, "... n"]) -> Float[Numeric, "... n"]:
-        turned = direction @ self._axes.T
-        return self.center + (turned / _length(turned)[..., None]) @ self._axes
+        # The set is center + (unit ball) @ axes.
+        axes = namespace(self).linalg.inv(self._root())
+        turned = direction @ axes.T
+        return self.center + (turned / _length(turned)[..., None]) @ axes
 
     def constraints(self, x: Any) -> list[Any]:
         import cvxpy as cp
 
         offsets = x - np.broadcast_to(self.center, x.shape)
-        return [cp.norm(offsets @ self._root, 2, axis=x.ndim - 1) <= 1]
+        return [cp.norm(offsets @ self._root(), 2, axis=x.ndim - 1) <= 1]
 
     def __repr__(self) -> str:
         return f"Ellipsoid(dimension={self.dimension})"

@@ -1,76 +1,103 @@
 """From inequalities to vertices and back, for sets that may be flat, empty or unbounded."""
 
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Float, Int
 from scipy.linalg import null_space
 
 from . import exact, tolerances
-from .hull import GeometryError, convex_hull, distinct, round_frame, support
+from .hull import (
+    LAST_DIGIT,
+    GeometryError,
+    convex_hull,
+    coordinate_sizes,
+    distinct,
+    round_frame,
+    support,
+)
 from .linear import bounding_box, minimize_linear, unit_rows
+
+# A set has an interior if a ball of this radius fits: above what the linear program can err by.
+_SOLID = 10 * tolerances.FLAT
+# Vertices that break a row by more than this are wrong, and not just rounded.
+_WRONG = 10 * tolerances.INCIDENCE
+# A width below this share of the set's size is not magnified, as that would magnify rounding.
+_NARROWEST = 1e-4
+
+
+class Corners(NamedTuple):
+    """A set's vertices: no rows if it is empty, and None if it is unbounded."""
+
+    vertices: Float[np.ndarray, "v n"] | None
+    # The rows that are not redundant, where the enumeration finds them.
+    needed: Int[np.ndarray, " needed"] | None = None
+
+
+class Facets(NamedTuple):
+    H: Float[np.ndarray, "m n"]
+    h: Float[np.ndarray, " m"]
+    vertices: Float[np.ndarray, "v n"]
 
 
 def vertices_around(
     H: Float[np.ndarray, "m n"], h: Float[np.ndarray, " m"], inside: Float[np.ndarray, " n"]
-) -> tuple[Float[np.ndarray, "v n"], Int[np.ndarray, " needed"]]:
-    """The vertices and the irredundant rows of a bounded set with a known interior point."""
+) -> Corners:
+    """For a bounded set with a known interior point.
+
+    This is the dual hull that SciPy's HalfspaceIntersection takes, but validated and retried.
+    """
     dual = convex_hull(H / (h - H @ inside)[:, None])
     if dual.offsets.min() <= 0:
         raise GeometryError("A set that must be bounded is not; add the missing bound.")
     offsets = dual.normals / dual.offsets[:, None]
     labels = distinct(offsets / np.abs(offsets).max(0), tolerances.FLAT)
-    return inside + offsets[np.unique(labels, return_index=True)[1]], dual.vertices
+    _, first = np.unique(labels, return_index=True)
+    return Corners(inside + offsets[first], dual.vertices)
 
 
-def _bounded_vertices(
-    H: Float[np.ndarray, "m n"], h: Float[np.ndarray, " m"]
-) -> tuple[Float[np.ndarray, "v n"], Int[np.ndarray, " needed"] | None]:
-    """The vertices of a non-empty set of size about 1. Flat sets have no list of rows."""
+def _bounded_corners(H: Float[np.ndarray, "m n"], h: Float[np.ndarray, " m"]) -> Corners:
+    """For a non-empty set of size about 1."""
     n = H.shape[1]
     # The largest ball inside. If it has no radius, the rows that hold it are equalities.
     ball = minimize_linear(-np.eye(n + 1)[-1], np.c_[H, np.ones(len(H))], h)
-    centre = ball.x[:n]
-    if ball.x[n] > 10 * tolerances.FLAT:
+    if not ball.solved:
+        raise GeometryError("The inequalities are too ill-conditioned to find a point inside.")
+    centre = ball.point[:n]
+    if ball.point[n] > _SOLID:
         return vertices_around(H, h, centre)
-    free = null_space(H[ball.ineqlin.marginals < -1e-9], rcond=1e-9)
+    free = null_space(H[ball.duals > tolerances.INCIDENCE], rcond=tolerances.INCIDENCE)
     if not free.shape[1]:
-        return centre[None], None
+        return Corners(centre[None])
     live = np.linalg.norm(H @ free, axis=1) > tolerances.INCIDENCE
-    local, _ = _bounded_vertices(*unit_rows(H[live] @ free, (h - H @ centre)[live]))
-    return centre + local @ free.T, None
+    local = _bounded_corners(*unit_rows(H[live] @ free, (h - H @ centre)[live]))
+    return Corners(centre + local.vertices @ free.T)
 
 
-def enumerate_vertices(
-    H: Float[np.ndarray, "m n"], h: Float[np.ndarray, " m"]
-) -> tuple[Float[np.ndarray, "v n"] | None, Int[np.ndarray, " needed"] | None]:
-    """The vertices (none if empty, None if unbounded) and, if known, the irredundant rows."""
+def enumerate_vertices(H: Float[np.ndarray, "m n"], h: Float[np.ndarray, " m"]) -> Corners:
     box = bounding_box(H, h)
     if box is None:
-        return np.empty((0, H.shape[1])), None
+        return Corners(np.empty((0, H.shape[1])))
     if np.isinf(box).any():
-        return None, None
+        return Corners(None)
     centre = box.mean(0)
-    width = box[1] - box[0]
-    size = np.abs(box).max(0)
-    size = np.where(size > 1e-15 * size.max(), size, size.max() or 1.0)
-    # Magnifying a width that is nearly rounding would magnify the rounding.
-    scale = np.maximum(width, 1e-4 * size)
-    local_H, local_h = unit_rows(H * scale, h - H @ centre)
+    scale = np.maximum(box[1] - box[0], _NARROWEST * coordinate_sizes(box))
+    rows = unit_rows(H * scale, h - H @ centre)
     try:
-        local, needed = _bounded_vertices(local_H, local_h)
-        if (support(local, local_H) - local_h).max() > 10 * tolerances.INCIDENCE:
+        local, needed = _bounded_corners(*rows)
+        assert local is not None
+        if (support(local, rows.H) - rows.h).max() > _WRONG:
             raise GeometryError(f"The inequalities are too ill-conditioned; {exact.INSTALL}.")
     except GeometryError:
         if not exact.available():
             raise
-        return exact.vertices(H, h), None
+        return Corners(exact.vertices(H, h))
     vertices = centre + local * scale
-    return np.where(np.abs(vertices) < 1e-15 * scale, 0.0, vertices), needed
+    return Corners(np.where(np.abs(vertices) < LAST_DIGIT * scale, 0.0, vertices), needed)
 
 
-def enumerate_facets(
-    points: Float[np.ndarray, "p n"],
-) -> tuple[Float[np.ndarray, "m n"], Float[np.ndarray, " m"], Float[np.ndarray, "v n"]]:
-    """(H, h, vertices) of the points' hull. A flat direction gives two opposite rows."""
+def enumerate_facets(points: Float[np.ndarray, "p n"]) -> Facets:
+    """The points' hull. A flat direction gives two opposite rows."""
     frame = round_frame(points)
     H = np.r_[frame.flat, -frame.flat]
     vertices = points[:1]
@@ -79,4 +106,4 @@ def enumerate_facets(
         H = np.r_[hull.normals @ frame.inverse, H]
         vertices = points[hull.vertices]
     H = H / np.linalg.norm(H, axis=1, keepdims=True)
-    return H, support(vertices, H), vertices
+    return Facets(H, support(vertices, H), vertices)

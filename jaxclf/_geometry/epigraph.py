@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._base.arrays import Numeric
+from .._base.arrays import Numeric, namespace
 from .hull import GeometryError, convex_hull, support
-from .triangulation import group, pulling_triangulation
+from .linear import Halfspaces
+from .triangulation import Cells, group, pulling_triangulation
 
 # Steep facets magnify errors at the top, so the pivot lies this far above the geometric middle.
 _ABOVE_MIDDLE = 300.0
@@ -17,6 +18,8 @@ _ORDINARY_SPAN = 1e5
 _MERGEABLE_SPAN = 1e8
 # A facet that leans, over the whole height, less than this share of its distance is a wall.
 _UPRIGHT = 6e-8
+# Slopes that agree to so many digits keep their order, whatever the rounding.
+_TIE_DIGITS = 9
 
 
 class Epigraph(NamedTuple):
@@ -29,31 +32,53 @@ class Epigraph(NamedTuple):
     # The pairs (vertex, facet through it).
     incidence: Int[np.ndarray, "pairs 2"]
 
-    def triangulate(self) -> tuple[Int[np.ndarray, "s n"], Int[np.ndarray, " s"]]:
+    @property
+    def states(self) -> Float[np.ndarray, "v nx"]:
+        return self.vertices[:, :-1]
+
+    @property
+    def heights(self) -> Float[np.ndarray, " v"]:
+        return self.vertices[:, -1]
+
+    @property
+    def domain(self) -> Halfspaces:
+        return Halfspaces(self.F[: self.walls, :-1], self.z[: self.walls])
+
+    def heights_at(self, x: Float[np.ndarray, "k nx"]) -> Float[np.ndarray, " k"]:
+        """The maximum of the affine pieces, walls ignored."""
+        pieces = affine_pieces(self.F, self.z, self.walls)
+        return support(np.column_stack(pieces), np.c_[x, np.ones(len(x))])
+
+    def pieces_at(self, x: Float[np.ndarray, "k nx"]) -> Float[np.ndarray, "k pieces"]:
+        """The value of every affine piece."""
+        pieces = affine_pieces(self.F, self.z, self.walls)
+        return x @ pieces.slopes.T + pieces.offsets
+
+    def triangulate(self) -> Cells:
         """Simplices that tile the domain, and the facet above each."""
         facets = group(self.incidence[:, 1], self.incidence[:, 0], len(self.F))
         return pulling_triangulation(facets, range(self.walls, len(self.F)), self.F.shape[1] - 1)
 
 
-def affine_pieces(
-    F: Float[Numeric, "f n"], z: Float[Numeric, " f"], walls: int
-) -> tuple[Float[Numeric, "pieces nx"], Float[Numeric, " pieces"]]:
+class Pieces(NamedTuple):
+    slopes: Float[Numeric, "pieces nx"]
+    offsets: Float[Numeric, " pieces"]
+
+
+class LowerHull(NamedTuple):
+    epigraph: Epigraph
+    # Which of the given points are its vertices.
+    kept: Int[np.ndarray, " v"]
+
+
+def affine_pieces(F: Float[Numeric, "f n"], z: Float[Numeric, " f"], walls: int) -> Pieces:
     """The slopes and offsets of the affine functions whose maximum has this epigraph."""
-    return F[walls:, :-1] / -F[walls:, -1:], z[walls:] / F[walls:, -1]
+    return Pieces(F[walls:, :-1] / -F[walls:, -1:], z[walls:] / F[walls:, -1])
 
 
-def heights_at(
-    F: Float[np.ndarray, "f n"],
-    z: Float[np.ndarray, " f"],
-    walls: int,
-    x: Float[np.ndarray, "k nx"],
-) -> Float[np.ndarray, " k"]:
-    """The maximum of the affine pieces, walls ignored."""
-    return support(np.column_stack(affine_pieces(F, z, walls)), np.c_[x, np.ones(len(x))])
-
-
-def row_norms(F: Float[Numeric, "f n"], walls: int, xp: Numeric = np) -> Float[Numeric, " f"]:
+def row_norms(F: Float[Numeric, "f n"], walls: int) -> Float[Numeric, " f"]:
     """What to divide each row by for walls of length 1 and other rows that end in -1."""
+    xp = namespace(F)
     return xp.concatenate([xp.linalg.norm(F[:walls, :-1], axis=1), -F[walls:, -1]])
 
 
@@ -96,10 +121,8 @@ def _refitted(
     return refitted
 
 
-def lower_hull(
-    points: Float[np.ndarray, "p n"], merge: bool = True
-) -> tuple[Epigraph, Int[np.ndarray, " v"]]:
-    """The hull of points (x, y >= 0) and all above them, and which points are its vertices.
+def lower_hull(points: Float[np.ndarray, "p n"], merge: bool = True) -> LowerHull:
+    """The hull of points (x, y >= 0) and all above them.
 
     Vertices are sorted by height, and the facets of least slope come last. Merging facets that
     nearly agree saves some, but a steep one magnifies the difference.
@@ -123,7 +146,7 @@ def lower_hull(
     highest = np.zeros(len(F))
     np.maximum.at(highest, pairs[:, 1], points[pairs[:, 0], -1])
     F[~is_wall & (highest == 0), :-1] = 0.0
-    order = np.lexsort((-np.linalg.norm(F, axis=1).round(9), ~is_wall))
+    order = np.lexsort((-np.linalg.norm(F, axis=1).round(_TIE_DIGITS), ~is_wall))
     kept = np.unique(pairs[:, 0])
     kept = kept[np.argsort(points[kept, -1], kind="stable")]
     labels = np.zeros(len(points), int)
@@ -138,7 +161,7 @@ def lower_hull(
     np.minimum.at(z, facet, offsets)
     resting = vertices[vertex, -1] == 0
     z[facet[resting]] = offsets[resting]
-    return Epigraph(F, z, int(is_wall.sum()), vertices, incidence), kept
+    return LowerHull(Epigraph(F, z, int(is_wall.sum()), vertices, incidence), kept)
 
 
 def enumerate_epigraph(
@@ -149,10 +172,10 @@ def enumerate_epigraph(
 ) -> Epigraph:
     """The vertices, sorted by height, given the vertices `rim` of the domain."""
     centre = rim.mean(0)
-    heights = heights_at(F, z, walls, np.r_[rim, [centre]])
-    rise = max(
-        np.ptp(heights), np.abs(F[walls:, :-1] / F[walls:, -1:] * np.ptp(rim, axis=0)).mean()
-    )
+    pieces = affine_pieces(F, z, walls)
+    probes = np.r_[rim, [centre]]
+    heights = support(np.column_stack(pieces), np.c_[probes, np.ones(len(probes))])
+    rise = max(np.ptp(heights), np.abs(pieces.slopes * np.ptp(rim, axis=0)).mean())
     inside = np.r_[centre, heights.max() + (rise or 1.0)]
     dual = convex_hull(F / (z - F @ inside)[:, None])
     pairs = dual.incidence()[:, ::-1]

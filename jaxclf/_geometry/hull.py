@@ -1,5 +1,6 @@
 """Convex hulls by Qhull: conditioned before, validated after, and retried when it fails."""
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -8,14 +9,19 @@ from jaxtyping import Float, Int
 from scipy.sparse import coo_array, csgraph
 from scipy.spatial import ConvexHull, KDTree, QhullError
 
+from .._base.arrays import blocks
 from .._base.errors import SynthesisError
 from . import exact, tolerances
-from .triangulation import group, pulling_triangulation
+from .triangulation import cone_volumes, group, pulling_triangulation
 
 # Merge what rounding split; then Qhull's own merging; then joggled input.
 _QHULL_OPTIONS = (f"C-{tolerances.MERGE} Q12", "Qx Q12", "QJ")
 # Rational arithmetic takes seconds for this many coordinates, and hours for ten times as many.
 _MOST_EXACT = 2000
+# On a binary grid this coarse the rationals stay short.
+_RATIONAL_GRID = 2.0**40
+# This far below the largest coordinate there is rounding only.
+LAST_DIGIT = 1e-15
 
 
 class GeometryError(SynthesisError):
@@ -40,10 +46,14 @@ class Hull(NamedTuple):
         codes = np.unique(self.simplices.astype(np.int64) * count + self.owners[:, None])
         return np.stack(np.divmod(codes, count), axis=1)
 
+    def cones(self, points: Float[np.ndarray, "p n"]) -> Float[np.ndarray, "s n+1 n"]:
+        """Simplices that tile the hull: those of the boundary, joined to its centre."""
+        centres = np.tile(points[self.vertices].mean(0), (len(self.simplices), 1, 1))
+        return np.concatenate([centres, points[self.simplices]], axis=1)
+
     def cone_volumes(self, points: Float[np.ndarray, "p n"]) -> Float[np.ndarray, " s"]:
         """The volume between the centre and each simplex of the boundary."""
-        edges = points[self.simplices] - points[self.vertices].mean(0)
-        return np.abs(np.linalg.det(edges)) / np.prod(np.arange(1, points.shape[1] + 1))
+        return cone_volumes(points[self.simplices] - points[self.vertices].mean(0))
 
 
 class Frame(NamedTuple):
@@ -58,13 +68,17 @@ class Frame(NamedTuple):
         return (points - self.centre) @ self.inverse.T
 
 
+def coordinate_sizes(points: Float[np.ndarray, "p n"]) -> Float[np.ndarray, " n"]:
+    """Each coordinate's largest magnitude, or that of the largest where it is rounding only."""
+    size = np.abs(points).max(0)
+    return np.where(size > LAST_DIGIT * size.max(), size, size.max() or 1.0)
+
+
 def round_frame(points: Float[np.ndarray, "p n"]) -> Frame:
     centre = points.mean(0)
-    size = np.abs(points).max(0)
-    # Sixteen digits below the largest coordinate there is rounding only.
-    size = np.where(size > 1e-15 * size.max(), size, size.max() or 1.0)
+    size = coordinate_sizes(points)
     cloud = (points - centre) / size
-    directions = np.linalg.svd(cloud, full_matrices=len(cloud) < cloud.shape[1])[2]
+    directions = np.linalg.svd(cloud, full_matrices=len(cloud) < cloud.shape[1]).Vh
     reach = np.abs(cloud @ directions.T).max(0)
     wide = reach > tolerances.FLAT
     kept = directions[wide]
@@ -76,8 +90,8 @@ def support(
     points: Float[np.ndarray, "p n"], directions: Float[np.ndarray, "m n"]
 ) -> Float[np.ndarray, " m"]:
     """For each direction, its largest product with a point; in blocks, to bound memory."""
-    blocks = np.array_split(directions, 1 + len(directions) * len(points) // 500_000)
-    return np.concatenate([(block @ points.T).max(1) for block in blocks])
+    parts = blocks(len(directions), len(points))
+    return np.concatenate([(directions[part] @ points.T).max(1) for part in parts])
 
 
 def _attempts(points: Float[np.ndarray, "p n"], merge: bool) -> Iterator[Hull]:
@@ -94,11 +108,12 @@ def _attempts(points: Float[np.ndarray, "p n"], merge: bool) -> Iterator[Hull]:
         planes, owners = np.unique(found.equations, axis=0, return_inverse=True)
         yield Hull(planes[:, :-1], -planes[:, -1], found.simplices, owners.reshape(-1))
     if exact.available() and points.size <= _MOST_EXACT:
-        # On a coarse binary grid the rationals stay short.
-        points = np.round(points * 2.0**40) / 2.0**40
+        points = np.round(points * _RATIONAL_GRID) / _RATIONAL_GRID
         normals, offsets = exact.halfspaces(points)
         corners = extreme_points(points, normals, offsets)
-        facet, corner = np.nonzero(offsets[:, None] - normals @ points[corners].T < 1e-14)
+        facet, corner = np.nonzero(
+            offsets[:, None] - normals @ points[corners].T < tolerances.ROUNDING
+        )
         facets = group(facet, corners[corner], len(offsets))
         pieces = pulling_triangulation(facets, range(len(facets)), points.shape[1] - 1)
         yield Hull(normals, offsets, *pieces)
@@ -108,7 +123,7 @@ def extreme_points(
     points: Float[np.ndarray, "p n"], H: Float[np.ndarray, "m n"], h: Float[np.ndarray, " m"]
 ) -> Int[np.ndarray, " v"]:
     """The distinct points at which the tight rows of H x <= h have full rank."""
-    tight = np.abs(points @ H.T - h) <= 1e-14 * np.abs(H) @ np.abs(points).max(0)
+    tight = np.abs(points @ H.T - h) <= tolerances.ROUNDING * np.abs(H) @ np.abs(points).max(0)
     first = np.sort(np.unique(points, axis=0, return_index=True)[1])
     ranks = [tight[i].any() and np.linalg.matrix_rank(H[tight[i]]) for i in first]
     return first[np.array(ranks) == points.shape[1]]
@@ -148,4 +163,10 @@ def distinct(points: Float[np.ndarray, "p n"], radius: float) -> Int[np.ndarray,
     """For each point, the label of its cluster of points within `radius` of one another."""
     pairs = KDTree(points).query_pairs(radius, p=np.inf, output_type="ndarray")
     graph = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(points),) * 2)
-    return csgraph.connected_components(graph, directed=False)[1]
+    _, labels = csgraph.connected_components(graph, directed=False)
+    return labels
+
+
+def facets_per_vertex(dimension: int) -> float:
+    """About how many facets a hull in general position has for each vertex: 1, 1, 2, 6, 24, ..."""
+    return math.factorial(dimension - 1)

@@ -73,7 +73,8 @@ class Mesh:
     ) -> Location:
         """Walk to each point from a guess, or from a simplex at the nearest vertex."""
         if guesses is None:
-            guesses = self.vertex_simplices[self.tree.query(x)[1]]
+            _, nearest = self.tree.query(x)
+            guesses = self.vertex_simplices[nearest]
         simplex = np.array(guesses)
         weights = np.ones((len(x), x.shape[1] + 1))
         inside = np.zeros(len(x), bool)

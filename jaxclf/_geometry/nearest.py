@@ -6,9 +6,15 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base.arrays import Numeric, largest, namespace
-from .._base.record import Record, freeze
+from .._base.record import Record, freeze, replace
 from . import tolerances
 from .hull import convex_hull, round_frame
+
+# With a unit diagonal: an eigenvalue below this is 0, and a root may drop one as low as minus that.
+_NULL = 1e-13
+_INDEFINITE = 1e-5
+# A face is flat in a direction where it is this thin beside its length.
+_FLAT_FACE = 1e-12
 
 
 def square_root(weight: Float[np.ndarray, "n n"]) -> Float[np.ndarray, "n rank"]:
@@ -16,7 +22,7 @@ def square_root(weight: Float[np.ndarray, "n n"]) -> Float[np.ndarray, "n rank"]
     size = np.sqrt(np.abs(np.diag(weight)))
     size = np.where(size > 0, size, 1.0)
     spectrum, basis = np.linalg.eigh(weight / np.outer(size, size))
-    kept = spectrum > 1e-13
+    kept = spectrum > _NULL
     return size[:, None] * basis[:, kept] * np.sqrt(spectrum[kept])
 
 
@@ -69,7 +75,7 @@ class NearestPoint(Record):
         corners = points[
             np.array([face + face[:1] * (width - len(face)) for face in sorted(faces)])
         ]
-        along = np.linalg.pinv((corners - corners[:, :1]).mT, rtol=1e-12)
+        along = np.linalg.pinv((corners - corners[:, :1]).mT, rtol=_FLAT_FACE)
         along[:, 0] = -along[:, 1:].sum(1)
         shifts = np.eye(width)[0] - np.einsum("fkr,fr->fk", along, corners[:, 0])
         self.root = freeze(root)
@@ -78,6 +84,29 @@ class NearestPoint(Record):
         self.shifts = freeze(shifts)
         self.H = freeze(H)
         self.h = freeze(h)
+
+    def is_for(self, vertices: Float[Numeric, "v n"], weight: Float[Numeric, "n n"]) -> Numeric:
+        """Whether these are the tables of this polytope and weight, up to their precision."""
+        xp = namespace(self, vertices, weight)
+        accuracy = tolerances.boundary(weight.dtype)
+        sizes = xp.sqrt(xp.abs(xp.diag(weight)))
+        error = xp.abs((self.root[:, None] * self.root).sum(2) - weight)
+        points = (vertices[..., None] * self.root).sum(1)
+        own = self.corners.reshape(-1, self.root.shape[1])
+        moved = xp.abs(points.max(0) - own.max(0)) + xp.abs(points.min(0) - own.min(0))
+        same_weight = (error <= _INDEFINITE * sizes[:, None] * sizes).all()
+        return same_weight & (moved <= accuracy * xp.abs(own).max()).all()
+
+    def in_units(self, state: Float[np.ndarray, " n"], cost: float) -> "NearestPoint":
+        """The tables for x / state, and distances over `cost`."""
+        length = np.sqrt(cost)
+        return replace(
+            self,
+            root=self.root * state[:, None] / length,
+            corners=self.corners / length,
+            maps=self.maps * length,
+            h=self.h / length,
+        )
 
     def squared_distance(self, x: Float[Numeric, "... n"]) -> Float[Numeric, "..."]:
         xp = namespace(x, self)

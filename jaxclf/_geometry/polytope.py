@@ -9,13 +9,33 @@ from jaxtyping import Float
 
 from .._base.arguments import as_rows, as_vector
 from .._base.arrays import Numeric, dot, namespace
-from .._base.record import assemble, freeze
+from .._base.record import Record, assemble, freeze, is_traced
 from . import exact as rational
 from . import tolerances
 from .convex_set import ConvexSet
-from .enumeration import enumerate_facets, enumerate_vertices, vertices_around
+from .enumeration import Corners, enumerate_facets, enumerate_vertices, vertices_around
 from .hull import GeometryError, extreme_points, hull_volume, support
 from .linear import unit_rows
+
+# Up to so many entries of H, the excess is written out term by term.
+_WRITTEN_OUT = 64
+# A row is measured against at least this share of its terms, which is where they round.
+_LEAST_SIZE = 0.05
+# The origin is no good centre if a facet is this much nearer to it than the others are.
+_OFF_CENTRE = 1e-6
+# A checksum that moves by less has only been rounded.
+_UNEDITED = 1e-11
+
+
+class Outline(Record):
+    """What is derived from a polytope's H and h."""
+
+    # None when the set is unbounded, or of too high a dimension to enumerate.
+    vertices: Float[Numeric, "v n"] | None
+    # What each row's excess is measured against.
+    sizes: Float[Numeric, " m"]
+    # A checksum of H and h, which tells when either has been replaced.
+    stamp: Float[Numeric, ""]
 
 
 class Polytope(ConvexSet):
@@ -32,10 +52,7 @@ class Polytope(ConvexSet):
 
     H: Float[Numeric, "m n"]
     h: Float[Numeric, " m"]
-    # What each row's excess is measured against.
-    _sizes: Float[Numeric, " m"]
-    # None when the set is unbounded, or of too high a dimension to enumerate.
-    _vertices: Float[Numeric, "v n"] | None
+    internal: Outline
 
     def __init__(self, H: Any, h: Any, *, exact: bool = False) -> None:
         h = _as_bounds(h, "h", np.inf)
@@ -59,17 +76,18 @@ class Polytope(ConvexSet):
             vertices = np.empty((0, n))
         elif len(h) and n <= tolerances.MAX_ENUMERATED_DIMENSION:
             vertices, needed = (
-                (rational.vertices(*given), None) if exact else enumerate_vertices(rows, h)
+                Corners(rational.vertices(*given)) if exact else enumerate_vertices(rows, h)
             )
         if needed is not None:
             rows = rows[needed]
             h = h[needed]
         elif vertices is not None and len(vertices):
-            rows, h = enumerate_facets(vertices)[:2]
+            facets = enumerate_facets(vertices)
+            rows = facets.H
+            h = facets.h
         self.H = freeze(rows)
         self.h = freeze(h)
-        self._vertices = freeze(vertices)
-        self._sizes = freeze(_row_sizes(rows, h, vertices))
+        self.internal = _outline(rows, h, vertices)
 
     @classmethod
     def from_vertices(cls, vertices: Any, *, exact: bool = False) -> "Polytope":
@@ -120,7 +138,8 @@ class Polytope(ConvexSet):
     @property
     def is_empty(self) -> bool:
         """Whether no point meets the inequalities."""
-        return self._enumerated() is not None and not len(self._vertices)  # pyright: ignore[reportArgumentType]
+        vertices = self._enumerated()
+        return vertices is not None and not len(vertices)
 
     @property
     def is_bounded(self) -> bool:
@@ -148,32 +167,34 @@ class Polytope(ConvexSet):
                 f"A polytope of dimension {self.dimension} is over the limit of "
                 f"{tolerances.MAX_ENUMERATED_DIMENSION} for vertices; use H and h."
             )
-        return self._vertices
+        return refreshed(self).internal.vertices
 
     def excess(self, x: Float[Numeric, "... n"]) -> Float[Numeric, "..."]:
         xp = namespace(x, self)
-        if xp is not np and self.H.size <= 64:
+        if xp is not np and self.H.size <= _WRITTEN_OUT:
             # Written out, since XLA fuses these terms and would not fuse a tiny matrix product.
             parts = [x[..., k] for k in range(self.dimension)]
-            rows = self.H / self._sizes[:, None]
+            rows = self.H / self.internal.sizes[:, None]
             terms = (
                 dot(list(row), parts) - bound
-                for row, bound in zip(rows, self.h / self._sizes, strict=True)
+                for row, bound in zip(rows, self.h / self.internal.sizes, strict=True)
             )
             return functools.reduce(xp.maximum, terms, xp.full(x.shape[:-1], -1.0, x.dtype))
-        return xp.max((x @ self.H.T - self.h) / self._sizes, axis=-1, initial=-1.0)
+        return xp.max((x @ self.H.T - self.h) / self.internal.sizes, axis=-1, initial=-1.0)
 
     def support_point(self, direction: Float[Numeric, "... n"]) -> Float[Numeric, "... n"]:
         xp = namespace(direction, self)
-        return xp.asarray(self.vertices)[xp.argmax(direction @ self.vertices.T, axis=-1)]
+        vertices = xp.asarray(self.vertices)
+        return vertices[xp.argmax(direction @ vertices.T, axis=-1)]
 
     def constraints(self, x: Any) -> list[Any]:
         bounds = np.broadcast_to(self.h, (*x.shape[:-1], len(self.h)))
         return [x @ self.H.T <= bounds] if len(self.h) else []
 
     def __repr__(self) -> str:
-        if self._vertices is not None:
-            shape = f"vertices={len(self._vertices)}" if len(self._vertices) else "empty"
+        vertices = self.internal.vertices
+        if vertices is not None:
+            shape = f"vertices={len(vertices)}" if len(vertices) else "empty"
         else:
             listed = self.dimension <= tolerances.MAX_ENUMERATED_DIMENSION
             shape = "unbounded" if listed else "not enumerated"
@@ -203,22 +224,55 @@ def _row_sizes(
     if vertices is not None and len(vertices):
         # The second term is the scale of the rounding in H x, where the set is flat or far away.
         reach = support(vertices, -H) if xp is np else xp.max(-H @ vertices.T, axis=1)
-        sizes = xp.maximum((h + reach) / 2, 0.05 * xp.abs(H) @ xp.abs(vertices).max(0))
+        sizes = xp.maximum((h + reach) / 2, _LEAST_SIZE * xp.abs(H) @ xp.abs(vertices).max(0))
     largest = xp.max(sizes, initial=0.0)
-    return xp.where(sizes > 1e-14 * largest, sizes, xp.where(largest > 0, largest, 1.0))
+    return xp.where(
+        sizes > tolerances.ROUNDING * largest, sizes, xp.where(largest > 0, largest, 1.0)
+    )
+
+
+def _stamp(H: Numeric, h: Numeric, vertices: Numeric, sizes: Numeric) -> Float[Numeric, ""]:
+    """The mean of the rows' excess at one point, with weights and a point that no edit matches."""
+    xp = namespace(H, h, vertices)
+    probe = np.cos(1 + np.arange(H.shape[1]))
+    if vertices is not None and len(vertices):
+        probe = probe * xp.abs(vertices).max(0)
+    weights = 2 + np.cos(1 + np.arange(len(h)))
+    return xp.asarray(xp.sum(weights * ((H * probe).sum(1) - h) / sizes) / max(len(h), 1))
+
+
+def _outline(H: Numeric, h: Numeric, vertices: Numeric) -> Outline:
+    sizes = _row_sizes(H, h, vertices)
+    return assemble(Outline, vertices=vertices, sizes=sizes, stamp=_stamp(H, h, vertices, sizes))
+
+
+def refreshed(region: Polytope) -> Polytope:
+    """The polytope itself, or a new one if its H or h has been replaced, as by `eqx.tree_at`."""
+    outline = region.internal
+    if is_traced(region.H, region.h, outline.stamp) or np.ndim(outline.stamp):
+        return region
+    H = np.asarray(region.H, float)
+    h = np.asarray(region.h, float)
+    vertices = None if outline.vertices is None else np.asarray(outline.vertices, float)
+    same_shape = h.shape == outline.sizes.shape == H.shape[:1]
+    if same_shape and (vertices is None or vertices.shape[1:] == H.shape[1:]):
+        stamp = _stamp(H, h, vertices, np.asarray(outline.sizes, float))
+        if np.isclose(stamp, np.asarray(outline.stamp), _UNEDITED, _UNEDITED):
+            return region
+    return Polytope(H, h)
 
 
 def from_both(
     H: Float[Numeric, "m n"], h: Float[Numeric, " m"], vertices: Float[Numeric, "v n"] | None
 ) -> Polytope:
     """A polytope from two representations that are known to agree."""
-    return assemble(Polytope, H=H, h=h, _sizes=_row_sizes(H, h, vertices), _vertices=vertices)
+    return assemble(Polytope, H=H, h=h, internal=_outline(H, h, vertices))
 
 
 def from_bounded(H: Float[np.ndarray, "m n"], h: Float[np.ndarray, " m"]) -> Polytope:
     """A polytope known to be bounded. It needs no linear program if the origin is well inside."""
     H, h = unit_rows(H, h)
-    if h.min() <= 1e-6 * np.median(h) or h.min() <= 0:
+    if h.min() <= _OFF_CENTRE * np.median(h) or h.min() <= 0:
         found = Polytope(H, h)
         if not found.is_bounded:
             raise GeometryError("A set is too thin for float64 to tell that it is bounded.")

@@ -4,7 +4,10 @@ import daqp  # pyright: ignore[reportMissingModuleSource]
 import numpy as np
 from jaxtyping import Float
 
-from . import tolerances
+# A row this much shorter than the others has no variable in it.
+_NO_VARIABLE = 1e-12
+# Rows must hold nearly to rounding. A program this small that takes more steps is cycling.
+_SETTINGS = {"primal_tol": 1e-13, "iter_limit": 500}
 
 
 def solve_each(
@@ -18,7 +21,7 @@ def solve_each(
     rows = rows / size
     norms = np.linalg.norm(rows, axis=1)
     # Callers pass problems in which the rows without a variable hold.
-    live = norms > 1e-12 * np.median(norms) if len(norms) else norms > 0
+    live = norms > _NO_VARIABLE * np.median(norms) if len(norms) else norms > 0
     live &= norms > 0
     hessian = np.ascontiguousarray(hessian / np.outer(size, size))
     rows = np.ascontiguousarray(rows[live] / norms[live, None])
@@ -29,8 +32,8 @@ def solve_each(
         bound = bounds[k] if bounds.ndim == 2 else bounds
         if model is None:
             model = daqp.Model()  # pyright: ignore[reportAttributeAccessIssue]
-            model.settings = {"primal_tol": tolerances.SOLVER / 1000, "iter_limit": 500}
-            ready = model.setup(hessian, gradient, rows, bound)[0]
+            model.settings = _SETTINGS
+            ready, _ = model.setup(hessian, gradient, rows, bound)
         else:
             ready = model.update(f=gradient, bupper=bound)
         solution, _, status, _ = model.solve() if ready >= 0 else (None, None, -1, None)

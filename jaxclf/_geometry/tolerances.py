@@ -2,6 +2,9 @@
 
 import numpy as np
 
+# Beside 1, this is a few roundings of float64; and beside anything, the second is 0.
+ROUNDING = 1e-14
+TINY = 1e-300
 # A set thinner than this is flat, and points closer than this are one.
 FLAT = 1e-10
 # Qhull merges facets that agree to this, so that rounding does not split them.
@@ -23,6 +26,7 @@ SHRINKAGE = 0.98
 # A bound of this size or more means that there is none.
 NO_LIMIT = 1e15
 
+# The facets of a polytope grow exponentially with its dimension.
 MAX_STATES = 8
 MAX_INPUTS = 8
 MAX_FACETS = 400_000
@@ -32,6 +36,11 @@ MAX_TARGET_FACES = 200_000
 MAX_TREE_NODES = 5_000
 
 
+# A state is still inside a set when rounding has put it this far outside, in each precision.
+_BOUNDARY_32 = 1e-5
+_BOUNDARY_64 = 2 * VERIFICATION
+
+
 def boundary(dtype: np.dtype) -> float:
     """How far outside a set a point still counts as inside."""
-    return 1e-5 if np.finfo(dtype).bits < 64 else 2 * VERIFICATION
+    return _BOUNDARY_64 if dtype == np.float64 else _BOUNDARY_32

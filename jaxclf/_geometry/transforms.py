@@ -3,14 +3,16 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
 from .._base.arrays import Numeric, namespace
+from .._base.record import Tree
 from .convex_set import ConvexSet
 from .ellipsoid import Ellipsoid
 from .linear import unit_rows
-from .polytope import Polytope, from_both
+from .polytope import Polytope, from_both, refreshed
 
 # A bound that a shift leaves this small, beside the terms that cancelled, is exactly 0.
 _CANCELLED = 1e-12
@@ -85,7 +87,8 @@ def polytope_in_units(region: Polytope, unit: Numeric, origin: Numeric = 0.0) ->
     bounds = region.h - region.H @ origin
     cancelled = np.abs(bounds) <= _CANCELLED * np.abs(region.H) @ np.abs(origin)
     rows, bounds = unit_rows(region.H * unit, np.where(cancelled, 0.0, bounds))
-    vertices = None if region._vertices is None else (region._vertices - origin) / unit
+    vertices = region.internal.vertices
+    vertices = None if vertices is None else (vertices - origin) / unit
     return from_both(rows, bounds, vertices)
 
 
@@ -105,3 +108,14 @@ def in_units(region: ConvexSet, unit: Numeric, origin: Numeric = 0.0) -> ConvexS
         parts.append(in_units(part, own_unit, into @ origin))
         maps.append(into * unit / own_unit[:, None])
     return Combined(tuple(parts), tuple(maps))
+
+
+def with_fresh_polytopes(tree: Tree) -> Tree:
+    """The pytree with every polytope in it `refreshed`."""
+
+    def is_polytope(node: Any) -> bool:
+        return isinstance(node, Polytope)
+
+    return jax.tree.map(
+        lambda node: refreshed(node) if is_polytope(node) else node, tree, is_leaf=is_polytope
+    )

@@ -2,11 +2,19 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from .._base.arrays import Numeric, namespace
+
+
+class Cells(NamedTuple):
+    """A triangulation: each simplex's corners, and the facet that it belongs to."""
+
+    simplices: Int[np.ndarray, "s n"]
+    facets: Int[np.ndarray, " s"]
 
 
 def _members(face: int) -> Iterator[int]:
@@ -18,8 +26,8 @@ def _members(face: int) -> Iterator[int]:
 
 def pulling_triangulation(
     facets: Sequence[Sequence[int] | np.ndarray], chosen: Sequence[int], dimension: int
-) -> tuple[Int[np.ndarray, "s dimension+1"], Int[np.ndarray, " s"]]:
-    """Split the chosen facets, each of this dimension, into simplices; also return their owners.
+) -> Cells:
+    """Split the chosen facets, each of this dimension, into simplices.
 
     `facets` lists the vertices of every facet. A face is the cone from its first vertex over the
     subfaces that miss it. That rule depends on the face alone, so neighbours agree.
@@ -64,14 +72,31 @@ def pulling_triangulation(
         for j, done in zip(chosen, simple, strict=True)
         for simplex in ([np.sort(facets[j])] if done else split(masks.get(j, 0), dimension, None))
     ]
-    pieces = [piece for piece in pieces if len(piece[0]) == dimension + 1]
+    pieces = [(simplex, j) for simplex, j in pieces if len(simplex) == dimension + 1]
     simplices = np.array([simplex for simplex, _ in pieces], np.int32).reshape(-1, dimension + 1)
-    return simplices, np.array([owner for _, owner in pieces], np.int32)
+    return Cells(simplices, np.array([owner for _, owner in pieces], np.int32))
 
 
-def signed_volumes(corners: Float[Numeric, "... n+1 n"]) -> Float[Numeric, "..."]:
-    edges = corners[..., 1:, :] - corners[..., :1, :]
-    return namespace(corners).linalg.det(edges) / math.factorial(corners.shape[-1])
+def cone_volumes(edges: Float[Numeric, "... n n"]) -> Float[Numeric, "..."]:
+    """The volumes of the simplices with these edges from one corner."""
+    xp = namespace(edges)
+    determinants = xp.linalg.det(edges)
+    # Unlike abs, this has the derivative 0 on a flat simplex.
+    return determinants * xp.sign(determinants) / math.factorial(edges.shape[-1])
+
+
+def simplex_volumes(corners: Float[Numeric, "... n+1 n"]) -> Float[Numeric, "..."]:
+    return cone_volumes(corners[..., 1:, :] - corners[..., :1, :])
+
+
+def uniform_points(
+    corners: Float[np.ndarray, "s n+1 n"], count: int, rng: np.random.Generator
+) -> Float[np.ndarray, "count n"]:
+    """Points drawn evenly from the union of these simplices."""
+    volumes = simplex_volumes(corners)
+    drawn = corners[rng.choice(len(volumes), count, p=volumes / volumes.sum())]
+    weights = rng.dirichlet(np.ones(corners.shape[1]), count)
+    return np.einsum("kc,kcn->kn", weights, drawn)
 
 
 def group(keys: Int[np.ndarray, " k"], values: np.ndarray, count: int) -> list[np.ndarray]:

@@ -1,111 +1,38 @@
 """Linear feedback gains and the LQR cost."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from scipy.linalg import solve_discrete_are
 
 from .._base.errors import SynthesisError
+from .._geometry import tolerances
 from .._geometry.conic import solve_conic
-from .._problem.system import System
+from .._geometry.outcome import Outcome
+from .._problem.system import System, models_of
+from .._problem.uncertainty import Model, mean_model
 
-
-def riccati(
-    A: np.ndarray, B: np.ndarray, weight: Float[np.ndarray, "nx+nu nx+nu"]
-) -> Float[np.ndarray, "nx nx"]:
-    """The unconstrained cost of a long horizon, which never exceeds the infinite one.
-
-    The stabilising solution of the Riccati equation would, when the cost misses an unstable mode.
-    """
-    P = np.zeros(A.shape)
-    for _ in range(5000):
-        gain = _greedy_gain(A, B, weight, P)
-        closed = A + B @ gain
-        feedback = np.r_[np.eye(len(A)), gain]
-        previous = P
-        P = feedback.T @ weight @ feedback + closed.T @ P @ closed
-        if np.abs(P - previous).max() <= 1e-13 * np.abs(P).max() or np.abs(P).max() > 1e100:
-            break
-    return (P + P.T) / 2
-
-
-def _greedy_gain(A: np.ndarray, B: np.ndarray, weight: np.ndarray, P: np.ndarray) -> np.ndarray:
-    crossed, R = np.split(weight[len(A) :], [len(A)], axis=1)
-    return -np.linalg.lstsq(R + B.T @ P @ B, B.T @ P @ A + crossed, rcond=1e-14)[0]
-
-
-def spectral_radius(matrix: np.ndarray) -> float:
-    return float(np.abs(np.linalg.eigvals(matrix)).max())
-
-
-def lqr_gain(
-    A: np.ndarray, B: np.ndarray, weight: Float[np.ndarray, "nx+nu nx+nu"]
-) -> Float[np.ndarray, "nu nx"]:
-    """K for u = K x. Where the cost misses a mode that needs damping, a little weight is added."""
-    gain = _greedy_gain(A, B, weight, riccati(A, B, weight))
-    if spectral_radius(A + B @ gain) < 1 - 1e-6:
-        return gain
-    on_states = np.arange(len(weight)) < len(A)
-    diagonal = np.diag(weight)
-    padding = 1e-2 * (max(diagonal[on_states].sum(), diagonal[~on_states].sum()) or 1.0)
-    padded = weight + padding * np.diag(on_states)
-    return _greedy_gain(A, B, padded, riccati(A, B, padded))
-
-
-def stuck_radius(A: np.ndarray, B: np.ndarray) -> float:
-    """The largest modulus of a mode that no input reaches."""
-    reached = np.zeros((len(A), 0))
-    fresh = B / (np.abs(B).max() or 1.0)
-    while reached.shape[1] < len(A):
-        for _ in range(2):
-            fresh = fresh - reached @ (reached.T @ fresh)
-        basis, sizes, _ = np.linalg.svd(fresh, full_matrices=False)
-        new = basis[:, sizes > 1e-11 * max(1.0, np.abs(A).max())]
-        if not new.size:
-            rest = np.linalg.svd(np.c_[reached, np.zeros(len(A))])[0][:, reached.shape[1] :]
-            return spectral_radius(rest.T @ A @ rest)
-        reached = np.c_[reached, new]
-        fresh = A @ new
-    return 0.0
-
-
-def require_stabilisable(system: System) -> None:
-    names = ["(A, B)"] if len(system._As) == 1 else [f"models[{k}]" for k in range(len(system._As))]
-    names.append("The mean of models")
-    pairs = [*zip(system._As, system._Bs, strict=True), (system._As.mean(0), system._Bs.mean(0))]
-    for name, (A, B) in zip(names, pairs, strict=True):
-        if (radius := stuck_radius(A, B)) >= 1 - 1e-9:
-            raise SynthesisError(
-                f"{name} cannot be stabilised: no input reaches a mode of modulus {radius:.4g}. "
-                "Add an input that acts on it, or remove it from the model."
-            )
-
-
-def robust_gain(system: System, rate: float) -> Float[np.ndarray, "nu nx"] | None:
-    """The gain with the largest ellipsoid in the unit box that contracts at `rate` in every model.
-
-    The inputs are at most 1 on it. None if there is no such gain.
-    """
-    import cvxpy as cp
-
-    nx = system.nx
-    nu = system.nu
-    shape = cp.Variable((nx, nx), symmetric=True)
-    product = cp.Variable((nu, nx))
-    radius = cp.Variable()
-    constraints = [
-        cp.diag(shape) <= 1,
-        shape >> radius * np.eye(nx),
-        cp.bmat([[np.eye(nu), product], [product.T, shape]]) >> 0,
-    ]
-    for A, B in zip(system._As, system._Bs, strict=True):
-        image = A @ shape + B @ product
-        constraints.append(cp.bmat([[rate * shape, image.T], [image, rate * shape]]) >> 0)
-    if not solve_conic(cp.Problem(cp.Maximize(radius), constraints), 1e-8):
-        return None
-    if np.linalg.eigvalsh(np.asarray(shape.value)).min() < 1e-7:
-        return None
-    return np.linalg.solve(np.asarray(shape.value), np.asarray(product.value).T).T
+# A loop with a mode of this modulus or more is not stable, or not usefully so.
+MARGINAL = 1 - 1e-9
+_UNDAMPED = 1 - 1e-6
+# Beyond this condition number, the input's Hessian does not determine the input; nor below this
+# size, beside a weight of size 1.
+_UNDETERMINED = 1e9
+_LEAST_CURVATURE = 1e-6
+# Where the cost misses a mode that needs damping, this share of its weight goes on every state.
+_PADDING = 1e-2
+# The horizon's cost is followed until it has settled or run away, for at most so many steps.
+_LONG_HORIZON = 5000
+_SETTLED = 1e-13
+_RUN_AWAY = 1e100
+# The robust gain's program is solved to this accuracy, so a thinner ellipsoid is none.
+_ACCURACY = 1e-8
+_THINNEST = 10 * _ACCURACY
+# The rates at which a robust gain is sought, and the inputs' weights for LQR's, in turn.
+_ROBUST_RATES = (0.8, 0.9, 0.95, 0.99, 0.999)
+_EFFORTS = (1.0, 10.0, 0.1, 100.0, 1e-3, 1e4)
 
 
 class Regulator(NamedTuple):
@@ -115,6 +42,64 @@ class Regulator(NamedTuple):
     loop: Float[np.ndarray, "nx nx"]
     to_go: Float[np.ndarray, "nx nx"]
     curvature: Float[np.ndarray, "nu nu"]
+
+
+def spectral_radius(matrices: Float[np.ndarray, "... n n"]) -> float:
+    """The largest modulus of an eigenvalue of any of them."""
+    return float(np.abs(np.linalg.eigvals(matrices)).max())
+
+
+def optimal_regulator(
+    A: np.ndarray, B: np.ndarray, weight: Float[np.ndarray, "nx+nu nx+nu"]
+) -> Regulator | None:
+    """None if the Riccati equation has no stabilising solution that determines the input."""
+    nx = len(A)
+    size = np.diag(weight).max() or 1.0
+    Q, R, N = (part / size for part in (weight[:nx, :nx], weight[nx:, nx:], weight[:nx, nx:]))
+    try:
+        to_go = solve_discrete_are(A, B, Q, R, s=N)
+    except (np.linalg.LinAlgError, ValueError):
+        return None
+    curvature = R + B.T @ to_go @ B
+    spectrum = np.linalg.eigvalsh(curvature)
+    if not spectrum[0] * _UNDETERMINED > max(spectrum[-1], _LEAST_CURVATURE):
+        return None
+    gain = -np.linalg.solve(curvature, B.T @ to_go @ A + N.T)
+    return Regulator(gain, A + B @ gain, size * to_go, size * curvature)
+
+
+def lqr_gain(
+    A: np.ndarray, B: np.ndarray, weight: Float[np.ndarray, "nx+nu nx+nu"]
+) -> Float[np.ndarray, "nu nx"]:
+    """K for u = K x, with a little weight added where that damps it; 0 if no gain stabilises."""
+    found = optimal_regulator(A, B, weight)
+    if found is None or spectral_radius(found.loop) >= _UNDAMPED:
+        diagonal = np.diag(weight)
+        size = max(diagonal[: len(A)].sum(), diagonal[len(A) :].sum()) or 1.0
+        padding = np.repeat([_PADDING, _LEAST_CURVATURE], B.shape)
+        found = optimal_regulator(A, B, weight + size * np.diag(padding))
+    return np.zeros(B.T.shape) if found is None else found.gain
+
+
+def long_horizon_cost(
+    A: np.ndarray, B: np.ndarray, weight: Float[np.ndarray, "nx+nu nx+nu"]
+) -> Float[np.ndarray, "nx nx"]:
+    """The unconstrained cost of a long horizon, which never exceeds the infinite one.
+
+    The stabilising solution of the Riccati equation would, when the cost misses an unstable mode.
+    """
+    crossed, R = np.split(weight[len(A) :], [len(A)], axis=1)
+    P = np.zeros(A.shape)
+    for _ in range(_LONG_HORIZON):
+        gain = -np.linalg.pinv(R + B.T @ P @ B, tolerances.ROUNDING) @ (B.T @ P @ A + crossed)
+        loop = A + B @ gain
+        feedback = np.r_[np.eye(len(A)), gain]
+        previous = P
+        P = feedback.T @ weight @ feedback + loop.T @ P @ loop
+        size = np.abs(P).max()
+        if np.abs(P - previous).max() <= _SETTLED * size or size > _RUN_AWAY:
+            break
+    return (P + P.T) / 2
 
 
 def summed_cost(
@@ -128,3 +113,72 @@ def summed_cost(
         weight = weight + loop.T @ weight @ loop
         loop = loop @ loop
     return weight
+
+
+def stuck_radius(A: np.ndarray, B: np.ndarray) -> float:
+    """The largest modulus of a mode that no input reaches."""
+    reached = np.zeros((len(A), 0))
+    fresh = B / (np.abs(B).max() or 1.0)
+    while reached.shape[1] < len(A):
+        # Projecting twice removes what rounding leaves the first time.
+        for _ in range(2):
+            fresh = fresh - reached @ (reached.T @ fresh)
+        basis, sizes, _ = np.linalg.svd(fresh, full_matrices=False)
+        new = basis[:, sizes > tolerances.MERGE * max(1.0, np.abs(A).max())]
+        if not new.size:
+            rest = np.linalg.svd(np.c_[reached, np.zeros(len(A))]).U[:, reached.shape[1] :]
+            return spectral_radius(rest.T @ A @ rest)
+        reached = np.c_[reached, new]
+        fresh = A @ new
+    return 0.0
+
+
+def require_stabilisable(system: System) -> None:
+    models = models_of(system)
+    named = {f"models[{k}]": Model(models.A[k], models.B[k]) for k in range(models.size)}
+    named["The mean of models"] = mean_model(system)
+    if models.size == 1:
+        named = {"(A, B)": mean_model(system)}
+    for name, model in named.items():
+        if (radius := stuck_radius(*model)) >= MARGINAL:
+            raise SynthesisError(
+                f"{name} cannot be stabilised: no input reaches a mode of modulus {radius:.4g}. "
+                "Add an input that acts on it, or remove it from the model."
+            )
+
+
+def robust_gain(system: System, rate: float) -> Float[np.ndarray, "nu nx"] | None:
+    """The gain with the largest ellipsoid in the unit box that contracts at `rate` in every model.
+
+    The inputs are at most 1 on it. None if none is found.
+    """
+    import cvxpy as cp
+
+    models = models_of(system)
+    shape = cp.Variable((system.nx, system.nx), symmetric=True)
+    product = cp.Variable((system.nu, system.nx))
+    radius = cp.Variable()
+    constraints = [
+        cp.diag(shape) <= 1,
+        shape >> radius * np.eye(system.nx),
+        cp.bmat([[np.eye(system.nu), product], [product.T, shape]]) >> 0,
+    ]
+    for A, B in zip(models.A, models.B, strict=True):
+        image = A @ shape + B @ product
+        constraints.append(cp.bmat([[rate * shape, image.T], [image, rate * shape]]) >> 0)
+    if solve_conic(cp.Problem(cp.Maximize(radius), constraints), _ACCURACY) is not Outcome.SOLVED:
+        return None
+    if np.linalg.eigvalsh(np.asarray(shape.value)).min() < _THINNEST:
+        return None
+    return np.linalg.solve(np.asarray(shape.value), np.asarray(product.value).T).T
+
+
+def candidate_gains(system: System, weight: np.ndarray) -> Iterator[np.ndarray]:
+    """Gains for a scaled system: LQR's, then robust ones, then LQR's with other weights."""
+    yield lqr_gain(system.A, system.B, weight)
+    for rate in _ROBUST_RATES if models_of(system).size > 1 else ():
+        if (gain := robust_gain(system, rate)) is not None:
+            yield gain
+    for effort in _EFFORTS:
+        diagonal = np.repeat([1.0, effort], [system.nx, system.nu])
+        yield lqr_gain(system.A, system.B, np.diag(diagonal))

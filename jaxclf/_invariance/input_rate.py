@@ -6,16 +6,17 @@ import numpy as np
 from jaxtyping import Float
 from scipy.linalg import block_diag
 
-from .._base.arguments import as_weight, require_type
+from .._base.arguments import as_weight
 from .._base.arrays import Numeric
 from .._base.record import freeze
 from .._geometry import tolerances
 from .._geometry.convex_set import ConvexSet, on_host
 from .._geometry.polytope import Polytope
 from .._geometry.transforms import combine
-from .._problem.costs import Cost, NormCost, QuadraticCost, ZeroCost, target_of
+from .._problem.costs import Cost, NormCost, QuadraticCost, ZeroCost
 from .._problem.expressions import squares_expression
-from .._problem.scaling import checked_system
+from .._problem.resting import target_of
+from .._problem.statement import checked_cost, checked_system
 from .._problem.system import System, checked_set
 from .._problem.weights import quadratic_form, sized_weight
 from .target_cost import TargetCost
@@ -108,7 +109,7 @@ def with_input_rate(
         weight: adds Δuᵀ weight Δu to the cost. A matrix, its diagonal or a scalar.
     """
     system = checked_system(system)
-    require_type(cost, "cost", Cost, "use jaxclf.QuadraticCost(Q, R), for example")
+    cost = checked_cost(cost, system)
     nx = system.nx
     nu = system.nu
     if nx + nu > tolerances.MAX_STATES:
@@ -124,4 +125,4 @@ def with_input_rate(
         as_weight(0 if weight is None else weight, "weight"), "weight", nu, "inputs"
     )
     extended = _extended_system(system, limit)
-    return extended, _extended_cost(extended, cost._fitted(nx, nu), weight)
+    return extended, _extended_cost(extended, cost, weight)

@@ -4,13 +4,15 @@ The vertices climb the volume's gradient and are projected back on the states th
 into the current polytope. Where they come to rest, the polytope is contractive.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Float
 from tqdm import tqdm
 
 from .._base.arrays import blocks
 from .._geometry import tolerances
-from .._geometry.hull import Hull, convex_hull, round_frame
+from .._geometry.hull import Hull, convex_hull, facets_per_vertex, round_frame
 from .._geometry.small_qp import solve_each
 from .._problem.polytopic import PolytopicSystem, rests_inside_limits
 from .._problem.uncertainty import worst_rows
@@ -23,6 +25,29 @@ _SETTLING_STEPS = 400
 _CLIMBING_SHARE = 0.8
 # A vertex is worth its facets if it adds this share of the volume that one step contracts away.
 _WORTHWHILE = 5e-3
+# The first step moves a vertex by this share of the polytope's radius.
+_FIRST_STRIDE = 0.3
+# A step tries new vertices over so many facets. It adds at most the first share of those that the
+# walls have room for, and the second of those that there are.
+_PROBES = 200
+_ADDED_SPARE = 1 / 3
+_ADDED_SHARE = 0.2
+# Just enough to make the projection's input unique.
+_INPUT_WEIGHT = 1e-6
+# A polytope this small, or this thin on one side of the set-point, has collapsed.
+_COLLAPSED = 1e-6
+
+
+class Rates(NamedTuple):
+    """The contraction that the search aims at, and the one at which its result is taken."""
+
+    aim: float
+    accepted: float
+
+
+class _Steerable(NamedTuple):
+    states: Float[np.ndarray, "k nx"]
+    inputs: Float[np.ndarray, "k nu"]
 
 
 def _areas(hull: Hull, points: np.ndarray) -> Float[np.ndarray, " s"]:
@@ -70,14 +95,14 @@ class _Step:
         self.rows, self.bounds = admissible_rows(system, self.H, bounds)
         self.rows[:, : system.nx] = self.rows[:, : system.nx] @ frame.axes
 
-    def project(self, goals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def project(self, goals: np.ndarray) -> _Steerable:
         """The nearest steerable states, in round coordinates, and their inputs."""
         nx = self.system.nx
         nu = self.system.nu
-        hessian = np.diag(np.r_[np.ones(nx), np.full(nu, 1e-6)])
+        hessian = np.diag(np.r_[np.ones(nx), np.full(nu, _INPUT_WEIGHT)])
         gradients = np.c_[-goals, np.zeros((len(goals), nu))]
         pairs = np.nan_to_num(solve_each(hessian, gradients, self.rows, self.bounds))
-        return pairs[:, :nx], pairs[:, nx:]
+        return _Steerable(pairs[:, :nx], pairs[:, nx:])
 
     def climb(self, stride: float, walls: int, least: float) -> np.ndarray:
         """The vertices after a step up the volume, with some added or dropped to meet `walls`."""
@@ -89,7 +114,7 @@ class _Step:
         gradient = np.zeros_like(local)
         loss = np.zeros(len(local))
         np.add.at(gradient, hull.simplices, pulls[:, None])
-        outward = gradient / np.linalg.norm(gradient, axis=1, keepdims=True).clip(1e-300)
+        outward = gradient / np.linalg.norm(gradient, axis=1, keepdims=True).clip(tolerances.TINY)
         centres = local[hull.simplices].mean(1)
         rise = np.sum((local[hull.simplices] - centres[:, None]) * outward[hull.simplices], axis=2)
         np.add.at(loss, hull.simplices, rise * areas[:, None])
@@ -97,50 +122,60 @@ class _Step:
         if spare < 0:
             dropped = min(int(np.ceil(-spare / 2)), max(len(kept) - 2 * local.shape[1], 0))
             kept = kept[np.argsort(loss[kept])[dropped:]]
-        moved = self.project(local[kept] + stride * outward[kept])[0]
+        moved = self.project(local[kept] + stride * outward[kept]).states
         if spare >= 1 and stride > 0:
-            probes = np.argsort(-areas)[:200]
-            found = self.project(centres[probes] + hull.normals[hull.owners[probes]])[0]
-            beyond = (found @ hull.normals.T - hull.offsets).clip(0)
-            weights = np.bincount(hull.owners, areas)
-            # What the moved vertices gain anyway is no reason to add another.
-            taken = (moved @ hull.normals.T - hull.offsets).clip(0).max(0)
-            for _ in range(int(min(np.ceil(spare / 3), 1 + len(kept) // 5))):
-                gains = (beyond - taken).clip(0) @ weights
-                if gains.max() < least:
-                    break
-                moved = np.r_[moved, found[[gains.argmax()]]]
-                taken = np.maximum(taken, beyond[gains.argmax()])
+            count = int(min(np.ceil(spare * _ADDED_SPARE), 1 + _ADDED_SHARE * len(kept)))
+            moved = self._with_new_vertices(moved, areas, count, least)
         return moved @ self.axes.T
+
+    def _with_new_vertices(
+        self, moved: np.ndarray, areas: np.ndarray, count: int, least: float
+    ) -> np.ndarray:
+        """Up to `count` more, over the largest facets, that each gain `least` of the volume."""
+        hull = self.hull
+        probes = np.argsort(-areas)[:_PROBES]
+        centres = self.local[hull.simplices[probes]].mean(1)
+        found = self.project(centres + hull.normals[hull.owners[probes]]).states
+        beyond = (found @ hull.normals.T - hull.offsets).clip(0)
+        weights = np.bincount(hull.owners, areas)
+        # What the moved vertices gain anyway is no reason to add another.
+        taken = (moved @ hull.normals.T - hull.offsets).clip(0).max(0)
+        for _ in range(count):
+            gains = (beyond - taken).clip(0) @ weights
+            if gains.max() < least:
+                break
+            moved = np.r_[moved, found[[gains.argmax()]]]
+            taken = np.maximum(taken, beyond[gains.argmax()])
+        return moved
 
 
 def inscribe(
     system: PolytopicSystem,
     start: Float[np.ndarray, "p nx"],
     core: Float[np.ndarray, "t nx"],
-    rates: tuple[float, float],
+    rates: Rates,
     walls: int,
     bar: tqdm,
 ) -> Float[np.ndarray, "v nx"] | None:
-    """The vertices of a large polytope around `core` with at most `walls` facets, or None.
-
-    It aims at the first of `rates`, and is returned once it contracts at the second.
-    """
+    """The vertices of a large polytope around `core` with at most `walls` facets, or None."""
     aim, accepted = rates
     least = _WORTHWHILE * 2 * (accepted - aim)
-    # In the plane, moving the vertices never makes more edges.
-    climbing = walls if system.nx <= 2 else max(int(_CLIMBING_SHARE * walls), 2 * system.nx)
+    climbing = walls
+    # Moving the vertices splits facets only where a vertex can have more than one.
+    if facets_per_vertex(system.nx) > 1:
+        climbing = max(int(_CLIMBING_SHARE * walls), 2 * system.nx)
     points = _greedy_subset(start, core, climbing, least)
     inputs = None
     # Where the set-point is on a limit, so is a wall, up to rounding.
-    depth, slack = (1e-6, 0.0) if rests_inside_limits(system) else (-np.inf, tolerances.FLAT)
+    depth = _COLLAPSED if rests_inside_limits(system) else -np.inf
+    slack = 0.0 if rests_inside_limits(system) else tolerances.FLAT
     for count in range(_CLIMBING_STEPS + _SETTLING_STEPS):
         bar.update(0)
         step = _Step(system, points, core, aim)
-        if not len(step.kept) or np.abs(points).max() < 1e-6 or step.h.min() < depth:
+        if not len(step.kept) or np.abs(points).max() < _COLLAPSED or step.h.min() < depth:
             return None
         if count < _CLIMBING_STEPS or len(step.h) > walls:
-            stride = 0.3 * max(1 - count / _CLIMBING_STEPS, 0) ** 2
+            stride = _FIRST_STRIDE * max(1 - count / _CLIMBING_STEPS, 0) ** 2
             points = step.climb(stride, climbing if stride else walls, least)
             inputs = None
             continue

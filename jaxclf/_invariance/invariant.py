@@ -8,18 +8,26 @@ from jaxtyping import Float
 from .._base.arguments import as_contraction, as_count, require_type
 from .._base.errors import SynthesisError
 from .._geometry import tolerances
-from .._geometry.approximation import inner_polytope
 from .._geometry.hull import GeometryError, support
+from .._geometry.linear import Halfspaces
 from .._geometry.polytope import Polytope, from_bounded
 from .._geometry.transforms import polytope_in_units
 from .._problem.costs import ZeroCost
-from .._problem.polytopic import PolytopicSystem, polytopic, rests_inside_limits
-from .._problem.scaling import checked_system, tight_problem
-from .._problem.system import System, stage_limits
+from .._problem.polytopic import PolytopicSystem, limit_rows, rests_inside_limits
+from .._problem.problem import admit
+from .._problem.system import System, models_of
 from .._problem.uncertainty import is_additive, margins
 
 # A set that gains less than this share of its volume in a step has stopped growing.
 _SATURATED = 1e-4
+# A set that is thinner than this, in limits of size 1, has vanished.
+_VANISHED = 1e-7
+# A backward step enumerates vertices in (x, u), which takes too long in more dimensions than this.
+MOST_PROJECTED = 6
+# These keep an iteration within seconds; and one that the user asked for within minutes.
+_VERTICES_A_DIMENSION = 350
+USUAL_STEPS = 300
+_MOST_STEPS = 2000
 
 
 class Iterate(NamedTuple):
@@ -41,15 +49,15 @@ def shrunk_bounds(
 
 def admissible_rows(
     system: PolytopicSystem, H: Float[np.ndarray, "m nx"], h: Float[np.ndarray, " m"]
-) -> tuple[Float[np.ndarray, "rows nx+nu"], Float[np.ndarray, " rows"]]:
+) -> Halfspaces:
     """The pairs (x, u) within the limits whose every successor meets H x⁺ <= h."""
-    steps = H @ np.concatenate([system._As, system._Bs], axis=2)
-    limits, bounds = stage_limits(system, inner_polytope)
+    steps = H @ models_of(system).steps
+    limits, bounds = limit_rows(system)
     rows = np.r_[steps.reshape(-1, system.nx + system.nu), limits]
-    return rows, np.r_[(h - margins(system, H)).ravel(), bounds]
+    return Halfspaces(rows, np.r_[(h - margins(system, H)).ravel(), bounds])
 
 
-def no_invariant_set(system: System, contraction: float) -> SynthesisError:
+def no_invariant_set(system: PolytopicSystem, contraction: float) -> SynthesisError:
     if is_additive(system):
         cause = "the disturbance is too large for the input; reduce it, or widen the limits"
     elif not rests_inside_limits(system):
@@ -57,7 +65,7 @@ def no_invariant_set(system: System, contraction: float) -> SynthesisError:
             "the set-point is on a limit, and no feedback was found that approaches it from "
             "inside; widen that limit, or move setpoint off it"
         )
-    elif len(system._As) > 1:
+    elif models_of(system).size > 1:
         cause = "no feedback was found that stabilises all models; narrow models"
     else:
         cause = "the search, which is local, found none; pass a smaller region, or more facets"
@@ -95,11 +103,11 @@ def iterate_backward(
             return None
         H = earlier.H
         h = earlier.h
-        if (h + support(earlier.vertices, -H)).min() < 1e-7:
+        if (h + support(earlier.vertices, -H)).min() < _VANISHED:
             return None
         # The new set is steered into the shrunk old one. Is that inside the shrunk new one?
         reached = shrunk_bounds(H, support(region.vertices, H), contraction, centre)
-        slack = (shrunk_bounds(H, h, accepted, centre) - reached) / earlier._sizes
+        slack = (shrunk_bounds(H, h, accepted, centre) - reached) / earlier.internal.sizes
         region = earlier
         if slack.min() >= -tolerances.FLAT:
             return Iterate(region, True)
@@ -153,37 +161,46 @@ def maximal_contractive_set(
             measured from the set-point, as a cost's target is.
         max_vertices: give up with a `SynthesisError` when an iterate has more.
     """
-    system, _, units = tight_problem(checked_system(system), ZeroCost())
+    problem = admit(system, ZeroCost()).bounded()
     contraction = as_contraction(contraction)
     centre = np.zeros((1, system.nx))
     if target is not None:
         require_type(target, "target", Polytope, "robust_invariant_target finds one")
         if target.dimension != system.nx:
             raise ValueError(f"target has dimension {target.dimension}, not {system.nx}.")
-        centre = target.vertices / units.state
+        centre = target.vertices / problem.units.state
     found = iterate_backward(
-        polytopic(system),
+        problem.polytopic,
         contraction,
         centre,
         accepted=contraction,
         max_vertices=as_count(max_vertices, "max_vertices"),
-        max_steps=2000,
+        max_steps=_MOST_STEPS,
     )
     if found is None:
-        raise no_invariant_set(system, contraction)
+        raise no_invariant_set(problem.polytopic, contraction)
     if not found.contractive:
         raise SynthesisError(
             f"The maximal set had not settled at {len(found.region.vertices)} vertices. Raise "
             "max_vertices, lower contraction, or use design, whose domain has a bounded size."
         )
-    back = units.inverse()
+    back = problem.units.inverse()
     return polytope_in_units(found.region, back.state, back.setpoint)
+
+
+def affordable_vertices(nx: int) -> int:
+    """How many vertices an iterate may have: some for each dimension of its boundary."""
+    return _VERTICES_A_DIMENSION * max(nx - 1, 1)
 
 
 def outer_invariant_set(system: PolytopicSystem) -> Iterate | None:
     """The maximal invariant set, or an outer bound of moderate size."""
-    centre = np.zeros((1, system.nx))
-    small = system.nx + system.nu <= 6
-    cap = 300 if system.nx != 3 else 700
-    steps = 300 if small else 0
-    return iterate_backward(system, 1.0, centre, accepted=1.0, max_vertices=cap, max_steps=steps)
+    steps = USUAL_STEPS if system.nx + system.nu <= MOST_PROJECTED else 0
+    return iterate_backward(
+        system,
+        1.0,
+        np.zeros((1, system.nx)),
+        accepted=1.0,
+        max_vertices=affordable_vertices(system.nx),
+        max_steps=steps,
+    )

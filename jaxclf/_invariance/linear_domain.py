@@ -3,43 +3,62 @@
 import numpy as np
 from jaxtyping import Float
 
-from .._geometry.hull import convex_hull
+from .._geometry import tolerances
+from .._geometry.hull import convex_hull, support
 from .._problem.polytopic import PolytopicSystem, feedback_limits
+from .._problem.system import models_of
 from .._problem.uncertainty import is_additive, mean_model
-from .gains import lqr_gain, riccati, spectral_radius
-from .targets import candidate_gains
+from .gains import MARGINAL, candidate_gains, lqr_gain, spectral_radius, summed_cost
+from .invariant import USUAL_STEPS
+
+# The set contracts faster than asked, by this share of what the gain allows. Several models
+# together contract less than the slowest does alone.
+_FASTER_ALONE = 0.3
+_FASTER_TOGETHER = 0.05
+# It is taken once it has all but this share of that margin.
+_UNSETTLED = 0.3
+# The growth is given up after so many steps or facets, or at this multiple of its first size.
+_MOST_FACETS = 20_000
+_RUN_AWAY = 1e6
 
 
-def _orbit_hull(
-    system: PolytopicSystem, gain: np.ndarray, core: np.ndarray, contraction: float
-) -> Float[np.ndarray, "v nx"] | None:
-    """A contractive polytope of a linear feedback, grown from a cross until it holds its image."""
-    loops = system._As + system._Bs @ gain
-    radius = max(map(spectral_radius, loops))
-    if radius >= contraction:
+def _orbit_hull(loops: np.ndarray, contraction: float) -> Float[np.ndarray, "v nx"] | None:
+    """A contractive polytope of these loops, grown from a cross until it holds its image."""
+    nx = loops.shape[-1]
+    radius = max(spectral_radius(loops), spectral_radius(loops.mean(0)))
+    if radius >= contraction * MARGINAL:
         return None
-    rate = contraction - (contraction - radius) * (0.3 if len(loops) == 1 else 0.05)
-    energy = riccati(loops.mean(0) / rate, 0 * system.B, np.eye(system.nx + system.nu))
+    margin = (contraction - radius) * (_FASTER_ALONE if len(loops) == 1 else _FASTER_TOGETHER)
+    rate = contraction - margin
+    energy = summed_cost(loops.mean(0) / rate, np.eye(nx))
     cross = np.linalg.inv(np.linalg.cholesky(energy))
     points = np.r_[cross, -cross]
-    for _ in range(300):
+    for _ in range(USUAL_STEPS):
         hull = convex_hull(points)
         points = points[hull.vertices]
-        images = (points @ loops.mT).reshape(-1, system.nx) / rate
-        gauges = (images @ (hull.normals / hull.offsets[:, None]).T).max(1)
-        if gauges.max() <= 1 + 0.3 * (contraction - rate):
-            break
-        if len(hull.offsets) > 20_000 or np.abs(images).max() > 1e6 * np.abs(cross).max():
+        images = (points @ loops.mT).reshape(-1, nx) / rate
+        gauges = support(hull.normals / hull.offsets[:, None], images)
+        if gauges.max() <= 1 + _UNSETTLED * margin:
+            return points
+        ran_away = np.abs(images).max() > _RUN_AWAY * np.abs(cross).max()
+        if ran_away or len(hull.offsets) > _MOST_FACETS:
             return None
         points = np.r_[points, images[gauges >= (1 + gauges.max()) / 2]]
-    else:
+    return None
+
+
+def _domain_of_gain(
+    system: PolytopicSystem, gain: np.ndarray, core: np.ndarray, contraction: float
+) -> Float[np.ndarray, "v nx"] | None:
+    """The sum of an invariant core and a contractive set contracts towards the core."""
+    points = _orbit_hull(models_of(system).loops(gain), contraction)
+    if points is None:
         return None
-    # The sum of an invariant core and a contractive set contracts towards the core.
-    rows, bounds = feedback_limits(system, gain)
-    room = bounds - (core @ rows.T).max(0)
-    reach = (points @ rows.T).max(0)
+    limits = feedback_limits(system, gain)
+    room = limits.h - support(core, limits.H)
+    reach = support(points, limits.H)
     size = (room[reach > 0] / reach[reach > 0]).min()
-    if size <= 1e-9:
+    if size <= tolerances.INCIDENCE:
         return None
     summed = (core[:, None] + size * points).reshape(-1, system.nx)
     return summed[convex_hull(summed).vertices]
@@ -56,5 +75,5 @@ def linear_domain(
     if gain is None and 0 < contraction < 1:
         A, B = mean_model(system)
         gains = [lqr_gain(A / contraction, B / contraction, weight), *gains]
-    found = (_orbit_hull(system, gain, core, contraction) for gain in gains)
+    found = (_domain_of_gain(system, gain, core, contraction) for gain in gains)
     return next((points for points in found if points is not None), None)

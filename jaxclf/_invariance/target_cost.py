@@ -2,16 +2,18 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from .._base.arguments import as_array, as_matrix, as_weight, require_type
 from .._base.arrays import Numeric
-from .._base.record import replace
+from .._base.record import is_traced, replace, to_host
 from .._geometry.nearest import NearestPoint
-from .._geometry.polytope import Polytope
+from .._geometry.polytope import Polytope, refreshed
 from .._geometry.transforms import polytope_in_units
-from .._problem.costs import BuiltInCost, QuadraticCost, as_operands, scaled_gain, scaled_weights
+from .._problem.cost_operations import fitted_cost, scaled_cost, scaled_gain, scaled_weights
+from .._problem.costs import BuiltInCost, Cost, QuadraticCost, as_operands
 from .._problem.expressions import squares_expression
 from .._problem.system import System
 from .._problem.units import Units
@@ -35,10 +37,11 @@ class TargetCost(BuiltInCost):
     R: Float[Numeric, "nu nu"]
     gain: Float[Numeric, "nu nx"]
     target: Polytope
-    _nearest: NearestPoint
+    internal: NearestPoint
 
     def __init__(self, Q: Any, R: Any, gain: Any, target: Polytope) -> None:
         require_type(target, "target", Polytope, "TargetCost.for_system can find one")
+        target = refreshed(target)
         if target.is_empty or not target.is_bounded:
             kind = "empty" if target.is_empty else "unbounded"
             raise ValueError(f"target is {kind}; TargetCost.for_system can find one.")
@@ -48,7 +51,7 @@ class TargetCost(BuiltInCost):
         self.target = target
         self.Q = sized_weight(as_weight(Q, "Q"), "Q", nx, "states, going by the target")
         self.R = sized_weight(as_weight(R, "R"), "R", nu, "inputs, going by the gain")
-        self._nearest = NearestPoint(target.vertices, self.Q)
+        self.internal = NearestPoint(target.vertices, self.Q)
 
     @classmethod
     def for_system(cls, system: System, Q: Any, R: Any, N: Any = None) -> "TargetCost":
@@ -61,7 +64,13 @@ class TargetCost(BuiltInCost):
 
     def __call__(self, x: Float[Numeric, " nx"], u: Float[Numeric, " nu"]) -> Float[Numeric, ""]:
         x, u = as_operands(x, u)
-        return self._nearest.squared_distance(x) + quadratic_form(self.R, u - x @ self.gain.T)
+        if not is_traced(self):
+            distance = _with_fresh_tables(self).internal.squared_distance(x)
+        else:
+            # Traced tables cannot be rebuilt, so those of another Q or target give NaN.
+            current = self.internal.is_for(self.target.vertices, self.Q)
+            distance = jnp.where(current, self.internal.squared_distance(x), jnp.nan)
+        return distance + quadratic_form(self.R, u - x @ self.gain.T)
 
     def expression(self, x: Any, u: Any) -> tuple[Any, list[Any]]:
         import cvxpy as cp
@@ -70,23 +79,31 @@ class TargetCost(BuiltInCost):
         values = squares_expression((x - nearest, self.Q), (u - x @ self.gain.T, self.R))
         return values, self.target.constraints(nearest)
 
-    def _scaled(self, units: Units) -> "TargetCost":
-        root = self._nearest.root * units.state[:, None] / np.sqrt(units.cost)
-        nearest = replace(
-            self._nearest,
-            root=root,
-            corners=self._nearest.corners / np.sqrt(units.cost),
-            maps=self._nearest.maps * np.sqrt(units.cost),
-            h=self._nearest.h / np.sqrt(units.cost),
-        )
-        Q, R = scaled_weights(self, units)
-        target = polytope_in_units(self.target, units.state)
-        gain = scaled_gain(self, units)
-        return replace(self, Q=Q, R=R, gain=gain, target=target, _nearest=nearest)
-
-    def _fitted(self, nx: int, nu: int) -> "TargetCost":
-        as_matrix(self.gain, "The cost's gain", (nu, nx))
-        return self
-
     def __repr__(self) -> str:
         return f"TargetCost(nx={len(self.Q)}, nu={len(self.R)}, target={self.target!r})"
+
+
+def _with_fresh_tables(cost: TargetCost) -> TargetCost:
+    """The cost itself, or a new one if its Q or its target has been replaced."""
+    tables = cost.internal if isinstance(cost.Q, np.ndarray) else to_host(cost.internal)
+    if tables.is_for(np.asarray(cost.target.vertices), np.asarray(cost.Q)):
+        return cost
+    return TargetCost(cost.Q, cost.R, cost.gain, cost.target)
+
+
+@fitted_cost.register
+def _(cost: TargetCost, nx: int, nu: int) -> Cost:
+    as_matrix(cost.gain, "The cost's gain", (nu, nx))
+    as_weight(cost.R, "R")
+    return _with_fresh_tables(cost)
+
+
+@scaled_cost.register
+def _(cost: TargetCost, units: Units) -> Cost:
+    return replace(
+        cost,
+        gain=scaled_gain(cost.gain, units),
+        target=polytope_in_units(cost.target, units.state),
+        internal=cost.internal.in_units(units.state, units.cost),
+        **scaled_weights(cost, units),
+    )

@@ -15,6 +15,8 @@ from scipy.sparse.linalg import splu
 
 # Keeps the matrix regular where an auxiliary variable or a dual is not unique.
 _SHIFT = 1e-13
+# The diagonal is the pivot unless it is this much smaller than its column, which keeps the order.
+_PIVOT = 1e-3
 
 
 class _Adjoint:
@@ -57,7 +59,7 @@ class _Adjoint:
             # A symmetric ordering is eight times faster; one refinement makes up for its pivots.
             matrix = block_array(blocks).tocsc()
             pull = np.r_[on_x, on_dual]
-            factors = splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=1e-3)
+            factors = splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=_PIVOT)
             solved = factors.solve(pull, trans="T")
             solved += factors.solve(pull - matrix.T @ solved, trans="T")
         except RuntimeError:
@@ -76,7 +78,7 @@ def use_exact_adjoint(layer: Any) -> None:
     """
     from moreau import SolverStatus  # pyright: ignore[reportMissingImports]
 
-    moreau_solve = layer._moreau_solve_fn
+    moreau_solve = layer._moreau_solve_fn  # noqa: SLF001
     structure = layer.ctx.solver_ctx
     adjoint = _Adjoint(structure)
 
@@ -99,6 +101,7 @@ def use_exact_adjoint(layer: Any) -> None:
         pulled = jax.pure_callback(adjoint, tuple(shapes), *arrays, vmap_method="sequential")
         return jnp.zeros_like(P), *pulled
 
-    exact = jax.custom_vjp(solve)
-    exact.defvjp(forward, backward)
-    layer._moreau_solve_fn = exact if len(adjoint.heads) == structure.A_shape[0] else solve
+    with_adjoint = jax.custom_vjp(solve)
+    with_adjoint.defvjp(forward, backward)
+    supported = len(adjoint.heads) == structure.A_shape[0]
+    layer._moreau_solve_fn = with_adjoint if supported else solve  # noqa: SLF001

@@ -1,22 +1,22 @@
 """The program as a `CvxpyLayer`, solved by Moreau."""
 
-from typing import Any
-
-import cvxpy as cp
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
 
-from .._base.record import replace, to_host
+from .._base.record import to_host
 from .._geometry import tolerances
-from .._synthesis.program import Program, state_program
+from .._synthesis.program import Minimand, Program, state_program
 from .._synthesis.row_generation import tightest_rows
-from .._synthesis.setting import Coefficients, Setting, Solution, coefficients
+from .._synthesis.setting import Coefficients, Setting, coefficients, own_point
+from .._templates.solution import Solution
+from .._templates.template import reconfigured
 from .conic_adjoint import use_exact_adjoint
-from .layer_objective import INPUT_WEIGHT, Z_WEIGHT, rewards
+from .layer_objective import INPUT_WEIGHT, Z_WEIGHT, Attempt, rewards
 
 # Beyond this many successor rows, only those near the template's own solution are stated.
 _ALL_ROWS = 6000
+# That is this many times as many as row generation starts with.
+_DEPTH = 4
 # Where facets are nearly parallel a vertex slides far for next to nothing, from kink to kink. This
 # pull towards its place in the template does what the native engine's barrier does.
 _VERTEX_WEIGHT = 10.0
@@ -26,6 +26,8 @@ class ConicLayer:
     """The cvxpy problem and its layer. It compares by identity, so it can be a static field."""
 
     def __init__(self, setting: Setting, smoothing: float) -> None:
+        import cvxpy as cp
+
         try:
             import moreau  # noqa: F401  # pyright: ignore[reportMissingImports]
             from cvxpylayers.jax import CvxpyLayer
@@ -37,19 +39,20 @@ class ConicLayer:
         template = setting.template
         fixed = len(setting.anchors)
         # A moving vertex is fixed by its basis. Further equalities would make the duals ambiguous.
-        bases = template._bases[fixed:]
+        bases = template.internal.bases[fixed:]
         incidence = np.c_[np.repeat(fixed + np.arange(len(bases)), bases.shape[1]), bases.ravel()]
-        setting = setting._replace(template=replace(template, _incidence=incidence))
+        setting = setting._replace(template=reconfigured(template, incidence=incidence))
         data = to_host(coefficients(setting, template.F, 1.0))
-        depth = len(template.F) if len(bases) * data.offsets.size <= _ALL_ROWS else 4
+        depth = len(template.F) if len(bases) * data.offsets.size <= _ALL_ROWS else _DEPTH
         parameters = Coefficients(
             *(cp.Parameter(part.shape) if part.size else part for part in data)
         )
-        program = state_program(setting, parameters, tightest_rows(setting, data, None, depth)[0])
+        rows = tightest_rows(setting, data, own_point(setting), depth=depth).rows
+        program = state_program(setting, parameters, rows)
         objective, constraints = _softened(program, smoothing / 2)
         objective += Z_WEIGHT * cp.sum_squares(program.z - template.z) / len(template.F)
         objective -= rewards(setting) @ program.z
-        own = _VERTEX_WEIGHT * cp.sum_squares(program.moving - template._vertices[fixed:])
+        own = _VERTEX_WEIGHT * cp.sum_squares(program.moving - template.internal.vertices[fixed:])
         own += INPUT_WEIGHT * (
             cp.sum_squares(program.moving_inputs) + cp.sum_squares(program.later)
         )
@@ -69,23 +72,25 @@ class ConicLayer:
         )
         use_exact_adjoint(self.layer)
 
-    def __call__(self, setting: Setting, data: Coefficients) -> tuple[Solution, Bool[Array, ""]]:
+    def __call__(self, setting: Setting, data: Coefficients) -> Attempt:
         z, vertices, inputs = self.layer(*(data[k] for k in self.live))
         vertices = jnp.concatenate([setting.anchors, vertices])
         inputs = jnp.concatenate([setting.anchor_inputs, inputs])
-        return Solution(z, vertices, inputs), jnp.isfinite(z).all()
+        return Attempt(Solution(z, vertices, inputs), jnp.isfinite(z).all())
 
 
-def _softened(program: Program, margin: float) -> tuple[Any, list[Any]]:
+def _softened(program: Program, margin: float) -> Minimand:
     """A charge for coming within `margin` of a row, and the constraints.
 
     Far more rows are active than there are unknowns, so the plain optimum sits on a kink. The
     quadratic charge makes the duals unique. The rows still hold exactly.
     """
+    import cvxpy as cp
+
     charge = cp.Constant(0.0)
     constraints = list(program.constraints)
     for slack in program.slacks:
         used = cp.Variable(slack.shape)
         constraints += [slack + margin <= used, used <= margin]
         charge += cp.sum_squares(used) / margin
-    return charge, constraints
+    return Minimand(charge, constraints)

@@ -8,15 +8,26 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
+# A degenerate program can take a hundred short steps.
 _MAX_ITERATIONS = 300
+# Every row starts this far from its bound, and a step goes at most this share of the way to it.
 _FIRST_SLACK = 0.05
+_STEP_SHARE = 0.85
+# The corrector is off within this share of the goals, and leaves at least this share of its aims.
+_NEAR_GOAL = 1e-2
+_LEAST_AIM = 0.1
+# The relative Newton step at which the search stops, and up to which its end counts as reached.
+_CONVERGED = 1e-5
+_REACHED = 1e-3
+# Duals this large show an infeasible program.
+_RUN_AWAY = 1e9
 
 Rows = Float[Array, " rows"]
 
 
-class Program(Protocol):
+class SmoothProgram(Protocol):
     """Minimise a convex objective subject to convex constraints <= 0; itself a pytree."""
 
     def objective(self, point: Any) -> Array: ...
@@ -31,7 +42,17 @@ class Iterate(NamedTuple):
     duals: Rows
 
 
-def _newton(program: Program, factors: PyTree, at: Iterate, aims: Rows) -> Iterate:
+class _Progress(NamedTuple):
+    """The last iterate that was factored, with its Newton step's size; and the next one."""
+
+    factored: Iterate
+    factors: PyTree
+    error: Float[Array, ""]
+    upcoming: Iterate
+    iterations: Int[Array, ""]
+
+
+def _newton(program: SmoothProgram, factors: PyTree, at: Iterate, aims: Rows) -> Iterate:
     """The step towards stationarity, feasibility, and slack × dual = aim."""
     values, forward = jax.linearize(program.constraints, at.point)
     pushes = at.duals + (at.duals * values + aims) / at.slacks
@@ -53,7 +74,7 @@ def _advance(at: Iterate, step: Iterate, length: Float[Array, ""]) -> Iterate:
 
 
 def central_point(
-    program: Program, start: PyTree, barriers: Rows, level: float
+    program: SmoothProgram, start: PyTree, barriers: Rows, level: float
 ) -> tuple[PyTree, Bool[Array, ""]]:
     """The point where slack × dual equals the barrier in every row, and whether it was reached.
 
@@ -67,8 +88,8 @@ def central_point(
     def distance(at: Iterate) -> Array:
         return jnp.mean(jnp.abs(at.slacks * at.duals - goals))
 
-    def iterate(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        _, at, _, _, count = state
+    def iterate(state: _Progress) -> _Progress:
+        at = state.upcoming
         # Mehrotra's predictor and corrector, aimed at the goals in place of zero.
         factors = factor(at)
         now = distance(at)
@@ -77,22 +98,23 @@ def central_point(
         progress = jnp.nan_to_num(distance(_advance(at, trial, reach)) / now)
         aims = goals + now * progress.clip(0, 1) ** 3
         # Close to the goal the corrector can cycle, and plain Newton steps do not need it.
-        bend = (now > 1e-2 * goals.max()) * reach * trial.slacks * trial.duals
-        step = _newton(fixed, factors, at, jnp.maximum(aims - bend, 0.1 * aims))
+        bend = (now > _NEAR_GOAL * goals.max()) * reach * trial.slacks * trial.duals
+        step = _newton(fixed, factors, at, jnp.maximum(aims - bend, _LEAST_AIM * aims))
         error = jnp.max(jnp.abs(trial.slacks / at.slacks) + jnp.abs(trial.duals / at.duals))
-        return at, _advance(at, step, _length(at, step, 0.85)), factors, error, count + 1
+        upcoming = _advance(at, step, _length(at, step, _STEP_SHARE))
+        return _Progress(at, factors, error, upcoming, state.iterations + 1)
 
-    def unfinished(state: tuple[Any, ...]) -> Array:
-        at, _, _, error, count = state
-        # Duals that run away show an infeasible program. NaN stops the loop too.
-        return (error > 1e-5) & (count < _MAX_ITERATIONS) & (at.duals.max() < 1e9)
+    def unfinished(state: _Progress) -> Array:
+        # NaN stops the loop too.
+        bounded = state.factored.duals.max() < _RUN_AWAY
+        return (state.error > _CONVERGED) & (state.iterations < _MAX_ITERATIONS) & bounded
 
     slacks = jnp.maximum(-fixed.constraints(start), 0) + _FIRST_SLACK
     first = Iterate(start, slacks, level / slacks)
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(factor, first))
-    state = first, first, blank, jnp.asarray(jnp.inf), 0
-    at, _, factors, error, _ = jax.lax.while_loop(unfinished, iterate, state)
+    state = _Progress(first, blank, jnp.asarray(jnp.inf), first, jnp.asarray(0))
+    end = jax.lax.while_loop(unfinished, iterate, state)
     # One more Newton step, on the live data with the factors held fixed. It changes next to
     # nothing, and its derivative is the one that the implicit function theorem gives.
-    last = _newton(program, factors, at, barriers)
-    return jax.tree.map(jnp.add, at.point, last.point), error <= 1e-3
+    last = _newton(program, end.factors, end.factored, barriers)
+    return jax.tree.map(jnp.add, end.factored.point, last.point), end.error <= _REACHED

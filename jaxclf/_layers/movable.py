@@ -12,19 +12,24 @@ from scipy.linalg import null_space
 from scipy.spatial import KDTree
 
 from .._base.arrays import Numeric
-from .._base.record import replace
+from .._geometry import tolerances
 from .._geometry.epigraph import Epigraph, enumerate_epigraph
-from .._geometry.hull import GeometryError, support
+from .._geometry.hull import GeometryError, facets_per_vertex, support
 from .._geometry.polytope import from_bounded
 from .._geometry.triangulation import group
-from .._problem.costs import ZeroCost, target_of
-from .._problem.scaling import Scaled
-from .._synthesis.setting import Setting, Solution, reference_solution, scaled_setting
-from .._templates.template import Template, configure
+from .._problem.costs import ZeroCost
+from .._problem.resting import target_of
+from .._synthesis.setting import Setting, own_point, scaled_setting
+from .._templates.solution import Solution
+from .._templates.template import Template, configure, reconfigured
 
 # The radius of the ball that is added, and its random share: well above Qhull's merging, and well
 # below any edge that matters. Larger ones are tried while ties remain.
 _PERTURBATIONS = ((1e-6, 1e-2), (1e-6, 0.5), (1e-5, 0.5), (1e-4, 0.5))
+# A vertex this near an anchor is that anchor: far below the smallest perturbation.
+_SAME_VERTEX = 1e-8
+# A wall that must cut a vertex off moves in by this multiple of the perturbation.
+_CUT_OFF = 10
 
 
 class Movable(NamedTuple):
@@ -36,14 +41,16 @@ class Movable(NamedTuple):
 def _freedom(setting: Setting, crowded: np.ndarray) -> Float[np.ndarray, "f nx nx"]:
     template = setting.template
     nx = setting.system.nx
-    vertex, facet = template._incidence.T
+    vertex, facet = template.internal.incidence.T
     freedom = np.tile(np.eye(nx), (len(template.F), 1, 1))
     members = group(facet, vertex, len(template.F))
     for j in setting.pinned:
         touched = setting.anchors[members[j][members[j] < len(setting.anchors)], :-1]
-        across = null_space(touched - touched[0], rcond=1e-9)
-        # With three states or more, these facets also share whole edges, which z cannot split.
-        freedom[j] = 0.0 if nx > 2 or crowded[members[j]].any() else across @ across.T
+        across = null_space(touched - touched[0], rcond=tolerances.INCIDENCE)
+        # Where a ridge is more than an edge, these facets share whole edges, which z cannot split.
+        freedom[j] = (
+            0.0 if facets_per_vertex(nx) > 1 or crowded[members[j]].any() else across @ across.T
+        )
     freedom[~template.F[:, :-1].any(1)] = 0.0
     return freedom
 
@@ -51,8 +58,11 @@ def _freedom(setting: Setting, crowded: np.ndarray) -> Float[np.ndarray, "f nx n
 def _anchored(epigraph: Epigraph, anchors: Float[np.ndarray, "anchors n"]) -> Epigraph:
     """Put the known zero set back exactly, since rounding would split or move it each time."""
     distances, nearest = map(np.asarray, KDTree(anchors).query(epigraph.vertices))
-    moving = distances > 1e-8
-    if len(set(nearest[~moving])) < len(anchors) or (epigraph.vertices[moving, -1] < 1e-10).any():
+    moving = distances > _SAME_VERTEX
+    if (
+        len(set(nearest[~moving])) < len(anchors)
+        or (epigraph.vertices[moving, -1] < tolerances.FLAT).any()
+    ):
         raise GeometryError("The directions no longer outline the zero set of M; move them less.")
     labels = np.where(moving, len(anchors) + np.cumsum(moving) - 1, nearest)
     vertex, facet = epigraph.incidence.T
@@ -67,36 +77,39 @@ def _perturbed(setting: Setting, F: np.ndarray, around: Solution, shake: np.ndar
     heights = around.vertices[:, -1]
     z = support(around.vertices, F)
     if isinstance(setting.cost, ZeroCost):
-        zero_set = around.vertices[heights < 1e-9]
+        zero_set = around.vertices[heights < tolerances.INCIDENCE]
     else:
-        resting = len(setting.anchors) or setting.template._floor
+        resting = len(setting.anchors) or setting.template.internal.floor
         zero_set = around.vertices[:resting] * (target_of(setting.cost) is not None)
         zero_set = setting.anchors if len(setting.anchors) else zero_set
     touching = support(zero_set * np.r_[np.ones(F.shape[1] - 1), 0.0], F)
-    pinned = (z - touching < 1e-7) & (np.arange(len(F)) >= walls)
+    pinned = (z - touching < tolerances.VERIFICATION) & (np.arange(len(F)) >= walls)
     # A vertex that pinned facets fix on a wall would stop the domain from shrinking: cut it off.
-    tight = np.abs(around.vertices @ F.T - z) < 1e-7
-    stuck = (tight[:, pinned].sum(1) >= F.shape[1]) & (heights > 1e-9)
+    tight = np.abs(around.vertices @ F.T - z) < tolerances.VERIFICATION
+    stuck = (tight[:, pinned].sum(1) >= F.shape[1]) & (heights > tolerances.INCIDENCE)
     blocked = tight[stuck].any(0) & (np.arange(len(F)) < walls)
-    z = np.where(pinned, touching, z + np.where(blocked, -10 * shake, shake))
+    z = np.where(pinned, touching, z + np.where(blocked, -_CUT_OFF * shake, shake))
     rim = from_bounded(F[:walls, :-1], z[:walls]).vertices
     epigraph = enumerate_epigraph(F, z, walls, rim)
     # A single lowest vertex may be a new one: the program moves it to the origin.
     epigraph = _anchored(epigraph, setting.anchors) if len(setting.anchors) > 1 else epigraph
-    nearest = KDTree(around.vertices).query(epigraph.vertices)[1]
+    _, nearest = KDTree(around.vertices).query(epigraph.vertices)
     return configure(epigraph, around.inputs[nearest])
 
 
 def _if_movable(setting: Setting) -> Movable | None:
     """None if more than n facets meet at a vertex and could move apart."""
     F = setting.template.F
-    vertex, facet = setting.template._incidence.T
+    vertex, facet = setting.template.internal.incidence.T
     crowded = np.bincount(vertex) > F.shape[1]
     crowded[: len(setting.anchors)] = False
     loose = np.bincount(vertex, ~np.isin(facet, setting.pinned))
     for i in np.flatnonzero(crowded):
         held = F[np.intersect1d(facet[vertex == i], setting.pinned)]
-        if loose[i] + (np.linalg.matrix_rank(held, 1e-9) if len(held) else 0) > F.shape[1]:
+        if (
+            loose[i] + (np.linalg.matrix_rank(held, tolerances.INCIDENCE) if len(held) else 0)
+            > F.shape[1]
+        ):
             return None
     return Movable(setting, _freedom(setting, crowded))
 
@@ -110,13 +123,13 @@ def movable(
     """
     if around is None and (found := _if_movable(setting)):
         return found
-    problem = Scaled(setting.system, setting.cost, setting.units)
     luck = np.random.default_rng(0).random(len(F))
     for radius, share in _PERTURBATIONS:
         # Adding a ball gives even a facet that only touches a place of its own.
         ball = radius * np.linalg.norm(F, axis=1) * (1 + share * luck)
-        template = _perturbed(setting, F, around or reference_solution(setting), shake + ball)
-        template = replace(template, _intended_volume=setting.template._intended_volume)
-        if found := _if_movable(scaled_setting(problem, template, solved=True)):
+        template = _perturbed(setting, F, around or own_point(setting), shake + ball)
+        template = reconfigured(template, intended_volume=setting.template.internal.intended_volume)
+        simple = scaled_setting(setting.system, setting.cost, setting.units, template, solved=True)
+        if found := _if_movable(simple):
             return found
     raise GeometryError("template could not be made simple; use fewer facets, or perturb its z.")

@@ -15,6 +15,7 @@ FORMAT = "jaxclf"
 VERSION = 2
 # Version 2 only added parts, so one reader serves both.
 _READABLE = (1, 2)
+# Above the largest controller, and small enough that a hostile file cannot fill the memory.
 _MAX_BYTES = 2**28
 _MAX_HEADER_BYTES = 2**16
 
@@ -24,7 +25,7 @@ def write_archive(path: Path, header: dict[str, Any], arrays: dict[str, np.ndarr
     path = path.resolve()
     if not path.parent.is_dir() or path.is_dir():
         raise ValueError(f"path must name a file in a directory that exists, got {path}.")
-    draft = path.with_name(f".{secrets.token_hex(8)}.tmp")
+    draft = path.with_name(f".{secrets.token_hex()}.tmp")
     try:
         with open(draft, "xb") as file:
             with zipfile.ZipFile(file, "w") as archive:
@@ -84,7 +85,8 @@ def read_archive(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
                     if header is not None and header.get("version") in _READABLE:
                         members = (entry for entry in entries if entry.filename.endswith(".npy"))
                         arrays = {
-                            entry.filename[:-4]: _read_array(archive, entry) for entry in members
+                            entry.filename.removesuffix(".npy"): _read_array(archive, entry)
+                            for entry in members
                         }
         except Exception as error:
             # zipfile and NumPy's header parser raise many kinds of error on damaged bytes.

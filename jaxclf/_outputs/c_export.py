@@ -10,14 +10,16 @@ from pathlib import Path
 import numpy as np
 
 from .._base.arguments import require_choice
+from .._control.assembly import index_of
 from .._control.backstop import MOST_WEIGHT, Backstop
-from .._control.controller import Controller, host_controller, index_of
-from .._control.verification import certified
+from .._control.certification import certified
+from .._control.controller import Controller, host_controller, wall_normals
 from .._geometry import tolerances
 from .._geometry.epigraph import affine_pieces
 
 # Far fewer than in JAX: on a small target the memory counts for more than a few tests.
 _CELLS = 1024
+_LINE_WIDTH = 96
 _KEYWORDS = re.compile(
     "auto|break|case|char|const|continue|default|do|double|else|enum|extern|float|for|goto|if|"
     "inline|int|long|register|restrict|return|short|signed|sizeof|static|struct|switch|typedef|"
@@ -27,24 +29,24 @@ _KEYWORDS = re.compile(
 
 def _tables(controller: Controller, dtype: type) -> dict[str, np.ndarray]:
     template = controller.template
-    charts = controller._charts
+    charts = controller.internal.charts
     index = index_of(controller, max_cells=_CELLS)
     # Flat simplices are on no list, so their rows are never read.
     errors = np.finfo(dtype).eps * np.nan_to_num(charts.sensitivity, posinf=0.0)
     setpoint = controller.system.setpoint
     slopes, offsets = affine_pieces(template.F, controller.z, template.walls)
     reals = {
-        "centre": controller._centre,
+        "centre": controller.internal.centre,
         "setpoint": setpoint,
         "setpoint_input": controller.system.setpoint_input,
         "rounding": index.rounding,
-        "normals": controller._normals(),
+        "normals": wall_normals(controller),
         "pieces": np.c_[slopes, offsets + slopes @ setpoint],
         "charts": np.c_[errors, charts.origins.T, charts.maps.reshape(-1, len(errors)).T],
         "vertex_inputs": controller.vertex_inputs,
     }
     # With no backstop, one wall that nothing is ever beyond stands in.
-    stop = controller._backstop or Backstop(
+    stop = controller.internal.backstop or Backstop(
         0 * setpoint[None], setpoint, setpoint, controller.system.setpoint_input
     )
     reals |= {"stop_normals": stop.normals, "stop_state": stop.state, "stop_input": stop.input}
@@ -53,7 +55,7 @@ def _tables(controller: Controller, dtype: type) -> dict[str, np.ndarray]:
         "wall_lists": index.walls.T,
         "cell_lists": index.lists,
         "simplex_lists": index.simplices.T,
-        "corners": template._simplices,
+        "corners": template.internal.simplices,
     }
     if max(np.abs(table).max() for table in reals.values()) > float(np.finfo(dtype).max):
         raise ValueError("precision='float' cannot hold this controller's numbers; use 'double'.")
@@ -65,13 +67,15 @@ def _tables(controller: Controller, dtype: type) -> dict[str, np.ndarray]:
 
 def _literal(number: np.generic) -> str:
     if isinstance(number, np.floating):
-        return np.format_float_scientific(number, trim="0") + "f" * (number.itemsize == 4)
+        return np.format_float_scientific(number, trim="0") + "f" * (number.dtype == np.float32)
     return str(number)
 
 
 def _declaration(name: str, table: np.ndarray) -> str:
     kind = "real" if table.dtype.kind == "f" else f"{table.dtype.name}_t"
-    numbers = textwrap.fill(", ".join(map(_literal, table.ravel())), 96, break_on_hyphens=False)
+    numbers = textwrap.fill(
+        ", ".join(map(_literal, table.ravel())), _LINE_WIDTH, break_on_hyphens=False
+    )
     return f"static const {kind} {name}[{table.size}] = {{\n{textwrap.indent(numbers, '    ')}\n}};"
 
 
@@ -115,7 +119,7 @@ def export_c(
     levels = int(tables["shape"][-1])
     gauging = nx * (nx + 3 + wall_list)
     stopping = nx * (len(tables["stop_normals"]) + 2) + nu
-    locating = (1 if controller._backstop is None else 2) * gauging + stopping + nx + 3
+    locating = (1 if controller.internal.backstop is None else 2) * gauging + stopping + nx + 3
     locating += levels.bit_length()
     fields = {
         "name": name,

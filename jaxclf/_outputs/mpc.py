@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .._control.controller import Controller, host_controller
+from .._control.controller import Controller, host_controller, wall_normals
 from .._geometry.epigraph import affine_pieces
 
 
@@ -24,5 +24,5 @@ def terminal_ingredients(controller: Controller, x: Any) -> tuple[Any, list[Any]
     state = cp.reshape(x, (nx,), order="C")
     slopes, offsets = affine_pieces(template.F, controller.z, template.walls)
     return cp.max(slopes @ state + offsets), [
-        controller._normals() @ (state - controller._centre) <= 1
+        wall_normals(controller) @ (state - controller.internal.centre) <= 1
     ]

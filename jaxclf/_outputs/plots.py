@@ -8,6 +8,7 @@ import numpy as np
 
 from .._base.arguments import as_vector, require_choice, require_type
 from .._control.controller import Controller
+from .._geometry import tolerances
 from .._geometry.polytope import Polytope
 from .._simulation.simulation import Rollout
 from .._tuning.tune import TuneResult
@@ -15,6 +16,19 @@ from .slices import Slice, in_order, take_slice
 
 _TARGET_COLOUR = "#9e6ebd"
 _CONTOUR_COLOURS = ("#9ecae1", "#4292c6", "#2171b5", "#08306b")
+_SHADES = (0.2, 0.8)
+_VIEW = {"elev": 32, "azim": -125}
+_FACE_STYLE: dict[str, Any] = {"edgecolors": "0.2", "linewidths": 0.3}
+_REGION_STYLE: dict[str, Any] = {"facecolors": "#e8f0f8", "edgecolors": "0.5", "linewidths": 0.4}
+_TRAJECTORY_STYLE = {"color": "#c44e2e", "linewidth": 0.8, "marker": ".", "markersize": 3}
+# More would hide the regions.
+_MOST_TRAJECTORIES = 100
+# Shares of M's top, about evenly spaced in the state.
+_LEVELS = (0.03, 0.1, 0.3, 0.6)
+# Points on a side. A reference may solve a program at each, and the law is evaluated in batches.
+_REFERENCE_GRID = 121
+_FEEDBACK_GRID = 301
+_BATCH = 1024
 
 
 def _axes(ax: Any, projection: str | None = None) -> Any:
@@ -65,15 +79,13 @@ def epigraph(
     top = corners[:, -1].max() or 1.0
     colours = [
         _TARGET_COLOUR
-        if face[:, -1].max() < 1e-9 * top
-        else colormaps["Blues"](0.2 + 0.6 * face[:, -1].mean() / top)
+        if face[:, -1].max() < tolerances.INCIDENCE * top
+        else colormaps["Blues"](np.interp(face[:, -1].mean(), [0, top], _SHADES))
         for face in faces
     ]
-    ax.add_collection3d(
-        Poly3DCollection(faces, facecolors=colours, edgecolors="0.2", linewidths=0.3)
-    )
+    ax.add_collection3d(Poly3DCollection(faces, facecolors=colours, **_FACE_STYLE))
     ax.auto_scale_xyz(*corners.T)
-    ax.view_init(elev=32, azim=-125)
+    ax.view_init(**_VIEW)
     ax.set_zlabel("$M$")
     return _labelled(ax, view, "")
 
@@ -94,15 +106,13 @@ def partition(
     if len(view.plane) == 1:
         return _graph_of_one_state(view, ax)
     polygons = [face[:, :2] for face in view.faces()]
-    ax.add_collection(
-        PolyCollection(polygons, facecolors="#e8f0f8", edgecolors="0.5", linewidths=0.4)
-    )
+    ax.add_collection(PolyCollection(polygons, **_REGION_STYLE))
     if (target := view.target()) is not None:
         ax.fill(*target.T, color=_TARGET_COLOUR, zorder=3, label="target")
     if rollout is not None:
         require_type(rollout, "rollout", Rollout, "simulate returns one; pass axes as ax=")
-        for states in np.asarray(rollout.states[:100])[..., view.plane]:
-            ax.plot(*states.T, color="#c44e2e", linewidth=0.8, marker=".", markersize=3)
+        for states in np.asarray(rollout.states[:_MOST_TRAJECTORIES])[..., view.plane]:
+            ax.plot(*states.T, **_TRAJECTORY_STYLE)
     ax.autoscale_view()
     return _labelled(ax, view, "")
 
@@ -122,16 +132,18 @@ def contours(
     view = take_slice(controller, plane, at)
     ax = _axes(ax)
     F, z, _, corners, _ = view.epigraph
-    mesh, states, inside = view.grid(121)
+    mesh, states, inside = view.grid(_REFERENCE_GRID)
     values = np.full(len(states), np.nan)
     if reference is not None:
         values[inside] = np.asarray(reference(states[inside]), float).reshape(-1)
     if len(view.plane) == 1:
         ax.plot(mesh[0], values, "k--")
         return _graph_of_one_state(view, ax)
-    default = (corners[:, -1].max() or 1.0) * np.array([0.03, 0.1, 0.3, 0.6])
+    default = (corners[:, -1].max() or 1.0) * np.array(_LEVELS)
     heights = np.unique(as_vector(default if levels is None else levels, "levels"))
-    colours = [_CONTOUR_COLOURS[k * 4 // len(heights)] for k in range(len(heights))]
+    colours = [
+        _CONTOUR_COLOURS[k * len(_CONTOUR_COLOURS) // len(heights)] for k in range(len(heights))
+    ]
     for height, colour in zip(heights, colours, strict=True):
         if not (below := Polytope(F[:, :-1], z - F[:, -1] * height)).is_empty:
             ax.fill(*in_order(below.vertices).T, fill=False, color=colour, linestyle=linestyle)
@@ -157,9 +169,9 @@ def feedback(
     view = take_slice(controller, plane, at)
     require_choice(input, "input", tuple(range(view.controller.system.nu)))
     ax = _axes(ax)
-    mesh, states, inside = view.grid(301)
+    mesh, states, inside = view.grid(_FEEDBACK_GRID)
     name = f"$u_{input + 1}$"
-    inputs = np.asarray(jax.lax.map(view.controller.__call__, states, batch_size=1024))[:, input]
+    inputs = np.asarray(jax.lax.map(view.controller.__call__, states, batch_size=_BATCH))[:, input]
     inputs = np.where(inside, inputs, np.nan).reshape(mesh[0].shape)
     if len(view.plane) == 1:
         ax.plot(mesh[0], inputs)

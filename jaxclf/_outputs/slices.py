@@ -3,14 +3,22 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from .._base.arguments import as_vector
-from .._control.controller import Controller, host_controller
+from .._control.controller import Controller, epigraph_of, host_controller
 from .._geometry.epigraph import Epigraph, enumerate_epigraph
 from .._geometry.polytope import Polytope
 from .._geometry.triangulation import group
-from .._problem.costs import target_of
+from .._problem.resting import target_of
+
+
+class Grid(NamedTuple):
+    """A mesh over a slice's box, its states in full, and which are in the domain."""
+
+    mesh: list[np.ndarray]
+    states: Float[np.ndarray, "k nx"]
+    inside: Bool[np.ndarray, " k"]
 
 
 class Slice(NamedTuple):
@@ -35,13 +43,12 @@ class Slice(NamedTuple):
         part = None if target is None else self.cut(target.H, target.h + target.H @ setpoint)
         return None if part is None or part.is_empty else in_order(part.vertices)
 
-    def grid(self, count: int) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
-        """A mesh over the domain's box, its states in full, and which are in the domain."""
+    def grid(self, count: int) -> Grid:
         corners = self.epigraph.vertices[:, :-1]
         mesh = list(np.meshgrid(*np.linspace(corners.min(0), corners.max(0), count).T))
         states = np.tile(self.base, (mesh[0].size, 1))
         states[:, self.plane] = np.column_stack([axis.ravel() for axis in mesh])
-        return mesh, states, self.controller.domain.contains(states)
+        return Grid(mesh, states, self.controller.domain.contains(states))
 
 
 def in_order(corners: np.ndarray) -> np.ndarray:
@@ -62,7 +69,7 @@ def take_slice(controller: Controller, plane: Any, at: Any) -> Slice:
     rim = Polytope(domain.H[:, chosen], domain.h - domain.H @ base)
     if not rim.volume:
         raise ValueError("at puts the slice outside the domain; move it towards the set-point.")
-    F, z, walls = controller._epigraph()[:3]
+    F, z, walls, _, _ = epigraph_of(controller)
     rows = np.r_[np.c_[rim.H, np.zeros(len(rim.h))], F[walls:, [*chosen, nx]]]
     bounds = np.r_[rim.h, z[walls:] - F[walls:, :-1] @ base]
     return Slice(

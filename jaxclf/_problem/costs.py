@@ -1,22 +1,16 @@
-"""Stage costs. Their values run on NumPy and JAX arrays; cvxpy loads only for `expression`."""
+"""Stage costs. Their values run on NumPy and JAX arrays alike."""
 
 import abc
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._base.arguments import as_array, as_matrix, as_rows, as_square, as_weight, require_choice
+from .._base.arguments import as_array, as_rows, as_square, as_weight, require_choice
 from .._base.arrays import Numeric, namespace
-from .._base.record import Record, freeze, replace
-from .._geometry.convex_set import on_host
-from .._geometry.polytope import Polytope
-from .._geometry.transforms import polytope_in_units
-from .expressions import squares_expression
-from .system import System
-from .units import Units
+from .._base.record import Record, freeze
+from .expressions import norm_expression, side_by_side, squares_expression
 from .weights import joint_weight, quadratic_form, sized_weight
 
 
@@ -37,72 +31,14 @@ class Cost(Record):
     def expression(self, x: Any, u: Any) -> tuple[Any, list[Any]]:
         """L of each row of the cvxpy expressions `x` and `u`, and any constraints that it needs."""
 
-    def _values(
-        self, x: Float[np.ndarray, "k nx"], u: Float[np.ndarray, "k nu"]
-    ) -> Float[np.ndarray, " k"]:
-        """L of each row, in float64. Rows are padded so that few shapes are compiled."""
-        rows = np.arange(max(256, 1 << (len(x) - 1).bit_length())) % len(x)
-        return on_host(lambda x, u: _each_row(self, x, u), x[rows], u[rows])[: len(x)]
-
-    def _scaled(self, units: Units) -> "Cost":
-        return _ScaledCost(self, units)
-
-    def _fitted(self, nx: int, nu: int) -> "Cost":
-        """This cost with scalar weights expanded, after a check of its sizes."""
-        return self
-
-
-@eqx.filter_jit
-def _each_row(cost: Cost, x: jax.Array, u: jax.Array) -> jax.Array:
-    return jax.vmap(cost.__call__)(x, u)
-
-
-class _ScaledCost(Cost):
-    original: Cost
-    units: Units
-
-    def __call__(self, x: Float[Numeric, " nx"], u: Float[Numeric, " nu"]) -> Float[Numeric, ""]:
-        return self.original(x * self.units.state, u * self.units.input) / self.units.cost
-
-    def expression(self, x: Any, u: Any) -> tuple[Any, list[Any]]:
-        state = np.diag(self.units.state)
-        inputs = np.diag(self.units.input)
-        values, constraints = self.original.expression(x @ state, u @ inputs)
-        return values / self.units.cost, constraints
-
-    @property
-    def target(self) -> Polytope | None:
-        target = target_of(self.original)
-        return None if target is None else polytope_in_units(target, self.units.state)
-
-    @property
-    def gain(self) -> Float[np.ndarray, "nu nx"]:
-        return scaled_gain(self.original, self.units)
-
 
 class BuiltInCost(Cost):
     """A cost whose `__call__` takes any leading axes, and stays in NumPy if given NumPy."""
-
-    def _values(
-        self, x: Float[np.ndarray, "k nx"], u: Float[np.ndarray, "k nu"]
-    ) -> Float[np.ndarray, " k"]:
-        parts = np.array_split(np.arange(len(x)), 1 + len(x) // 64)
-        return np.concatenate([self(x[part], u[part]) for part in parts])
 
 
 def as_operands(*values: Any) -> list[Numeric]:
     xp = namespace(values)
     return [xp.atleast_1d(xp.asarray(value)) for value in values]
-
-
-def scaled_weights(cost: Any, units: Units) -> tuple[np.ndarray, np.ndarray]:
-    Q = cost.Q * np.outer(units.state, units.state)
-    R = cost.R * np.outer(units.input, units.input)
-    return Q / units.cost, R / units.cost
-
-
-def scaled_gain(cost: Any, units: Units) -> Float[np.ndarray, "nu nx"]:
-    return gain_of(cost) * units.state / units.input[:, None]
 
 
 class QuadraticCost(BuiltInCost):
@@ -148,22 +84,9 @@ class QuadraticCost(BuiltInCost):
         return separate + 2 * sum(self.N[i, j] * x[..., i] * u[..., j] for i, j in pairs)
 
     def expression(self, x: Any, u: Any) -> tuple[Any, list[Any]]:
-        import cvxpy as cp
-
         if self.N is None:
             return squares_expression((x, self.Q), (u, self.R)), []
-        return squares_expression((cp.hstack([x, u]), joint_weight(self))), []
-
-    def _scaled(self, units: Units) -> "QuadraticCost":
-        Q, R = scaled_weights(self, units)
-        N = None if self.N is None else self.N * np.outer(units.state, units.input) / units.cost
-        return replace(self, Q=Q, R=R, N=N)
-
-    def _fitted(self, nx: int, nu: int) -> "QuadraticCost":
-        N = None if self.N is None else as_matrix(self.N, "N", (nx, nu))
-        Q = sized_weight(self.Q, "Q", nx, "states")
-        R = sized_weight(self.R, "R", nu, "inputs")
-        return replace(self, Q=Q, R=R, N=N)
+        return squares_expression((side_by_side(x, u), joint_weight(self))), []
 
     def __repr__(self) -> str:
         return f"QuadraticCost(nx={len(self.Q)}, nu={len(self.R)})"
@@ -194,23 +117,7 @@ class NormCost(BuiltInCost):
         return sum(xp.linalg.norm(image, self.order, axis=-1) for image in images)
 
     def expression(self, x: Any, u: Any) -> tuple[Any, list[Any]]:
-        import cvxpy as cp
-
-        cost = self._fitted(x.shape[1], u.shape[1])
-        order = 1 if self.order == 1 else "inf"
-        return cp.norm(x @ cost.Q.T, order, axis=1) + cp.norm(u @ cost.R.T, order, axis=1), []
-
-    def _scaled(self, units: Units) -> "NormCost":
-        Q = self.Q * units.state
-        R = self.R * units.input
-        return replace(self, Q=Q / units.cost, R=R / units.cost)
-
-    def _fitted(self, nx: int, nu: int) -> "NormCost":
-        return replace(
-            self,
-            Q=sized_weight(self.Q, "Q", nx, "states"),
-            R=sized_weight(self.R, "R", nu, "inputs"),
-        )
+        return norm_expression(x, self.Q, self.order) + norm_expression(u, self.R, self.order), []
 
     def __repr__(self) -> str:
         return f"NormCost(order={self.order:g})"
@@ -224,26 +131,4 @@ class ZeroCost(BuiltInCost):
         return 0.0 * x.sum(-1)
 
     def expression(self, x: Any, u: Any) -> tuple[Any, list[Any]]:
-        import cvxpy as cp
-
-        return cp.Constant(np.zeros(x.shape[0])), []
-
-    def _scaled(self, units: Units) -> "ZeroCost":
-        return self
-
-
-def target_of(cost: Cost) -> Polytope | None:
-    return getattr(cost, "target", None)
-
-
-def gain_of(cost: Any) -> Float[np.ndarray, "nu nx"]:
-    """The gain of a cost that has a target."""
-    return np.asarray(cost.gain, float)
-
-
-def resting_set(system: System, cost: Cost) -> tuple[np.ndarray, np.ndarray]:
-    """The vertices of the set where no cost is due, the origin or the target, and their inputs."""
-    target = target_of(cost)
-    if target is None:
-        return np.zeros((1, system.nx)), np.zeros((1, system.nu))
-    return target.vertices, target.vertices @ gain_of(cost).T
+        return squares_expression((x, np.zeros((1, 1)))), []

@@ -32,10 +32,12 @@ def _nearest(
     unknown = np.isinf(freedom)
     freedom = np.where(unknown, 0.0, freedom)
     terms = np.abs(rows) @ (np.abs(point) + freedom) + np.abs(bounds)
-    sizes = np.where(terms > 0, terms, np.abs(rows).max(1).clip(1e-300) * (terms.max() or 1.0))
+    sizes = np.where(
+        terms > 0, terms, np.abs(rows).max(1).clip(tolerances.TINY) * (terms.max() or 1.0)
+    )
     rows = rows / sizes[:, None]
     bounds = bounds / sizes
-    lengths = np.linalg.norm(rows[:, unknown], axis=0).clip(1e-300)
+    lengths = np.linalg.norm(rows[:, unknown], axis=0).clip(tolerances.TINY)
     binding = null_space((rows[:, unknown] / lengths).T, _NEGLIGIBLE).T if unknown.any() else None
     residual = bounds - rows @ point
     movable = rows * freedom
@@ -47,7 +49,7 @@ def _nearest(
         found += freedom * np.linalg.lstsq(movable, residual, rcond=_NEGLIGIBLE)[0]
     if unknown.any():
         found[unknown] = np.linalg.lstsq(rows[:, unknown], bounds - rows @ found)[0]
-    return found if np.abs(bounds - rows @ found).max() <= 100 * _NEGLIGIBLE else None
+    return found if np.abs(bounds - rows @ found).max() <= tolerances.SOLVER else None
 
 
 def _unrounded(
@@ -96,7 +98,7 @@ def _within_limits(
     rows = np.r_[np.c_[rows[movable], np.ones(movable.sum())], [depth]]
     deepest = minimize_linear(-depth, rows, np.r_[room[movable], np.abs(room[movable]).max()])
     moved = point.copy()
-    moved[~given] += free @ deepest.x[:-1]
+    moved[~given] += free @ deepest.point[:-1]
     return moved
 
 
@@ -126,7 +128,9 @@ def find_equilibrium(
     found = _unrounded(balance, point, given, limits, bounds) if point.any() else point
     if found is None:
         equilibria = null_space(balance)
-        nearest = equilibria @ np.linalg.lstsq(equilibria[given], point[given], rcond=1e-10)[0]
+        nearest = (
+            equilibria @ np.linalg.lstsq(equilibria[given], point[given], rcond=tolerances.FLAT)[0]
+        )
         named = " with ".join(
             f"{name} = {listed(value)}"
             for name, value in {"setpoint": state, "setpoint_input": input}.items()

@@ -18,5 +18,19 @@ def squares_expression(*terms: tuple[Any, np.ndarray]) -> Any:
     ]
     parts = [rows @ root for rows, root in roots if root.size]
     if not parts:
-        return cp.Constant(np.zeros(terms[0][0].shape[0]))
+        rows, _ = terms[0]
+        return cp.Constant(np.zeros(rows.shape[0]))
     return cp.sum(cp.square(cp.hstack(parts)), axis=1)
+
+
+def norm_expression(rows: Any, weight: np.ndarray, order: float) -> Any:
+    import cvxpy as cp
+
+    weight = sized_weight(weight, "a weight", rows.shape[1], "entries")
+    return cp.norm(rows @ weight.T, 1 if order == 1 else "inf", axis=1)
+
+
+def side_by_side(x: Any, u: Any) -> Any:
+    import cvxpy as cp
+
+    return cp.hstack([x, u])

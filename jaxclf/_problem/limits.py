@@ -1,16 +1,19 @@
 """What the limits imply for states and inputs whose own bounds are absent, or as good as that."""
 
+from typing import TypeVar
+
 import numpy as np
 from jaxtyping import Float
 from scipy.linalg import schur
 
 from .._base.record import replace
+from .._geometry import tolerances
 from .._geometry.approximation import box_around, inner_polytope, outer_polytope
 from .._geometry.convex_set import ConvexSet
 from .._geometry.hull import GeometryError
-from .._geometry.linear import axis_scales, minimize_linear, unit_rows
+from .._geometry.linear import Halfspaces, axis_scales, minimize_linear, unit_rows
 from .._geometry.polytope import Polytope
-from .system import System, stage_limits
+from .system import System, models_of, stage_limits
 from .uncertainty import mean_model
 
 # A bound this many times beyond what the dynamics suggest says nothing of a variable's size.
@@ -21,6 +24,16 @@ _IGNORED = 1e5
 _UNAPPROACHED = 30
 # Implied bounds are widened by this factor, so that they never bind.
 _CLEARANCE = 1.01
+# A mode grows if its modulus is above this. Nearer to 1, its bound is too far out to tell.
+_GROWING = 1 + 1e-4
+# An input's effect on a growing mode is summed until it is discounted by this.
+_DIED_OUT = 1e-12
+# A state that shows in the limits at all shows within nx steps; more steps tighten the box.
+_STEPS_A_STATE = 4
+# Inputs count as useful up to this multiple of one that crosses the whole state set.
+_USEFUL = 10
+
+Plant = TypeVar("Plant", bound=System)
 
 
 def natural_sizes(
@@ -55,19 +68,19 @@ def natural_sizes(
 
 def unstable_rows(
     A: Float[np.ndarray, "nx nx"], B: Float[np.ndarray, "nx nu"], reach: Float[np.ndarray, " nu"]
-) -> tuple[Float[np.ndarray, "m nx"], Float[np.ndarray, " m"]]:
+) -> Halfspaces:
     """Bounds on the growing modes, beyond which inputs up to `reach` cannot hold them."""
-    form, basis, count = schur(A.T, sort=lambda re, im: np.hypot(re, im) > 1 + 1e-4)  # pyright: ignore[reportAssignmentType, reportArgumentType]
+    form, basis, count = schur(A.T, sort=lambda re, im: np.hypot(re, im) > _GROWING)  # pyright: ignore[reportAssignmentType, reportArgumentType]
     count *= bool(np.isfinite(reach).all())
     modes = basis[:, :count].T
     back = np.linalg.inv(form[:count, :count].T)
     # An input's effect on the modes, discounted over 1, 2, 4, ... steps.
     effects = (back @ modes @ B)[None]
-    while count and np.abs(back).max() > 1e-12:
+    while count and np.abs(back).max() > _DIED_OUT:
         effects = np.r_[effects, back @ effects]
         back = back @ back
     bound = np.abs(effects).sum(0) @ np.where(count, reach, 0.0)
-    return np.r_[modes, -modes], np.r_[bound, bound]
+    return Halfspaces(np.r_[modes, -modes], np.r_[bound, bound])
 
 
 def implied_box(system: System) -> Float[np.ndarray, "2 nx+nu"]:
@@ -84,8 +97,7 @@ def implied_box(system: System) -> Float[np.ndarray, "2 nx+nu"]:
     )
     stage = stage[limits < _IGNORED]
     limits = limits[limits < _IGNORED]
-    # A state that shows in the limits at all shows within nx steps; more steps tighten the box.
-    steps = 4 * nx + 1
+    steps = _STEPS_A_STATE * nx + 1
     dynamics = np.kron(np.eye(steps - 1, steps), np.c_[A, B])
     dynamics -= np.kron(np.eye(steps - 1, steps, 1), np.eye(nx, nx + nu))
     rows = np.r_[np.kron(np.eye(steps), stage), dynamics, -dynamics]
@@ -96,8 +108,8 @@ def implied_box(system: System) -> Float[np.ndarray, "2 nx+nu"]:
                 result = minimize_linear(sign * axis, rows, bounds)
             except GeometryError:
                 continue
-            if result.status == 0:
-                own[side, k] = sign * max(sign * own[side, k], result.fun)
+            if result.solved:
+                own[side, k] = sign * max(sign * own[side, k], sign * result.point[k])
     return own * sizes
 
 
@@ -122,10 +134,11 @@ def within(region: ConvexSet, box: Float[np.ndarray, "2 n"]) -> Polytope:
 
 
 def useful_inputs(system: System, state: Float[np.ndarray, " nx"]) -> Float[np.ndarray, " nu"]:
-    """Ten times the input that could cross a state set of this size in a step."""
-    effect = np.abs(system._Bs / state[:, None]).max((0, 1))
-    swing = 1 + np.abs(system._As * state / state[:, None]).sum(2).max()
-    return 10 * np.divide(swing, effect, out=np.full(system.nu, np.inf), where=effect > 0)
+    """Inputs well beyond any that could cross a state set of this size in a step."""
+    models = models_of(system)
+    effect = np.abs(models.B / state[:, None]).max((0, 1))
+    swing = 1 + np.abs(models.A * state / state[:, None]).sum(2).max()
+    return _USEFUL * np.divide(swing, effect, out=np.full(system.nu, np.inf), where=effect > 0)
 
 
 def _tightened(region: ConvexSet, box: Float[np.ndarray, "2 n"]) -> ConvexSet:
@@ -137,7 +150,7 @@ def _tightened(region: ConvexSet, box: Float[np.ndarray, "2 n"]) -> ConvexSet:
     return region
 
 
-def with_tight_limits(system: System, window: Float[np.ndarray, "2 nx"] | None = None) -> System:
+def with_tight_limits(system: Plant, window: Float[np.ndarray, "2 nx"] | None = None) -> Plant:
     """The centred system with bounded sets, cut where no trajectory comes near them.
 
     People write 1e6 for "no bound", and that must not set the units. With a `window`, the states
@@ -150,7 +163,7 @@ def with_tight_limits(system: System, window: Float[np.ndarray, "2 nx"] | None =
     require_bounded(box[:, :nx], "Give state_set finite bounds there.")
     # Inputs that cancel each other, or do nothing, have no implied bound.
     useful = np.nan_to_num(
-        useful_inputs(system, np.abs(box[:, :nx]).max(0).clip(1e-300)), posinf=1.0
+        useful_inputs(system, np.abs(box[:, :nx]).max(0).clip(tolerances.TINY)), posinf=1.0
     )
     inputs = np.where(np.isinf(box[:, nx:]), [-useful, useful], box[:, nx:])
     return replace(

@@ -1,15 +1,24 @@
 """The plant with polytopes for its sets, and its limits as rows."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from .._base.record import replace
 from .._geometry.approximation import inner_polytope, outer_polytope
+from .._geometry.linear import Halfspaces
 from .._geometry.polytope import Polytope
-from .scaling import centred
 from .system import System, stage_limits
+
+
+class PolytopicSystem(System):
+    """A centred system whose sets are all polytopes. It exists for the type checker."""
+
+    state_set: Polytope  # pyright: ignore[reportIncompatibleVariableOverride]
+    input_set: Polytope  # pyright: ignore[reportIncompatibleVariableOverride]
+    joint_set: Polytope | None  # pyright: ignore[reportIncompatibleVariableOverride]
+    disturbance: Polytope | None  # pyright: ignore[reportIncompatibleVariableOverride]
 
 
 class InputLimits(NamedTuple):
@@ -24,17 +33,12 @@ class InputLimits(NamedTuple):
         return self.bounds - x @ self.on_state.T
 
 
-class PolytopicSystem(System):
-    """A system whose sets are all bounded polytopes. It exists for the type checker."""
-
-    state_set: Polytope  # pyright: ignore[reportIncompatibleVariableOverride]
-    input_set: Polytope  # pyright: ignore[reportIncompatibleVariableOverride]
-    joint_set: Polytope | None  # pyright: ignore[reportIncompatibleVariableOverride]
-
-
-def polytopic(system: System) -> PolytopicSystem:
-    """A polytopic system whose invariant sets are also invariant for this bounded one."""
-    return replace(  # pyright: ignore[reportReturnType]
+def polytopic(system: Any) -> PolytopicSystem:
+    """A system whose invariant sets are also invariant for this one; itself, if it is polytopic."""
+    sets = system.state_set, system.input_set, system.joint_set, system.disturbance
+    if all(region is None or isinstance(region, Polytope) for region in sets):
+        return system
+    return replace(
         system,
         state_set=inner_polytope(system.state_set),
         input_set=inner_polytope(system.input_set),
@@ -43,20 +47,23 @@ def polytopic(system: System) -> PolytopicSystem:
     )
 
 
+def limit_rows(system: PolytopicSystem) -> Halfspaces:
+    """All the limits, on (x, u)."""
+    return stage_limits(system, inner_polytope)
+
+
 def input_limits(system: PolytopicSystem) -> InputLimits:
-    rows, bounds = stage_limits(system, inner_polytope)
+    rows, bounds = limit_rows(system)
     involved = rows[:, system.nx :].any(1)
     on_state, on_input = np.split(rows[involved], [system.nx], axis=1)
     return InputLimits(on_state, on_input, bounds[involved])
 
 
-def feedback_limits(
-    system: PolytopicSystem, gain: Float[np.ndarray, "nu nx"]
-) -> tuple[Float[np.ndarray, "m nx"], Float[np.ndarray, " m"]]:
-    """All the limits under u = gain x, as rows x <= bounds."""
-    rows, bounds = stage_limits(system, inner_polytope)
-    return rows[:, : system.nx] + rows[:, system.nx :] @ gain, bounds
+def feedback_limits(system: PolytopicSystem, gain: Float[np.ndarray, "nu nx"]) -> Halfspaces:
+    """All the limits on x under u = gain x."""
+    rows, bounds = limit_rows(system)
+    return Halfspaces(rows[:, : system.nx] + rows[:, system.nx :] @ gain, bounds)
 
 
-def rests_inside_limits(system: System) -> bool:
-    return bool((stage_limits(centred(system), inner_polytope)[1] > 0).all())
+def rests_inside_limits(system: PolytopicSystem) -> bool:
+    return bool((limit_rows(system).h > 0).all())

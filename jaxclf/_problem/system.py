@@ -1,20 +1,56 @@
 """The constrained, possibly uncertain, linear plant."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 from scipy.linalg import block_diag
 
-from .._base.arguments import as_array, as_matrix, as_rows, as_vector, require_type
+from .._base.arguments import as_array, as_matrix, as_number, as_rows, as_vector, require_type
 from .._base.arrays import Numeric, namespace
 from .._base.record import Record, freeze
 from .._geometry import tolerances
 from .._geometry.approximation import outer_polytope
 from .._geometry.convex_set import ConvexSet, on_host
+from .._geometry.linear import Halfspaces
 from .._geometry.polytope import Polytope
+from .._geometry.transforms import with_fresh_polytopes
 from .equilibrium import find_equilibrium, listed
+
+
+class Models(NamedTuple):
+    """The vertices of the uncertainty's matrix polytope."""
+
+    A: Float[Numeric, "models nx nx"]
+    B: Float[Numeric, "models nx nu"]
+    w: Float[Numeric, "models nx"]
+
+    @property
+    def size(self) -> int:
+        return len(self.A)
+
+    @property
+    def steps(self) -> Float[Numeric, "models nx nx+nu"]:
+        """The maps from (x, u) to the successor."""
+        return namespace(self).concatenate([self.A, self.B], axis=2)
+
+    def loops(self, gain: Float[Numeric, "nu nx"]) -> Float[Numeric, "models nx nx"]:
+        return self.A + self.B @ gain
+
+    def drifts(
+        self, x: Float[Numeric, "k nx"], u: Float[Numeric, "k nu"]
+    ) -> Float[Numeric, "models k nx"]:
+        """A x + B u for each model."""
+        return x @ self.A.mT + u @ self.B.mT
+
+
+class Limit(NamedTuple):
+    """A set of limits, the name of its argument, and what must lie in it."""
+
+    name: str
+    region: ConvexSet
+    points: Numeric
 
 
 class System(Record):
@@ -41,10 +77,8 @@ class System(Record):
     joint_set: ConvexSet | None
     setpoint: Float[Numeric, " nx"]
     setpoint_input: Float[Numeric, " nu"]
-    # The uncertainty's vertices. A plant without `models` has one, its nominal model.
-    _As: Float[Numeric, "models nx nx"]
-    _Bs: Float[Numeric, "models nx nu"]
-    _ws: Float[Numeric, "models nx"]
+    # None if the nominal model is the only one.
+    internal: Models | None
 
     def __init__(
         self,
@@ -88,8 +122,7 @@ class System(Record):
             joint_set = checked_set(joint_set, "joint_set", nx + nu, "states and inputs", False)
         self.joint_set = joint_set
         self.disturbance = None if disturbance is None else _checked_disturbance(disturbance, nx)
-        vertices = _checked_models([(A, B)] if models is None else models, nx, nu)
-        self._As, self._Bs, self._ws = (freeze(np.array(part)) for part in vertices)
+        self.internal = None if models is None else _checked_models(models, A, B)
         if setpoint is not None:
             setpoint = as_vector(setpoint, "setpoint", nx)
         if setpoint_input is not None:
@@ -119,7 +152,7 @@ class System(Record):
         """
         if not all(hasattr(plant, name) for name in ("A", "B", "isctime", "sample")):
             raise ValueError("plant must be a control.StateSpace; convert it with control.ss.")
-        if dt is not None and not as_vector(dt, "dt", 1)[0] > 0:
+        if dt is not None and not as_number(dt, "dt") > 0:
             raise ValueError(f"dt must be a positive sampling time, got {dt}.")
         if plant.isctime():
             if dt is None:
@@ -151,14 +184,22 @@ class System(Record):
     @property
     def models(self) -> list[tuple[Numeric, ...]]:
         """The vertices (A, B), or (A, B, w) if joint; the nominal model if none were given."""
-        parts = (self._As, self._Bs, self._ws) if np.any(self._ws) else (self._As, self._Bs)
+        models = models_of(self)
+        parts = models if np.any(models.w) else (models.A, models.B)
         return list(zip(*parts, strict=True))
 
     def __repr__(self) -> str:
-        extras = f", models={len(self._As)}" if len(self._As) > 1 else ""
+        extras = "" if self.internal is None else f", models={self.internal.size}"
         extras += f", disturbance={self.disturbance!r}" if self.disturbance is not None else ""
         extras += f", setpoint={listed(self.setpoint)}" if _shows_setpoint(self) else ""
         return f"System(nx={self.nx}, nu={self.nu}{extras})"
+
+
+def models_of(system: System) -> Models:
+    """The models that the guarantees cover."""
+    if system.internal is not None:
+        return system.internal
+    return Models(system.A[None], system.B[None], 0 * system.setpoint[None])
 
 
 def _shows_setpoint(system: System) -> bool:
@@ -166,36 +207,31 @@ def _shows_setpoint(system: System) -> bool:
     return isinstance(setpoint, np.ndarray) and setpoint.ndim == 1 and bool(setpoint.any())
 
 
-def stage_limits(
-    system: System, as_polytope: Callable[[ConvexSet], Polytope]
-) -> tuple[Float[np.ndarray, "m nx+nu"], Float[np.ndarray, " m"]]:
-    """All the limits as rows (x, u) <= bounds, with curved sets replaced by `as_polytope`."""
+def stage_limits(system: System, as_polytope: Callable[[ConvexSet], Polytope]) -> Halfspaces:
+    """All the limits on (x, u), with curved sets replaced by `as_polytope`."""
     states = as_polytope(system.state_set)
     inputs = as_polytope(system.input_set)
     rows = np.asarray(block_diag(states.H, inputs.H))
     bounds = np.r_[states.h, inputs.h]
     if system.joint_set is None:
-        return rows, bounds
+        return Halfspaces(rows, bounds)
     joint = as_polytope(system.joint_set)
-    return np.r_[rows, joint.H], np.r_[bounds, joint.h]
+    return Halfspaces(np.r_[rows, joint.H], np.r_[bounds, joint.h])
 
 
 def limited(
     system: System, x: Numeric, u: Numeric, join: Callable[[list[Any]], Any] | None = None
-) -> dict[str, tuple[ConvexSet, Numeric]]:
-    """By its argument's name, each set of limits with what must lie in it.
-
-    `join` puts x and u side by side, if they are not arrays.
-    """
-    pairs = {"state_set": (system.state_set, x), "input_set": (system.input_set, u)}
+) -> list[Limit]:
+    """Each set of limits. `join` puts x and u side by side, if they are not arrays."""
+    limits = [Limit("state_set", system.state_set, x), Limit("input_set", system.input_set, u)]
     if system.joint_set is not None:
         both = join([x, u]) if join else namespace(x, u).concatenate([x, u], axis=-1)
-        pairs["joint_set"] = system.joint_set, both
-    return pairs
+        limits.append(Limit("joint_set", system.joint_set, both))
+    return limits
 
 
 def _check_setpoint(system: System) -> None:
-    for name, (region, point) in limited(system, system.setpoint, system.setpoint_input).items():
+    for name, region, point in limited(system, system.setpoint, system.setpoint_input):
         if on_host(region.excess, point) <= tolerances.INCIDENCE:
             continue
         if not (system.setpoint.any() or system.setpoint_input.any()):
@@ -223,6 +259,7 @@ def checked_set(
 ) -> ConvexSet:
     """A non-empty set of this dimension. With `repeat_scalar`, an interval becomes a cube."""
     require_type(region, name, ConvexSet, "use jaxclf.Polytope.box(lower, upper), for example")
+    region = with_fresh_polytopes(region)
     if isinstance(region, Polytope) and region.dimension == 1 < dimension and repeat_scalar:
         lower = max((-region.h)[region.H[:, 0] < 0], default=-np.inf)
         upper = min(region.h[region.H[:, 0] > 0], default=np.inf)
@@ -238,19 +275,21 @@ def checked_set(
     return region
 
 
-def _checked_models(models: Any, nx: int, nu: int) -> list[tuple[np.ndarray, ...]]:
+def _checked_models(models: Any, A: np.ndarray, B: np.ndarray) -> Models | None:
     try:
-        listed = [tuple(model) for model in models]
+        given = [tuple(model) for model in models]
     except TypeError:
-        listed = []
-    if not listed or any(len(model) not in (2, 3) for model in listed):
+        given = []
+    if not given or any(len(model) not in (2, 3) for model in given):
         raise ValueError("models must be a non-empty list of (A, B) or (A, B, w), or None.")
     checked = [
         (
-            as_matrix(A, f"A of models[{k}]", (nx, nx)),
-            as_matrix(B, f"B of models[{k}]", (nx, nu)),
-            as_vector(w[0] if w else np.zeros(nx), f"w of models[{k}]", nx),
+            as_matrix(own_A, f"A of models[{k}]", A.shape),
+            as_matrix(own_B, f"B of models[{k}]", B.shape),
+            as_vector(w[0] if w else np.zeros(len(A)), f"w of models[{k}]", len(A)),
         )
-        for k, (A, B, *w) in enumerate(listed)
+        for k, (own_A, own_B, *w) in enumerate(given)
     ]
-    return list(zip(*checked, strict=True))
+    stacked = Models(*(freeze(np.array(part)) for part in zip(*checked, strict=True)))
+    nominal = np.array_equal(stacked.steps, [np.c_[A, B]]) and not stacked.w.any()
+    return None if nominal else stacked

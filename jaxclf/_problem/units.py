@@ -1,4 +1,4 @@
-"""The internal units, in the user's."""
+"""One set of units and origins, in terms of another."""
 
 from typing import NamedTuple
 
@@ -8,9 +8,9 @@ from .._base.arrays import Numeric, namespace
 
 
 class Units(NamedTuple):
-    """What one internal unit of each state, each input and the cost is in the user's units.
+    """What one inner unit of each state, each input and the cost is in outer units.
 
-    Internal states and inputs are measured from the set-point.
+    Inner states and inputs are measured from the set-point.
     """
 
     state: Float[Numeric, " nx"]
@@ -28,7 +28,26 @@ class Units(NamedTuple):
     def vertex_origin(self) -> Float[Numeric, " nx+1"]:
         return namespace(self).append(self.setpoint, 0.0)
 
+    def inner_states(self, x: Float[Numeric, "... nx"]) -> Float[Numeric, "... nx"]:
+        return (x - self.setpoint) / self.state
+
+    def outer_states(self, x: Float[Numeric, "... nx"]) -> Float[Numeric, "... nx"]:
+        return x * self.state + self.setpoint
+
     def inverse(self) -> "Units":
-        """The user's units in the internal ones."""
+        """The outer units in the inner ones."""
         origins = -self.setpoint / self.state, -self.setpoint_input / self.input
         return Units(1 / self.state, 1 / self.input, 1 / self.cost, *origins)
+
+    def times(self, finer: "Units") -> "Units":
+        """The units that are `finer` in terms of these, with the same set-point."""
+        return self._replace(
+            state=self.state * finer.state,
+            input=self.input * finer.input,
+            cost=self.cost * finer.cost,
+        )
+
+    def over(self, other: "Units") -> "Units":
+        """These units in terms of others with the same set-point."""
+        sizes = self.state / other.state, self.input / other.input, self.cost / other.cost
+        return Units(*sizes, 0 * self.setpoint, 0 * self.setpoint_input)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +16,8 @@ from .._geometry.approximation import inner_polytope
 from .._geometry.convex_set import ConvexSet
 from .._geometry.hull import convex_hull, round_frame
 from .._geometry.polytope import Polytope
-from .._problem.scaling import checked_system
-from .._problem.system import System
+from .._problem.statement import checked_system
+from .._problem.system import System, models_of
 
 Batch = TypeVar("Batch")
 
@@ -66,22 +66,28 @@ class Scenarios(Record):
 
 
 def _simplex_weights(key: Array, shape: tuple[int, ...]) -> Array:
-    draws = jax.random.exponential(key, shape) + 1e-30
+    """As jax.random.dirichlet with unit concentrations, without its slow rejection sampler."""
+    draws = jax.random.exponential(key, shape) + jnp.finfo(jnp.float32).tiny
     return draws / draws.sum(-1, keepdims=True)
+
+
+class _Cells(NamedTuple):
+    """The disturbance set in simplices, or in its vertices, with the chance of each."""
+
+    corners: Float[Numeric, "cells corners nx"]
+    chances: Float[Numeric, " cells"]
 
 
 class Sampler(Record):
     """Draws scenario k from a key and k alone, so a batch is the same however it is split."""
 
     system: System
-    # The disturbance set in simplices, or in its vertices, with the chance of each; None to draw
-    # the support point of a curved set.
-    cells: Float[Numeric, "cells corners nx"] | None
-    chances: Float[Numeric, " cells"] | None
+    # None to draw the support point of a curved set.
+    cells: _Cells | None
 
     def __init__(self, system: System, extreme: bool) -> None:
         self.system = checked_system(system)
-        self.cells, self.chances = _cells(self.system.disturbance, extreme)
+        self.cells = _cells(self.system.disturbance, extreme)
 
     @functools.partial(jax.jit, static_argnames=("steps", "extreme"))
     def draw(self, key: Array, numbers: Array, steps: int, extreme: bool) -> Scenarios:
@@ -90,20 +96,19 @@ class Sampler(Record):
     def _one(self, key: Array, steps: int, extreme: bool) -> Scenarios:
         system = self.system
         for_model, for_cell, for_point = jax.random.split(key, 3)
-        models = len(system._As)
+        models = models_of(system).size
         A = None
         B = None
-        w = jnp.zeros((steps, system.nx)) + system._ws[0]
+        w = jnp.zeros((steps, system.nx)) + models_of(system).w[0]
         if models > 1:
             weights = _simplex_weights(for_model, (steps, models))
             weights = jax.nn.one_hot(weights.argmax(1), models) if extreme else weights
-            A, B, w = (
-                jnp.tensordot(weights, part, 1) for part in (system._As, system._Bs, system._ws)
-            )
+            A, B, w = (jnp.tensordot(weights, part, 1) for part in models_of(system))
         if self.cells is not None:
-            cell = jax.random.choice(for_cell, len(self.cells), (steps,), p=self.chances)
-            weights = _simplex_weights(for_point, (steps, self.cells.shape[1]))
-            w += jnp.sum(weights[..., None] * self.cells[cell], axis=1)
+            corners, chances = self.cells
+            cell = jax.random.choice(for_cell, len(chances), (steps,), p=chances)
+            weights = _simplex_weights(for_point, (steps, corners.shape[1]))
+            w += jnp.sum(weights[..., None] * corners[cell], axis=1)
         elif system.disturbance is not None:
             axes = jnp.eye(system.nx)
             size = jnp.diag(system.disturbance.support_point(axes))
@@ -113,17 +118,16 @@ class Sampler(Record):
         return assemble(Scenarios, w=w, A=A, B=B)
 
 
-def _cells(region: ConvexSet | None, extreme: bool) -> tuple[Any, Any]:
+def _cells(region: ConvexSet | None, extreme: bool) -> _Cells | None:
     if region is None or (extreme and not isinstance(region, Polytope)):
-        return None, None
+        return None
     corners = inner_polytope(region).vertices
     if extreme or len(corners) == 1:
-        return corners[:, None], np.full(len(corners), 1 / len(corners))
+        return _Cells(corners[:, None], np.full(len(corners), 1 / len(corners)))
     local = round_frame(corners).local(corners)
     hull = convex_hull(local)
-    centres = np.tile(corners[hull.vertices].mean(0), (len(hull.simplices), 1, 1))
     volumes = hull.cone_volumes(local)
-    return np.concatenate([corners[hull.simplices], centres], axis=1), volumes / volumes.sum()
+    return _Cells(hull.cones(corners), volumes / volumes.sum())
 
 
 def scenario_source(system: System, key: Any, steps: int, extreme: bool) -> Callable:
@@ -132,8 +136,9 @@ def scenario_source(system: System, key: Any, steps: int, extreme: bool) -> Call
     key = as_key(key)
     steps = as_count(steps, "steps")
     scenarios = functools.partial(Sampler.draw, sampler, key, steps=steps, extreme=bool(extreme))
-    only = sampler.system._As[0], sampler.system._Bs[0]
-    if len(system._As) > 1 or all(map(np.array_equal, only, (system.A, system.B))):
+    models = models_of(sampler.system)
+    only = models.A[0], models.B[0]
+    if models.size > 1 or all(map(np.array_equal, only, (system.A, system.B))):
         return scenarios
 
     def with_the_one_model(numbers: Array) -> Scenarios:

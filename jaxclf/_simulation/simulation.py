@@ -1,7 +1,7 @@
 """Closed loops in batch."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,10 +13,12 @@ from .._base.arguments import as_count, require_type
 from .._base.arrays import dot, float_array
 from .._base.progress import progress_bar
 from .._base.record import Record, cast, is_traced
-from .._control.controller import Controller
+from .._control.controller import Controller, law_of
 from .._control.implicit import ImplicitFeedback
 from .._geometry import tolerances
+from .._problem.cost_operations import fitted_cost
 from .._problem.costs import Cost
+from .._problem.statement import Statement
 from .._problem.system import System
 from .scenarios import Scenarios, scenario_source
 
@@ -55,17 +57,22 @@ class Summary(Record):
     worst_cost: float
 
 
+class _Carry(NamedTuple):
+    # The state in components, which XLA keeps in registers.
+    state: list[Array]
+    cost: Array
+    ok: Array
+
+
 def _owner(policy: Any) -> Controller | None:
     owner = policy.controller if isinstance(policy, ImplicitFeedback) else policy
     return owner if isinstance(owner, Controller) else None
 
 
-def _problem(policy: Any, system: System | None, cost: Cost | None) -> tuple[System, Cost]:
+def _problem(policy: Any, system: System | None, cost: Cost | None) -> Statement:
     if not callable(policy):
         raise ValueError("controller must be a Controller or a function from x to u.")
     if (owner := _owner(policy)) is not None:
-        if system is None and cost is None:
-            return owner.system, owner.cost
         system = system or owner.system
         cost = cost or owner.cost
     if system is None or cost is None:
@@ -74,7 +81,9 @@ def _problem(policy: Any, system: System | None, cost: Cost | None) -> tuple[Sys
     require_type(cost, "cost", Cost, "use jaxclf.QuadraticCost(Q, R), for example")
     if owner is not None and owner.system.B.shape != system.B.shape:
         raise ValueError(f"system is {system}, but the controller is for {owner.system}.")
-    return system, cost if is_traced(cost) else cost._fitted(system.nx, system.nu)
+    if not is_traced(cost):
+        cost = fitted_cost(cost, system.nx, system.nu)
+    return Statement(system, cost)
 
 
 def _starts(x0: Any, nx: int, count: int | None) -> Float[Array, "starts nx"]:
@@ -95,7 +104,7 @@ def _run(
     dtype = x0.dtype
     owner = _owner(policy)
     system, cost, scenarios = cast((system, cost, scenarios), dtype)
-    law = owner and owner._law(dtype)
+    law = owner and law_of(owner, dtype)
     slack = tolerances.boundary(dtype)
 
     def act(x: Array) -> tuple[Array, Array]:
@@ -109,7 +118,7 @@ def _run(
         return u.reshape(system.nu), (gauge <= 1 + slack) & (system.state_set.excess(x) <= slack)
 
     def roll(x: Array, scenario: Scenarios | None) -> Rollout:
-        def step(carry: tuple[Any, ...], k: Array) -> tuple[Any, Any]:
+        def step(carry: _Carry, k: Array) -> tuple[_Carry, Any]:
             parts, total, ok = carry
             x = jnp.stack(parts)
             counted = k < steps
@@ -127,12 +136,12 @@ def _run(
             ok &= inside & (~counted | admissible)
             stage = cost(x - system.setpoint, u - system.setpoint_input)
             total += jnp.where(counted, stage.astype(dtype), 0)
-            return (successor, total, ok), (parts, u)
+            return _Carry(successor, total, ok), (parts, u)
 
         # One extra step records and checks the last state, with no second copy of the law.
-        start = list(x), jnp.zeros((), dtype), jnp.asarray(owner.ok if owner else True)
-        (_, total, ok), (states, inputs) = jax.lax.scan(step, start, jnp.arange(steps + 1))
-        return Rollout(jnp.stack(states, axis=1), inputs[:-1], total, ok)
+        start = _Carry(list(x), jnp.zeros((), dtype), jnp.asarray(owner.ok if owner else True))
+        end, (states, inputs) = jax.lax.scan(step, start, jnp.arange(steps + 1))
+        return Rollout(jnp.stack(states, axis=1), inputs[:-1], end.cost, end.ok)
 
     count = len(x0) if scenarios is None else scenarios.count
     return jax.vmap(roll)(jnp.broadcast_to(x0, (count, system.nx)), scenarios)

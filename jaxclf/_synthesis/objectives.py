@@ -7,7 +7,7 @@ import numpy as np
 from .._base.arguments import as_square, as_vector
 from .._base.record import to_host
 from .._templates.template import Template
-from .synthesize import Objective
+from .goals import Objective
 
 
 def linear(c: Any) -> Objective:

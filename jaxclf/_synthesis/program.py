@@ -4,15 +4,15 @@ It is lifted: the vertices are variables, tied to z by F. That keeps it sparse, 
 parameter, and covers templates that are not simple.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import cvxpy as cp
 import numpy as np
 from jaxtyping import Int
 
 from .._geometry.polytope import Polytope
-from .._problem.costs import gain_of, target_of
-from .._problem.system import limited
+from .._problem.resting import gain_of, target_of
+from .._problem.system import limited, models_of
 from .._problem.uncertainty import is_additive
 from .setting import Coefficients, Setting
 
@@ -30,18 +30,32 @@ class Program(NamedTuple):
     constraints: list[Any]
 
 
+class Minimand(NamedTuple):
+    """An objective in cvxpy, and the constraints that come with it."""
+
+    expression: Any
+    constraints: list[Any]
+
+
+Goal = Callable[[Program], Minimand]
+
+
 def _products(F: Any, facets: np.ndarray, points: Any, rows: np.ndarray) -> Any:
+    import cvxpy as cp
+
     return cp.sum(cp.multiply(F[facets], points[rows]), axis=1)
 
 
 def state_program(setting: Setting, data: Coefficients, rows: Int[np.ndarray, "3 k"]) -> Program:
     """The constraints, with the successor rows (model, moving vertex, facet) in `rows`."""
+    import cvxpy as cp
+
     system = setting.system
     cost = setting.cost
     template = setting.template
     fixed = len(setting.anchors)
     F = data.F
-    count = len(template._bases) - fixed
+    count = len(template.internal.bases) - fixed
     z = cp.Variable(len(template.F))
     moving = cp.Variable((count, system.nx + 1))
     u = cp.Variable((count, system.nu))
@@ -52,14 +66,14 @@ def state_program(setting: Setting, data: Coefficients, rows: Int[np.ndarray, "3
     heights = moving[:, -1]
 
     # E z <= 0, and the vertices V z.
-    vertex, facet = template._incidence[template._incidence[:, 0] >= fixed].T
+    vertex, facet = template.internal.incidence[template.internal.incidence[:, 0] >= fixed].T
     constraints = [_products(F, facet, moving, vertex - fixed) == z[facet]]
-    vertex, facet = template._edges.T
+    vertex, facet = template.internal.edges.T
     free = (vertex >= fixed) | ~np.isin(facet, setting.pinned)
     slacks = [_products(F, facet[free], vertices, vertex[free]) - z[facet[free]]] * bool(free.any())
 
     # M is 0 at its lowest.
-    floor = 0 if fixed else template._floor
+    floor = 0 if fixed else template.internal.floor
     if fixed:
         constraints.append(z[setting.pinned] == data.pinned_z)
     else:
@@ -78,13 +92,14 @@ def state_program(setting: Setting, data: Coefficients, rows: Int[np.ndarray, "3
 
     # (x⁺, y) is in the epigraph, with the domain contracted, whatever the uncertainty.
     column = cp.reshape(later, (count, 1), order="C")
-    steps = zip(system._As, system._Bs, strict=True)
+    models = models_of(system)
+    steps = zip(models.A, models.B, strict=True)
     successors = cp.vstack([cp.hstack([x @ A.T + u @ B.T, column]) for A, B in steps])
     model, vertex, facet = rows
     reached = _products(F, facet, successors, model * count + vertex) + data.offsets[model, facet]
     slacks.append(reached - cp.multiply(data.factors, z)[facet])
 
-    for region, points in limited(system, x, u, cp.hstack).values():
+    for _, region, points in limited(system, x, u, cp.hstack):
         if not isinstance(region, Polytope):
             constraints += region.constraints(points)
         elif len(region.h):

@@ -14,21 +14,28 @@ from .._geometry.conic import solve_conic
 from .._geometry.convex_set import ConvexSet
 from .._geometry.epigraph import row_norms
 from .._geometry.nearest import square_root
-from .._invariance.gains import riccati
+from .._geometry.outcome import Outcome
+from .._invariance.gains import long_horizon_cost
 from .._invariance.target_cost import TargetCost
 from .._problem.costs import Cost, QuadraticCost, ZeroCost
 from .._problem.limits import without_far_limits
-from .._problem.scaling import checked_problem, tight_problem
+from .._problem.problem import admit
 from .._problem.system import System
 from .._problem.uncertainty import extreme_cases, mean_model
 from .._problem.weights import joint_weight
 
+# Small trees are solved together, up to this size, since stating a program costs more than it.
 _NODES_PER_PROGRAM = 3000
 # The cost of moving a start that has no admissible trajectory, per unit of scaled distance.
 _RELOCATION = 1e3
+# The accuracies asked for, in turn. An answer that falls short must still be good to the last.
+_ACCURACIES = (tolerances.CONIC, 1e-7)
+_REDUCED_ACCURACY = 1e-6
+# A tree whose size has more digits is refused without counting it.
+_COUNTABLE_DIGITS = 15
 
 
-class Tree(NamedTuple):
+class ScenarioTree(NamedTuple):
     """A min-max problem in scaled units. Node 0 is the root, and the inner nodes come first."""
 
     system: System
@@ -39,6 +46,14 @@ class Tree(NamedTuple):
     cases: Int[np.ndarray, " nodes-1"]
 
 
+class _Copies(NamedTuple):
+    """Independent trees in cvxpy: their starts, their worst-case costs and their constraints."""
+
+    starts: Any
+    costs: Any
+    constraints: list[Any]
+
+
 def terminal_weight(system: System, cost: Cost, terminal: str | None) -> Float[np.ndarray, "nx nx"]:
     """P of the terminal cost xᵀ P x. The default is never above M*."""
     require_choice(terminal, "terminal", (None, "zero", "lqr"))
@@ -46,21 +61,21 @@ def terminal_weight(system: System, cost: Cost, terminal: str | None) -> Float[n
         return np.zeros((system.nx, system.nx))
     if not isinstance(cost, QuadraticCost | TargetCost):
         raise ValueError("terminal='lqr' needs a cost with quadratic weights; pass 'zero'.")
-    return riccati(*mean_model(system), joint_weight(cost))
+    return long_horizon_cost(*mean_model(system), joint_weight(cost))
 
 
 def scenario_tree(
     system: System, cost: Cost, terminal: np.ndarray, horizon: int, branching: int | None = None
-) -> Tree:
+) -> ScenarioTree:
     """The tree branches for `branching` steps, and each branch then repeats its last case."""
-    width = len(extreme_cases(system)[0])
+    width = extreme_cases(system).size
     depth = horizon if branching is None else min(branching, horizon)
     digits = depth * np.log10(width)
-    size = np.inf if digits > 15 else horizon + 1
-    if width > 1 and digits <= 15:
+    size = np.inf if digits > _COUNTABLE_DIGITS else horizon + 1
+    if width > 1 and digits <= _COUNTABLE_DIGITS:
         size = (width ** (depth + 1) - 1) // (width - 1) + (horizon - depth) * width**depth
     if size > tolerances.MAX_TREE_NODES:
-        counted = f"about 10^{digits:.0f}" if digits > 15 else f"{size:,}"
+        counted = f"about 10^{digits:.0f}" if digits > _COUNTABLE_DIGITS else f"{size:,}"
         raise ValueError(
             f"horizon = {horizon} with {width} extreme cases a step gives a scenario tree of "
             f"{counted} nodes, over the limit of {tolerances.MAX_TREE_NODES:,}; shorten horizon."
@@ -74,11 +89,10 @@ def scenario_tree(
         level = level[-1] + 1 + np.arange(len(parents[-1]))
     none = np.zeros(0, int)
     joined = np.concatenate([none, *parents]), np.concatenate([none, *cases[1:]])
-    return Tree(without_far_limits(system), cost, terminal, *joined)
+    return ScenarioTree(without_far_limits(system), cost, terminal, *joined)
 
 
-def _copies(tree: Tree, count: int) -> tuple[Any, Any, list[Any]]:
-    """`count` independent trees: their starts, their worst-case costs and their constraints."""
+def _copies(tree: ScenarioTree, count: int) -> _Copies:
     import cvxpy as cp
 
     system = tree.system
@@ -109,11 +123,14 @@ def _copies(tree: Tree, count: int) -> tuple[Any, Any, list[Any]]:
             after = rows(links + 1)
             push = np.tile(w, (len(after), 1))
             constraints.append(x[after] == x[before] @ A.T + u[before] @ B.T + push)
-    return x[:count], to_go[:count], constraints
+    return _Copies(x[:count], to_go[:count], constraints)
 
 
 def _in_batches(
-    tree: Tree, data: np.ndarray, solve: Callable[[np.ndarray], np.ndarray], progress: bool | None
+    tree: ScenarioTree,
+    data: np.ndarray,
+    solve: Callable[[np.ndarray], np.ndarray],
+    progress: bool | None,
 ) -> np.ndarray:
     batches = min(len(data), 1 + len(data) * len(tree.parents) // _NODES_PER_PROGRAM)
     results = []
@@ -128,19 +145,21 @@ def _solve(objective: Any, constraints: list[Any]) -> None:
     import cvxpy as cp
 
     problem = cp.Problem(cp.Minimize(objective), constraints)
-    # An answer of reduced accuracy must still be good to 1e-6, since it becomes a bound.
-    reduced = dict.fromkeys(
-        ("reduced_tol_gap_abs", "reduced_tol_gap_rel", "reduced_tol_feas"), 1e-6
-    )
-    if not any(solve_conic(problem, accuracy, **reduced) for accuracy in (1e-9, 1e-7)):
-        raise SynthesisError(
-            "The finite-horizon problem has no solution: no start keeps the limits for the whole "
-            "horizon. Shorten horizon, widen the limits or reduce the disturbance."
-        )
+    reduced = ("reduced_tol_gap_abs", "reduced_tol_gap_rel", "reduced_tol_feas")
+    for accuracy in _ACCURACIES:
+        outcome = solve_conic(problem, accuracy, **dict.fromkeys(reduced, _REDUCED_ACCURACY))
+        if outcome is Outcome.SOLVED:
+            return
+        if outcome is Outcome.INFEASIBLE:
+            raise SynthesisError(
+                "The finite-horizon problem has no solution: no start keeps the limits for the "
+                "whole horizon. Shorten horizon, widen the limits or reduce the disturbance."
+            )
+    raise SynthesisError("The solver stalled on the finite-horizon problem; shorten horizon.")
 
 
 def support_bounds(
-    tree: Tree,
+    tree: ScenarioTree,
     F: Float[np.ndarray, "f n"],
     starts: ConvexSet | None = None,
     progress: bool | None = False,
@@ -164,7 +183,7 @@ def support_bounds(
 
 
 def tangent_planes(
-    tree: Tree, points: Float[np.ndarray, "k nx"], progress: bool | None = False
+    tree: ScenarioTree, points: Float[np.ndarray, "k nx"], progress: bool | None = False
 ) -> Float[np.ndarray, "k nx+2"]:
     """Rows (G, -1, z) of planes under the finite-horizon cost that touch it at the points."""
     import cvxpy as cp
@@ -204,15 +223,16 @@ def outer_bound(
             no bound there.
         progress: as for `design`.
     """
-    system, cost, units = tight_problem(*checked_problem(system, cost))
+    problem = admit(system, cost).bounded()
+    units = problem.units
     F = as_rows(F, "F")
     if F.shape[1] != system.nx + 1 or not len(F) or (F[:, -1] > 0).any() or not F.any(1).all():
         raise ValueError(
             f"F must have {system.nx + 1} columns and non-zero rows that end in 0 or less; got "
             f"shape {F.shape}."
         )
-    weight = terminal_weight(system, cost, terminal)
-    tree = scenario_tree(system, cost, weight, as_count(horizon, "horizon", 0))
+    weight = terminal_weight(problem.system, problem.cost, terminal)
+    tree = scenario_tree(problem.system, problem.cost, weight, as_count(horizon, "horizon", 0))
     shifts = F @ units.vertex_origin
     F = F * units.vertex
     norms = np.where(F[:, -1] == 0, row_norms(F, len(F)), -F[:, -1])

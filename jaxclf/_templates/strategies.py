@@ -8,19 +8,18 @@ from jaxtyping import Float
 
 from .._base.arguments import as_count, as_key, require_choice
 from .._base.errors import SynthesisError
-from .._base.record import replace
 from .._geometry.approximation import spread_directions
 from .._geometry.epigraph import row_norms
 from .._geometry.hull import convex_hull
-from .._geometry.polytope import Polytope
+from .._geometry.triangulation import uniform_points
 from .._invariance.invariant import no_invariant_set, outer_invariant_set
-from .._problem.costs import Cost, target_of
-from .._problem.polytopic import polytopic
-from .._problem.scaling import checked_problem, tight_problem
+from .._problem.costs import Cost
+from .._problem.problem import admit
+from .._problem.resting import target_of
 from .._problem.system import System
 from .._problem.uncertainty import is_additive
 from .horizon import scenario_tree, support_bounds, tangent_planes, terminal_weight
-from .template import Template, checked_facets, in_user_units
+from .template import Template, checked_facets, in_user_units, reconfigured
 
 # The slope, in scaled units, of the facets beside the target.
 _GENTLE = 0.05
@@ -28,7 +27,7 @@ _GENTLE = 0.05
 
 def _random_walls(rng: np.random.Generator, nx: int, count: int) -> Float[np.ndarray, "walls n"]:
     """Directions on the hemisphere's rim. A turned cross among them keeps the domain bounded."""
-    cross = spread_directions(nx, 2 * nx) @ np.linalg.qr(rng.normal(size=(nx, nx)))[0]
+    cross = spread_directions(nx, 2 * nx) @ np.linalg.qr(rng.normal(size=(nx, nx))).Q
     directions = np.r_[cross, rng.normal(size=(count - len(cross), nx))]
     return np.c_[directions / np.linalg.norm(directions, axis=1, keepdims=True), np.zeros(count)]
 
@@ -39,14 +38,9 @@ def _random_slopes(rng: np.random.Generator, nx: int, count: int) -> Float[np.nd
     return directions / np.linalg.norm(directions, axis=1, keepdims=True)
 
 
-def _random_points(rng: np.random.Generator, region: Polytope, count: int) -> np.ndarray:
-    """Uniform in the region."""
-    corners = region.vertices
-    hull = convex_hull(region.vertices)
-    volumes = hull.cone_volumes(corners)
-    cones = corners[hull.simplices[rng.choice(len(volumes), count, p=volumes / volumes.sum())]]
-    weights = rng.dirichlet(np.ones(region.dimension + 1), count)
-    return np.einsum("kc,kcn->kn", weights[:, 1:], cones) + weights[:, :1] * corners.mean(0)
+def _default_walls(nx: int, facets: int) -> int:
+    """As fine on the boundary as the facets are inside, and twice a box's. An interval has two."""
+    return 2 if nx == 1 else max(2 * (2 * nx), round(facets ** (1 - 1 / nx)))
 
 
 def _floor_rows(system: System, cost: Cost) -> Float[np.ndarray, "rows n"]:
@@ -89,18 +83,20 @@ def paper_template(
         horizon, terminal: as for `outer_bound`, for S2 and S3.
     """
     require_choice(strategy, "strategy", ("S1", "S2", "S3"))
-    system, cost, units = tight_problem(*checked_problem(system, cost))
+    problem = admit(system, cost).bounded()
+    system = problem.system
+    cost = problem.cost
     rng = np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
     nx = system.nx
     facets = checked_facets(facets)
     floor = _floor_rows(system, cost)
-    outer = outer_invariant_set(polytopic(system))
+    outer = outer_invariant_set(problem.polytopic)
     if outer is None:
-        raise no_invariant_set(system, 1.0)
+        raise no_invariant_set(problem.polytopic, 1.0)
     if strategy == "S3":
         walls = len(outer.region.h)
     elif walls is None:
-        walls = 2 if nx == 1 else max(4 * nx, round(facets ** (1 - 1 / nx)))
+        walls = _default_walls(nx, facets)
     walls = as_count(walls, "walls", 2 * nx if strategy != "S3" else 1)
     if facets < (least := walls + nx + 1 + len(floor)):
         raise ValueError(f"facets is {facets}, but {walls} walls need at least {least}; raise it.")
@@ -108,7 +104,9 @@ def paper_template(
     steps = 0 if strategy == "S1" else as_count(horizon, "horizon")
     tree = scenario_tree(system, cost, terminal_weight(system, cost, terminal), steps)
     if strategy == "S3":
-        planes = tangent_planes(tree, _random_points(rng, outer.region, count))
+        corners = outer.region.vertices
+        points = uniform_points(convex_hull(corners).cones(corners), count, rng)
+        planes = tangent_planes(tree, points)
         F = np.r_[np.c_[outer.region.H, np.zeros(walls)], planes[:, :-1], floor]
         z = np.r_[outer.region.h, planes[:, -1], support_bounds(tree, floor)]
     else:
@@ -121,7 +119,6 @@ def paper_template(
         )
     if z[:walls].min() <= 0:
         raise SynthesisError("The strategy gave a domain with no interior; use refined_template.")
-    template = replace(
-        Template.from_halfspaces(F, z), _intended_volume=np.array(outer.region.volume)
-    )
-    return in_user_units(template, units)
+    volume = np.array(outer.region.volume)
+    template = reconfigured(Template.from_halfspaces(F, z), intended_volume=volume)
+    return in_user_units(template, problem.units)

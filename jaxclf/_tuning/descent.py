@@ -1,5 +1,6 @@
 """The gradient loop of `tune`, with the rebuilding of the configuration and its retreats."""
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,8 +13,9 @@ from .._base.arrays import Numeric
 from .._base.errors import SynthesisError
 from .._base.progress import progress_bar
 from .._control.controller import Controller
+from .._geometry import tolerances
 from .._layers.layer import SynthesisLayer
-from .._layers.rebuilding import padded, rebuilt, unpadded
+from .._layers.rebuilding import enough_sizes, padded, rebuilt, unpadded
 
 # A result must keep this share of the domain. The penalty, per share lost and relative to the
 # first loss, starts a little earlier.
@@ -22,6 +24,10 @@ _PENALTY_FROM = 0.995
 _PENALTY = 10.0
 # Steps between new configurations. A cvxpy layer has to be compiled anew for each.
 _REBUILD_EVERY = {"native": 3, "cvxpylayers": 50}
+
+# After a failure this share of the step is kept, and the stride halves. It grows back by this.
+_RETREAT = 0.25
+_RECOVERY = 1.2
 
 Parameters = dict[str, Array]
 
@@ -42,19 +48,27 @@ class Aim(NamedTuple):
         return F, self.contraction + parameters.get("contraction", 0.0)
 
 
-@eqx.filter_jit
-def _evaluate(parameters: Parameters, layer: SynthesisLayer, aim: Aim) -> tuple[Any, ...]:
-    def penalised(parameters: Parameters) -> tuple[Array, Any]:
-        controller = layer(*aim.arguments(parameters))
-        lost = jnp.maximum(_PENALTY_FROM - controller.domain_volume() / aim.volume.clip(1e-300), 0)
-        smooth = getattr(aim.loss, "softened", aim.loss)(controller)
-        total = (
-            smooth / jnp.where(aim.start_loss == 0, 1, jnp.abs(aim.start_loss)) + _PENALTY * lost
-        )
-        return total, (aim.loss(controller), controller.domain_volume(), controller)
+class _Evaluation(NamedTuple):
+    loss: Array
+    volume: Array
+    controller: Controller
 
-    gradient, found = jax.grad(penalised, has_aux=True)(parameters)
-    return *found, gradient
+
+@eqx.filter_jit
+@functools.partial(jax.grad, has_aux=True)
+def _gradient(parameters: Parameters, layer: SynthesisLayer, aim: Aim) -> tuple[Array, _Evaluation]:
+    controller = layer(*aim.arguments(parameters))
+    volume = controller.domain_volume()
+    lost = jnp.maximum(_PENALTY_FROM - volume / aim.volume.clip(tolerances.TINY), 0)
+    smooth = getattr(aim.loss, "softened", aim.loss)(controller)
+    size = jnp.where(aim.start_loss == 0, 1, jnp.abs(aim.start_loss))
+    return smooth / size + _PENALTY * lost, _Evaluation(aim.loss(controller), volume, controller)
+
+
+class Descent(NamedTuple):
+    history: list[float]
+    # The best controller met that kept the domain.
+    best: Controller | None
 
 
 class _Point(NamedTuple):
@@ -81,13 +95,13 @@ class _Search:
         if renew:
             if last is None or "directions" not in parameters:
                 return None
-            F = np.asarray(self.aim.arguments(parameters)[0])
+            F, _ = self.aim.arguments(parameters)
             try:
-                layer = rebuilt(layer, last.controller, F, self.rng)
+                layer = rebuilt(layer, last.controller, np.asarray(F), self.rng)
             except (SynthesisError, ValueError):
                 return None
-        filled, self.sizes = padded(layer, self.sizes)
-        loss, volume, found, gradient = _evaluate(parameters, filled, self.aim)
+        self.sizes = enough_sizes(layer, self.sizes)
+        gradient, (loss, volume, found) = _gradient(parameters, padded(layer, self.sizes), self.aim)
         if not (found.ok and np.isfinite(loss)):
             return None
         return _Point(
@@ -103,8 +117,7 @@ def descend(
     steps: int,
     limits: tuple[float, float],
     progress: bool | None,
-) -> tuple[list[float], Controller | None]:
-    """The loss at each step, and the best controller met that kept the domain."""
+) -> Descent:
     parameters = {name: jnp.zeros(aim.F.shape if name == "directions" else ()) for name in names}
     state = optimizer.init(parameters)
     update = jax.jit(optimizer.update)
@@ -120,7 +133,7 @@ def descend(
             here = search.solve(parameters, last, due) or search.solve(parameters, last, not due)
             if here is not None:
                 last = here
-                stride = min(1.0, 1.2 * stride)
+                stride = min(1.0, _RECOVERY * stride)
                 if here.volume >= KEPT * aim.volume and (best is None or here.loss < best.loss):
                     best = here
                 changes, state = update(here.gradient, state, parameters)
@@ -128,7 +141,11 @@ def descend(
                 if "contraction" in names:
                     parameters["contraction"] = jnp.clip(parameters["contraction"], *limits)
             elif last is not None:
-                parameters = jax.tree.map(lambda a, b: (a + 3 * b) / 4, parameters, last.parameters)
+                parameters = jax.tree.map(
+                    lambda failed, good: good + _RETREAT * (failed - good),
+                    parameters,
+                    last.parameters,
+                )
                 stride /= 2
             else:
                 raise SynthesisError(
@@ -138,4 +155,4 @@ def descend(
             history.append(last.loss)
             bar.set_postfix(loss=f"{last.loss:.4g}", refresh=False)
             bar.update()
-    return history, best and best.controller
+    return Descent(history, best and best.controller)

@@ -6,18 +6,19 @@ from jaxtyping import Array, Float
 from .._base.arguments import as_count, require_type
 from .._base.arrays import Numeric, largest, namespace
 from .._base.record import Record, freeze, is_traced
-from .._control.controller import Controller, host_controller
-from .._design.bellman.steps import interpolation_matrix
+from .._control.controller import Controller, epigraph_of, host_controller
+from .._design.bellman.evaluation import interpolation_matrix
 from .._geometry import tolerances
-from .._geometry.epigraph import affine_pieces, enumerate_epigraph, heights_at
+from .._geometry.epigraph import affine_pieces, enumerate_epigraph
 from .._geometry.hull import distinct
 from .._geometry.polytope import Polytope
 from .._geometry.transforms import polytope_in_units
-from .._problem.scaling import scale_problem
+from .._geometry.triangulation import Cells
+from .._problem.problem import Problem, posed
+from .._problem.statement import Statement
 from .._problem.uncertainty import extreme_cases, mean_model
-from .._problem.units import Units
 from .._templates.horizon import (
-    Tree,
+    ScenarioTree,
     scenario_tree,
     support_bounds,
     tangent_planes,
@@ -26,8 +27,18 @@ from .._templates.horizon import (
 
 # Added to every bound, relative to the height of M, for the solver's error.
 _ALLOWANCE = 1e-5
+# The scenario tree's size, beyond which a bound gains little and takes minutes.
 _MAX_LEAVES = 16
 _MAX_HORIZON = 60
+# The default horizon lets so many of the highest vertices shed all but this share of M.
+_HIGHEST = 50
+_LEFT = 1e-2
+# On the boundary a tangent may be vertical, so planes touch this share inside. Points that near
+# each other share one.
+_INSIDE = 1e-3
+# The planes are placed in at least and at most so many rounds.
+_FEWEST_ROUNDS = 3
+_MOST_ROUNDS = 8
 
 
 class LowerBound(Record):
@@ -44,33 +55,33 @@ class LowerBound(Record):
 
 def _horizon(controller: Controller) -> int:
     """The steps that the closed loop needs to shed nearly all of M from its highest vertices."""
-    epigraph = controller._epigraph()
-    cells = (controller.template._simplices, controller.template._regions)
+    epigraph = epigraph_of(controller)
+    cells = Cells(controller.template.internal.simplices, controller.template.internal.regions)
     heights = epigraph.vertices[:, -1]
-    A, B = mean_model(controller.system)
-    x = epigraph.vertices[np.argsort(-heights)[:50], :-1]
+    system = controller.system
+    A, B = mean_model(system)
+    x = epigraph.vertices[np.argsort(-heights)[:_HIGHEST], :-1]
     for step in range(3, _MAX_HORIZON):
         weights = interpolation_matrix(epigraph, cells, x)
-        if (weights @ heights).max() <= 1e-2 * heights.max():
+        if (weights @ heights).max() <= _LEFT * heights.max():
             return step
-        x = x @ A.T + weights @ controller.vertex_inputs @ B.T
+        u = weights @ controller.vertex_inputs
+        x = system.setpoint + (x - system.setpoint) @ A.T + (u - system.setpoint_input) @ B.T
     return _MAX_HORIZON
 
 
-def _scaled_tree(controller: Controller, horizon: int | None) -> tuple[Tree, Units]:
+def _problem_of(controller: Controller) -> Problem:
+    return posed(Statement(controller.system, controller.cost)).zoomed_to(controller.vertices)
+
+
+def _tree(problem: Problem, controller: Controller, horizon: int | None) -> ScenarioTree:
     """Fewer scenarios give a lower cost, so a tree that stops branching still bounds M*."""
-    x = controller.vertices[:, :-1] - controller.system.setpoint
-    heights = controller.vertices[:, -1]
-    system, cost, units = scale_problem(
-        controller.system, controller.cost, np.abs(x).max(0), heights.max()
-    )
     horizon = _horizon(controller) if horizon is None else as_count(horizon, "horizon")
-    width = len(extreme_cases(system)[0])
+    width = extreme_cases(problem.system).size
     branching = max(int(np.log(_MAX_LEAVES + 0.5) / np.log(max(width, 2))), 1)
     horizon = min(horizon, max(tolerances.MAX_TREE_NODES // width**branching - 1, 1))
-    return scenario_tree(
-        system, cost, terminal_weight(system, cost, None), horizon, branching
-    ), units
+    terminal = terminal_weight(problem.system, problem.cost, None)
+    return scenario_tree(problem.system, problem.cost, terminal, horizon, branching)
 
 
 def lower_bound(
@@ -87,7 +98,9 @@ def lower_bound(
     """
     controller = host_controller(controller)
     planes = as_count(planes, "planes")
-    tree, units = _scaled_tree(controller, horizon)
+    problem = _problem_of(controller)
+    units = problem.units
+    tree = _tree(problem, controller, horizon)
     domain = polytope_in_units(controller.domain, units.state, units.setpoint)
     size = units.vertex
     walls = len(domain.h)
@@ -99,16 +112,16 @@ def lower_bound(
     points = own[np.argsort(-own[:, -1]), :-1]
     left = planes
     while True:
-        # On the boundary the tangent may be vertical.
-        points = 0.999 * points[np.sort(np.unique(distinct(points, 1e-3), return_index=True)[1])]
-        points = points[: max(1, min(left, planes // 3))]
+        _, first = np.unique(distinct(points, _INSIDE), return_index=True)
+        count = max(1, min(left, planes // _FEWEST_ROUNDS))
+        points = (1 - _INSIDE) * points[np.sort(first)[:count]]
         rows = np.r_[rows, tangent_planes(tree, points, progress)]
-        left = left - max(len(points), planes // 8, 1)
+        left = left - max(len(points), planes // _MOST_ROUNDS, 1)
         vertices = enumerate_epigraph(rows[:, :-1], rows[:, -1], walls, domain.vertices).vertices
         if left <= 0:
             break
         x = vertices[:, :-1]
-        upper = heights_at(*controller._epigraph()[:3], x * units.state + units.setpoint)
+        upper = epigraph_of(controller).heights_at(units.outer_states(x))
         # Planes are worth most where the gap may peak, but tuning will move that place.
         luck = np.random.default_rng(left).random(len(x))
         points = x[np.argsort((vertices[:, -1] - upper / units.cost) * luck)]
@@ -157,9 +170,13 @@ def optimality_gap(
             "outside, and call optimality_gap(controller, bound)."
         )
     controller = host_controller(controller)
-    tree, units = _scaled_tree(controller, horizon)
-    F, z = (part[controller.template.walls :] / units.cost for part in controller._epigraph()[:2])
-    F, z = F * units.vertex, z - F @ units.vertex_origin
+    problem = _problem_of(controller)
+    units = problem.units
+    tree = _tree(problem, controller, horizon)
+    epigraph = epigraph_of(controller)
+    pieces = epigraph.F[epigraph.walls :]
+    F = pieces * units.vertex / units.cost
+    z = (epigraph.z[epigraph.walls :] - pieces @ units.vertex_origin) / units.cost
     domain = polytope_in_units(controller.domain, units.state, units.setpoint)
     zeta = support_bounds(tree, F, domain, progress)
     return np.float64(((zeta - z).max() + _ALLOWANCE) * units.cost)

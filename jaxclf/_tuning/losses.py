@@ -9,15 +9,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._base.arguments import as_vector, require_type
+from .._base.arguments import as_number, require_type
 from .._base.arrays import float_array, largest
 from .._base.record import Record
 from .._control.controller import Controller
+from .._geometry import tolerances
 from .._simulation.scenarios import Scenarios
 from .._simulation.simulation import simulate
 from .gap import LowerBound, excess_over
 
 Loss = Callable[[Controller], Float[Array, ""]]
+
+# Peaks within about this share of the highest all count in the soft maximum.
+_SOFTNESS = 0.02
 
 
 class _Gap(Record):
@@ -29,7 +33,7 @@ class _Gap(Record):
     def softened(self, controller: Controller) -> Float[Array, ""]:
         """A soft maximum, whose gradient lowers all the peaks and not just one."""
         excess = excess_over(controller, self.bound)
-        width = 0.02 * jax.lax.stop_gradient(excess.max())
+        width = _SOFTNESS * jax.lax.stop_gradient(excess.max())
         return width * jax.nn.logsumexp(excess / width)
 
 
@@ -42,7 +46,7 @@ class _ClosedLoop(Record):
     @eqx.filter_jit
     def __call__(self, controller: Controller) -> Float[Array, ""]:
         costs = simulate(controller, self.x0, self.scenarios).cost
-        count = max(math.ceil(self.share * len(costs) - 1e-9), 1)
+        count = max(math.ceil(self.share * len(costs) - tolerances.INCIDENCE), 1)
         return jnp.mean(costs if count == len(costs) else jax.lax.top_k(costs, count)[0])
 
 
@@ -64,7 +68,7 @@ def mean_cost(x0: Any, scenarios: Scenarios) -> Loss:
 
 def tail_cost(x0: Any, scenarios: Scenarios, share: float = 0.1) -> Loss:
     """The mean closed-loop cost of the costliest `share` of the rollouts."""
-    if not 0 < as_vector(share, "share", 1)[0] <= 1:
+    if not 0 < as_number(share, "share") <= 1:
         raise ValueError(f"share must lie in (0, 1], got {share}.")
     return _closed_loop(x0, scenarios, float(share))
 

@@ -12,18 +12,26 @@ from jaxtyping import Array, Float
 from .._base.arguments import as_count, as_vector, require_choice
 from .._base.arrays import Numeric
 from .._base.errors import SynthesisError
-from .._base.record import Record, freeze, replace
-from .._control.controller import Controller, host_controller
-from .._control.verification import certified
+from .._base.record import Record, freeze
+from .._control.certification import certified
+from .._control.controller import Controller, host_controller, solution_of
 from .._layers.layer import SynthesisLayer, require_x64
 from .._layers.native import unsupported
+from .._problem.problem import posed
+from .._problem.statement import Statement
 from .._synthesis.synthesize import solve_program
+from .._templates.solution import at_solution
 from .descent import KEPT, Aim, descend
 from .gap import lower_bound, optimality_gap
 from .losses import Loss, certified_gap
 
 # Less than a layer's default: the bias of smoothing matters here, and exact differences do not.
 _SMOOTHING = 2e-4
+# The default learning rate, about what a configuration survives, and the share left at the end.
+_RATE = 3e-3
+_LAST_RATE_SHARE = 0.03
+# A flat facet moves as if it had this slope, in scaled units.
+_LEAST_SLOPE = 0.02
 
 
 class TuneResult(Record):
@@ -53,10 +61,12 @@ def _loss_of(loss: Any, controller: Controller) -> Array:
 
 def _reach(layer: SynthesisLayer, walls_move: bool) -> Float[np.ndarray, "f n"]:
     """The change in F for a unit change in the parameters: about each row's own size."""
-    setting = layer._movable.setting
+    setting = layer.internal.setting
     F = layer.template.F
-    size = np.r_[setting.units.state, setting.units.cost]
-    slopes = np.linalg.norm(F[:, :-1] * size[:-1], axis=1) + 0.02 * np.abs(F[:, -1]) * size[-1]
+    size = setting.units.vertex
+    slopes = (
+        np.linalg.norm(F[:, :-1] * size[:-1], axis=1) + _LEAST_SLOPE * np.abs(F[:, -1]) * size[-1]
+    )
     slopes[: layer.template.walls] *= walls_move
     return np.c_[slopes[:, None] / size[:-1], np.zeros(len(F))]
 
@@ -66,9 +76,8 @@ def _finalists(best: Controller) -> Iterator[Controller]:
     with contextlib.suppress(SynthesisError):
         yield certified(best, "")
     with contextlib.suppress(SynthesisError):
-        yield solve_program(
-            best.system, best.cost, best.template, float(best.contraction), None, False
-        )[0]
+        problem = posed(Statement(best.system, best.cost))
+        yield solve_program(problem, best.template, float(best.contraction)).controller
 
 
 def tune(
@@ -117,7 +126,7 @@ def tune(
     ):
         raise ValueError("contraction_range must be (low, high) in [0, 1], around the start's λ.")
     if optimizer is None:
-        schedule = optax.cosine_decay_schedule(3e-3, max(steps, 1), 0.03)
+        schedule = optax.cosine_decay_schedule(_RATE, max(steps, 1), _LAST_RATE_SHARE)
         optimizer = optax.chain(optax.clip_by_global_norm(1.0), optax.adam(schedule))
     if not isinstance(optimizer, optax.GradientTransformation):
         raise ValueError("optimizer must be an optax optimiser, such as optax.adam(1e-3).")
@@ -128,7 +137,7 @@ def tune(
         raise ValueError("loss must be a function from a controller to one finite number.")
     keep_domain = "contraction" not in names if keep_domain is None else keep_domain
     engine = engine or ("cvxpylayers" if unsupported(start.system, start.cost) else "native")
-    own = replace(start.template, z=start.z, _vertices=start.vertices, _inputs=start.vertex_inputs)
+    own = at_solution(start.template, solution_of(start))
     layer = SynthesisLayer(start.system, start.cost, own, engine, smoothing=_SMOOTHING)
     volume = np.array(start.domain_volume() * keep_domain)
     reach = _reach(layer, not keep_domain)

@@ -6,13 +6,14 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._geometry import tolerances
+from ..._geometry.linear import Halfspaces
 from ..._geometry.polytope import Polytope
 from ..._invariance.invariant import predecessors
 from ..._problem.polytopic import PolytopicSystem
-from ..._problem.scaling import Scaled
+from ..._problem.problem import Problem
 from ..._problem.uncertainty import extreme_cases
 from ..optimal.condensed import Plan
-from ..optimal.guide import guide_for
+from ..optimal.guide import patient_plan, planner_for
 from ..trajectories.chains import links
 from .steps import inward_inputs
 
@@ -34,16 +35,16 @@ def outside(domain: Polytope, states: Float[np.ndarray, "k nx"]) -> np.ndarray:
 
 
 def _along_trajectories(
-    problem: Scaled, domain: Polytope, starts: np.ndarray, contraction: float
+    problem: Problem, domain: Polytope, starts: np.ndarray, contraction: float
 ) -> Extension | None:
-    guide = guide_for(problem, contraction)
+    planner = planner_for(problem, contraction)
     states = []
     inputs = []
     for start in starts:
         if not outside(domain, start):
             continue
-        plan = guide.plan(start * problem.units.state)
-        chain = links(guide.planner, plan if isinstance(plan, Plan) else None)
+        plan = patient_plan(planner, start)
+        chain = links(planner, plan if isinstance(plan, Plan) else None)
         for link, _ in zip(chain, range(_MOST_LINKS), strict=False):
             states.append(link.states)
             inputs.append(link.inputs)
@@ -67,7 +68,8 @@ def _by_backward_steps(
             return None
         if not outside(earlier, starts).any():
             x = earlier.vertices
-            return Extension(x, inward_inputs(system, domain.H, domain.h, core, x, contraction)[0])
+            inward = inward_inputs(system, Halfspaces(domain.H, domain.h), core, x, contraction)
+            return Extension(x, inward.inputs)
         if not outside(domain, earlier.vertices).any():
             return None
         domain = earlier
@@ -75,7 +77,7 @@ def _by_backward_steps(
 
 
 def extension(
-    problem: Scaled,
+    problem: Problem,
     system: PolytopicSystem,
     rim: Float[np.ndarray, "v nx"],
     core: Float[np.ndarray, "t nx"],
@@ -86,7 +88,7 @@ def extension(
     domain = Polytope.from_vertices(rim) if len(starts) else None
     if domain is None or not outside(domain, starts).any():
         return Extension(np.zeros((0, system.nx)), np.zeros((0, system.nu)))
-    if len(extreme_cases(system)[0]) == 1 and contraction > 0:
+    if extreme_cases(system).size == 1 and contraction > 0:
         found = _along_trajectories(problem, domain, starts, contraction)
         if found is not None:
             return found

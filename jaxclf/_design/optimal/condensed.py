@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.linalg import block_diag
 
+from ..._geometry import tolerances
 from ..._geometry.polytope import Polytope
 from ..._invariance.gains import Regulator, summed_cost
 from .linear_quadratic import LinearQuadratic
@@ -24,6 +25,15 @@ _TAIL_GROWTH = 1.04
 _TAIL_DECAY = 1e-6
 # Keeps the Hessian in a free start definite where the cost does not see a state.
 _START_PADDING = 1e-6
+# Rows that agree to so many digits are one.
+_SAME_DIGITS = 14
+# A row this much shorter than the others has no unknown in it.
+_NO_VARIABLE = 1e-13
+# The solver's tolerance on unit rows is not loosened further than for rows of this length.
+_SHORTEST_ROW = 1e-3
+# A solve that takes more iterations is cycling.
+_ITERATIONS_AN_UNKNOWN = 20
+_SPARE_ITERATIONS = 100
 
 
 class Failure(enum.Enum):
@@ -55,9 +65,11 @@ class TwoSided(NamedTuple):
 def two_sided(rows: Float[np.ndarray, "k n"], bounds: Float[np.ndarray, " k"]) -> TwoSided:
     if not len(rows):
         return TwoSided(rows, bounds, bounds)
-    signs = np.sign(rows[np.arange(len(rows)), np.abs(rows).round(12).argmax(1)])
+    signs = np.sign(rows[np.arange(len(rows)), np.abs(rows).round(_SAME_DIGITS - 2).argmax(1)])
     upward = rows * signs[:, None]
-    _, first, labels = np.unique(upward.round(14), axis=0, return_index=True, return_inverse=True)
+    _, first, labels = np.unique(
+        upward.round(_SAME_DIGITS), axis=0, return_index=True, return_inverse=True
+    )
     low = np.full(len(first), -_NO_BOUND)
     high = np.full(len(first), _NO_BOUND)
     np.maximum.at(low, labels[signs < 0], -bounds[signs < 0])
@@ -81,7 +93,7 @@ class _Program:
 
     def __init__(self, hessian: np.ndarray, rows: np.ndarray) -> None:
         lengths = np.linalg.norm(rows, axis=1)
-        self.live = lengths > 1e-13 * lengths.max(initial=0.0)
+        self.live = lengths > _NO_VARIABLE * lengths.max(initial=0.0)
         self.hessian = np.ascontiguousarray(hessian)
         self.lengths = lengths[self.live]
         self.rows = np.ascontiguousarray(rows[self.live] / self.lengths[:, None])
@@ -98,9 +110,10 @@ class _Program:
         high = (high[self.live] / self.lengths).clip(max=_NO_BOUND)
         if self.model is None:
             self.model = daqp.Model()  # pyright: ignore[reportAttributeAccessIssue]
-            accuracy = _FEASIBILITY / max(self.lengths.max(initial=0.0), 1e-3)
-            self.model.settings = {"primal_tol": accuracy, "iter_limit": 20 * len(gradient) + 100}
-            ready = self.model.setup(self.hessian, gradient, self.rows, high, low)[0]
+            accuracy = _FEASIBILITY / max(self.lengths.max(initial=0.0), _SHORTEST_ROW)
+            iterations = _ITERATIONS_AN_UNKNOWN * len(gradient) + _SPARE_ITERATIONS
+            self.model.settings = {"primal_tol": accuracy, "iter_limit": iterations}
+            ready, _ = self.model.setup(self.hessian, gradient, self.rows, high, low)
         else:
             ready = self.model.update(f=gradient, bupper=high, blower=low)
         if ready < 0:
@@ -206,9 +219,11 @@ class Condensed:
         states = self.states @ unknowns
         inputs = self.inputs @ unknowns
         breach = np.c_[states[:-1], inputs] @ plant.rows.T - plant.bounds
-        if not self.follows_lqr(states[-1]) or breach.max(initial=0.0) > 100 * _FEASIBILITY:
+        if not self.follows_lqr(states[-1]) or breach.max(initial=0.0) > tolerances.SOLVER:
             return Failure.UNFINISHED
-        departures = np.flatnonzero(np.abs(unknowns[plant.nx :]) > 1e-9 * np.abs(unknowns).max())
+        departures = np.flatnonzero(
+            np.abs(unknowns[plant.nx :]) > tolerances.INCIDENCE * np.abs(unknowns).max()
+        )
         constrained = departures[-1] // plant.nu + 1 if len(departures) else 0
         costs = self.costs_to_go(states, inputs)
         return Plan(states, inputs, costs, self.stride, int(constrained) * self.stride)

@@ -1,19 +1,17 @@
 """The linear-quadratic problem that guides a design, whatever its cost and uncertainty."""
 
-from typing import NamedTuple
-
 import numpy as np
 from jaxtyping import Float
 
 from ..._geometry import tolerances
-from ..._geometry.approximation import box_around, inner_polytope
+from ..._geometry.approximation import box_around
 from ..._invariance.target_cost import TargetCost
+from ..._problem.cost_operations import cost_values
 from ..._problem.costs import Cost, QuadraticCost
 from ..._problem.limits import unstable_rows
-from ..._problem.scaling import Scaled
-from ..._problem.system import stage_limits
+from ..._problem.polytopic import limit_rows
+from ..._problem.problem import Problem
 from ..._problem.uncertainty import mean_model
-from ..._problem.units import Units
 from ..._problem.weights import joint_weight
 from .condensed import Failure, Plan
 from .linear_quadratic import LinearQuadratic
@@ -25,29 +23,24 @@ from .planner import Planner
 _NUDGE = tolerances.VERIFICATION / 2
 
 
-class Guide(NamedTuple):
-    planner: Planner
-    units: Units
+def patient_plan(planner: Planner, start: Float[np.ndarray, " nx"]) -> Plan | Failure:
+    """The plan from a start that matters enough to try it nudged, and at any horizon."""
+    found = planner.plan(start)
+    if not isinstance(found, Plan):
+        found = planner.plan(start * (1 - _NUDGE))
+    if found in (Failure.UNFINISHED, Failure.DOUBTFUL):
+        found = long_plan(planner.shortest, start * (1 - _NUDGE))
+    return found
 
-    def plan(self, start: Float[np.ndarray, " nx"]) -> Plan | Failure:
-        """The plan, in scaled units, from a start that is measured from the set-point."""
-        scaled = start / self.units.state
-        found = self.planner.plan(scaled)
-        if not isinstance(found, Plan):
-            found = self.planner.plan(scaled * (1 - _NUDGE))
-        if found in (Failure.UNFINISHED, Failure.DOUBTFUL):
-            found = long_plan(self.planner.shortest, scaled * (1 - _NUDGE))
-        return found
 
-    def calm_extent(self) -> Float[np.ndarray, " nx"]:
-        """How far along each axis LQR keeps the limits, on the more generous side."""
-        bounds = self.planner.plant.bounds
-        tail = self.planner.shortest.tail
-        # A limit through the set-point has no scale.
-        away = bounds > tolerances.INCIDENCE * bounds.clip(max=1).max(initial=0.0)
-        loads = tail[:, away] / bounds[away, None]
-        load = np.minimum(loads.max((0, 1), initial=0.0), (-loads).max((0, 1), initial=0.0))
-        return np.divide(self.units.state, load, out=np.full(len(load), np.inf), where=load > 0)
+def calm_extent(planner: Planner) -> Float[np.ndarray, " nx"]:
+    """How far along each axis LQR keeps the limits, on the more generous side."""
+    bounds = planner.plant.bounds
+    # A limit through the set-point has no scale.
+    away = bounds > tolerances.INCIDENCE * bounds.clip(max=1).max(initial=0.0)
+    loads = planner.shortest.tail[:, away] / bounds[away, None]
+    load = np.minimum(loads.max((0, 1), initial=0.0), (-loads).max((0, 1), initial=0.0))
+    return np.divide(1.0, load, out=np.full(len(load), np.inf), where=load > 0)
 
 
 def _weight(cost: Cost, nx: int, nu: int) -> Float[np.ndarray, "nx+nu nx+nu"]:
@@ -55,25 +48,25 @@ def _weight(cost: Cost, nx: int, nu: int) -> Float[np.ndarray, "nx+nu nx+nu"]:
     if isinstance(cost, QuadraticCost | TargetCost) and joint_weight(cost).any():
         return joint_weight(cost)
     x, u = np.split(np.eye(nx + nu), [nx], axis=1)
-    whole = np.maximum(cost._values(x, u), cost._values(-x, -u))
-    half = np.maximum(cost._values(x / 2, u / 2), cost._values(-x / 2, -u / 2))
+    whole = np.maximum(cost_values(cost, x, u), cost_values(cost, -x, -u))
+    half = np.maximum(cost_values(cost, x / 2, u / 2), cost_values(cost, -x / 2, -u / 2))
     if not half.any():
         return np.eye(nx + nu)
     degree = max(np.log2(whole.max() / half.max()), 1.0)
     return np.diag((whole / whole.max()) ** (2 / degree))
 
 
-def guide_for(problem: Scaled, contraction: float = 1.0) -> Guide:
+def planner_for(problem: Problem, contraction: float = 1.0) -> Planner:
     """For the mean model, with quadratic weights like the cost's.
 
     A set contracts at λ exactly if it is invariant for the plant (A, B) / λ.
     """
-    system = problem.system
+    system = problem.polytopic
     A, B = (part / contraction for part in mean_model(system))
-    rows, bounds = stage_limits(system, inner_polytope)
+    rows, bounds = limit_rows(system)
     # These follow from the others, but show an infeasible start at a short horizon.
     modes, reach = unstable_rows(A, B, np.abs(box_around(system.input_set)).max(0))
     rows = np.r_[rows, np.pad(modes, ((0, 0), (0, system.nu)))]
     weight = _weight(problem.cost, system.nx, system.nu)
     plant = LinearQuadratic(A, B, weight, rows, np.r_[bounds, reach])
-    return Guide(Planner(plant), problem.units)
+    return Planner(plant)

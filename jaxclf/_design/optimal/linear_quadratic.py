@@ -4,17 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy.linalg import solve_discrete_are
 
-from ..._invariance.gains import Regulator, spectral_radius
+from ..._geometry.linear import Halfspaces
+from ..._invariance.gains import MARGINAL, Regulator, optimal_regulator, spectral_radius
 
 # Shares of the largest weight that are added to every state and input, in turn, where the cost
 # alone leaves a mode undamped or the input undetermined.
 _PADDINGS = (0.0, 1e-9, 1e-7, 1e-5, 1e-3, 1e-1)
 # A closed loop that is slower than this counts as undamped while there is padding left to try.
 _SLOWEST = 1 - 1e-5
-# Beyond this condition number, the input's Hessian does not determine the input.
-_UNDETERMINED = 1e9
 
 
 class LinearQuadratic(NamedTuple):
@@ -45,10 +43,10 @@ class LinearQuadratic(NamedTuple):
         pairs = np.concatenate([x, u], axis=-1)
         return np.sum(pairs @ self.weight * pairs, axis=-1)
 
-    def state_limits(self) -> tuple[Float[np.ndarray, "k nx"], Float[np.ndarray, " k"]]:
-        """The rows and bounds that involve no input."""
+    def state_limits(self) -> Halfspaces:
+        """The limits that involve no input."""
         chosen = ~self.rows[:, self.nx :].any(1)
-        return self.rows[chosen, : self.nx], self.bounds[chosen]
+        return Halfspaces(self.rows[chosen, : self.nx], self.bounds[chosen])
 
     def coarsened(self, stride: int) -> "LinearQuadratic":
         """The plant that goes `stride` times as far along the same line, at that times the cost.
@@ -61,35 +59,15 @@ class LinearQuadratic(NamedTuple):
         return self._replace(A=A, B=stride * self.B, weight=stride * self.weight)
 
 
-def _padded_regulator(plant: LinearQuadratic, padding: float) -> Regulator | None:
-    A = plant.A
-    B = plant.B
-    nx = plant.nx
-    size = np.diag(plant.weight).max()
-    weight = plant.weight / size + padding * np.eye(len(plant.weight))
-    Q = weight[:nx, :nx]
-    R = weight[nx:, nx:]
-    N = weight[:nx, nx:]
-    try:
-        to_go = solve_discrete_are(A, B, Q, R, s=N)
-    except (np.linalg.LinAlgError, ValueError):
-        return None
-    curvature = R + B.T @ to_go @ B
-    spectrum = np.linalg.eigvalsh(curvature)
-    if not spectrum[0] * _UNDETERMINED > max(spectrum[-1], 1e-6):
-        return None
-    gain = -np.linalg.solve(curvature, B.T @ to_go @ A + N.T)
-    return Regulator(gain, A + B @ gain, size * to_go, size * curvature)
-
-
 def stabilising_regulator(plant: LinearQuadratic) -> Regulator | None:
     """The optimal stabilising gain, for the least padding that has one; None if none has."""
     stable = None
     for padding in _PADDINGS:
-        found = _padded_regulator(plant, padding)
+        weight = plant.weight + padding * np.diag(plant.weight).max() * np.eye(len(plant.weight))
+        found = optimal_regulator(plant.A, plant.B, weight)
         radius = np.inf if found is None else spectral_radius(found.loop)
         if radius < _SLOWEST:
             return found
-        if radius < 1 - 1e-9:
+        if radius < MARGINAL:
             stable = found
     return stable

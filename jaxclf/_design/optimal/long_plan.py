@@ -7,12 +7,16 @@ from jaxtyping import Float
 
 from ..._geometry.conic import solve_conic
 from ..._geometry.nearest import square_root
+from ..._geometry.outcome import Outcome
 from .condensed import Condensed, Failure, Plan
 
+# Tried in turn, until LQR can take over at the end.
 _HORIZONS = (512, 2048, 8192)
 # The solver's error must not pass for a breach of a limit of size 1, nor hide one.
 _ACCURACY = 1e-11
 _BREACH = 1e-9
+# An input this far from LQR's is held there by a limit.
+_DEPARTURE = 1e-6
 
 
 def long_plan(lqr: Condensed, start: Float[np.ndarray, " nx"]) -> Plan | Failure:
@@ -29,13 +33,14 @@ def long_plan(lqr: Condensed, start: Float[np.ndarray, " nx"]) -> Plan | Failure
         cost = cp.sum_squares(pairs @ square_root(plant.weight))
         cost += cp.sum_squares(x[-1] @ square_root(lqr.tail_cost))
         problem = cp.Problem(cp.Minimize(cost / steps), constraints)
-        if not solve_conic(problem, _ACCURACY):
-            return Failure.INFEASIBLE if problem.status == cp.INFEASIBLE else Failure.UNFINISHED
+        outcome = solve_conic(problem, _ACCURACY)
+        if outcome is not Outcome.SOLVED:
+            return Failure.INFEASIBLE if outcome is Outcome.INFEASIBLE else Failure.UNFINISHED
         states = np.asarray(x.value)
         inputs = np.asarray(u.value)
         breach = (np.asarray(pairs.value) @ plant.rows.T - plant.bounds).max()
         if breach <= _BREACH and lqr.follows_lqr(states[-1]):
-            departures = np.abs(inputs - states[:-1] @ lqr.regulator.gain.T).max(1) > 1e3 * _BREACH
+            departures = np.abs(inputs - states[:-1] @ lqr.regulator.gain.T).max(1) > _DEPARTURE
             constrained = int(np.flatnonzero(departures).max(initial=-1)) + 1
             return Plan(states, inputs, lqr.costs_to_go(states, inputs), 1, constrained)
     return Failure.UNFINISHED

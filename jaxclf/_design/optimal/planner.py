@@ -12,7 +12,10 @@ from ..._invariance.gains import summed_cost
 from .condensed import Condensed, Failure, Plan
 from .linear_quadratic import LinearQuadratic, stabilising_regulator
 
+# Near the set-point the limits bind for a few steps at most.
 _SHORTEST_HORIZON = 8
+# A farthest start is a luxury, so few horizons are tried for it.
+_FARTHEST_TRIES = 3
 # DAQP's work grows with the cube of the unknowns. Longer trajectories take longer steps instead.
 _USUAL_UNKNOWNS = 128
 _MOST_UNKNOWNS = 256
@@ -88,7 +91,9 @@ class Planner:
         self, reward: Float[np.ndarray, " nx"], region: Polytope, steps: int
     ) -> Plan | Failure:
         """The plan from the start in `region` with the most reward x₀ less the cost."""
-        return self._search(lambda program: program.farthest(reward, region), steps, 3)
+        return self._search(
+            lambda program: program.farthest(reward, region), steps, _FARTHEST_TRIES
+        )
 
     def _search(
         self, solve: Callable[[Condensed], Plan | Failure], steps: int, tries: int | None = None

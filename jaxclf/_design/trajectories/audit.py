@@ -31,6 +31,8 @@ _DEPTH = 0.02
 # Dirichlet weights of this concentration favour a simplex's edges, where it interpolates worst.
 _NEAR_EDGES = 0.5
 _CORNER_EVERY = 4
+# A closed loop is mended at the state where between these shares of its regret have accrued.
+_CULPRIT_SHARES = (0.1, 0.9)
 # The regret is the mean in the worst of this many bands of depth.
 _BANDS = 4
 
@@ -201,7 +203,7 @@ class Auditor:
 
     def _culprit(self, states: np.ndarray, spent: np.ndarray, first: Plan, regret: float) -> Plan:
         """The plan from one state of a closed loop, drawn by its share of the regret."""
-        threshold = first.costs[0] * (1 + regret * self.rng.uniform(0.1, 0.9))
+        threshold = first.costs[0] * (1 + regret * self.rng.uniform(*_CULPRIT_SHARES))
         early = 0
         late = int(spent.argmax())
         plan = first

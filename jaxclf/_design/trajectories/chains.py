@@ -13,6 +13,7 @@ from jaxtyping import Float
 from scipy.sparse import csr_array, eye_array
 from scipy.sparse.linalg import splu
 
+from ..._geometry import tolerances
 from ..._geometry.hull import GeometryError
 from ..._geometry.mesh import Mesh
 from ..optimal.condensed import Plan
@@ -34,6 +35,8 @@ _LEAP_LENGTH = 0.5
 _LEAP_LOSS = 0.2
 # A shorter leap saves less than its extra program costs.
 _SHORTEST_LEAP = 1.5
+# After a failed leap, the longest one allowed grows back by this factor each step.
+_RECOVERY = 1.2
 # A leap repeats one step, or two: a cheap input leaves a slow mode that changes sign each step.
 _PERIODS = (1, 2)
 
@@ -60,11 +63,13 @@ def _leap_factor(planner: Planner, plan: Plan, period: int) -> float:
     first, second, third = plan.states[: 2 * period + 1 : period]
     step = second - first
     bend = third - second - step
-    size, speed, curvature = (np.sqrt(abs(v @ metric @ v)) + 1e-300 for v in (first, step, bend))
+    size, speed, curvature = (
+        np.sqrt(abs(v @ metric @ v)) + tolerances.TINY for v in (first, step, bend)
+    )
     factor = min(np.sqrt(2 * _LEAP_ERROR * size / curvature), _LEAP_LENGTH * size / speed)
     rows, bounds = planner.plant.state_limits()
     approach = rows @ step
-    nearing = approach > 1e-9 * np.abs(step).max()
+    nearing = approach > tolerances.INCIDENCE * np.abs(step).max()
     room = (bounds - rows @ first)[nearing] / approach[nearing]
     return min(factor, room.min(initial=np.inf))
 
@@ -106,7 +111,7 @@ def links(planner: Planner, plan: Plan | None) -> Iterator[Link]:
             longest = 2 * factor
         else:
             # After a failed leap, the next is shorter or waits a few steps.
-            longest = factor / 2 if worthwhile else 1.2 * longest
+            longest = factor / 2 if worthwhile else _RECOVERY * longest
             period = 1
             factor = 1.0
             onward = _advanced(planner, plan)

@@ -13,7 +13,7 @@ from ..._geometry.polytope import Polytope
 from ..optimal.condensed import Plan
 from ..optimal.planner import Planner
 from ..points import Points, joined
-from .audit import Auditor
+from .audit import Auditor, Finding
 from .chains import chains_into, lowered
 from .seed import seed_points
 
@@ -37,6 +37,14 @@ _MOST_WORK = 4e10
 _STARTS_AT_ONCE = 16
 # The facets count as spent from this share on.
 _SPENT = 0.97
+# A round plans for this share of the points that the facets have room for. It takes the second
+# multiple of that, since many end up above the hull.
+_PRUDENCE = 0.8
+_OVERBOOKING = 1.5
+# The length expected of a chain before any is known.
+_FIRST_LENGTH = 5.0
+# Sides of the mesh whose normals agree to so many digits are one wall.
+_WALL_DIGITS = 7
 
 
 class Priorities(NamedTuple):
@@ -84,7 +92,7 @@ class _Hull(NamedTuple):
 def _hull_of(planner: Planner, parts: list[Points]) -> _Hull:
     points = joined(parts)
     mesh = Mesh(points.states, points.heights)
-    walls = len(np.unique(mesh.sides().normals.round(7), axis=0))
+    walls = len(np.unique(mesh.sides().normals.round(_WALL_DIGITS), axis=0))
     return _Hull(lowered(planner.plant, mesh, points), mesh, len(mesh.simplices) + walls)
 
 
@@ -122,6 +130,47 @@ def _extended(planner: Planner, hull: _Hull, chains: list[Points], facets: int) 
     return None
 
 
+class _Allotment:
+    """Shares each round's points among the chains that widen the domain, lower the regret and
+    lower M, by what the last round found lacking."""
+
+    def __init__(self, priorities: Priorities) -> None:
+        self.weights = np.array([priorities.missed, priorities.regret, priorities.excess])
+        self.shares = np.full(len(self.weights), 1 / len(self.weights))
+        # The mean length of the last round's chains.
+        self.lengths = np.full(len(self.weights), _FIRST_LENGTH)
+
+    def rooms(self, hull: _Hull, facets: int) -> Float[np.ndarray, " kinds"]:
+        """How many points of each kind to add."""
+        count = len(hull.mesh.vertices)
+        affordable = _PRUDENCE * (facets - hull.facets) * count / hull.facets
+        return self.shares * min(max(_GROWTH * count, _LEAST_GROWTH), affordable)
+
+    def weigh(self, findings: list[Finding]) -> float:
+        """Set the next round's shares, and return all that is lacking."""
+        needs = np.zeros(len(self.weights))
+        needs[: len(findings)] = [min(finding.shortfall, 1.0) for finding in findings]
+        needs *= self.weights
+        self.shares = (needs / (needs.sum() or 1.0)).clip(_LEAST_SHARE)
+        self.shares /= self.shares[: len(findings)].sum()
+        return needs.sum()
+
+
+def _findings(
+    auditor: Auditor, starts: Float[np.ndarray, "k nx"], chains: np.ndarray, tighten: bool
+) -> list[Finding]:
+    """What is lacking, with plans for about so many chains of each kind."""
+    wanted = np.ceil(chains).astype(int)
+    samples = np.maximum(_SAMPLES_PER_CHAIN * wanted, _LEAST_SAMPLES)
+    findings = [
+        auditor.missed_states(samples[0], wanted[0]),
+        auditor.costly_states(starts, samples[1], wanted[1]),
+    ]
+    if tighten:
+        findings.append(auditor.loose_states(samples[2] // 2, wanted[2]))
+    return findings
+
+
 def grow_points(
     planner: Planner,
     region: Polytope,
@@ -139,44 +188,29 @@ def grow_points(
         return Growth([], False)
     rng = np.random.default_rng(0)
     stages = [hull.vertices]
-    moving = [plan for plan in starts[0].plans if plan.states[0].any()]
-    first_states = _first_states(planner, moving[:_STARTS_AT_ONCE])
-    # For the chains that widen the domain, lower the regret and lower M: their share of the next
-    # round's points, and the mean length of the last round's.
-    shares = np.full(3, 1 / 3)
-    lengths = np.full(3, 5.0)
+    moving = [plan.states[0] for plan in starts[0].plans if plan.states[0].any()]
+    watched = np.reshape(moving[:_STARTS_AT_ONCE], (-1, planner.plant.nx))
+    allotment = _Allotment(priorities)
     shortfalls = [np.inf]
     for _ in range(_MOST_ROUNDS):
         bar.update(hull.facets - bar.n)
         if hull.facets >= _SPENT * facets or planner.work > _MOST_WORK:
             break
-        count = len(hull.mesh.vertices)
-        affordable = 0.8 * (facets - hull.facets) * count / hull.facets
-        rooms = shares * min(max(_GROWTH * count, _LEAST_GROWTH), affordable)
-        wanted = np.ceil(rooms / lengths).astype(int)
-        samples = np.maximum(_SAMPLES_PER_CHAIN * wanted, _LEAST_SAMPLES)
+        rooms = allotment.rooms(hull, facets)
         auditor = Auditor(planner, region, hull.mesh, hull.points, rng)
-        missed = auditor.missed_states(samples[0], wanted[0])
-        costly = auditor.costly_states(first_states, samples[1], wanted[1])
-        findings = [missed, costly]
-        if hull.facets <= priorities.tight_up_to:
-            findings.append(auditor.loose_states(samples[2] // 2, wanted[2]))
-        needs = np.zeros(3)
-        for kind, finding in enumerate(findings):
-            needs[kind] = priorities[kind] * min(finding.shortfall, 1.0)
-        shortfalls.append(needs.sum())
+        tighten = hull.facets <= priorities.tight_up_to
+        findings = _findings(auditor, watched, rooms / allotment.lengths, tighten)
+        shortfalls.append(allotment.weigh(findings))
         # One round's samples may be lucky, so the last two count.
         size = max(hull.facets / _TOLERANCE_SIZE, 1.0)
         if np.mean(shortfalls[-2:]) < _TOLERANCE * size**_TOLERANCE_POWER:
             return Growth(stages, True)
-        shares = (needs / (needs.sum() or 1.0)).clip(_LEAST_SHARE)
-        shares /= shares[: len(findings)].sum()
         chains = []
         for kind, finding in enumerate(findings):
             found = chains_into(planner, hull.mesh, hull.points, finding.plans, finding.slack)
             if found:
-                lengths[kind] = np.mean([len(chain.heights) for chain in found])
-            chains += _first_chains(found, 1.5 * rooms[kind])
+                allotment.lengths[kind] = np.mean([len(chain.heights) for chain in found])
+            chains += _first_chains(found, _OVERBOOKING * rooms[kind])
         larger = _extended(planner, hull, chains, facets)
         if larger is not None:
             hull = larger
@@ -184,7 +218,3 @@ def grow_points(
         elif chains:
             break
     return Growth(stages, False)
-
-
-def _first_states(planner: Planner, plans: list[Plan]) -> Float[np.ndarray, "k nx"]:
-    return np.reshape([plan.states[0] for plan in plans], (-1, planner.plant.nx))

@@ -1,5 +1,3 @@
-"""Absent limits, set-points, joint limits, cross terms and input rates."""
-
 import re
 
 import jax
@@ -14,7 +12,6 @@ from truth import (
     Q,
     R,
     assert_keeps_promises,
-    controller_at_a_wall,
     optimal_cost,
     stated_controller,
     states_in,
@@ -108,53 +105,6 @@ def test_the_whole_statement_with_uncertainty():
     scenarios = jaxclf.sample_scenarios(system, 0, 100, 60, extreme=True)
     rollout = jaxclf.simulate(controller, [0.0, 0.0], scenarios)
     assert rollout.ok.all() and np.abs(rollout.states[:, -1, 0] - 5).max() < 0.5
-
-
-@pytest.mark.parametrize("engine", ["native", "cvxpylayers"])
-def test_a_layer_on_the_whole_statement(engine):
-    start = stated_controller()
-    layer = jaxclf.SynthesisLayer(start.system, start.cost, start.template, engine)
-    found = layer(layer.template.F)
-    assert jaxclf.verify(found).ok
-    assert found.mean_value() == pytest.approx(start.mean_value(), rel=0.1)
-
-
-def test_tuning_on_the_whole_statement():
-    result = jaxclf.tune(stated_controller(), steps=10)
-    assert result.loss < result.start_loss
-    assert_keeps_promises(result.controller)
-
-
-@pytest.mark.parametrize(
-    ("system", "width"),
-    [
-        (System(1, [[1, 1]], box(-1, 1), box([0, -1], [1, 0])), 2),
-        (System(1, 1, box(-1, 0), box(-1, 1)), 1),
-    ],
-)
-def test_a_setpoint_on_a_limit(system, width):
-    controller = design(system, UNIT_COST)
-    assert controller.domain.volume == pytest.approx(width)
-    assert_keeps_promises(controller)
-
-
-@pytest.mark.parametrize("precision", [np.float64, np.float32])
-def test_rounding_beyond_a_wall_at_the_setpoint_dies_out(precision):
-    controller = controller_at_a_wall()
-    starts = np.r_[states_in(controller, 100), [[1.3 + 1e-7, 1e-7]]].astype(precision)
-    rollout = jaxclf.simulate(controller, starts, steps=3000)
-    assert rollout.ok.all() and np.abs(rollout.states[:, -1] - np.array([1.3, 0])).max() < 1e-4
-
-
-def test_a_brake_alone_stops_at_the_setpoint():
-    controller = design(System(A, B, STATES, box(0, 1)), UNIT_COST, 60)
-    rollout = jaxclf.simulate(controller, [1.5, -0.6], steps=200)
-    assert rollout.ok.all() and np.abs(rollout.states[0, -1]).max() < 1e-6
-
-
-def test_a_setpoint_on_a_limit_with_no_controller_is_refused_for_that():
-    with pytest.raises(jaxclf.SynthesisError, match="set-point is on a limit"):
-        design(System(A, B, box(0, 1), INPUTS), UNIT_COST)
 
 
 @pytest.mark.parametrize(

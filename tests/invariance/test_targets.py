@@ -2,39 +2,10 @@ import cvxpy as cp
 import jax
 import numpy as np
 import pytest
-from truth import INPUTS, LQR_COST, STATES, A, B, Q, R, same_points, solve
+from truth import LQR_COST, A, B, Q, R, solve
 
 import jaxclf
 from jaxclf import Polytope, System, TargetCost, plants
-
-
-@pytest.mark.parametrize(
-    ("plant", "facets", "area"),
-    [(plants.paper_nominal, 8, 6.1875), (plants.paper_robust, 9, 6.028125)],
-)
-def test_maximal_sets_of_the_paper(plant, facets, area):
-    found = jaxclf.maximal_contractive_set(plant()[0])
-    assert (len(found.h), found.volume) == (facets, pytest.approx(area))
-
-
-def test_maximal_set_published_with_mpt3():
-    """The plant and the set are from MPT3's test_ultisystem_invset_03_pass.m."""
-    models = [([[0.5, 1], [1, -0.5]], [1, 0.1]), ([[1.5, 0], [1, -0.5]], [1, 0.1])]
-    system = System(
-        [[1, 0.5], [1, -0.5]], [1, 0.1], Polytope.box(-10, 10), Polytope.box(-5, 5), models
-    )
-    H = np.array([[0.94528533069949, -0.597022314125993], [1, -0.5], [1, 0], [0, 1]])
-    published = Polytope(np.r_[H, -H], [10.4186254141167, 10.5, 10, 10] * 2)
-    assert same_points(jaxclf.maximal_contractive_set(system).vertices, published.vertices, 1e-4)
-
-
-@pytest.mark.parametrize("contraction", [1.0, 0.9, 0.5])
-def test_scalar_contractive_set_in_closed_form(contraction):
-    noise, target = Polytope.box(-0.1, 0.1), Polytope.box(-0.2, 0.2)
-    system = System(2, 1, Polytope.box(-9, 9), Polytope.box(-1, 1), disturbance=noise)
-    found = jaxclf.maximal_contractive_set(system, contraction, target=target)
-    radius = (0.9 + (1 - contraction) * 0.2) / (2 - contraction)
-    assert same_points(found.vertices, [[-radius], [radius]], 1e-8)
 
 
 def assert_invariant(system, gain, target):
@@ -98,16 +69,3 @@ def test_target_cost_is_the_exact_distance(n, corners, rank):
         found, slope = evaluate(x, u)
         assert found == pytest.approx(distance + 0.3, abs=1e-6)
         np.testing.assert_allclose(slope, 2 * root.T @ gap.value - 0.6 * gain[0], atol=1e-3)
-
-
-def test_norm_costs():
-    x, u = np.array([1.0, -3.0]), np.array([2.0])
-    assert jaxclf.NormCost([2, 1], 0.5)(x, u) == 6
-    assert jaxclf.NormCost([2, 1], 0.5, np.inf)(x, u) == 4
-    assert jaxclf.NormCost([[1, 1]], 0)(x, u) == 2
-
-
-def test_reprs_are_short(robust):
-    rollout = jaxclf.simulate(robust, [0, 0], steps=2)
-    shown = robust, robust.system, robust.cost, robust.template, STATES, INPUTS, rollout
-    assert all(len(repr(item)) < 130 for item in (*shown, jaxclf.verify(robust)))

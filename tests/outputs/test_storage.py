@@ -8,12 +8,12 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from test_design import VARIETY
 from truth import assert_keeps_promises, controller_at_a_wall, stated_controller, states_in
+from variety import VARIETY
 
 import jaxclf
 
-DATA = Path(__file__).parent / "data"
+DATA = Path(__file__).parents[1] / "data"
 
 
 @pytest.fixture

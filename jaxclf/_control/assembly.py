@@ -1,0 +1,64 @@
+"""Build a controller and its tables from a solution in the user's units."""
+
+from typing import Any
+
+from jaxtyping import Float
+
+from .._base.arrays import Numeric, namespace
+from .._base.record import assemble, freeze, replace
+from .._problem.statement import Statement
+from .._templates.solution import Solution
+from .._templates.template import Template
+from .backstop import find_backstop, walls_through
+from .controller import Controller, Tables, epigraph_of, wall_normals
+from .index import Index, build_index
+from .interpolation import Charts
+
+
+def inner_point(
+    x: Float[Numeric, "v nx"],
+    H: Float[Numeric, "walls nx"],
+    h: Float[Numeric, " walls"],
+    setpoint: Numeric,
+) -> Float[Numeric, " nx"]:
+    """The set-point, or the mean of the vertices x if it is on a wall of their domain H x <= h."""
+    xp = namespace(x, H, h)
+    mean = x.mean(0)
+    return xp.where(walls_through(setpoint, H, h, mean).any(), mean, setpoint)
+
+
+def make_controller(
+    stated: Statement, template: Template, contraction: Any, solution: Solution, ok: Any = True
+) -> Controller:
+    """A controller that is not yet verified or indexed."""
+    xp = namespace(solution)
+    x = solution.vertices[:, :-1]
+    walls = template.walls
+    centre = inner_point(x, template.F[:walls, :-1], solution.z[:walls], stated.system.setpoint)
+    return assemble(
+        Controller,
+        system=stated.system,
+        cost=stated.cost,
+        template=template,
+        z=solution.z,
+        contraction=xp.asarray(contraction, float),
+        vertices=solution.vertices,
+        vertex_inputs=solution.inputs,
+        ok=xp.asarray(ok),
+        internal=Tables(freeze(centre), Charts(x - centre, template.internal.simplices)),
+    )
+
+
+def index_of(controller: Controller, **size: int) -> Index:
+    points = controller.vertices[:, :-1] - controller.internal.centre
+    simplices = controller.template.internal.simplices
+    charts = controller.internal.charts
+    return build_index(points, simplices, charts, wall_normals(controller), **size)
+
+
+def indexed(controller: Controller) -> Controller:
+    """The controller with the tables that only the host can build."""
+    epigraph = epigraph_of(controller)
+    backstop = find_backstop(controller.system, *epigraph.domain, epigraph.states)
+    tables = replace(controller.internal, index=index_of(controller), backstop=backstop)
+    return replace(controller, internal=tables)

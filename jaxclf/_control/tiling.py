@@ -1,0 +1,58 @@
+"""That the feedback's simplices tile the domain, and that its tables are theirs."""
+
+import itertools
+
+import numpy as np
+
+from .._base.arrays import blocks
+from .._geometry.triangulation import cone_volumes, simplex_volumes
+from .assembly import indexed
+from .controller import Controller, wall_normals
+from .interpolation import Charts
+
+# A chart less sensitive than this comes out the same, to the second figure, however it is computed.
+_SOLID = 1e6
+_SAME = 1e-6
+
+
+def tiling_error(controller: Controller) -> float:
+    """How far the simplices are from covering the domain exactly once.
+
+    If every unpaired side of a simplex lies in a wall, the parity of the cover is the same all
+    over the domain; one point shows that it is odd. The volumes then rule out overlaps.
+    """
+    x = controller.vertices[:, :-1] - controller.internal.centre
+    simplices = controller.template.internal.simplices
+    nx = x.shape[1]
+    normals = wall_normals(controller)
+    sides = simplices[:, list(itertools.combinations(range(nx + 1), nx))].reshape(-1, nx)
+    sides, counts = np.unique(np.sort(sides), axis=0, return_counts=True)
+    rim = x[sides[counts % 2 == 1]]
+    volumes = simplex_volumes(x[simplices])
+    if not len(rim) or not volumes.sum():
+        return np.inf
+    parts = blocks(len(rim), nx * len(normals))
+    off_wall = max((1 - (rim[part] @ normals.T).min(1).max(1)).max() for part in parts)
+    cones = cone_volumes(rim)
+    generic = np.sqrt(np.arange(2, nx + 3))
+    probe = generic @ x[simplices[volumes.argmax()]] / generic.sum()
+    covers = np.sum(Charts(x, simplices).score(list(probe), None) > 0)
+    return max(off_wall, abs(volumes.sum() / cones.sum() - 1), float(covers != 1))
+
+
+def table_error(controller: Controller, index: bool) -> float:
+    """Whether the tables that the feedback reads are those of these vertices."""
+    x = controller.vertices[:, :-1] - controller.internal.centre
+    stored = controller.internal.charts
+    fresh = Charts(x, controller.template.internal.simplices)
+    solid = fresh.sensitivity < _SOLID
+    if not np.allclose(stored.sensitivity[solid], fresh.sensitivity[solid], rtol=_SAME):
+        return np.inf
+    if (stored.sensitivity[~solid] < _SOLID / 2).any():
+        return np.inf
+    if index and controller.internal.index is not None and controller != indexed(controller):
+        return np.inf
+    chosen = np.flatnonzero(solid)
+    corners = x[controller.template.internal.simplices[chosen]]
+    found = np.array(stored.coordinates(list(corners.T), chosen))
+    return np.abs(found - np.eye(len(found))[..., None]).max(initial=0.0)

@@ -1,0 +1,160 @@
+"""Tight robust invariant sets of a linear feedback, with a bounded number of vertices."""
+
+import numpy as np
+from jaxtyping import Float
+
+from .._geometry.approximation import spread_directions
+from .._geometry.hull import GeometryError, facets_per_vertex, round_frame, support
+from .._geometry.linear import Halfspaces
+from .._geometry.polytope import Polytope, from_bounded
+from .._problem.polytopic import PolytopicSystem, feedback_limits
+from .._problem.system import System, models_of
+from .._problem.uncertainty import is_additive, margins
+from .gains import spectral_radius
+
+# A target's vertices all become vertices of M, so they count against the facets. An outline takes
+# this many times more for each state, up to a limit; on the way a set may have a multiple more.
+_VERTICES_A_STATE = 8
+_MOST_VERTICES = 200
+_INTERIM_VERTICES = 20
+# The reachable set is followed in at most so many directions and steps, until its size settles or
+# is far beyond limits of size 1.
+_MOST_DIRECTIONS = 300
+_REACHING_STEPS = 3000
+_REACHED = 1e-6
+_RUN_AWAY = 1e3
+# An invariant set is sought within these multiples of the reachable one, in turn. Where a round
+# outline exists, it need not be wider than the second figure.
+_INFLATIONS = (1.005, 1.02, 1.05, 1.1, 1.2, 1.35, 1.6, 2.0, 3.0, 5.0)
+_ROUND_INFLATION = 1.2
+_CUTTING_STEPS = 500
+# Facets are pulled in until none moves by this share.
+_TIGHTENING_STEPS = 100
+_TIGHT = 1e-4
+# A little thickness keeps the set solid where the disturbance does not reach: this share of each
+# state's reach, which counts as at least the second share of the largest.
+_THICKNESS = 2e-3
+_LEAST_REACH = 1e-2
+# The set is invariant with room to spare, which adds up to this share of the thickness.
+_PADDING = 0.1
+# The set leaves the controller this share of the room between the reachable set and the limits.
+_SPARE_ROOM = 0.1
+
+
+def _wanted_vertices(nx: int) -> int:
+    return min(2 * _VERTICES_A_STATE ** (nx - 1), _MOST_VERTICES)
+
+
+def reachable_points(
+    system: PolytopicSystem, loops: np.ndarray
+) -> Float[np.ndarray, "p nx"] | None:
+    """Extreme points that the disturbance can reach from the origin; None if they run away."""
+    origin = np.zeros((1, system.nx))
+    noise = origin if system.disturbance is None else system.disturbance.vertices
+    even = spread_directions(system.nx, min(_VERTICES_A_STATE**system.nx, _MOST_DIRECTIONS))
+    points = origin
+    size = 0.0
+    for _ in range(_REACHING_STEPS):
+        moved = (points @ loops.mT + models_of(system).w[:, None]).reshape(-1, system.nx)
+        frame = round_frame(np.r_[moved, noise, origin])
+        directions = even @ np.r_[frame.inverse, frame.flat]
+        points = moved[(directions @ moved.T).argmax(1)] + noise[(directions @ noise.T).argmax(1)]
+        previous = size
+        size = np.linalg.norm(points, axis=1).mean()
+        if size > _RUN_AWAY:
+            return None
+        if abs(size - previous) <= _REACHED * size:
+            break
+    return np.r_[points, origin]
+
+
+def _largest_invariant(
+    system: PolytopicSystem, loops: np.ndarray, outline: Halfspaces, padding: float
+) -> Polytope | None:
+    """The largest invariant set in the outline, for a disturbance widened by `padding`."""
+    for _ in range(_CUTTING_STEPS):
+        if outline.h.min() <= 0:
+            return None
+        region = from_bounded(*outline)
+        if len(region.vertices) > _INTERIM_VERTICES * _wanted_vertices(system.nx):
+            return None
+        rows = (region.H @ loops).reshape(-1, system.nx)
+        bounds = (region.h - margins(system, region.H) - padding).ravel()
+        excess = support(region.vertices, rows) - bounds
+        if excess.max() <= padding / 2:
+            return region
+        # The deepest cuts first: they make many of the others redundant.
+        cuts = excess > max(padding / 2, excess.max() / 2)
+        outline = Halfspaces(np.r_[region.H, rows[cuts]], np.r_[region.h, bounds[cuts]])
+    return None
+
+
+def _tightened(system: System, loops: np.ndarray, region: Polytope, padding: float) -> Polytope:
+    """Pull each facet in to the set's image. Every step keeps the set invariant."""
+    H = region.H
+    h = region.h
+    limit = max(len(region.vertices), _wanted_vertices(system.nx))
+    for _ in range(_TIGHTENING_STEPS):
+        images = np.array([support(region.vertices, H @ loop) for loop in loops])
+        previous = h
+        h = np.minimum(h, (images + margins(system, H)).max(0).clip(0) + padding)
+        tighter = from_bounded(H, h)
+        if len(tighter.vertices) > limit:
+            break
+        region = tighter
+        if (1 - h / previous).max() < _TIGHT:
+            break
+    return region
+
+
+def _thickened(points: Float[np.ndarray, "p nx"], thickness: np.ndarray) -> np.ndarray:
+    cross = np.r_[np.diag(thickness), -np.diag(thickness)]
+    return (points[:, None] + cross).reshape(-1, points.shape[1])
+
+
+def _outlines(points: Float[np.ndarray, "p nx"]) -> list[Float[np.ndarray, "m nx"]]:
+    """The directions of a box, after those of a rounder set if each costs only one vertex."""
+    nx = points.shape[1]
+    axes = np.r_[np.eye(nx), -np.eye(nx)]
+    if nx == 1 or facets_per_vertex(nx) > 1:
+        return [axes]
+    turned = spread_directions(nx, _VERTICES_A_STATE) @ round_frame(points).inverse
+    return [np.r_[axes, turned], axes]
+
+
+def invariant_target(system: PolytopicSystem, gain: np.ndarray) -> Polytope | None:
+    """An invariant set for a scaled system, or None if the gain does not stabilise every model."""
+    loops = models_of(system).loops(gain)
+    if max(spectral_radius(loops), spectral_radius(loops[:, None] @ loops)) >= 1:
+        return None
+    if not is_additive(system):
+        return Polytope.from_vertices(np.zeros((1, system.nx)))
+    points = reachable_points(system, loops)
+    if points is None:
+        return None
+    reach = np.abs(points).max(0)
+    thickness = _THICKNESS * reach.clip(_LEAST_REACH * reach.max())
+    points = _thickened(points, thickness)
+    padding = _PADDING * thickness.min() * (1 - spectral_radius(loops))
+    limits = feedback_limits(system, gain)
+    room = limits.h - support(points, limits.H)
+    outlines = _outlines(points)
+    fewest = None
+    for inflation in _INFLATIONS:
+        for H in outlines:
+            h = inflation * support(points, H)
+            if (room > 0).all():
+                H = np.r_[H, limits.H]
+                h = np.r_[h, limits.h - _SPARE_ROOM * room]
+            try:
+                region = _largest_invariant(system, loops, Halfspaces(H, h), padding)
+                region = region and _tightened(system, loops, region, padding)
+            except GeometryError:
+                continue
+            if region is not None and len(region.vertices) <= _wanted_vertices(system.nx):
+                return region
+            if region is not None and (not fewest or len(region.vertices) < len(fewest.vertices)):
+                fewest = region
+        if len(outlines) > 1 and fewest is not None and inflation >= _ROUND_INFLATION:
+            break
+    return fewest

@@ -1,0 +1,138 @@
+"""A file's arrays as a controller, each checked as it is taken."""
+
+from typing import Any
+
+import numpy as np
+
+from .._base.record import assemble
+from .._control.assembly import make_controller
+from .._control.controller import Controller
+from .._geometry import tolerances
+from .._geometry.ellipsoid import Ellipsoid
+from .._geometry.hull import LAST_DIGIT, support
+from .._geometry.polytope import Polytope, from_both
+from .._geometry.transforms import Combined
+from .._invariance.input_rate import RateCost
+from .._invariance.target_cost import TargetCost
+from .._problem.costs import Cost, NormCost, QuadraticCost, ZeroCost
+from .._problem.statement import checked_statement
+from .._problem.system import System
+from .._templates.configuration import Configuration
+from .._templates.solution import Solution
+from .._templates.template import Template, count_walls
+
+SET_NAMES = ("state_set", "input_set", "disturbance", "joint_set")
+
+
+class Contents:
+    def __init__(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+        self.header = header
+        self.kinds = header["kinds"]
+        self.arrays = arrays
+
+    def take(self, name: str, *shape: int | None, below: Any = None) -> np.ndarray:
+        """An array of this shape, where None is any length; of indices if `below` is given."""
+        array = self.arrays[name]
+        lengths = zip(shape, array.shape, strict=False)
+        if array.ndim != len(shape) or any(wanted not in (None, got) for wanted, got in lengths):
+            raise ValueError(f"{name} has the shape {array.shape}, which does not fit the rest")
+        if array.dtype.kind != ("f" if below is None else "i") or not np.isfinite(array).all():
+            raise ValueError(f"{name} has the wrong type or is not finite")
+        if below is not None and not ((array >= 0) & (array < below)).all():
+            raise ValueError(f"{name} has an index out of range")
+        return array
+
+    def region(self, name: str, n: int) -> Any:
+        if name not in self.kinds:
+            return None
+        if self.kinds[name] == "combined":
+            count = sum(key.startswith(f"{name}.map_") for key in self.arrays)
+            maps = [self.take(f"{name}.map_{k}", None, n) for k in range(max(count, 1))]
+            parts = [self.region(f"{name}.{k}", len(into)) for k, into in enumerate(maps)]
+            if None in parts:
+                raise ValueError(f"{name} lacks one of its parts")
+            return Combined(tuple(parts), tuple(maps))
+        if self.kinds[name] == "ellipsoid":
+            return Ellipsoid(self.take(f"{name}.P", n, n), self.take(f"{name}.center", n))
+        H = self.take(f"{name}.H", None, n)
+        h = self.take(f"{name}.h", len(H))
+        fresh = Polytope(H, h)
+        if n > tolerances.MAX_ENUMERATED_DIMENSION or not fresh.is_bounded:
+            # Version 1 kept bounds of 1e15 and more, with the vertices that they give.
+            finite = h < tolerances.NO_LIMIT
+            return from_both(H[finite], h[finite], None)
+        stored = from_both(H, h, self.take(f"{name}.vertices", None, n))
+        rows = np.r_[H, Polytope.from_vertices(stored.vertices).H]
+        apart = np.abs(support(stored.vertices, rows) - support(fresh.vertices, rows))
+        if (
+            apart
+            > tolerances.VERIFICATION * np.abs(rows) @ np.abs(fresh.vertices).max(0) + LAST_DIGIT
+        ).any():
+            raise ValueError(f"the vertices of {name} are not those of its inequalities")
+        return stored
+
+    def system(self) -> System:
+        B = self.take("system.B", None, None)
+        nx, nu = B.shape
+        if max(nx, nu) > tolerances.MAX_STATES:
+            raise ValueError(f"system.B has the shape {B.shape}, over the size limit")
+        As = self.take("system.model_A", None, nx, nx)
+        Bs = self.take("system.model_B", len(As), nx, nu)
+        ws = self.take("system.model_w", len(As), nx)
+        dimensions = nx, nu, nx, nx + nu
+        given = {name: self.region(name, n) for name, n in zip(SET_NAMES, dimensions, strict=True)}
+        if self.header["version"] > 1:
+            given["setpoint"] = self.take("system.setpoint", nx)
+            given["setpoint_input"] = self.take("system.setpoint_input", nu)
+        models = list(zip(As, Bs, ws, strict=True))
+        return System(self.take("system.A", nx, nx), B, models=models, **given)
+
+    def cost(self, nx: int, nu: int, name: str = "cost") -> Cost:
+        if (kind := self.kinds[name]) == "zero":
+            return ZeroCost()
+        if kind == "rate" and name == "cost":
+            return RateCost(self.cost(nx - nu, nu, "base_cost"), self.take("cost.weight", nu, nu))
+        Q = self.take(f"{name}.Q", None, nx)
+        R = self.take(f"{name}.R", None, nu)
+        if kind == "target":
+            return TargetCost(Q, R, self.take(f"{name}.gain", nu, nx), self.region("target", nx))
+        if kind == "norm":
+            return NormCost(Q, R, float(self.header["norm"]))
+        if kind != "quadratic":
+            raise ValueError(f"the kind of cost {kind!r} is unknown")
+        crossed = f"{name}.N" in self.arrays
+        return QuadraticCost(Q, R, self.take(f"{name}.N", nx, nu) if crossed else None)
+
+    def template(self, n: int, nu: int) -> Template:
+        F = self.take("template.F", None, n)
+        vertices = self.take("template.vertices", None, n)
+        f = len(F)
+        v = len(vertices)
+        simplices = self.take("template.simplices", None, n, below=v)
+        floor = self.header["lowest_vertices"]
+        if not isinstance(floor, int) or not 0 < floor <= v:
+            raise ValueError("lowest_vertices is out of range")
+        known = "template.inputs" in self.arrays
+        internal = assemble(
+            Configuration,
+            vertices=vertices,
+            floor=floor,
+            incidence=self.take("template.incidence", None, 2, below=[v, f]),
+            edges=self.take("template.edges", None, 2, below=[v, f]),
+            bases=self.take("template.bases", v, n, below=f),
+            simplices=simplices,
+            regions=self.take("template.regions", len(simplices), below=f),
+            intended_volume=self.take("template.intended_volume"),
+            inputs=self.take("template.inputs", v, nu) if known else None,
+        )
+        z = self.take("template.z", f)
+        return assemble(Template, F=F, z=z, walls=count_walls(F), internal=internal)
+
+    def controller(self) -> Controller:
+        system = self.system()
+        stated = checked_statement(system, self.cost(system.nx, system.nu))
+        template = self.template(system.nx + 1, system.nu)
+        vertices = self.take("controller.vertices", *template.internal.vertices.shape)
+        inputs = self.take("controller.inputs", len(vertices), system.nu)
+        solution = Solution(self.take("controller.z", len(template.F)), vertices, inputs)
+        return make_controller(stated, template, self.take("controller.contraction"), solution)

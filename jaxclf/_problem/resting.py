@@ -1,0 +1,33 @@
+"""Where a cost is 0: at the set-point, or on a target."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from .._geometry.polytope import Polytope
+from .costs import Cost
+from .system import System
+
+
+class RestingSet(NamedTuple):
+    """Its vertices, measured from the set-point, and the inputs that keep the state in it."""
+
+    states: Float[np.ndarray, "t nx"]
+    inputs: Float[np.ndarray, "t nu"]
+
+
+def target_of(cost: Cost) -> Polytope | None:
+    return getattr(cost, "target", None)
+
+
+def gain_of(cost: Any) -> Float[np.ndarray, "nu nx"]:
+    """The gain of a cost that has a target."""
+    return np.asarray(cost.gain, float)
+
+
+def resting_set(system: System, cost: Cost) -> RestingSet:
+    target = target_of(cost)
+    if target is None:
+        return RestingSet(np.zeros((1, system.nx)), np.zeros((1, system.nu)))
+    return RestingSet(target.vertices, target.vertices @ gain_of(cost).T)

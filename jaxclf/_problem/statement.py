@@ -1,0 +1,78 @@
+"""A system and a cost in the user's units, checked against each other."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.arguments import require_type
+from .._base.errors import SynthesisError
+from .._base.record import is_traced, to_host
+from .._geometry import tolerances
+from .._geometry.convex_set import on_host
+from .._geometry.transforms import with_fresh_polytopes
+from .cost_operations import fitted_cost
+from .costs import Cost, ZeroCost
+from .resting import resting_set, target_of
+from .scaling import own_units, scaled_system
+from .system import System, limited, models_of
+from .uncertainty import is_additive, worst_rows
+
+
+class Statement(NamedTuple):
+    system: System
+    cost: Cost
+
+
+def checked_system(system: System) -> System:
+    require_type(system, "system", System, "build one with jaxclf.System(A, B, ...)")
+    if is_traced(system):
+        raise ValueError("system is traced, but this step runs on the host; call it outside jit.")
+    return with_fresh_polytopes(to_host(system))
+
+
+def checked_cost(cost: Cost, system: System) -> Cost:
+    require_type(cost, "cost", Cost, "use jaxclf.QuadraticCost(Q, R), for example")
+    return fitted_cost(with_fresh_polytopes(to_host(cost)), system.nx, system.nu)
+
+
+def checked_statement(system: System, cost: Cost) -> Statement:
+    """The system and the cost on the host, once they are known to belong together."""
+    system = checked_system(system)
+    cost = checked_cost(cost, system)
+    if target_of(cost) is not None:
+        _check_target(scaled_system(system, own_units(system)), cost)
+    elif is_additive(system) and not isinstance(cost, ZeroCost):
+        cause = "an additive disturbance"
+        if system.disturbance is None and not models_of(system).w.any():
+            cause = "models that do not all have setpoint as an equilibrium"
+        raise ValueError(
+            f"cost is a {type(cost).__name__}, which sums to infinity under {cause}, as the state "
+            "never rests. Use TargetCost.for_system(system, Q, R)."
+        )
+    return Statement(system, cost)
+
+
+def _check_target(centred: System, cost: Cost) -> None:
+    target = target_of(cost)
+    assert target is not None
+    x, u = resting_set(centred, cost)
+    remedy = "TargetCost.for_system(system, Q, R) finds a gain and a target that fit."
+    if target.excess(np.zeros(centred.nx)) > tolerances.VERIFICATION:
+        raise ValueError(
+            f"The cost's target does not contain the origin; it is measured from the set-point. "
+            f"{remedy}"
+        )
+    faults = {
+        "state_set": "is not inside state_set",
+        "input_set": "needs inputs outside input_set under its gain",
+        "joint_set": "leaves joint_set under its gain",
+    }
+    breaches = {
+        faults[name]: on_host(region.excess, points)
+        for name, region, points in limited(centred, x, u)
+    }
+    escape = worst_rows(centred, target.H, x, u) - target.h
+    breaches["is not robustly invariant under u = gain x"] = escape / target.internal.sizes
+    for fault, excess in breaches.items():
+        if excess.max() > tolerances.VERIFICATION:
+            raise SynthesisError(f"The cost's target {fault} (by {excess.max():.2g}). {remedy}")

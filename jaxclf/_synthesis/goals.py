@@ -1,0 +1,86 @@
+"""What the program minimises: the user's objective, or the default."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from .._geometry import tolerances
+from .._geometry.outcome import Outcome
+from .._templates.solution import Solution
+from .._templates.template import Template, row_lengths
+from .program import Goal, Minimand, Program
+from .row_generation import RowGeneration
+from .setting import Setting, own_point
+
+Objective = Callable[[Any], Any]
+
+# An objective's size is taken from its values at the template's z, and this far to either side.
+_NUDGE = 0.1
+# The lowest M may give up this much of the largest domain, which leaves the solver an interior.
+_GIVEN_UP = 1e-6
+
+
+def user_goal(objective: Objective, setting: Setting, template: Template) -> Goal:
+    """The goal of an objective on the z of the user's template."""
+    import cvxpy as cp
+
+    lengths = row_lengths(template, setting.units)
+    shifts = template.F @ setting.units.vertex_origin
+
+    def stated(scaled_z: Any) -> Minimand:
+        result = objective(cp.multiply(lengths, scaled_z) + shifts)
+        expression, constraints = result if isinstance(result, tuple) else (result, [])
+        return Minimand(expression, list(constraints))
+
+    if not callable(objective):
+        raise ValueError("objective must be a function of z; see jaxclf.objectives.")
+    probe = cp.Variable(len(lengths))
+    expression, constraints = stated(probe)
+    scalar = isinstance(expression, cp.Expression) and expression.is_scalar()
+    if not (scalar and expression.is_convex() and all(c.is_dcp() for c in constraints)):
+        raise ValueError(
+            "objective must return a convex scalar cvxpy expression of z, or that and a list of "
+            "convex constraints; it is minimised."
+        )
+    values = []
+    for nudge in (0.0, _NUDGE, -_NUDGE):
+        probe.value = setting.template.z + nudge
+        with np.errstate(all="ignore"):
+            values.append(np.nan if expression.value is None else np.sum(expression.value))
+    size = np.ptp(values) if np.isfinite(values).all() and np.ptp(values) else 1.0
+
+    def goal(program: Program) -> Minimand:
+        found = stated(program.z)
+        return Minimand(found.expression / size, found.constraints)
+
+    return goal
+
+
+def default_solutions(solver: RowGeneration) -> Iterator[Solution | Outcome]:
+    """The lowest M on the template's domain, or else on the largest domain that is feasible."""
+    import cvxpy as cp
+
+    setting = solver.setting
+    walls = setting.template.walls
+    configuration = setting.template.internal
+    on_walls, on_pieces = np.split(setting.shares, [walls])
+
+    def lowest(domain: Callable[[Any], Any]) -> Goal:
+        return lambda program: Minimand(-on_pieces @ program.z[walls:], [domain(program.z[:walls])])
+
+    def size(z: Any) -> Any:
+        return on_walls.clip(0) @ cp.sqrt(z) + on_walls.clip(max=0) @ z
+
+    # A strategy's reference is arbitrary, and may be far smaller than its intended domain.
+    volume = configuration.volumes(configuration.vertices).sum()
+    if volume >= tolerances.SHRINKAGE * configuration.intended_volume:
+        yield solver.solve(lowest(lambda z: z == setting.template.z[:walls]))
+    if configuration.inputs is not None and solver.admits(own_point(setting)):
+        # The solver can stall on a program with next to no interior. This point needs no solver.
+        yield own_point(setting)
+    widest = solver.solve(lambda program: Minimand(-size(program.z[:walls]), []))
+    if isinstance(widest, Solution):
+        reached = size(widest.z[:walls].clip(0)).value
+        yield solver.solve(lowest(lambda z: size(z) >= reached - _GIVEN_UP))
+    yield widest

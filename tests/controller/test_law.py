@@ -1,0 +1,82 @@
+import jax
+import numpy as np
+import pytest
+from conftest import designed
+from truth import larger_controller, scalar_controller, states_in, value
+
+import jaxclf
+from jaxclf._base.record import replace
+
+
+def test_it_interpolates_its_vertices_under_jit_and_vmap(controller):
+    x = controller.vertices[:, :-1]
+    np.testing.assert_allclose(
+        jax.jit(jax.vmap(controller))(x), controller.vertex_inputs, atol=1e-10
+    )
+    np.testing.assert_allclose(jax.vmap(controller.value)(x), controller.vertices[:, -1], atol=1e-7)
+    assert jax.jit(controller)(np.zeros(2)) == pytest.approx(0, abs=1e-12)
+    assert jax.jit(controller.value)(np.zeros(2)) == 0
+
+
+def test_it_is_continuous_across_regions_and_the_boundary(controller):
+    x = controller.vertices[controller.template.internal.simplices[:, :2], :-1].mean(1)
+    nudge = 1e-9 * np.random.default_rng(0).normal(size=x.shape)
+    assert np.abs(jax.vmap(controller)(x + nudge) - jax.vmap(controller)(x - nudge)).max() < 1e-6
+
+
+def test_gradients_in_the_state(controller):
+    x, step = np.array([0.31, -0.17]), 1e-7 * np.eye(2)
+    for function in (lambda x: controller(x)[0], controller.value):
+        differences = [(function(x + h) - function(x - h)) / 2e-7 for h in step]
+        np.testing.assert_allclose(jax.grad(function)(x), differences, atol=1e-6)
+    assert np.isfinite(jax.vmap(jax.jacobian(controller))(controller.vertices[:, :-1])).all()
+
+
+def test_outside_the_domain_and_on_nan(controller):
+    far = np.array([[2.0, 2.0], [-1.001, 0.0], [1e300, -1e300], [np.inf, 0.0]])
+    assert np.abs(jax.vmap(controller)(far)).max() <= 0.5 + 1e-12
+    assert np.isposinf(jax.vmap(controller.value)(far)).all()
+    assert not jaxclf.simulate(controller, far, steps=3).ok.any()
+    assert np.isnan(controller([np.nan, 0])).all() and np.isnan(controller.value([np.nan, 9]))
+    assert np.isfinite(controller.value([-1 - 1e-12, 0]))
+    with pytest.raises(ValueError, match="jax.vmap"):
+        controller(np.zeros((5, 2)))
+
+
+def with_flat_simplices():
+    start = designed("nominal", 45)
+    template = jaxclf.SynthesisLayer(start.system, start.cost, start.template, "native").template
+    return jaxclf.synthesize(start.system, start.cost, template)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        scalar_controller,
+        lambda: designed("nominal", 469),
+        with_flat_simplices,
+        lambda: larger_controller(3),
+        lambda: larger_controller(4),
+    ],
+    ids=["1", "2", "flat", "3", "4"],
+)
+def test_the_index_gives_the_inputs_of_the_plain_scan(build):
+    controller = build()
+    x = states_in(controller, 6000)
+    x = np.r_[x, 3 * x[-500:]]
+    scanned = jax.vmap(replace(controller, internal=replace(controller.internal, index=None)))(x)
+    np.testing.assert_allclose(jax.vmap(controller)(x), scanned, atol=1e-7)
+    single = jax.vmap(controller)(np.float32(x))
+    assert single.dtype == np.float32
+    # Across a sliver the law is steep, so rounding the state alone can change an input visibly.
+    assert np.quantile(np.abs(single - scanned), 0.999) < 1e-4
+    system, domain = controller.system, controller.domain
+    successors = x[:6000] @ system.A.T + np.float64(single[:6000]) @ system.B.T
+    assert (successors @ domain.H.T / domain.h).max() < 1 + 1e-5
+
+
+def test_mean_value_and_volume_against_sampling(nominal):
+    x = np.random.default_rng(0).uniform(-1, 2, (200_000, 2))
+    inside = x[nominal.domain.contains(x)]
+    assert nominal.mean_value() == pytest.approx(value(nominal, inside).mean(), rel=0.01)
+    assert nominal.domain_volume() == pytest.approx(6.1875)
