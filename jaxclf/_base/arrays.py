@@ -2,8 +2,8 @@
 
 import functools
 import operator
-from collections.abc import Sequence
-from typing import Any, TypeAlias
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jaxtyping import Int
 Numeric: TypeAlias = Any
 # So many floats fit into the cache.
 _BLOCK_ENTRIES = 200_000
+Wrapped = TypeVar("Wrapped", bound=Callable)
 
 
 def namespace(*trees: Any) -> Any:
@@ -59,3 +60,14 @@ def blocks(count: int, width: int) -> list[Int[np.ndarray, " block"]]:
     """Index blocks that keep a (block, width) array in the cache."""
     parts = min(count, count * width // _BLOCK_ENTRIES)
     return np.array_split(np.arange(count), max(parts, 1))
+
+
+def full_precision(function: Wrapped) -> Wrapped:
+    """Trace the function's matrix products in full: accelerators default to TF32 or bfloat16."""
+
+    @functools.wraps(function)
+    def precise(*arguments: Any, **named: Any) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return function(*arguments, **named)
+
+    return precise  # pyright: ignore[reportReturnType]

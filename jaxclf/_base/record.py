@@ -6,8 +6,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float
+
+from .arrays import Numeric, namespace
 
 Tree = TypeVar("Tree")
+# A checksum moves by less than this when its floats are rounded to float32.
+_SAME_CHECKSUM = 1e-5
 
 
 class Record(eqx.Module):
@@ -76,3 +81,16 @@ def cast(tree: Tree, dtype: Any) -> Tree:
         return jnp.asarray(leaf, dtype if eqx.is_inexact_array(leaf) else None)
 
     return jax.tree.map(convert, tree)
+
+
+def checksum(tree: Any) -> Float[Numeric, ""]:
+    """A number that changes with any float in the pytree, whatever that float's units are."""
+    xp = namespace(tree)
+    entries = xp.concatenate([xp.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+    entries = xp.where(xp.isfinite(entries), entries, -1.0)
+    marks = xp.sign(entries) * xp.sin(xp.log(xp.where(entries == 0, 1.0, xp.abs(entries))) + 1)
+    return xp.asarray(xp.sum(marks * (2 + np.cos(np.arange(len(entries))))))
+
+
+def has_checksum(tree: Any, expected: Float[Numeric, ""]) -> Bool[Numeric, ""]:
+    return abs(checksum(tree) - expected) <= _SAME_CHECKSUM

@@ -1,5 +1,6 @@
 """Build a controller and its tables from a solution in the user's units."""
 
+import dataclasses
 from typing import Any
 
 from jaxtyping import Float
@@ -45,7 +46,7 @@ def make_controller(
         vertices=solution.vertices,
         vertex_inputs=solution.inputs,
         ok=xp.asarray(ok),
-        internal=Tables(freeze(centre), Charts(x - centre, template.internal.simplices)),
+        internal=Tables(freeze(centre), Charts(x, template.internal.simplices, centre)),
     )
 
 
@@ -53,6 +54,7 @@ def index_of(controller: Controller, **size: int) -> Index:
     points = controller.vertices[:, :-1] - controller.internal.centre
     simplices = controller.template.internal.simplices
     charts = controller.internal.charts
+    charts = replace(charts, origins=charts.origins - controller.internal.centre[:, None])
     return build_index(points, simplices, charts, wall_normals(controller), **size)
 
 
@@ -61,4 +63,9 @@ def indexed(controller: Controller) -> Controller:
     epigraph = epigraph_of(controller)
     backstop = find_backstop(controller.system, *epigraph.domain, epigraph.states)
     tables = replace(controller.internal, index=index_of(controller), backstop=backstop)
+    return replace(controller, internal=tables)
+
+
+def under_first_rule(controller: Controller) -> Controller:
+    tables = dataclasses.replace(controller.internal, first_rule=True)
     return replace(controller, internal=tables)

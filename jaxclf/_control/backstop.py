@@ -1,7 +1,8 @@
 """What pushes the state back when the set-point lies on a wall of the domain.
 
 No successor can keep a distance from such a wall, so rounding will put the state beyond it. There
-the law mixes in the input of one more vertex, which lies outside and moves inwards.
+the law mixes in the input of one more vertex, which lies outside and moves inwards, or at
+least no farther out.
 """
 
 import numpy as np
@@ -48,7 +49,7 @@ def find_backstop(
     h: Float[np.ndarray, " walls"],
     vertices: Float[np.ndarray, "v nx"],
 ) -> Backstop | None:
-    """None if the set-point is on no wall, or no input leads back from beyond them."""
+    """None if the set-point is on no wall, or no input holds a state beyond them."""
     touching = walls_through(system.setpoint, H, h, vertices.mean(0))
     if not touching.any():
         return None
@@ -67,10 +68,14 @@ def find_backstop(
     limits, room = stage_limits(scaled, inner_polytope)
     on_inputs = limits[:, nx:].any(1)
     kept = np.r_[limits[on_inputs], np.eye(nx + nu), -np.eye(nx + nu)]
-    rows = np.r_[np.c_[gaining, np.ones(len(gaining))], np.c_[kept, np.zeros(len(kept))]]
     bounds = np.r_[-pushes, room[on_inputs], np.ones(2 * (nx + nu))]
-    best = minimize_linear(-np.eye(nx + nu + 1)[-1], rows, bounds)
-    if not best.solved or best.point[-1] <= tolerances.VERIFICATION:
+    for moving_back in (1.0, 0.0):
+        gains = np.where(np.arange(len(gaining)) < len(walls), 1.0, moving_back)
+        rows = np.r_[np.c_[gaining, gains], np.c_[kept, np.zeros(len(kept))]]
+        best = minimize_linear(-np.eye(nx + nu + 1)[-1], rows, bounds)
+        if best.solved and best.point[-1] > tolerances.VERIFICATION:
+            break
+    else:
         return None
     x = best.point[:nx]
     u = best.point[nx:-1]

@@ -1,56 +1,111 @@
-"""The paper's Theorems 1 and 2: conditions at the vertices, which convexity carries inside."""
+"""The paper's Theorems 1 and 2: conditions at the vertices, which convexity carries inside.
+
+Each function gives the worst breach of one condition, relative to the size of what it limits.
+"""
 
 import numpy as np
+from jaxtyping import Float
 
 from .._base.arrays import blocks
 from .._geometry.convex_set import on_host
 from .._geometry.hull import support
 from .._problem.cost_operations import cost_values
 from .._problem.system import limited, models_of
-from .._problem.uncertainty import is_additive, worst_rows
+from .._problem.uncertainty import is_additive, margins, step_terms
 from .controller import Controller, epigraph_of, successor_bounds
 
+# A row of M is evaluated to within so many roundings of its terms.
+_ROUNDINGS = 8
 
-def vertex_conditions(controller: Controller) -> dict[str, float]:
-    system = controller.system
-    template = controller.template
-    walls = controller.template.walls
-    vertices = controller.vertices
-    u = controller.vertex_inputs
-    x = vertices[:, :-1]
-    heights = vertices[:, -1]
-    epigraph = epigraph_of(controller)
-    F = epigraph.F
-    z = epigraph.z
-    stage = cost_values(controller.cost, x - system.setpoint, u - system.setpoint_input)
-    top = max(heights.max(), stage.max()) or 1.0
-    depths = z[:walls] - F[:walls, :-1] @ controller.internal.centre
-    sizes = np.r_[depths, np.full(len(z) - walls, top)]
-    bounds = successor_bounds(controller)
-    contraction = []
-    descent = []
-    for part in blocks(len(x), len(z) * models_of(system).size):
-        excess = (worst_rows(system, F[:, :-1], x[part], u[part]) - bounds) / sizes
-        contraction.append(excess[:, :walls].max())
-        descent.append((excess[:, walls:].max(1) + (stage - heights)[part] / top).max())
-    regions = template.internal.regions
-    off_facet = (
-        np.einsum("scn,sn->sc", vertices[template.internal.simplices], F[regions])
-        - z[regions, None]
-    )
-    # A steep facet magnifies the rounding of a vertex that lies a hair beyond it.
-    spans = np.maximum(sizes, np.abs(F[:, :-1]) @ np.ptp(x, axis=0) / 2)
-    # The set-point must be in the domain, and M 0 there unless something pushes the state off it.
-    at_rest = 0.0 if is_additive(system) else epigraph.heights_at(system.setpoint[None]).item()
-    outside = ((F[:walls, :-1] @ system.setpoint - z[:walls]) / depths).max()
-    limits = {
-        name.replace("_set", " limits"): on_host(region.excess, points).max()
-        for name, region, points in limited(system, x, u)
-    }
-    return {
-        "configuration": max(((support(vertices, F) - z) / spans).max(), -off_facet.min() / top),
-        **limits,
-        "contraction": np.max(contraction),
-        "descent": np.max(descent),
-        "zero minimum": max(abs(heights.min()), at_rest, -stage.min(), top * outside) / top,
-    }
+
+class Certificate:
+    """A controller's epigraph, and what the worst successor of each vertex makes of its rows."""
+
+    def __init__(self, controller: Controller) -> None:
+        self.controller = controller
+        self.system = system = controller.system
+        self.epigraph = epigraph = epigraph_of(controller)
+        x = epigraph.states
+        u = controller.vertex_inputs
+        self.stage = cost_values(controller.cost, x - system.setpoint, u - system.setpoint_input)
+        self.top = max(epigraph.heights.max(), self.stage.max()) or 1.0
+        H, h = epigraph.domain
+        self.depths = h - H @ controller.internal.centre
+        # The largest H x⁺ on each wall; and each vertex's largest M(x⁺), less its rounding.
+        self.reached = np.full(epigraph.walls, -np.inf)
+        self.later = np.empty(len(x))
+        G = epigraph.F[:, :-1]
+        models = models_of(system)
+        shifts = margins(system, G) - np.r_[np.zeros(len(h)), epigraph.z[len(h) :]]
+        terms = step_terms(system, x, u)
+        for part in blocks(len(x), len(G) * models.size):
+            rows = (models.drifts(x[part], u[part]) @ G.T + shifts[:, None]).max(0)
+            self.reached = np.maximum(self.reached, rows[:, : len(h)].max(0))
+            piece = len(h) + rows[:, len(h) :].argmax(1)
+            self.later[part] = rows[np.arange(len(part)), piece] - self._rounding(
+                piece, terms[part]
+            )
+
+    def _rounding(self, facets: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        terms = np.sum(np.abs(self.epigraph.F[facets, :-1]) * sizes, axis=-1)
+        return _ROUNDINGS * np.finfo(float).eps * (terms + np.abs(self.epigraph.z[facets]))
+
+    def configuration(self) -> float:
+        """Each vertex is in the epigraph, and on the facet of each of its regions."""
+        F, z, walls, vertices, _ = self.epigraph
+        cells = self.controller.template.internal
+        # A steep facet magnifies the rounding of a vertex that lies a hair beyond it.
+        spans = np.abs(F[walls:, :-1]) @ np.ptp(self.epigraph.states, axis=0) / 2
+        sizes = np.r_[self.depths, np.maximum(spans, self.top)]
+        on_facets = np.einsum("scn,sn->sc", vertices[cells.simplices], F[cells.regions])
+        above = z[cells.regions, None] - on_facets
+        return max(((support(vertices, F) - z) / sizes).max(), above.max() / self.top)
+
+    def limits(self) -> dict[str, float]:
+        limits = limited(self.system, self.epigraph.states, self.controller.vertex_inputs)
+        return {
+            name.replace("_set", " limits"): on_host(region.excess, points).max()
+            for name, region, points in limits
+        }
+
+    def contraction(self) -> float:
+        bounds = successor_bounds(self.controller)[: self.epigraph.walls]
+        return ((self.reached - bounds) / self.depths).max()
+
+    def descent(self) -> float:
+        """L + M(x⁺) <= M(x), as a share of M(x).
+
+        On a simplex, M is at least the piece of its region. So that piece stands for M(x).
+        """
+        F, z, _, vertices, _ = self.epigraph
+        cells = self.controller.template.internal
+        solid = np.isfinite(self.controller.internal.charts.sensitivity)
+        simplices = cells.simplices[solid]
+        regions = cells.regions[solid, None]
+        x = vertices[simplices, :-1]
+        now = np.sum(F[regions, :-1] * x, axis=2) - z[regions] + self._rounding(regions, np.abs(x))
+        breaches = (self.stage + self.later)[simplices] - now
+        return (breaches / self._local_heights()[simplices]).max(initial=0.0)
+
+    def descent_beside_top(self) -> float:
+        """The same as a share of M's largest value, which is the first rule."""
+        return (self.stage + self.later - self.epigraph.heights).max() / self.top
+
+    def _local_heights(self) -> Float[np.ndarray, " v"]:
+        """M at each vertex. Where it is 0, the height of the simplices next to that set."""
+        heights = self.epigraph.heights
+        corners = heights[self.controller.template.internal.simplices]
+        rising = corners[(corners.min(1) <= 0) & (corners.max(1) > 0)]
+        beside = np.median(rising.max(1)) if len(rising) else self.top
+        return np.where(heights > 0, heights, beside)
+
+    def zero_minimum(self) -> float:
+        """The set-point is in the domain, and M is 0 there unless something pushes it off."""
+        setpoint = self.system.setpoint
+        H, h = self.epigraph.domain
+        outside = ((H @ setpoint - h) / self.depths).max()
+        at_rest = (
+            0.0 if is_additive(self.system) else self.epigraph.heights_at(setpoint[None]).item()
+        )
+        lowest = max(abs(self.epigraph.heights.min()), at_rest, -self.stage.min())
+        return max(lowest / self.top, outside)

@@ -2,13 +2,14 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._base.arguments import require_type
-from .._base.arrays import Numeric, float_array, largest, namespace
+from .._base.arrays import Numeric, float_array, full_precision, largest, namespace
 from .._base.record import Record, cast, is_traced, replace, to_host
 from .._geometry import tolerances
 from .._geometry.epigraph import Epigraph, affine_pieces, row_norms
@@ -35,6 +36,8 @@ class Tables(Record):
     # Only the host builds these. A controller made under a JAX transformation scans all simplices.
     index: Index | None = None
     backstop: Backstop | None = None
+    # Whether it comes from a file that was saved under the first, weaker rule of verification.
+    first_rule: bool = eqx.field(static=True, default=False)
 
 
 class Controller(Record):
@@ -87,6 +90,7 @@ class Controller(Record):
         """The volume of the domain, differentiably."""
         return self.template.internal.volumes(self.vertices).sum()
 
+    @full_precision
     def mean_value(self) -> Float[Numeric, ""]:
         """The mean of M over the domain, exactly and differentiably."""
         configuration = self.template.internal
@@ -123,6 +127,21 @@ def solution_of(controller: Controller) -> Solution:
     return Solution(controller.z, controller.vertices, controller.vertex_inputs)
 
 
+def input_bounds(system: System, dtype: Any) -> Float[Numeric, "2 nu"]:
+    """The bounds that `input_set` puts on single inputs, safe to round to this precision."""
+    limits = system.input_set
+    if not isinstance(limits, Polytope):
+        return np.outer([-np.inf, np.inf], np.ones(system.nu))
+    xp = namespace(limits)
+    bounds = limits.h[:, None]
+    if dtype != np.float64:
+        bounds = bounds - float(np.finfo(dtype).eps) * xp.abs(bounds)
+    alone = (limits.H != 0).sum(1, keepdims=True) == 1
+    lower = xp.max(xp.where(alone & (limits.H == -1), -bounds, -np.inf), axis=0, initial=-np.inf)
+    upper = xp.min(xp.where(alone & (limits.H == 1), bounds, np.inf), axis=0, initial=np.inf)
+    return xp.stack([lower, upper])
+
+
 def law_of(controller: Controller, dtype: Any) -> Law:
     tables = controller.internal
     simplices = controller.template.internal.simplices
@@ -133,6 +152,7 @@ def law_of(controller: Controller, dtype: Any) -> Law:
         charts=tables.charts,
         index=tables.index,
         backstop=tables.backstop,
+        input_bounds=input_bounds(controller.system, dtype),
     )
     return cast(law, dtype)
 

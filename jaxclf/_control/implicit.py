@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base.arrays import Numeric
+from .._base.arrays import Numeric, full_precision
 from .._base.record import Record, cast, freeze
 from .._problem.scaling import input_sizes
 from .._problem.system import limited, models_of
@@ -53,6 +53,7 @@ class _Search(NamedTuple):
 
 
 @jax.jit
+@full_precision
 def _minimiser(
     controller: Controller, reach: Float[Array, " nu"], x: Float[Array, " nx"]
 ) -> Float[Array, " nu"]:

@@ -24,19 +24,27 @@ class Charts(Record):
     The simplex comes last in each array, so that a look-up is a load from a flat table.
     """
 
+    # The first corner is the lowest, so near the set-point the coordinates keep all their digits.
     origins: Float[Numeric, "nx s"]
     maps: Float[Numeric, "nx nx s"]
-    # The error in the coordinates for a relative error of 1 in the state.
+    # The error in the coordinates for a relative error of 1 in the offset from the centre.
     sensitivity: Float[Numeric, " s"]
 
-    def __init__(self, points: Float[Numeric, "v nx"], simplices: Int[Numeric, "s n"]) -> None:
+    def __init__(
+        self,
+        points: Float[Numeric, "v nx"],
+        simplices: Int[Numeric, "s n"],
+        centre: Float[Numeric, " nx"],
+    ) -> None:
         xp = namespace(points, simplices)
         corners = xp.asarray(points)[simplices]
         edges = (corners[:, 1:] - corners[:, :1]).mT
         identity = xp.eye(points.shape[1])
         singular = ~(xp.abs(xp.linalg.det(_fixed(edges))) > 0)
         trial = xp.linalg.inv(xp.where(singular[:, None, None], identity, _fixed(edges)))
-        sensitivity = xp.sum(xp.abs(trial) * xp.abs(_fixed(corners)).max(1)[:, None], axis=(1, 2))
+        sensitivity = xp.sum(
+            xp.abs(trial) * xp.abs(_fixed(corners - centre)).max(1)[:, None], axis=(1, 2)
+        )
         flat = singular | ~(sensitivity < FLAT_SENSITIVITY)
         # A flat simplex is never chosen. The identity in its place keeps gradients finite.
         maps = xp.linalg.inv(xp.where(flat[:, None, None], identity, edges))

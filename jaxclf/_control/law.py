@@ -17,6 +17,8 @@ from .interpolation import Charts, take
 
 # XLA turns a short list, written out, into one tight loop over the batch.
 _UNROLLED = 16
+# A gauge within so many roundings of 1 is not outside.
+GAUGE_ROUNDINGS = 4
 
 
 class Action(NamedTuple):
@@ -35,21 +37,25 @@ class _Ray(NamedTuple):
 class Law(Record):
     """The tables of an explicit feedback, as JAX arrays of one precision."""
 
-    # The other tables measure the state from here. The domain is then {normals x <= 1}.
+    # The walls and the index measure the state from here. The domain is then {normals x <= 1}.
     centre: Float[Array, " nx"]
     normals: Float[Array, "nx walls"]
     corner_inputs: Float[Array, "nu n s"]
     charts: Charts
     index: Index | None
     backstop: Backstop | None
+    input_bounds: Float[Array, "2 nu"]
 
     def __call__(self, x: Float[Array, " nx"]) -> Action:
         limit = float(jnp.finfo(x.dtype).max) ** 0.5
         x = jnp.clip(x, -limit, limit)
-        if self.backstop is None:
-            return self._interpolated(x)
-        stop = self.backstop
-        offset = x - self.backstop.setpoint
+        u, gauge = self._interpolated(x) if self.backstop is None else self._held(x, self.backstop)
+        # This removes rounding only, so the derivative passes through.
+        excess = jax.lax.stop_gradient(u - jnp.clip(u, *self.input_bounds))
+        return Action(u - excess, gauge)
+
+    def _held(self, x: Float[Array, " nx"], stop: Backstop) -> Action:
+        offset = x - stop.setpoint
         beyond = largest(jnp.sum(stop.normals * offset, axis=1))
         weight = jnp.where(beyond > 0, jnp.minimum(beyond, MOST_WEIGHT), 0)
         inner = (offset - weight * (stop.state - stop.setpoint)) / (1 - weight)
@@ -63,8 +69,12 @@ class Law(Record):
         ray = self.index and _ray(self.index, parts)
         gauge = self._gauge(parts, ray)
         # Outside, the input is that of the boundary point on the way to the centre.
-        shrink = 1 / jnp.where(gauge > 1, gauge, 1.0)
-        parts = [part * shrink for part in parts]
+        outside = gauge > 1 + GAUGE_ROUNDINGS * float(jnp.finfo(x.dtype).eps)
+        shrink = 1 / jnp.where(outside, gauge, 1.0)
+        parts = [
+            jnp.where(outside, middle + part * shrink, own)
+            for middle, part, own in zip(self.centre, parts, x, strict=True)
+        ]
         simplex = self._simplex(jax.lax.stop_gradient(parts), ray, shrink)
         simplex = _computed_once(simplex, gauge)
         weights = [_non_negative(weight) for weight in self.charts.coordinates(parts, simplex)]

@@ -1,6 +1,7 @@
 """That the feedback's simplices tile the domain, and that its tables are theirs."""
 
 import itertools
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +16,13 @@ _SOLID = 1e6
 _SAME = 1e-6
 
 
-def tiling_error(controller: Controller) -> float:
+class Tiling(NamedTuple):
+    error: float
+    # The share of the domain by which the simplices may stop short of a wall.
+    gap: float
+
+
+def check_tiling(controller: Controller) -> Tiling:
     """How far the simplices are from covering the domain exactly once.
 
     If every unpaired side of a simplex lies in a wall, the parity of the cover is the same all
@@ -30,21 +37,22 @@ def tiling_error(controller: Controller) -> float:
     rim = x[sides[counts % 2 == 1]]
     volumes = simplex_volumes(x[simplices])
     if not len(rim) or not volumes.sum():
-        return np.inf
+        return Tiling(np.inf, 0.0)
     parts = blocks(len(rim), nx * len(normals))
     off_wall = max((1 - (rim[part] @ normals.T).min(1).max(1)).max() for part in parts)
     cones = cone_volumes(rim)
     generic = np.sqrt(np.arange(2, nx + 3))
     probe = generic @ x[simplices[volumes.argmax()]] / generic.sum()
-    covers = np.sum(Charts(x, simplices).score(list(probe), None) > 0)
-    return max(off_wall, abs(volumes.sum() / cones.sum() - 1), float(covers != 1))
+    covers = np.sum(Charts(x, simplices, np.zeros(nx)).score(list(probe), None) > 0)
+    error = max(off_wall, abs(volumes.sum() / cones.sum() - 1), float(covers != 1))
+    return Tiling(error, max(off_wall, 0.0))
 
 
 def table_error(controller: Controller, index: bool) -> float:
     """Whether the tables that the feedback reads are those of these vertices."""
-    x = controller.vertices[:, :-1] - controller.internal.centre
+    x = controller.vertices[:, :-1]
     stored = controller.internal.charts
-    fresh = Charts(x, controller.template.internal.simplices)
+    fresh = Charts(x, controller.template.internal.simplices, controller.internal.centre)
     solid = fresh.sensitivity < _SOLID
     if not np.allclose(stored.sensitivity[solid], fresh.sensitivity[solid], rtol=_SAME):
         return np.inf

@@ -28,8 +28,10 @@ class _Merits(NamedTuple):
     # The domain's volume in the region, in scaled units.
     volume: float
     regret: float
-    # M's largest excess over the optimal cost, as a share of that cost's top.
-    excess: float
+    # M's largest excess over the optimal cost, as a share of that cost's top: at the corners and
+    # edges where it peaks, and at states drawn evenly.
+    peak_excess: float
+    even_excess: float
 
 
 def _merits(controller: Controller, scope: Scope, planner: Planner) -> _Merits:
@@ -42,13 +44,14 @@ def _merits(controller: Controller, scope: Scope, planner: Planner) -> _Merits:
 
     auditor = Auditor(planner, scope.region, mesh, points, rng)
     regret = auditor.costly_states(scope.starts, _PLANS, 0).shortfall
+    peak = auditor.loose_states(_PLANS, 0).shortfall
     # M is loosest where it is highest.
     heights = mesh.interpolate(points.heights, mesh.locate(states))
     highest = np.argsort(-heights)[:_PLANS]
     plans = [planner.plan(state) for state in states[highest]]
     optimal = np.array([plan.costs[0] if isinstance(plan, Plan) else np.nan for plan in plans])
     excess = np.nan_to_num(heights[highest] - optimal).max() / (np.nan_to_num(optimal).max() or 1.0)
-    return _Merits(float(simplex_volumes(corners).sum() * in_region), regret, excess)
+    return _Merits(float(simplex_volumes(corners).sum() * in_region), regret, peak, excess)
 
 
 def is_better(challenger: Controller, holder: Controller, scope: Scope) -> bool:
@@ -59,4 +62,5 @@ def is_better(challenger: Controller, holder: Controller, scope: Scope) -> bool:
     if new.volume > _FAR_MORE * old.volume:
         return True
     allowance = min(old.regret - new.regret, _MOST_ALLOWANCE)
-    return new.volume >= _AS_MUCH * old.volume and new.excess <= old.excess + allowance
+    loss = max(new.peak_excess - old.peak_excess, new.even_excess - old.even_excess)
+    return new.volume >= _AS_MUCH * old.volume and loss <= allowance

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from .._geometry import tolerances
 from .._geometry.polytope import Polytope
 from .._geometry.transforms import polytope_in_units
 from .._problem.equilibrium import listed
@@ -19,6 +20,8 @@ FAR = 30.0
 # A region that is more than the first times LQR's reach cannot be covered, and the second will do.
 _WIDEST_SPREAD = 2e5
 _AMPLE_SPREAD = 1e3
+# A start near the edge of the feasible states leaves room for less and less clearance.
+START_CLEARANCES = (tolerances.CLEARANCE, 2e-6, 2 * tolerances.LEAST_CLEARANCE)
 
 
 class Scope(NamedTuple):

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base.arguments import as_vector, as_weight
-from .._base.arrays import Numeric, namespace
+from .._base.arrays import Numeric, full_precision, namespace
 from .convex_set import ConvexSet
 
 
@@ -41,9 +41,11 @@ class Ellipsoid(ConvexSet):
         """The number of coordinates."""
         return len(self.P)
 
+    @full_precision
     def excess(self, x: Float[Numeric, "... n"]) -> Float[Numeric, "..."]:
         return _length((x - self.center) @ self._root()) - 1
 
+    @full_precision
     def support_point(self, direction: Float[Numeric, "... n"]) -> Float[Numeric, "... n"]:
         # The set is center + (unit ball) @ axes.
         axes = namespace(self).linalg.inv(self._root())

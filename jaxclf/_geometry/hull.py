@@ -12,7 +12,7 @@ from scipy.spatial import ConvexHull, KDTree, QhullError
 from .._base.arrays import blocks
 from .._base.errors import SynthesisError
 from . import exact, tolerances
-from .triangulation import cone_volumes, group, pulling_triangulation
+from .triangulation import cone_volumes, group, pulling_triangulation, simplex_volumes
 
 # Merge what rounding split; then Qhull's own merging; then joggled input.
 _QHULL_OPTIONS = (f"C-{tolerances.MERGE} Q12", "Qx Q12", "QJ")
@@ -46,13 +46,8 @@ class Hull(NamedTuple):
         codes = np.unique(self.simplices.astype(np.int64) * count + self.owners[:, None])
         return np.stack(np.divmod(codes, count), axis=1)
 
-    def cones(self, points: Float[np.ndarray, "p n"]) -> Float[np.ndarray, "s n+1 n"]:
-        """Simplices that tile the hull: those of the boundary, joined to its centre."""
-        centres = np.tile(points[self.vertices].mean(0), (len(self.simplices), 1, 1))
-        return np.concatenate([centres, points[self.simplices]], axis=1)
-
     def cone_volumes(self, points: Float[np.ndarray, "p n"]) -> Float[np.ndarray, " s"]:
-        """The volume between the centre and each simplex of the boundary."""
+        """The volume between the centre and each simplex. They may overlap in a merged facet."""
         return cone_volumes(points[self.simplices] - points[self.vertices].mean(0))
 
 
@@ -153,10 +148,26 @@ def convex_hull(points: Float[np.ndarray, "p n"], merge: bool = True) -> Hull:
     raise GeometryError(f"{len(points)} points are too degenerate for a convex hull; {remedy}.")
 
 
+def solid_simplices(points: Float[np.ndarray, "p n"]) -> Int[np.ndarray, "s n+1"]:
+    """Simplices that tile the hull of points that span their space.
+
+    The simplices of merged facets may overlap. Those of joggled points cannot, and on the true
+    points they can only fall flat.
+    """
+    hull = convex_hull(points)
+    corners = hull.vertices
+    boundary = hull.simplices
+    if len(boundary) > len(hull.offsets) and points.shape[1] > 2:
+        local = round_frame(points[corners]).local(points[corners])
+        boundary = corners[ConvexHull(local, qhull_options="QJ").simplices]
+    boundary = boundary[(boundary != corners[0]).all(1)]
+    return np.c_[np.full(len(boundary), corners[0]), boundary]
+
+
 def hull_volume(points: Float[np.ndarray, "p n"]) -> float:
     if len(round_frame(points).flat):
         return 0.0
-    return float(convex_hull(points).cone_volumes(points).sum())
+    return float(simplex_volumes(points[solid_simplices(points)]).sum())
 
 
 def distinct(points: Float[np.ndarray, "p n"], radius: float) -> Int[np.ndarray, " p"]:

@@ -1,10 +1,12 @@
 """Inequalities, and linear programs by HiGHS."""
 
+import contextlib
+import warnings
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy.optimize import linprog
+from scipy.optimize import OptimizeWarning, linprog
 
 from . import tolerances
 from .hull import GeometryError
@@ -12,8 +14,15 @@ from .outcome import Outcome
 
 # HiGHS is asked for full accuracy first, and then for what it can reach on a hard program.
 _ACCURACIES = (tolerances.SOLVER, 1e-8)
-# SciPy's status codes.
-_OUTCOMES = {0: Outcome.SOLVED, 2: Outcome.INFEASIBLE, 3: Outcome.UNBOUNDED}
+# The least that HiGHS can be told to keep.
+_SMALLEST_ENTRY = 1e-12
+# A bound this far below the largest may be a rounded 0.
+_THROUGH_ORIGIN = 1e-7
+_SOLVED = 0
+_PROOFS = {
+    Outcome.INFEASIBLE: "The problem is infeasible.",
+    Outcome.UNBOUNDED: "The problem is unbounded.",
+}
 
 
 class Halfspaces(NamedTuple):
@@ -35,17 +44,36 @@ class LinearSolution(NamedTuple):
         return self.outcome is Outcome.SOLVED
 
 
+def _sizes(matrix: np.ndarray, axis: int) -> np.ndarray:
+    """The largest magnitudes, as powers of two, by which dividing is exact. Rounding has size 1."""
+    largest = np.abs(matrix).max(axis, initial=0.0)
+    noise = tolerances.ROUNDING if axis == 0 else 0.0
+    return np.exp2(np.round(np.log2(np.where(largest > noise, largest, 1.0))))
+
+
 def minimize_linear(c: np.ndarray, H: np.ndarray, h: np.ndarray) -> LinearSolution:
     """Minimise c x subject to H x <= h."""
+    # HiGHS drops small entries and rejects large ones, so rows and columns get the size 1.
+    row_sizes = _sizes(H, axis=1)
+    rows = H / row_sizes[:, None]
+    column_sizes = _sizes(rows, axis=0)
+    rows = rows / column_sizes
+    bounds = h / row_sizes
     for accuracy in _ACCURACIES:
         # Presolve cannot tell an infeasible program from an unbounded one.
         options = {"presolve": False, "primal_feasibility_tolerance": accuracy}
-        result = linprog(c, H, h, bounds=(None, None), options=options)
-        outcome = _OUTCOMES.get(result.status)
-        if outcome is Outcome.SOLVED:
-            return LinearSolution(outcome, result.x, -result.ineqlin.marginals)
-        if outcome is not None:
-            return LinearSolution(outcome, np.zeros(0), np.zeros(0))
+        with warnings.catch_warnings():
+            # SciPy passes on an option that it does not know, with a warning.
+            warnings.simplefilter("ignore", OptimizeWarning)
+            options["small_matrix_value"] = _SMALLEST_ENTRY
+            result = linprog(c / column_sizes, rows, bounds, bounds=(None, None), options=options)
+        if result.status == _SOLVED:
+            duals = -result.ineqlin.marginals / row_sizes
+            return LinearSolution(Outcome.SOLVED, result.x / column_sizes, duals)
+        # An error in the model has the status of an infeasible one, and only another message.
+        for outcome, words in _PROOFS.items():
+            if result.message.startswith(words):
+                return LinearSolution(outcome, np.zeros(0), np.zeros(0))
     raise GeometryError(
         "A linear program is too ill-conditioned to solve. Drop bounds that are far beyond the "
         "others, and rows that nearly repeat."
@@ -74,7 +102,20 @@ def bounding_box(
     H: Float[np.ndarray, "m n"], h: Float[np.ndarray, " m"]
 ) -> Float[np.ndarray, "2 n"] | None:
     """The lower and upper bounds of {H x <= h}, which may be infinite; None if it is empty."""
-    scale = np.nan_to_num(axis_scales(H, h), nan=1.0)
+    # Rows that pass through the origin, up to rounding, look like very small bounds.
+    sizeable = np.abs(h) > _THROUGH_ORIGIN * np.abs(h).max(initial=0.0)
+    sizeable |= np.count_nonzero(H, axis=1) == 1
+    with contextlib.suppress(GeometryError):
+        box = _scaled_box(H, h, axis_scales(H, h))
+        if sizeable[h != 0].all() or (box is not None and np.isfinite(box).all()):
+            return box
+    return _scaled_box(H, h, axis_scales(H[sizeable], h[sizeable]))
+
+
+def _scaled_box(
+    H: Float[np.ndarray, "m n"], h: Float[np.ndarray, " m"], sizes: Float[np.ndarray, " n"]
+) -> Float[np.ndarray, "2 n"] | None:
+    scale = np.nan_to_num(sizes, nan=1.0)
     H, h = unit_rows(H * scale, h)
     if minimize_linear(np.zeros(len(scale)), H, h).outcome is Outcome.INFEASIBLE:
         return None

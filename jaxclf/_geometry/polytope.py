@@ -8,13 +8,13 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base.arguments import as_rows, as_vector
-from .._base.arrays import Numeric, dot, namespace
+from .._base.arrays import Numeric, dot, full_precision, namespace
 from .._base.record import Record, assemble, freeze, is_traced
 from . import exact as rational
 from . import tolerances
 from .convex_set import ConvexSet
 from .enumeration import Corners, enumerate_facets, enumerate_vertices, vertices_around
-from .hull import GeometryError, extreme_points, hull_volume, support
+from .hull import GeometryError, coordinate_sizes, extreme_points, hull_volume, support
 from .linear import unit_rows
 
 # Up to so many entries of H, the excess is written out term by term.
@@ -101,6 +101,8 @@ class Polytope(ConvexSet):
                 f"{tolerances.MAX_ENUMERATED_DIMENSION}; give one point a row, or reduce the model."
             )
         if not exact:
+            # A coordinate that is rounding throughout, as sin(π) is, is 0.
+            points = points * (np.abs(points).max(0) >= coordinate_sizes(points))
             return from_both(*enumerate_facets(points))
         H, h = rational.halfspaces(points)
         return from_both(H, h, points[extreme_points(points, H, h)])
@@ -169,6 +171,7 @@ class Polytope(ConvexSet):
             )
         return refreshed(self).internal.vertices
 
+    @full_precision
     def excess(self, x: Float[Numeric, "... n"]) -> Float[Numeric, "..."]:
         xp = namespace(x, self)
         if xp is not np and self.H.size <= _WRITTEN_OUT:
@@ -182,6 +185,7 @@ class Polytope(ConvexSet):
             return functools.reduce(xp.maximum, terms, xp.full(x.shape[:-1], -1.0, x.dtype))
         return xp.max((x @ self.H.T - self.h) / self.internal.sizes, axis=-1, initial=-1.0)
 
+    @full_precision
     def support_point(self, direction: Float[Numeric, "... n"]) -> Float[Numeric, "... n"]:
         xp = namespace(direction, self)
         vertices = xp.asarray(self.vertices)
@@ -224,11 +228,14 @@ def _row_sizes(
     if vertices is not None and len(vertices):
         # The second term is the scale of the rounding in H x, where the set is flat or far away.
         reach = support(vertices, -H) if xp is np else xp.max(-H @ vertices.T, axis=1)
-        sizes = xp.maximum((h + reach) / 2, _LEAST_SIZE * xp.abs(H) @ xp.abs(vertices).max(0))
-    largest = xp.max(sizes, initial=0.0)
-    return xp.where(
-        sizes > tolerances.ROUNDING * largest, sizes, xp.where(largest > 0, largest, 1.0)
-    )
+        extents = xp.abs(vertices).max(0)
+        sizes = xp.maximum((h + reach) / 2, _LEAST_SIZE * xp.abs(H) @ extents)
+        # A row of several terms has the rounding of the largest coordinate in each of them.
+        noise = tolerances.ROUNDING * extents.max() * ((H != 0).sum(1) > 1)
+        sizes = xp.where(sizes > noise, sizes, 0.0)
+    # A row with no size of its own, along which the set is flat or open, takes the smallest.
+    smallest = xp.min(xp.where(sizes > 0, sizes, np.inf), initial=np.inf)
+    return xp.where(sizes > 0, sizes, xp.where(xp.isfinite(smallest), smallest, 1.0))
 
 
 def _stamp(H: Numeric, h: Numeric, vertices: Numeric, sizes: Numeric) -> Float[Numeric, ""]:
@@ -241,6 +248,7 @@ def _stamp(H: Numeric, h: Numeric, vertices: Numeric, sizes: Numeric) -> Float[N
     return xp.asarray(xp.sum(weights * ((H * probe).sum(1) - h) / sizes) / max(len(h), 1))
 
 
+@full_precision
 def _outline(H: Numeric, h: Numeric, vertices: Numeric) -> Outline:
     sizes = _row_sizes(H, h, vertices)
     return assemble(Outline, vertices=vertices, sizes=sizes, stamp=_stamp(H, h, vertices, sizes))

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._base.arrays import Numeric, namespace
+from .._base.arrays import Numeric, full_precision, namespace
 from .._base.record import Tree
 from .convex_set import ConvexSet
 from .ellipsoid import Ellipsoid
@@ -28,11 +28,13 @@ class Combined(ConvexSet):
     def dimension(self) -> int:
         return self.maps[0].shape[1]
 
+    @full_precision
     def excess(self, x: Float[Numeric, "... n"]) -> Float[Numeric, "..."]:
         each = [part.excess(x @ into.T) for part, into in zip(self.parts, self.maps, strict=True)]
         xp = namespace(each)
         return xp.max(xp.stack(each), axis=0)
 
+    @full_precision
     def support_point(self, direction: Float[Numeric, "... n"]) -> Float[Numeric, "... n"]:
         if sum(len(into) for into in self.maps) != self.dimension:
             raise ValueError("Only a product of sets has a support point; use its constraints.")
@@ -61,9 +63,11 @@ class _Rescaled(ConvexSet):
     def dimension(self) -> int:
         return self.original.dimension
 
+    @full_precision
     def excess(self, x: Float[Numeric, "... n"]) -> Float[Numeric, "..."]:
         return self.original.excess(self.origin + x * self.unit)
 
+    @full_precision
     def support_point(self, direction: Float[Numeric, "... n"]) -> Float[Numeric, "... n"]:
         return (self.original.support_point(direction / self.unit) - self.origin) / self.unit
 

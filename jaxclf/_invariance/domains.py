@@ -13,6 +13,7 @@ from .._geometry.hull import GeometryError, facets_per_vertex, hull_volume
 from .._geometry.polytope import Polytope
 from .._problem.polytopic import PolytopicSystem, rests_inside_limits
 from .._problem.uncertainty import extreme_cases, is_certain, mean_model
+from .clearance import with_clearance
 from .gains import lqr_gain, spectral_radius, stuck_radius
 from .inscribed import Rates, inscribe
 from .invariant import (
@@ -98,28 +99,33 @@ class DomainSearch:
         caller can say how many facets would be enough.
         """
         outer = self._outer_bound()
-        maximal = [outer.region.vertices] if self.contraction == 1 and outer.contractive else []
         if len(outer.region.vertices) * self.walls_a_vertex <= budgets[0]:
-            yield from maximal
+            yield from self._maximal(outer)
         grown = self._grown_outwards(budgets[0])
         if grown is not None and grown.volume >= _GROWN_ENOUGH * outer.region.volume:
             yield grown.vertices
         margined = self._margined(outer.region)
         if margined.iterate is None and extreme_cases(self.system).size > 1:
-            yield from maximal
+            yield from self._maximal(outer)
             raise no_invariant_set(self.system, self.contraction)
         yield from self._within_budgets(margined, budgets)
         if margined.iterate is not None and margined.iterate.contractive:
             yield margined.iterate.region.vertices
         if grown is not None:
             yield grown.vertices
-        yield from maximal
+        yield from self._maximal(outer)
         if self._linear is not None:
             yield self._linear
 
     @functools.cached_property
     def _linear(self) -> Float[np.ndarray, "v nx"] | None:
         return linear_domain(self.system, self.core, self.gain, self.contraction)
+
+    def _maximal(self, outer: Iterate) -> Iterator[Float[np.ndarray, "v nx"]]:
+        if self.contraction < 1 or not outer.contractive:
+            return
+        if (region := with_clearance(self.system, outer.region, self.core)) is not None:
+            yield region.vertices
 
     def _outer_bound(self) -> Iterate:
         if self.trade is _UNMEASURED:

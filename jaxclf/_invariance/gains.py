@@ -166,7 +166,8 @@ def robust_gain(system: System, rate: float) -> Float[np.ndarray, "nu nx"] | Non
     for A, B in zip(models.A, models.B, strict=True):
         image = A @ shape + B @ product
         constraints.append(cp.bmat([[rate * shape, image.T], [image, rate * shape]]) >> 0)
-    if solve_conic(cp.Problem(cp.Maximize(radius), constraints), _ACCURACY) is not Outcome.SOLVED:
+    ending = solve_conic(cp.Problem(cp.Maximize(radius), constraints), _ACCURACY)
+    if ending.outcome is not Outcome.SOLVED:
         return None
     if np.linalg.eigvalsh(np.asarray(shape.value)).min() < _THINNEST:
         return None

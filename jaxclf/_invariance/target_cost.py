@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base.arguments import as_array, as_matrix, as_weight, require_type
-from .._base.arrays import Numeric
+from .._base.arrays import Numeric, full_precision
 from .._base.record import is_traced, replace, to_host
 from .._geometry.nearest import NearestPoint
 from .._geometry.polytope import Polytope, refreshed
@@ -62,6 +62,7 @@ class TargetCost(BuiltInCost):
         """
         return cls(Q, R, *gain_and_target(system, QuadraticCost(Q, R, N)))
 
+    @full_precision
     def __call__(self, x: Float[Numeric, " nx"], u: Float[Numeric, " nu"]) -> Float[Numeric, ""]:
         x, u = as_operands(x, u)
         if not is_traced(self):

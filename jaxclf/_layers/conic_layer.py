@@ -67,6 +67,8 @@ class ConicLayer:
             # The solver "auto" gives zero gradients under scan.
             solver_args={
                 "solver": "ipm",
+                # The linear solver below has no GPU version.
+                "device": "cpu",
                 "ipm_settings": accuracy | {"direct_solve_method": "qdldl"},
             },
         )

@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._base.arguments import as_contraction, as_vector, require_choice
-from .._base.arrays import Numeric
+from .._base.arrays import Numeric, full_precision
 from .._base.errors import SynthesisError
-from .._base.record import Record, is_traced, replace
+from .._base.record import Record, checksum, has_checksum, is_traced, replace, to_host
 from .._control.assembly import make_controller
 from .._control.controller import Controller, solution_of
 from .._geometry.epigraph import row_norms
@@ -53,6 +53,8 @@ class Machinery(Record):
     setting: Setting
     # For each facet, the projection on the changes of its slope that leave the zero set alone.
     freedom: Float[Numeric, "f nx nx"]
+    # Of the system and the cost that it was built for.
+    checksum: Float[Numeric, ""]
     conic: ConicLayer | None = eqx.field(static=True)
 
 
@@ -106,7 +108,7 @@ class SynthesisLayer(Record):
         if template.internal.inputs is None:
             around = _first_solution(problem, template, setting)
         moved = movable(setting, setting.template.F, around)
-        self.internal = _machinery(moved, engine, float(self.smoothing))
+        self.internal = _machinery(moved, self)
         self.template = _shown_template(moved.setting, template.F)
 
     @property
@@ -129,6 +131,11 @@ class SynthesisLayer(Record):
                 f"contraction be one number, got {F.shape} and {jnp.shape(contraction)}; batch "
                 "with jax.vmap."
             )
+        stated = self.system, self.cost
+        if not is_traced(self) and not has_checksum(
+            to_host(stated), np.asarray(self.internal.checksum)
+        ):
+            raise ValueError("The layer's system or cost was replaced; build a new SynthesisLayer.")
         contraction = contraction if is_traced(contraction) else as_contraction(contraction)
         return _synthesize(self, F, jnp.asarray(contraction, float).reshape(()))
 
@@ -151,10 +158,11 @@ def _shown_template(setting: Setting, F: Float[np.ndarray, "f n"]) -> Template:
     return replace(template, z=user_solution(own_point(setting), template, setting.units).z)
 
 
-def _machinery(moved: Movable, engine: str, smoothing: float) -> Machinery:
+def _machinery(moved: Movable, layer: SynthesisLayer) -> Machinery:
     setting = moved.setting
-    if engine == "cvxpylayers":
-        return Machinery(setting, moved.freedom, ConicLayer(setting, smoothing))
+    stamp = checksum((layer.system, layer.cost))
+    if layer.engine == "cvxpylayers":
+        return Machinery(setting, moved.freedom, stamp, ConicLayer(setting, float(layer.smoothing)))
     facets = len(setting.template.F)
     vertices = len(setting.template.internal.vertices)
     if vertices * facets * models_of(setting.system).size > _MAX_NATIVE_ROWS:
@@ -164,11 +172,11 @@ def _machinery(moved: Movable, engine: str, smoothing: float) -> Machinery:
         )
     if not len(setting.anchors):
         raise ValueError("template has no solution whose zero set is known; use refined_template.")
-    return Machinery(setting, moved.freedom, None)
+    return Machinery(setting, moved.freedom, stamp, None)
 
 
 def with_configuration(layer: SynthesisLayer, moved: Movable, F: np.ndarray) -> SynthesisLayer:
-    machinery = _machinery(moved, layer.engine, float(layer.smoothing))
+    machinery = _machinery(moved, layer)
     return replace(layer, template=_shown_template(moved.setting, F), internal=machinery)
 
 
@@ -209,6 +217,7 @@ _guarded.defvjp(
 
 
 @jax.jit
+@full_precision
 def _synthesize(layer: SynthesisLayer, F: Array, contraction: Array) -> Controller:
     # XLA would otherwise spend seconds folding the tables of a layer that jit closes over.
     layer = jax.lax.optimization_barrier(layer)
@@ -216,6 +225,7 @@ def _synthesize(layer: SynthesisLayer, F: Array, contraction: Array) -> Controll
     setting = layer.internal.setting
     directions = directions_of(layer, F)
     valid = directions.valid & (contraction >= 0) & (contraction <= 1)
+    valid &= has_checksum((layer.system, layer.cost), layer.internal.checksum)
     data = coefficients(setting, directions.scaled, jnp.where(valid, contraction, 1.0))
     if layer.internal.conic is None:
         solution, converged = solve_native(setting, data, layer.smoothing)

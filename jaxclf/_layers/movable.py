@@ -130,6 +130,6 @@ def movable(
         template = _perturbed(setting, F, around or own_point(setting), shake + ball)
         template = reconfigured(template, intended_volume=setting.template.internal.intended_volume)
         simple = scaled_setting(setting.system, setting.cost, setting.units, template, solved=True)
-        if found := _if_movable(simple):
+        if found := _if_movable(simple._replace(clearance=setting.clearance)):
             return found
     raise GeometryError("template could not be made simple; use fewer facets, or perturb its z.")

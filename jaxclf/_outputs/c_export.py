@@ -13,18 +13,45 @@ from .._base.arguments import require_choice
 from .._control.assembly import index_of
 from .._control.backstop import MOST_WEIGHT, Backstop
 from .._control.certification import certified
-from .._control.controller import Controller, host_controller, wall_normals
+from .._control.controller import Controller, host_controller, input_bounds, wall_normals
+from .._control.law import GAUGE_ROUNDINGS
+from .._control.verification import NOT_IN_FLOAT32, check
 from .._geometry import tolerances
+from .._geometry.convex_set import on_host
 from .._geometry.epigraph import affine_pieces
+from .._geometry.polytope import Polytope
 
 # Far fewer than in JAX: on a small target the memory counts for more than a few tests.
 _CELLS = 1024
 _LINE_WIDTH = 96
+# Interpolating an input rounds it so many times.
+_INPUT_ROUNDINGS = 4
+# By their size in bytes. A freestanding compiler needs no header for these.
+_INDEX_TYPES = {1: "unsigned char", 2: "unsigned short", 4: "wide_index"}
 _KEYWORDS = re.compile(
     "auto|break|case|char|const|continue|default|do|double|else|enum|extern|float|for|goto|if|"
     "inline|int|long|register|restrict|return|short|signed|sizeof|static|struct|switch|typedef|"
     "union|unsigned|void|volatile|while|_Bool|_Complex|_Imaginary"
 )
+
+
+def _input_tables(controller: Controller, dtype: type) -> dict[str, np.ndarray]:
+    """What keeps a rounded input within its limits: bounds, and a pull towards a point inside."""
+    limits = controller.system.input_set
+    inputs = controller.vertex_inputs
+    largest = float(np.finfo(dtype).max)
+    middle = inputs.mean(0)
+    pull = 0.0
+    is_box = isinstance(limits, Polytope) and ((limits.H != 0).sum(1) == 1).all()
+    if not is_box and (depth := -on_host(limits.excess, middle)) > 0:
+        rounding = _INPUT_ROUNDINGS * np.finfo(dtype).eps * np.diag(np.abs(inputs).max(0))
+        excess = on_host(limits.excess, inputs[:, None] + np.r_[rounding, -rounding]).max()
+        pull = min(max(len(middle) * excess / depth, 0.0), tolerances.boundary(np.dtype(dtype)))
+    return {
+        "input_middle": middle,
+        "input_pull": np.array([pull]),
+        "input_bounds": input_bounds(controller.system, dtype).clip(-largest, largest),
+    }
 
 
 def _tables(controller: Controller, dtype: type) -> dict[str, np.ndarray]:
@@ -50,6 +77,7 @@ def _tables(controller: Controller, dtype: type) -> dict[str, np.ndarray]:
         0 * setpoint[None], setpoint, setpoint, controller.system.setpoint_input
     )
     reals |= {"stop_normals": stop.normals, "stop_state": stop.state, "stop_input": stop.input}
+    reals |= _input_tables(controller, dtype)
     indices = {
         "shape": np.array(index.shape),
         "wall_lists": index.walls.T,
@@ -72,7 +100,7 @@ def _literal(number: np.generic) -> str:
 
 
 def _declaration(name: str, table: np.ndarray) -> str:
-    kind = "real" if table.dtype.kind == "f" else f"{table.dtype.name}_t"
+    kind = "real" if table.dtype.kind == "f" else _INDEX_TYPES[table.itemsize]
     numbers = textwrap.fill(
         ", ".join(map(_literal, table.ravel())), _LINE_WIDTH, break_on_hyphens=False
     )
@@ -88,8 +116,9 @@ def export_c(
 ) -> tuple[Path, Path]:
     """Verify the controller, write `NAME.h` and `NAME.c`, and return their paths.
 
-    The code is C99 with no heap, no dependency and bounded loops. The header documents
-    `NAME_control` and `NAME_value`, and states the memory and the worst-case work.
+    The code is C99 with no heap, no header and bounded loops. The header documents
+    `NAME_control` and `NAME_value`, and states the memory, the worst-case work and any caveat of
+    `verify`.
 
     Args:
         controller: the controller.
@@ -107,9 +136,16 @@ def export_c(
             f"name must be a C identifier, got {name!r}: use ASCII letters, digits and _, with no "
             "digit first, and no keyword."
         )
-    if not isinstance(directory, str | os.PathLike) or Path(directory).is_file():
+    if not isinstance(directory, str | os.PathLike) or Path(directory).expanduser().is_file():
         raise ValueError(f"directory must be the path of a directory, got {directory!r}.")
+    directory = Path(directory).expanduser()
     controller = certified(host_controller(controller), "Only a verified controller is exported.")
+    caveats = [
+        caveat
+        for caveat in check(controller, index=False).caveats
+        if precision == "float" or caveat != NOT_IN_FLOAT32
+    ]
+    notes = [f"Caveat: {caveat}" for caveat in caveats]
     dtype = np.float64 if precision == "double" else np.float32
     tables = _tables(controller, dtype)
     nx = controller.system.nx
@@ -124,6 +160,10 @@ def export_c(
     fields = {
         "name": name,
         "real": precision,
+        "caveats": "".join(
+            f" * {line}\n" for note in notes for line in textwrap.wrap(note, _LINE_WIDTH)
+        ),
+        "rim": _literal(dtype(1 + GAUGE_ROUNDINGS * np.finfo(dtype).eps)),
         "nx": nx,
         "nu": nu,
         "walls": len(tables["normals"]),
@@ -136,12 +176,12 @@ def export_c(
         "boundary": _literal(dtype(1 + tolerances.boundary(np.dtype(dtype)))),
         "largest": _literal(np.sqrt(np.finfo(dtype).max)),
         "bytes": sum(table.nbytes for table in tables.values()),
-        "control_work": locating + (simplex_list + 1) * nx**2 + (nx + 2) * nu,
+        "control_work": locating + (simplex_list + 1) * nx**2 + (nx + 3) * nu,
         "value_work": len(controller.z) * nx,
         "tables": "\n\n".join(_declaration(*item) for item in tables.items()),
     }
-    Path(directory).mkdir(parents=True, exist_ok=True)
-    header, source = (Path(directory) / f"{name}.{suffix}" for suffix in "hc")
+    directory.mkdir(parents=True, exist_ok=True)
+    header, source = (directory / f"{name}.{suffix}" for suffix in "hc")
     for path in (header, source):
         form = (resources.files("jaxclf._outputs") / f"controller{path.suffix}.in").read_text()
         path.write_text(string.Template(form).substitute(fields))

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._base.record import assemble
-from .._control.assembly import make_controller
+from .._control.assembly import make_controller, under_first_rule
 from .._control.controller import Controller
 from .._geometry import tolerances
 from .._geometry.ellipsoid import Ellipsoid
@@ -135,4 +135,8 @@ class Contents:
         vertices = self.take("controller.vertices", *template.internal.vertices.shape)
         inputs = self.take("controller.inputs", len(vertices), system.nu)
         solution = Solution(self.take("controller.z", len(template.F)), vertices, inputs)
-        return make_controller(stated, template, self.take("controller.contraction"), solution)
+        found = make_controller(stated, template, self.take("controller.contraction"), solution)
+        rule = self.header.get("rule", 1)
+        if rule not in (1, 2):
+            raise ValueError(f"the rule of verification {rule!r} is unknown")
+        return under_first_rule(found) if rule == 1 else found

@@ -5,12 +5,14 @@ from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from .._base.errors import SynthesisError
 from .._control.assembly import indexed
 from .._control.certification import certified
 from .._control.controller import Controller, host_controller
+from .._control.verification import check
 from .._geometry.ellipsoid import Ellipsoid
 from .._geometry.polytope import Polytope
 from .._geometry.transforms import Combined
@@ -19,7 +21,7 @@ from .._invariance.target_cost import TargetCost
 from .._problem.costs import NormCost, QuadraticCost, ZeroCost
 from .._problem.system import System, models_of
 from .._templates.template import Template
-from .archive import read_archive, write_archive
+from .archive import VERSION, read_archive, write_archive
 from .reading import SET_NAMES, Contents
 
 # These names are in users' files: never change one without a migration.
@@ -58,11 +60,28 @@ def _as_path(path: Any) -> Path:
     return Path(path).expanduser()
 
 
-def save(controller: Controller, path: str | os.PathLike) -> None:
-    """Write one file, in float64 and with no pickle. If that fails, any old file is intact.
+def _require_loadable(header: dict[str, Any], arrays: dict[str, np.ndarray], given: Any) -> None:
+    """Read the contents back, as `load` will."""
+    try:
+        report = check(Contents(header | {"version": VERSION}, arrays).controller(), index=False)
+        fault = None if report.ok else f"it fails verification, {report!r}"
+    except (ValueError, SynthesisError) as error:
+        fault = str(error).rstrip(". ")
+    if fault is None:
+        return
+    remedy = "Save a controller as design or load returned it."
+    if any(getattr(leaf, "dtype", None) == np.float32 for leaf in jax.tree.leaves(given)):
+        fault += ". It was rounded to float32, as jit and device_put do with x64 off"
+    raise ValueError(f"controller was not saved: {fault}. {remedy}")
 
-    Your own subclasses of `Cost` and `ConvexSet` are code, and cannot be saved.
+
+def save(controller: Controller, path: str | os.PathLike) -> None:
+    """Verify the controller and write one file, in float64 and with no pickle.
+
+    If that fails, any old file is intact. Your own subclasses of `Cost` and `ConvexSet` are code,
+    and cannot be saved.
     """
+    given = controller
     controller = host_controller(controller)
     if not controller.ok:
         raise ValueError("controller.ok is False, so there is nothing to save; check the solve.")
@@ -96,6 +115,8 @@ def save(controller: Controller, path: str | os.PathLike) -> None:
     header = {"kinds": kinds, "lowest_vertices": template.internal.floor}
     if isinstance(base := parts["base_cost"] or cost, NormCost):
         header["norm"] = f"{base.order:g}"
+    header["rule"] = 1 if controller.internal.first_rule else 2
+    _require_loadable(header, arrays, given)
     write_archive(_as_path(path), header, arrays)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base.arguments import as_array, as_rows, as_square, as_weight, require_choice
-from .._base.arrays import Numeric, namespace
+from .._base.arrays import Numeric, full_precision, namespace
 from .._base.record import Record, freeze
 from .expressions import norm_expression, side_by_side, squares_expression
 from .weights import joint_weight, quadratic_form, sized_weight
@@ -110,6 +110,7 @@ class NormCost(BuiltInCost):
         self.Q, self.R = (W if W.ndim == 2 else as_square(W, name) for name, W in weights.items())
         self.order = float(order)
 
+    @full_precision
     def __call__(self, x: Float[Numeric, " nx"], u: Float[Numeric, " nu"]) -> Float[Numeric, ""]:
         xp = namespace(x, u, self)
         pairs = zip((self.Q, self.R), as_operands(x, u), strict=True)

@@ -22,11 +22,11 @@ def scaled_system(system: System, units: Units) -> System:
     """The system in these units, measured from its set-point."""
     rest = np.r_[system.setpoint, system.setpoint_input]
     down = units.state[:, None]
-    models = system.internal and Models(
-        system.internal.A * units.state / down,
-        system.internal.B * units.input / down,
-        setpoint_pushes(system) / units.state,
-    )
+    given = system.internal
+    if given is not None:
+        A = given.models.A * units.state / down
+        B = given.models.B * units.input / down
+        given = given._replace(models=Models(A, B, setpoint_pushes(system) / units.state))
     both = np.r_[units.state, units.input]
     return replace(
         system,
@@ -38,7 +38,7 @@ def scaled_system(system: System, units: Units) -> System:
         disturbance=system.disturbance and in_units(system.disturbance, units.state),
         setpoint=np.zeros(system.nx),
         setpoint_input=np.zeros(system.nu),
-        internal=models,
+        internal=given,
     )
 
 

@@ -14,7 +14,7 @@ from .cost_operations import fitted_cost
 from .costs import Cost, ZeroCost
 from .resting import resting_set, target_of
 from .scaling import own_units, scaled_system
-from .system import System, limited, models_of
+from .system import System, inconsistency, limited, models_of
 from .uncertainty import is_additive, worst_rows
 
 
@@ -27,7 +27,10 @@ def checked_system(system: System) -> System:
     require_type(system, "system", System, "build one with jaxclf.System(A, B, ...)")
     if is_traced(system):
         raise ValueError("system is traced, but this step runs on the host; call it outside jit.")
-    return with_fresh_polytopes(to_host(system))
+    system = with_fresh_polytopes(to_host(system))
+    if (fault := inconsistency(system)) is not None:
+        raise ValueError(f"{fault}; build a new System.")
+    return system
 
 
 def checked_cost(cost: Cost, system: System) -> Cost:

@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 
 from .._base.arguments import as_array, as_matrix, as_number, as_rows, as_vector, require_type
 from .._base.arrays import Numeric, namespace
-from .._base.record import Record, freeze
+from .._base.record import Record, checksum, freeze, has_checksum
 from .._geometry import tolerances
 from .._geometry.approximation import outer_polytope
 from .._geometry.convex_set import ConvexSet, on_host
@@ -17,6 +17,9 @@ from .._geometry.linear import Halfspaces
 from .._geometry.polytope import Polytope
 from .._geometry.transforms import with_fresh_polytopes
 from .equilibrium import find_equilibrium, listed
+
+# An equilibrium holds to this share of its terms, even once it is rounded to float32.
+_AT_REST = 1e-6
 
 
 class Models(NamedTuple):
@@ -43,6 +46,12 @@ class Models(NamedTuple):
     ) -> Float[Numeric, "models k nx"]:
         """A x + B u for each model."""
         return x @ self.A.mT + u @ self.B.mT
+
+
+class GivenModels(NamedTuple):
+    models: Models
+    # Of the nominal model that they were given with.
+    checksum: Float[Numeric, ""]
 
 
 class Limit(NamedTuple):
@@ -78,7 +87,7 @@ class System(Record):
     setpoint: Float[Numeric, " nx"]
     setpoint_input: Float[Numeric, " nu"]
     # None if the nominal model is the only one.
-    internal: Models | None
+    internal: GivenModels | None
 
     def __init__(
         self,
@@ -152,11 +161,18 @@ class System(Record):
         """
         if not all(hasattr(plant, name) for name in ("A", "B", "isctime", "sample")):
             raise ValueError("plant must be a control.StateSpace; convert it with control.ss.")
-        if dt is not None and not as_number(dt, "dt") > 0:
+        if plant.dt is None:
+            raise ValueError(
+                "plant has dt=None, which leaves open whether it is continuous or discrete. Build "
+                "it with dt=0 if it is continuous, or with its sampling time."
+            )
+        # True is python-control's word for a discrete plant with no stated sampling time.
+        dt = None if dt is None or dt is True or dt is np.True_ else as_number(dt, "dt")
+        if dt is not None and not dt > 0:
             raise ValueError(f"dt must be a positive sampling time, got {dt}.")
         if plant.isctime():
             if dt is None:
-                raise ValueError("plant is not discrete; pass its sampling time as dt.")
+                raise ValueError("plant is not discrete; pass its sampling time as dt, a number.")
             plant = plant.sample(dt, method="zoh")
         elif dt is not None and plant.dt is not True and not np.isclose(plant.dt, dt, atol=0):
             raise ValueError(f"dt is {dt}, but plant is sampled at {plant.dt}; leave dt out.")
@@ -189,7 +205,7 @@ class System(Record):
         return list(zip(*parts, strict=True))
 
     def __repr__(self) -> str:
-        extras = "" if self.internal is None else f", models={self.internal.size}"
+        extras = "" if self.internal is None else f", models={models_of(self).size}"
         extras += f", disturbance={self.disturbance!r}" if self.disturbance is not None else ""
         extras += f", setpoint={listed(self.setpoint)}" if _shows_setpoint(self) else ""
         return f"System(nx={self.nx}, nu={self.nu}{extras})"
@@ -198,8 +214,20 @@ class System(Record):
 def models_of(system: System) -> Models:
     """The models that the guarantees cover."""
     if system.internal is not None:
-        return system.internal
+        return system.internal.models
     return Models(system.A[None], system.B[None], 0 * system.setpoint[None])
+
+
+def inconsistency(system: System) -> str | None:
+    """What no longer fits, after a field of a system on the host has been replaced."""
+    if system.internal and not has_checksum((system.A, system.B), system.internal.checksum):
+        return "system's A or B was replaced, but its models were not"
+    step = np.c_[system.A - np.eye(system.nx), system.B]
+    rest = np.r_[system.setpoint, system.setpoint_input]
+    terms = np.abs(np.c_[system.A, system.B]) @ np.abs(rest) + np.abs(system.setpoint)
+    if not (np.abs(step @ rest) <= _AT_REST * (terms + tolerances.FLAT * terms.max())).all():
+        return "system's setpoint is no longer an equilibrium, or its A or B is not finite"
+    return None
 
 
 def _shows_setpoint(system: System) -> bool:
@@ -275,7 +303,7 @@ def checked_set(
     return region
 
 
-def _checked_models(models: Any, A: np.ndarray, B: np.ndarray) -> Models | None:
+def _checked_models(models: Any, A: np.ndarray, B: np.ndarray) -> GivenModels | None:
     try:
         given = [tuple(model) for model in models]
     except TypeError:
@@ -292,4 +320,4 @@ def _checked_models(models: Any, A: np.ndarray, B: np.ndarray) -> Models | None:
     ]
     stacked = Models(*(freeze(np.array(part)) for part in zip(*checked, strict=True)))
     nominal = np.array_equal(stacked.steps, [np.c_[A, B]]) and not stacked.w.any()
-    return None if nominal else stacked
+    return None if nominal else GivenModels(stacked, checksum((A, B)))

@@ -78,3 +78,13 @@ def extreme_successors(
 ) -> Float[np.ndarray, "cases k nx"]:
     cases = extreme_cases(system)
     return cases.drifts(x, u) + cases.w[:, None]
+
+
+def step_terms(
+    system: System, x: Float[np.ndarray, "k nx"], u: Float[np.ndarray, "k nu"]
+) -> Float[np.ndarray, "k nx"]:
+    """The size of the terms that add up to a successor, which is what its rounding scales with."""
+    models = models_of(system)
+    noise = 0.0 if system.disturbance is None else extent(system.disturbance)
+    pushes = np.abs(models.w).max(0) + noise
+    return np.abs(np.c_[x, u]) @ np.abs(models.steps).max(0).T + pushes

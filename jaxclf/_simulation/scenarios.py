@@ -10,12 +10,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._base.arguments import as_array, as_count, as_key
-from .._base.arrays import Numeric
+from .._base.arrays import Numeric, full_precision
 from .._base.record import Record, assemble
 from .._geometry.approximation import inner_polytope
 from .._geometry.convex_set import ConvexSet
-from .._geometry.hull import convex_hull, round_frame
+from .._geometry.hull import round_frame, solid_simplices
 from .._geometry.polytope import Polytope
+from .._geometry.triangulation import simplex_volumes
 from .._problem.statement import checked_system
 from .._problem.system import System, models_of
 
@@ -93,6 +94,7 @@ class Sampler(Record):
     def draw(self, key: Array, numbers: Array, steps: int, extreme: bool) -> Scenarios:
         return jax.vmap(lambda k: self._one(jax.random.fold_in(key, k), steps, extreme))(numbers)
 
+    @full_precision
     def _one(self, key: Array, steps: int, extreme: bool) -> Scenarios:
         system = self.system
         for_model, for_cell, for_point = jax.random.split(key, 3)
@@ -125,9 +127,9 @@ def _cells(region: ConvexSet | None, extreme: bool) -> _Cells | None:
     if extreme or len(corners) == 1:
         return _Cells(corners[:, None], np.full(len(corners), 1 / len(corners)))
     local = round_frame(corners).local(corners)
-    hull = convex_hull(local)
-    volumes = hull.cone_volumes(local)
-    return _Cells(hull.cones(corners), volumes / volumes.sum())
+    simplices = solid_simplices(local)
+    volumes = simplex_volumes(local[simplices])
+    return _Cells(corners[simplices], volumes / volumes.sum())
 
 
 def scenario_source(system: System, key: Any, steps: int, extreme: bool) -> Callable:

@@ -49,6 +49,8 @@ def configured_target(system: System, directions: Any, gain: Any = None) -> Poly
     z = np.r_[size + G @ system.setpoint, 0.0]
     template = Template.from_halfspaces(F, z)
     setting = make_setting(around_template(problem, template), template)
+    # A target is no domain, and needs no room for rounding.
+    setting = setting._replace(clearance=np.array(0.0))
     lengths = row_lengths(template, setting.units)[:-1]
     gain = None if gain is None else as_matrix(gain, "gain", (system.nu, system.nx))
 

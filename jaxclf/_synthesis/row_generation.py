@@ -124,7 +124,7 @@ class RowGeneration:
                 equilibrate_enable=self.equilibrate,
                 iterative_refinement_enable=self.refine,
                 max_iter=_MAX_ITERATIONS,
-            )
+            ).outcome
             if outcome is not Outcome.SOLVED:
                 return outcome
             unknowns = program.z, program.vertices, program.inputs

@@ -6,16 +6,19 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._base.arguments import require_type
-from .._base.arrays import Numeric, namespace
+from .._base.arrays import Numeric, blocks, namespace
 from .._base.record import to_host
+from .._control.backstop import ON_WALL
 from .._geometry import tolerances
+from .._geometry.hull import support
 from .._geometry.polytope import Polytope
+from .._invariance.clearance import cleared_rate
 from .._problem.costs import Cost
 from .._problem.limits import without_far_limits
 from .._problem.problem import Problem
 from .._problem.resting import gain_of, resting_set, target_of
 from .._problem.system import System, models_of
-from .._problem.uncertainty import is_additive
+from .._problem.uncertainty import is_additive, worst_rows
 from .._problem.units import Units
 from .._templates.solution import Solution, reference_solution
 from .._templates.template import Template, reconfigured, rescaled
@@ -49,6 +52,7 @@ class Setting(NamedTuple):
     core: Float[Numeric, "t nx"]
     # Each facet's share of the domain's boundary, if it is a wall, or of its volume.
     shares: Float[Numeric, " f"]
+    clearance: Float[Numeric, ""]
 
 
 def _support(points: Float[Numeric, "p nx"], G: Float[Numeric, "f nx"]) -> Float[Numeric, " f"]:
@@ -63,7 +67,8 @@ def coefficients(setting: Setting, F: Numeric, contraction: Numeric) -> Coeffici
     xp = namespace(F, contraction, setting)
     system = setting.system
     G = F[:, :-1]
-    factors = xp.where(xp.arange(len(F)) < setting.template.walls, contraction, 1.0)
+    rate = cleared_rate(contraction, setting.clearance)
+    factors = xp.where(xp.arange(len(F)) < setting.template.walls, rate, 1.0)
     offsets = models_of(system).w @ G.T - (1 - factors) * _support(setting.core, G)
     if isinstance(system.disturbance, Polytope):
         offsets = offsets + _support(system.disturbance.vertices, G)
@@ -117,17 +122,45 @@ def _shares(template: Template) -> Float[np.ndarray, " f"]:
     return np.where(present, shares, _REDUNDANT_SHARE / count)
 
 
+def _clearance(system: System, core: np.ndarray, template: Template) -> float:
+    """Half of a design's, or what the template's own point has if that is less but enough."""
+    usual = tolerances.CLEARANCE / 2
+    vertices = template.internal.vertices
+    inputs = template.internal.inputs
+    if inputs is None:
+        return usual
+    H = template.F[: template.walls, :-1]
+    h = template.z[: template.walls]
+    depths = h - support(core, H)
+    parts = blocks(len(inputs), len(h))
+    reached = np.max([worst_rows(system, H, vertices[k, :-1], inputs[k]).max(0) for k in parts], 0)
+    away = depths > ON_WALL * depths.max()
+    own = ((h - reached)[away] / depths[away]).min(initial=usual)
+    return own if own >= tolerances.LEAST_CLEARANCE else usual
+
+
 def scaled_setting(
     system: System, cost: Cost, units: Units, template: Template, solved: bool = False
 ) -> Setting:
     """The setting of a scaled template. If its z̄ is `solved`, its zero set is taken as it is."""
-    anchors, inputs = _anchors(system, cost, template, solved)
-    through = template.internal.incidence[template.internal.incidence[:, 0] < len(anchors)]
+    anchors = _anchors(system, cost, template, solved)
+    incidence = template.internal.incidence
+    through = incidence[incidence[:, 0] < len(anchors.vertices)]
     pinned, first = np.unique(through[:, 1], return_index=True)
-    pins = through[first, 0]
     core = resting_set(system, cost).states
-    shares = _shares(template)
-    return Setting(system, cost, template, units, anchors, inputs, pinned, pins, core, shares)
+    return Setting(
+        system=system,
+        cost=cost,
+        template=template,
+        units=units,
+        anchors=anchors.vertices,
+        anchor_inputs=anchors.inputs,
+        pinned=pinned,
+        pins=through[first, 0],
+        core=core,
+        shares=_shares(template),
+        clearance=np.array(_clearance(system, core, template)),
+    )
 
 
 def anchored_at_origin(setting: Setting, order: Int[np.ndarray, " v"], count: int) -> Setting:

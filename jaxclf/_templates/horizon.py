@@ -141,15 +141,16 @@ def _in_batches(
     return np.concatenate(results)
 
 
-def _solve(objective: Any, constraints: list[Any]) -> None:
+def _solve(objective: Any, constraints: list[Any]) -> float:
+    """Solve for a sum over copies, and return how far any one may be from its optimum."""
     import cvxpy as cp
 
     problem = cp.Problem(cp.Minimize(objective), constraints)
     reduced = ("reduced_tol_gap_abs", "reduced_tol_gap_rel", "reduced_tol_feas")
     for accuracy in _ACCURACIES:
-        outcome = solve_conic(problem, accuracy, **dict.fromkeys(reduced, _REDUCED_ACCURACY))
+        outcome, gap = solve_conic(problem, accuracy, **dict.fromkeys(reduced, _REDUCED_ACCURACY))
         if outcome is Outcome.SOLVED:
-            return
+            return gap
         if outcome is Outcome.INFEASIBLE:
             raise SynthesisError(
                 "The finite-horizon problem has no solution: no start keeps the limits for the "
@@ -172,8 +173,8 @@ def support_bounds(
         x, value, constraints = _copies(used, len(rows))
         constraints += [] if starts is None else starts.constraints(x)
         reach = cp.sum(cp.multiply(rows[:, :-1], x), axis=1) - value
-        _solve(-cp.sum(reach), constraints)
-        return np.asarray(reach.value)
+        gap = _solve(-cp.sum(reach), constraints)
+        return np.asarray(reach.value) + gap
 
     zeta = np.empty(len(F))
     for part in (F[:, -1] == 0, F[:, -1] != 0):
@@ -193,9 +194,10 @@ def tangent_planes(
         shift = cp.Variable(at.shape)
         pin = x + shift == at
         value = value + _RELOCATION * cp.norm(shift, 1, axis=1)
-        _solve(cp.sum(value), [pin, *constraints])
+        gap = _solve(cp.sum(value), [pin, *constraints])
         slopes = -np.asarray(pin.dual_value)
-        return np.c_[slopes, -np.ones(len(at)), np.sum(slopes * at, axis=1) - value.value]
+        heights = value.value - gap
+        return np.c_[slopes, -np.ones(len(at)), np.sum(slopes * at, axis=1) - heights]
 
     return _in_batches(tree, points, solve, progress)
 

@@ -10,7 +10,7 @@ from .._base.arguments import as_count, as_key, require_choice
 from .._base.errors import SynthesisError
 from .._geometry.approximation import spread_directions
 from .._geometry.epigraph import row_norms
-from .._geometry.hull import convex_hull
+from .._geometry.hull import solid_simplices
 from .._geometry.triangulation import uniform_points
 from .._invariance.invariant import no_invariant_set, outer_invariant_set
 from .._problem.costs import Cost
@@ -105,7 +105,7 @@ def paper_template(
     tree = scenario_tree(system, cost, terminal_weight(system, cost, terminal), steps)
     if strategy == "S3":
         corners = outer.region.vertices
-        points = uniform_points(convex_hull(corners).cones(corners), count, rng)
+        points = uniform_points(corners[solid_simplices(corners)], count, rng)
         planes = tangent_planes(tree, points)
         F = np.r_[np.c_[outer.region.H, np.zeros(walls)], planes[:, :-1], floor]
         z = np.r_[outer.region.h, planes[:, -1], support_bounds(tree, floor)]

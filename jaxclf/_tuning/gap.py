@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._base.arguments import as_count, require_type
-from .._base.arrays import Numeric, largest, namespace
+from .._base.arrays import Numeric, full_precision, largest, namespace
 from .._base.record import Record, freeze, is_traced
 from .._control.controller import Controller, epigraph_of, host_controller
 from .._design.bellman.evaluation import interpolation_matrix
@@ -25,7 +25,7 @@ from .._templates.horizon import (
     terminal_weight,
 )
 
-# Added to every bound, relative to the height of M, for the solver's error.
+# Added to every bound, relative to the height of M, for the dual solution's small infeasibility.
 _ALLOWANCE = 1e-5
 # The scenario tree's size, beyond which a bound gains little and takes minutes.
 _MAX_LEAVES = 16
@@ -129,6 +129,7 @@ def lower_bound(
     return LowerBound(freeze(vertices * size + units.vertex_origin), controller.domain)
 
 
+@full_precision
 def excess_over(controller: Controller, bound: LowerBound) -> Float[Array, " k"]:
     """M, extended past its walls, minus the bound, at the bound's vertices.
 

@@ -9,14 +9,17 @@ from jaxtyping import Float
 from tqdm import tqdm
 
 from ..._base.errors import SynthesisError
+from ..._control.backstop import find_backstop, walls_through
+from ..._geometry import tolerances
 from ..._geometry.hull import GeometryError, Hull, convex_hull, facets_per_vertex
 from ..._geometry.linear import Halfspaces
 from ..._geometry.polytope import Polytope
+from ..._invariance.clearance import cleared_rate, with_clearance
 from ..._invariance.domains import DomainSearch
 from ..._invariance.invariant import no_invariant_set
 from ..._problem.costs import ZeroCost
 from ..._problem.limits import with_tight_limits
-from ..._problem.polytopic import rests_inside_limits
+from ..._problem.polytopic import PolytopicSystem, rests_inside_limits
 from ..._problem.problem import Problem
 from ..._problem.resting import gain_of
 from ..coverage import covered_share
@@ -82,6 +85,12 @@ def _wall_budgets(problem: Problem, facets: int) -> list[int]:
     return list(dict.fromkeys(max(int(count), 2 * nx) for count in walls))
 
 
+def _near_domain(problem: Problem) -> PolytopicSystem:
+    """The system with bounded limits, for a domain of size 1."""
+    window = WIDENINGS[-1] * np.outer([-1, 1], np.ones(problem.system.nx))
+    return with_tight_limits(problem.polytopic, window)
+
+
 def _rim_points(rim: np.ndarray, inputs: np.ndarray, hull: Hull, added: Extension) -> Points:
     """Heights that are strictly convex outside the domain keep every added point a vertex."""
     away = hull.offsets > _AT_SETPOINT
@@ -96,11 +105,13 @@ class _Search:
     def __init__(self, scope: Scope, contraction: float, bar: tqdm) -> None:
         self.scope = scope
         self.contraction = contraction
+        self.rate = cleared_rate(contraction, tolerances.CLEARANCE)
         self.bar = bar
         # What the failed tries came nearest to.
         self.smallest: Function | None = None
         self.missed_start: int | None = None
         self.factor = np.inf
+        self.unguarded = False
 
     def function_within(self, facets: int) -> Function | None:
         for rim in self._domains(facets):
@@ -121,11 +132,17 @@ class _Search:
 
     def failure(self) -> SynthesisError:
         scope = self.scope
+        if self.unguarded:
+            return SynthesisError(
+                "The set-point is on a limit, and on the boundary of every domain that was found. "
+                "No input could hold a state that rounding has put beyond it. Widen that limit, "
+                "or move setpoint off it."
+            )
         if scope.domain is not None:
             return SynthesisError(
                 f"domain is not contractive enough: its factor, {self.factor:.6g}, must be at "
-                f"most contraction = {self.contraction:g} and leave the cost finite. Pass "
-                "maximal_contractive_set(system, λ) for a smaller λ."
+                f"most contraction = {self.contraction:g}, leave room for rounding, and give a "
+                "finite cost. Pass maximal_contractive_set(system, λ) for a smaller λ."
             )
         if self.missed_start is not None:
             start = start_name(scope.problem, scope.starts, self.missed_start)
@@ -139,7 +156,7 @@ class _Search:
     def _domains(self, facets: int) -> Iterator[Float[np.ndarray, "v nx"]]:
         """Their vertices, in the scope's units."""
         if self.scope.domain is not None:
-            yield self.scope.domain.vertices
+            yield from self._own_domains(self.scope.domain)
             return
         for window in windows(self.scope):
             problem = self.scope.problem.bounded(window)
@@ -153,14 +170,26 @@ class _Search:
             if self.smallest is not None:
                 return
 
+    def _own_domains(self, domain: Polytope) -> Iterator[Float[np.ndarray, "v nx"]]:
+        """The user's domain, drawn in a little if it is invariant with no room for rounding."""
+        problem = self.scope.problem
+        system = _near_domain(problem)
+        core = problem.resting.states
+        walls = Halfspaces(domain.H, domain.h)
+        factor = inward_inputs(system, walls, core, domain.vertices, self.rate).factors.max()
+        if self.rate + _FACTOR_SLACK < factor <= self.contraction + _FACTOR_SLACK:
+            cleared = with_clearance(system, domain, core)
+            if cleared is not None and not outside(cleared, self.scope.starts).any():
+                yield cleared.vertices
+        yield domain.vertices
+
     def _function_on(self, rim: Float[np.ndarray, "v nx"]) -> Function | None:
         size = np.abs(np.r_[rim, self.scope.starts]).max(0)
         problem = self.scope.problem.zoomed(size)
         rim = rim / size
         starts = self.scope.starts / size
         core = problem.resting.states
-        window = WIDENINGS[-1] * np.outer([-1, 1], np.ones(len(size)))
-        system = with_tight_limits(problem.polytopic, window)
+        system = _near_domain(problem)
         added = extension(problem, system, rim, core, starts, self.contraction)
         if added is None:
             self.missed_start = int(outside(Polytope.from_vertices(rim), starts).argmax())
@@ -168,14 +197,19 @@ class _Search:
         # Where the set-point is on a limit, it may be a corner of the domain itself.
         rim = np.where(np.abs(rim).max(1, keepdims=True) < _AT_SETPOINT, 0.0, rim)
         hull = convex_hull(rim)
-        rim = rim[rim.any(1)]
         walls = Halfspaces(hull.normals, hull.offsets)
-        inward = inward_inputs(system, walls, core, rim, self.contraction)
-        self.factor = inward.factors.max()
-        if self.factor > self.contraction + _FACTOR_SLACK:
+        on_wall = walls_through(system.setpoint, *walls, rim.mean(0)).any()
+        if on_wall and find_backstop(system, *walls, rim) is None:
+            self.unguarded = True
             return None
+        rim = rim[rim.any(1)]
+        inward = inward_inputs(system, walls, core, rim, self.rate)
+        self.factor = inward.factors.max()
+        if self.factor > min(self.contraction + _FACTOR_SLACK, 1 - tolerances.LEAST_CLEARANCE):
+            return None
+        rate = min(max(self.rate, self.factor), self.contraction)
         points = _rim_points(rim, inward.inputs, hull, added)
-        policy = PolicyIteration(system, problem.cost, points, self.contraction, self._calm(size))
+        policy = PolicyIteration(system, problem.cost, points, rate, self._calm(size))
         surface = policy.start()
         return surface and Function(problem, policy, surface)
 

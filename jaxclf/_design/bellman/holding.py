@@ -8,12 +8,14 @@ from jaxtyping import Float
 from ..._geometry import tolerances
 from ..._geometry.linear import Halfspaces
 from ..._geometry.polytope import Polytope
+from ..._invariance.clearance import cleared_rate
 from ..._invariance.invariant import predecessors
 from ..._problem.polytopic import PolytopicSystem
 from ..._problem.problem import Problem
 from ..._problem.uncertainty import extreme_cases
 from ..optimal.condensed import Plan
 from ..optimal.guide import patient_plan, planner_for
+from ..scope import START_CLEARANCES
 from ..trajectories.chains import links
 from .steps import inward_inputs
 
@@ -88,8 +90,12 @@ def extension(
     domain = Polytope.from_vertices(rim) if len(starts) else None
     if domain is None or not outside(domain, starts).any():
         return Extension(np.zeros((0, system.nx)), np.zeros((0, system.nu)))
-    if extreme_cases(system).size == 1 and contraction > 0:
-        found = _along_trajectories(problem, domain, starts, contraction)
-        if found is not None:
+    for clearance in START_CLEARANCES:
+        rate = cleared_rate(contraction, clearance)
+        found = None
+        if extreme_cases(system).size == 1 and rate > 0:
+            found = _along_trajectories(problem, domain, starts, rate)
+        found = found or _by_backward_steps(system, domain, core, starts, rate)
+        if found is not None or rate == contraction:
             return found
-    return _by_backward_steps(system, domain, core, starts, contraction)
+    return None

@@ -33,7 +33,7 @@ def long_plan(lqr: Condensed, start: Float[np.ndarray, " nx"]) -> Plan | Failure
         cost = cp.sum_squares(pairs @ square_root(plant.weight))
         cost += cp.sum_squares(x[-1] @ square_root(lqr.tail_cost))
         problem = cp.Problem(cp.Minimize(cost / steps), constraints)
-        outcome = solve_conic(problem, _ACCURACY)
+        outcome = solve_conic(problem, _ACCURACY).outcome
         if outcome is not Outcome.SOLVED:
             return Failure.INFEASIBLE if outcome is Outcome.INFEASIBLE else Failure.UNFINISHED
         states = np.asarray(x.value)

@@ -8,6 +8,7 @@ from tqdm import tqdm
 from ..._base.errors import SynthesisError
 from ..._control.certification import own_controller
 from ..._control.controller import Controller
+from ..._geometry import tolerances
 from ..._geometry.epigraph import lower_hull
 from ..._geometry.hull import GeometryError
 from ..._invariance.gains import spectral_radius
@@ -21,16 +22,14 @@ from ..optimal.condensed import Plan
 from ..optimal.guide import patient_plan, planner_for
 from ..optimal.planner import Planner
 from ..points import Points
-from ..scope import Scope, start_plans
+from ..scope import START_CLEARANCES, Scope, start_plans
 from .growth import BY_DEFAULT, WITHIN_BUDGET, Routes, grow_points
 
 # Four states reach this in about half a minute. Growth stops sooner when it is near enough.
 _DEFAULT_FACETS = 100_000
 # Heights are raised by this share, which leaves the descent a margin over rounding.
 _MARGIN = 1e-5
-# Successors stay this share inside the domain, or an unstable plant would amplify rounding until
-# it left. The share is less where it would add up to the second over a trajectory.
-_CLEARANCE = 1e-5
+# The clearance is less than usual where it would add up to this share over a trajectory.
 _CLEARANCE_IN_ALL = 3e-3
 # Should the exact hull of the last stage fail, so many earlier stages are tried.
 _RETREATS = 4
@@ -64,25 +63,26 @@ def _template(points: Points, units: Units, clearance: float, facets: int) -> Te
 def _clearance(exact: Planner, scope: Scope) -> float:
     """The share of the domain by which every successor is to stay inside it."""
     settling = 1 / (1 - spectral_radius(exact.regulator.loop))
-    return min(_CLEARANCE, _CLEARANCE_IN_ALL / max(settling / 3, scope.spread))
+    return min(tolerances.CLEARANCE, _CLEARANCE_IN_ALL / max(settling / 3, scope.spread))
 
 
-def _routes(scope: Scope, planner: Planner, exact: Planner) -> list[Routes] | None:
-    """Plans for the starts, with clearance where they leave room for it; None if one has none."""
-    clear = []
-    tight = []
-    plans = start_plans(scope.problem, exact, scope.starts)
-    for start, plan in zip(scope.starts, plans, strict=True):
-        if plan is None:
-            return None
-        found = patient_plan(planner, start)
-        if not isinstance(found, Plan):
-            # The tight chain then ends as soon as it comes near this one.
-            found = patient_plan(planner, (1 - _CLEARANCE_IN_ALL) * start)
-            tight.append(plan)
-        if isinstance(found, Plan):
-            clear.append(found)
-    return [Routes(planner, clear), Routes(exact, tight)]
+def _routes(scope: Scope, exact: Planner, clearance: float) -> list[Routes] | None:
+    """Plans for the starts, each with the most clearance that it allows; None if one has none."""
+    if any(plan is None for plan in start_plans(scope.problem, exact, scope.starts)):
+        return None
+    routes = []
+    waiting = list(scope.starts)
+    for own in [clearance, *(less for less in START_CLEARANCES if less < clearance)]:
+        planner = planner_for(scope.problem, 1 - own)
+        plans = [patient_plan(planner, start) for start in waiting]
+        waiting = [x for x, plan in zip(waiting, plans, strict=True) if not isinstance(plan, Plan)]
+        if not routes:
+            # The chain with less clearance then ends as soon as it comes near this one.
+            plans += [patient_plan(planner, (1 - _CLEARANCE_IN_ALL) * x) for x in waiting]
+        routes.append(Routes(planner, [plan for plan in plans if isinstance(plan, Plan)], own))
+        if not waiting:
+            return routes
+    return None
 
 
 def by_trajectories(scope: Scope, facets: int | None, bar: tqdm) -> Candidate | None:
@@ -92,18 +92,16 @@ def by_trajectories(scope: Scope, facets: int | None, bar: tqdm) -> Candidate | 
     bar.reset(facets)
     problem = scope.problem
     exact = planner_for(problem)
-    clearance = _clearance(exact, scope)
-    planner = planner_for(problem, 1 - clearance)
-    routes = _routes(scope, planner, exact)
+    routes = _routes(scope, exact, _clearance(exact, scope))
     if routes is None:
         return None
     try:
-        growth = grow_points(planner, scope.region, routes, facets, priorities, bar)
+        growth = grow_points(routes[0].planner, scope.region, routes, facets, priorities, bar)
     except GeometryError:
         return None
     for points in growth.stages[: -_RETREATS - 1 : -1]:
         try:
-            template = _template(points, problem.units, clearance, facets)
+            template = _template(points, problem.units, routes[-1].clearance, facets)
             if template is not None:
                 return Candidate(own_controller(problem, template, 1.0), growth.finished)
         except SynthesisError:

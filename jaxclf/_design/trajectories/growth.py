@@ -75,6 +75,7 @@ class Routes(NamedTuple):
 
     planner: Planner
     plans: list[Plan]
+    clearance: float
 
 
 class _Hull(NamedTuple):

@@ -1,0 +1,117 @@
+"""Design for seeded random plants, and judge every answer. The counts are in docs/limits.md.
+
+The exit status is 1 if there is a false certificate, a stray exception or a false refusal.
+"""
+
+import argparse
+import collections
+import multiprocessing
+import re
+import sys
+import time
+import traceback
+import warnings
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from stress_judge import fault
+from stress_plants import Plant, random_plant
+
+import jaxclf
+from jaxclf import Polytope
+
+FAILURES = ("false certificate", "stray exception", "false refusal")
+# A worker's compiled code only grows, so it is replaced after so many plants.
+PLANTS_A_WORKER = 100
+
+
+class Verdict(NamedTuple):
+    seed: int
+    kind: str
+    detail: str
+    seconds: float
+
+
+def statement(plant: Plant) -> tuple[jaxclf.System, jaxclf.Cost]:
+    nx = plant.nx
+    system = jaxclf.System(
+        plant.A,
+        plant.B,
+        Polytope.box(plant.lower[:nx], plant.upper[:nx]),
+        Polytope.box(plant.lower[nx:], plant.upper[nx:]),
+        models=[np.split(model, [nx], axis=1) for model in plant.models]
+        if len(plant.models) > 1
+        else None,
+        disturbance=Polytope.from_vertices(plant.noise) if plant.noise.any() else None,
+        setpoint=plant.rest[:nx],
+        setpoint_input=plant.rest[nx:],
+    )
+    weights = np.split(plant.weights, [nx])
+    if plant.cost == "target":
+        return system, jaxclf.TargetCost.for_system(system, *weights)
+    if plant.cost == "zero":
+        return system, jaxclf.ZeroCost()
+    return system, (jaxclf.NormCost if plant.cost == "norm" else jaxclf.QuadraticCost)(*weights)
+
+
+def designed(plant: Plant) -> jaxclf.Controller:
+    """As a user would: with a region where the limits are loose, and more facets if told to."""
+    problem = statement(plant)
+    loose = not np.array_equal(plant.region, [plant.lower[: plant.nx], plant.upper[: plant.nx]])
+    region = Polytope.box(*plant.region) if loose and not plant.obstacle else None
+    try:
+        return jaxclf.design(*problem, plant.facets, region=region, starts=plant.starts)
+    except ValueError as error:
+        if not (advice := re.search(r"Pass facets=(\d+)", str(error))):
+            raise
+        return jaxclf.design(*problem, int(advice[1]), region=region, starts=plant.starts)
+
+
+def judged(plant: Plant) -> tuple[str, str]:
+    try:
+        controller = designed(plant)
+    except (ValueError, jaxclf.SynthesisError) as error:
+        if plant.obstacle is not None and plant.obstacle in str(error):
+            return "true refusal", plant.obstacle
+        return "false refusal", str(error)
+    if plant.impossible:
+        return "false certificate", f"there is none: {plant.obstacle}"
+    caveats = jaxclf.verify(controller).caveats
+    broken = fault(plant, controller, ["double"] if caveats else ["double", "float"])
+    if broken is not None:
+        return "false certificate", broken
+    return "sound, with a caveat on float32" if caveats else "sound", ""
+
+
+def verdict(seed: int) -> Verdict:
+    jax.config.update("jax_enable_x64", True)
+    start = time.perf_counter()
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        warnings.simplefilter("ignore", jaxclf.DomainWarning)
+        try:
+            kind, detail = judged(random_plant(seed))
+        except Exception:
+            kind, detail = "stray exception", traceback.format_exc(-3)
+    return Verdict(seed, kind, detail, time.perf_counter() - start)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("seeds", type=int, nargs="*", help="by default, 0 to 999")
+    parser.add_argument("--workers", type=int, default=1)
+    parser.add_argument("--verbose", action="store_true", help="print every verdict")
+    options = parser.parse_args()
+    counts = collections.Counter()
+    context = multiprocessing.get_context("spawn")
+    with context.Pool(options.workers, maxtasksperchild=PLANTS_A_WORKER) as pool:
+        for found in pool.imap_unordered(verdict, options.seeds or range(1000)):
+            counts[found.kind] += 1
+            if options.verbose or found.kind in FAILURES:
+                print(
+                    f"{found.seed} {found.seconds:.1f} s {found.kind}: {found.detail}", flush=True
+                )
+    for kind in sorted({*counts, *FAILURES}):
+        print(f"| {kind} | {counts[kind]} |")
+    sys.exit(any(counts[kind] for kind in FAILURES))

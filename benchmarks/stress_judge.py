@@ -1,0 +1,140 @@
+"""Judge a controller by its F, z and inputs against the plant's own numbers, without `verify`."""
+
+import ctypes
+import subprocess
+import tempfile
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from stress_plants import Plant
+
+import jaxclf
+
+SAMPLES = 600
+# Descent may fail by this share of M at the state, or of M where the cost starts on a target.
+DESCENT = 1e-6
+# A state may pass a limit by this share of the domain's width. An input may not pass at all.
+OVERSHOOT = {"double": 2e-7, "float": 1e-5}
+# Closed loops from the domain's edge. The greedy ones test every wall at every step.
+EDGE_STARTS = 6
+CONSTANT_STEPS = 100_000
+GREEDY_STEPS = 2000
+
+
+class Shape(NamedTuple):
+    """The domain is walls (x - middle) <= 1, and M the largest of slopes x + offsets."""
+
+    middle: np.ndarray
+    walls: np.ndarray
+    slopes: np.ndarray
+    offsets: np.ndarray
+    corners: np.ndarray
+
+    def gauges(self, x: np.ndarray) -> np.ndarray:
+        return ((x - self.middle) @ self.walls.T).max(-1)
+
+    def values(self, x: np.ndarray, rounding: float) -> np.ndarray:
+        """M, moved by so many roundings of its terms."""
+        terms = np.abs(x) @ np.abs(self.slopes.T) + np.abs(self.offsets)
+        return (x @ self.slopes.T + self.offsets + rounding * 2.2e-16 * terms).max(-1)
+
+    def on_edge(self, x: np.ndarray) -> np.ndarray:
+        return self.middle + (x - self.middle) / self.gauges(x)[:, None]
+
+
+def _shape(controller: jaxclf.Controller) -> Shape:
+    F, z = controller.template.F, controller.z
+    flat = F[:, -1] == 0
+    corners = controller.vertices[:, :-1]
+    middle = corners.mean(0)
+    walls = F[flat, :-1] / (z[flat] - F[flat, :-1] @ middle)[:, None]
+    return Shape(middle, walls, F[~flat, :-1] / -F[~flat, -1:], z[~flat] / F[~flat, -1], corners)
+
+
+def _cases(plant: Plant) -> np.ndarray:
+    return np.array([np.c_[model, w] for model in plant.models for w in plant.noise])
+
+
+def _least_cost(plant: Plant, cost: jaxclf.Cost, both: np.ndarray) -> np.ndarray:
+    """The stage cost; for a target, with the distance to its farthest facet."""
+    errors = both - plant.rest
+    if plant.cost != "target":
+        sizes = {"quadratic": errors**2, "norm": np.abs(errors), "zero": 0 * errors}
+        return sizes[plant.cost] @ plant.weights
+    x, u = np.split(errors, [plant.nx], axis=1)
+    Q, R = np.split(plant.weights, [plant.nx])
+    H, h = cost.target.H, cost.target.h
+    distances = ((x @ H.T - h).clip(0) ** 2 / (H**2 @ (1 / Q))).max(1)
+    return distances + (u - x @ cost.gain.T) ** 2 @ R
+
+
+def _beyond_limits(plant: Plant, shape: Shape, both: np.ndarray, precision: str) -> bool:
+    slack = np.zeros(len(plant.rest))
+    slack[: plant.nx] = OVERSHOOT[precision] * np.ptp(shape.corners, axis=0)
+    return not ((both >= plant.lower - slack) & (both <= plant.upper + slack)).all()
+
+
+def _one_step(plant: Plant, controller: jaxclf.Controller, shape: Shape) -> str | None:
+    rng = np.random.default_rng(0)
+    picks = shape.corners[rng.integers(len(shape.corners), size=(3, SAMPLES // 3))]
+    shares = rng.random((SAMPLES // 3, 1))
+    edge = shape.on_edge(
+        picks[0] * shares + picks[1] * (1 - shares) + 1e-9 * (picks[2] - shape.middle)
+    )
+    rest = plant.rest[: plant.nx]
+    x = np.r_[picks[2], edge, rest + (edge - rest) * shares**4]
+    both = np.c_[x, jax.vmap(controller)(x)]
+    successors = np.c_[both, np.ones(len(x))] @ _cases(plant).mT
+    if _beyond_limits(plant, shape, both, "double"):
+        return "a limit is broken"
+    if shape.gauges(successors).max() > 1 + OVERSHOOT["double"]:
+        return "a successor is outside"
+    if shape.gauges(np.r_[plant.starts, [rest]]).max() > 1 + OVERSHOOT["double"]:
+        return "a start is outside"
+    now = shape.values(x, 100)
+    size = now.clip(0)
+    if plant.cost == "target":
+        size = size + shape.values(rest + 1.5 * controller.cost.target.vertices, 0).max()
+    excess = _least_cost(plant, controller.cost, both) + shape.values(successors, -100).max(0) - now
+    return "M does not fall enough" if (excess > DESCENT * size).any() else None
+
+
+def _long_runs(
+    plant: Plant, controller: jaxclf.Controller, shape: Shape, precision: str
+) -> str | None:
+    with tempfile.TemporaryDirectory() as folder:
+        _, source = jaxclf.export_c(controller, folder, "law", precision=precision)
+        driver, library = Path(__file__).with_name("stress.c"), Path(folder) / "law.so"
+        flags = ["-std=c99", "-O1", "-shared", "-fPIC", f"-DREAL={precision}", f"-I{folder}"]
+        subprocess.run(["cc", *flags, source, driver, "-o", library], check=True)
+        roll = ctypes.CDLL(library).roll
+    roll.restype = ctypes.c_long
+    dtype = np.float64 if precision == "double" else np.float32
+    cases = np.ascontiguousarray(_cases(plant), dtype)
+    walls = np.ascontiguousarray(shape.walls)
+    extremes = np.array([plant.rest, plant.rest])
+    rim = shape.corners[np.argsort(-shape.gauges(shape.corners).round(6), kind="stable")]
+    rim = rim[shape.gauges(rim) > 0.999]
+    for number, start in enumerate(shape.on_edge(rim[:: 1 + len(rim) // EDGE_STARTS])):
+        constant = CONSTANT_STEPS if number < 2 else GREEDY_STEPS
+        for case, steps in ((number % len(cases), constant), (-1, GREEDY_STEPS * (len(cases) > 1))):
+            x = start.astype(dtype)
+            arguments = x, ctypes.c_long(steps), cases, len(cases), case, walls, len(walls)
+            arguments += shape.middle, *extremes
+            left = roll(*(a.ctypes if isinstance(a, np.ndarray) else a for a in arguments))
+            if left >= 0:
+                return f"the domain is left at step {left} in {precision}"
+    return (
+        f"a limit is broken in {precision}"
+        if _beyond_limits(plant, shape, extremes, precision)
+        else None
+    )
+
+
+def fault(plant: Plant, controller: jaxclf.Controller, precisions: list[str]) -> str | None:
+    """The first promise that is broken, if any."""
+    shape = _shape(controller)
+    faults = (_long_runs(plant, controller, shape, precision) for precision in precisions)
+    return _one_step(plant, controller, shape) or next(filter(None, faults), None)
