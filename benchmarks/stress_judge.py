@@ -15,6 +15,8 @@ import jaxclf
 SAMPLES = 600
 # Descent may fail by this share of M at the state, or of M where the cost starts on a target.
 DESCENT = 1e-6
+# A sample on the edge is off by a few roundings of the domain's size, and M by as much of its top.
+STATE_ROUNDING = 1e-14
 # A state may pass a limit by this share of the domain's width. An input may not pass at all.
 OVERSHOOT = {"double": 2e-7, "float": 1e-5}
 # Closed loops from the domain's edge. The greedy ones test every wall at every step.
@@ -98,7 +100,11 @@ def _one_step(plant: Plant, controller: jaxclf.Controller, shape: Shape) -> str 
     if plant.cost == "target":
         size = size + shape.values(rest + 1.5 * controller.cost.target.vertices, 0).max()
     excess = _least_cost(plant, controller.cost, both) + shape.values(successors, -100).max(0) - now
-    return "M does not fall enough" if (excess > DESCENT * size).any() else None
+    return (
+        "M does not fall enough"
+        if (excess > DESCENT * size + STATE_ROUNDING * now.max()).any()
+        else None
+    )
 
 
 def _long_runs(

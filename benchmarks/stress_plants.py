@@ -10,8 +10,8 @@ import numpy as np
 from scipy.linalg import expm, null_space, solve_discrete_are
 
 # Larger plants take far longer, so there are fewer of them, and their facets are limited.
-STATE_CHANCES = {1: 0.3, 2: 0.5, 3: 0.15, 4: 0.05}
-FACETS = {1: None, 2: 150, 3: 600, 4: 1500}
+STATE_CHANCES = {1: 0.45, 2: 0.46, 3: 0.07, 4: 0.02}
+FACETS = {1: None, 2: 60, 3: 250, 4: 700}
 
 
 @dataclasses.dataclass
@@ -149,7 +149,7 @@ def random_plant(seed: int) -> Plant:
         cost=str(rng.choice(["quadratic", "norm", "zero"], p=[0.75, 0.1, 0.15])),
         region=np.array([lower[:nx], upper[:nx]]),
         starts=np.zeros((0, nx)),
-        facets=FACETS[nx] if nx > 2 or rng.random() < 0.8 else None,
+        facets=FACETS[nx] if nx > 2 or rng.random() < 0.9 else None,
     )
     if obstructed:
         _obstruct(rng, plant)

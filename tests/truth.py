@@ -189,3 +189,10 @@ def scalar_controller():
     models = [(0.8, 1), (1.2, 1)]
     system = jaxclf.System(1, 1, Polytope.box(-2, 2), Polytope.box(-1, 1), models=models)
     return jaxclf.design(system, jaxclf.QuadraticCost(1, 1))
+
+
+def true_gap(controller):
+    """The largest M - M* at sample states, and the largest M* there."""
+    x = 0.9999 * states_in(controller, 1200)
+    optimum = nominal_optimum(x)
+    return (value(controller, x) - optimum).max(), optimum.max()

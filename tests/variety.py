@@ -1,9 +1,21 @@
-"""A problem with each kind of set, uncertainty and cost."""
+"""A problem with each kind of set, uncertainty and cost; and controllers of each size."""
 
 import cvxpy as cp
 import jax.numpy as jnp
 import numpy as np
-from truth import INPUTS, STATES, A, B, Q, R
+from conftest import designed
+from truth import (
+    INPUTS,
+    STATES,
+    A,
+    B,
+    Q,
+    R,
+    controller_at_a_wall,
+    larger_controller,
+    scalar_controller,
+    stated_controller,
+)
 
 import jaxclf
 from jaxclf import Ellipsoid, Polytope, QuadraticCost, System, TargetCost
@@ -69,4 +81,29 @@ VARIETY = {
     "semidefinite Q and tiny R": lambda: (PLAIN, QuadraticCost([0, 1], 1e-9)),
     "own cost": lambda: (PLAIN, Quartic()),
     "own set": lambda: (System(A, B, FourNormBall(1.5), INPUTS), QuadraticCost(Q, R)),
+}
+
+KINDS = ["quadratic", "norm", "zero", "models", "disturbance"]
+
+
+def of_kind(kind, dynamics, steering, states, inputs):
+    models = (
+        [(dynamics, 0.95 * steering), (dynamics, 1.05 * steering)] if kind == "models" else None
+    )
+    noise = Polytope.box([-0.02] * len(steering), 0.02) if kind == "disturbance" else None
+    system = System(dynamics, steering, states, inputs, models, noise)
+    if noise is not None:
+        return system, TargetCost.for_system(system, 1, 1)
+    return system, {"norm": jaxclf.NormCost(1, 1), "zero": jaxclf.ZeroCost()}.get(
+        kind, QuadraticCost(1, 1)
+    )
+
+
+BUILDS = {
+    "1": scalar_controller,
+    "2": lambda: designed("robust", 91),
+    "3": lambda: larger_controller(3),
+    "4": lambda: larger_controller(4),
+    "stated": stated_controller,
+    "wall": controller_at_a_wall,
 }

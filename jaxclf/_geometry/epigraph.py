@@ -169,6 +169,7 @@ def enumerate_epigraph(
     z: Float[np.ndarray, " f"],
     walls: int,
     rim: Float[np.ndarray, "k nx"],
+    merge: bool = True,
 ) -> Epigraph:
     """The vertices, sorted by height, given the vertices `rim` of the domain."""
     centre = rim.mean(0)
@@ -177,7 +178,7 @@ def enumerate_epigraph(
     heights = support(np.column_stack(pieces), np.c_[probes, np.ones(len(probes))])
     rise = max(np.ptp(heights), np.abs(pieces.slopes * np.ptp(rim, axis=0)).mean())
     inside = np.r_[centre, heights.max() + (rise or 1.0)]
-    dual = convex_hull(F / (z - F @ inside)[:, None])
+    dual = convex_hull(F / (z - F @ inside)[:, None], merge)
     pairs = dual.incidence()[:, ::-1]
     # The dual facet made of walls alone stands for the direction "up".
     kept = np.unique(pairs[pairs[:, 1] >= walls, 0])

@@ -194,13 +194,16 @@ def affordable_vertices(nx: int) -> int:
 
 
 def outer_invariant_set(system: PolytopicSystem) -> Iterate | None:
-    """The maximal invariant set, or an outer bound of moderate size."""
+    """An outer bound of moderate size on the maximal invariant set.
+
+    It counts as contractive once a step moves it by less than a clearance would.
+    """
     steps = USUAL_STEPS if system.nx + system.nu <= MOST_PROJECTED else 0
     return iterate_backward(
         system,
         1.0,
         np.zeros((1, system.nx)),
-        accepted=1.0,
+        accepted=1 + tolerances.CLEARANCE,
         max_vertices=affordable_vertices(system.nx),
         max_steps=steps,
     )

@@ -23,6 +23,8 @@ _MOST_DIRECTIONS = 300
 _REACHING_STEPS = 3000
 _REACHED = 1e-6
 _RUN_AWAY = 1e3
+# The directions follow its shape for so many steps, and then only once in as many.
+_NEW_DIRECTIONS = 50
 # An invariant set is sought within these multiples of the reachable one, in turn. Where a round
 # outline exists, it need not be wider than the second figure.
 _INFLATIONS = (1.005, 1.02, 1.05, 1.1, 1.2, 1.35, 1.6, 2.0, 3.0, 5.0)
@@ -54,10 +56,12 @@ def reachable_points(
     even = spread_directions(system.nx, min(_VERTICES_A_STATE**system.nx, _MOST_DIRECTIONS))
     points = origin
     size = 0.0
-    for _ in range(_REACHING_STEPS):
+    directions = even
+    for step in range(_REACHING_STEPS):
         moved = (points @ loops.mT + models_of(system).w[:, None]).reshape(-1, system.nx)
-        frame = round_frame(np.r_[moved, noise, origin])
-        directions = even @ np.r_[frame.inverse, frame.flat]
+        if step < _NEW_DIRECTIONS or step % _NEW_DIRECTIONS == 0:
+            frame = round_frame(np.r_[moved, noise, origin])
+            directions = even @ np.r_[frame.inverse, frame.flat]
         points = moved[(directions @ moved.T).argmax(1)] + noise[(directions @ noise.T).argmax(1)]
         previous = size
         size = np.linalg.norm(points, axis=1).mean()

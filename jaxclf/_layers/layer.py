@@ -19,6 +19,7 @@ from .._problem.costs import Cost
 from .._problem.problem import Problem, admit
 from .._problem.statement import Statement
 from .._problem.system import System, models_of
+from .._synthesis.movable import Movable, movable, shown_template
 from .._synthesis.setting import (
     Setting,
     around_template,
@@ -29,9 +30,8 @@ from .._synthesis.setting import (
 )
 from .._synthesis.synthesize import solve_program
 from .._templates.solution import Solution, at_solution, scaled_solution, user_solution
-from .._templates.template import Template, in_user_units
+from .._templates.template import Template
 from .conic_layer import ConicLayer
-from .movable import Movable, movable
 from .native import solve_native, unsupported
 from .soundness import conditions_hold
 
@@ -109,7 +109,7 @@ class SynthesisLayer(Record):
             around = _first_solution(problem, template, setting)
         moved = movable(setting, setting.template.F, around)
         self.internal = _machinery(moved, self)
-        self.template = _shown_template(moved.setting, template.F)
+        self.template = shown_template(moved.setting, template.F)
 
     @property
     def problem(self) -> Any:
@@ -152,12 +152,6 @@ def _first_solution(problem: Problem, template: Template, setting: Setting) -> S
     return scaled_solution(solution_of(found), template, setting.units)
 
 
-def _shown_template(setting: Setting, F: Float[np.ndarray, "f n"]) -> Template:
-    """The setting's template in the units and the row lengths of the user's F."""
-    template = replace(in_user_units(setting.template, setting.units), F=F)
-    return replace(template, z=user_solution(own_point(setting), template, setting.units).z)
-
-
 def _machinery(moved: Movable, layer: SynthesisLayer) -> Machinery:
     setting = moved.setting
     stamp = checksum((layer.system, layer.cost))
@@ -177,7 +171,7 @@ def _machinery(moved: Movable, layer: SynthesisLayer) -> Machinery:
 
 def with_configuration(layer: SynthesisLayer, moved: Movable, F: np.ndarray) -> SynthesisLayer:
     machinery = _machinery(moved, layer)
-    return replace(layer, template=_shown_template(moved.setting, F), internal=machinery)
+    return replace(layer, template=shown_template(moved.setting, F), internal=machinery)
 
 
 class Directions(NamedTuple):

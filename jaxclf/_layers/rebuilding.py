@@ -7,10 +7,10 @@ from .._base.record import replace, to_host
 from .._control.assembly import make_controller
 from .._control.controller import Controller, solution_of
 from .._problem.statement import Statement
+from .._synthesis.movable import movable
 from .._templates.solution import Solution, at_solution, scaled_solution
 from .._templates.template import Template, reconfigured
 from .layer import SynthesisLayer, directions_of, with_configuration
-from .movable import movable
 
 Sizes = dict[str, int]
 

@@ -13,17 +13,25 @@ from .._base.record import to_host
 from .._control.certification import stated_controller
 from .._control.controller import Controller
 from .._geometry import tolerances
-from .._geometry.hull import support
+from .._geometry.hull import GeometryError, support
 from .._geometry.outcome import Outcome
 from .._geometry.polytope import Polytope
 from .._problem.costs import Cost
 from .._problem.problem import Problem, admit
 from .._problem.system import System
 from .._templates.solution import Solution
-from .._templates.template import Template
+from .._templates.template import Template, reconfigured
 from .goals import Objective, default_solutions, user_goal
+from .movable import movable, shown_template
 from .row_generation import RowGeneration
-from .setting import Setting, around_template, checked_template, coefficients, make_setting
+from .setting import (
+    Setting,
+    around_template,
+    checked_template,
+    coefficients,
+    make_setting,
+    own_point,
+)
 
 _USE_REFINED = (
     "refined_template(system, cost, facets, contraction=...) builds one that cannot fail so."
@@ -122,6 +130,21 @@ def solve_program(
     raise failure
 
 
+def _loosened(problem: Problem, template: Template) -> Template | None:
+    """The template made simple, if it is not.
+
+    A rigid one whose walls are those of the maximal invariant set cannot move to give clearance.
+    """
+    if template.is_simple:
+        return None
+    setting = make_setting(around_template(problem, template), template)
+    try:
+        simple = movable(setting, setting.template.F, own_point(setting)).setting
+    except GeometryError:
+        return None
+    return reconfigured(shown_template(simple, template.F), inputs=None)
+
+
 def synthesize(
     system: System,
     cost: Cost,
@@ -150,7 +173,13 @@ def synthesize(
     problem = admit(system, cost)
     template = checked_template(template, system.nx)
     contraction = as_contraction(contraction)
-    controller, share = solve_program(problem, template, contraction, objective, progress)
+    try:
+        controller, share = solve_program(problem, template, contraction, objective, progress)
+    except SynthesisError:
+        loosened = None if objective or contraction < 1 else _loosened(problem, template)
+        if loosened is None:
+            raise
+        controller, share = solve_program(problem, loosened, contraction, None, progress)
     if share < tolerances.SHRINKAGE:
         message = (
             f"The domain shrank to {100 * share:.3g} % of the volume that the template was built "

@@ -79,4 +79,14 @@ def test_mean_value_and_volume_against_sampling(nominal):
     x = np.random.default_rng(0).uniform(-1, 2, (200_000, 2))
     inside = x[nominal.domain.contains(x)]
     assert nominal.mean_value() == pytest.approx(value(nominal, inside).mean(), rel=0.01)
-    assert nominal.domain_volume() == pytest.approx(6.1875)
+    assert nominal.domain_volume() == pytest.approx(6.1875, rel=5e-4)
+
+
+def test_ties_between_simplices_are_broken_once():
+    """If XLA recomputes the choice for each table, the copies may disagree at a vertex."""
+    rng = np.random.default_rng(0)
+    inputs = jaxclf.Polytope.box([-1, -2], [2, 1])
+    system = jaxclf.System(*rng.normal(size=(2, 2, 2)), jaxclf.Polytope.box(-1, 3), inputs)
+    controller = jaxclf.design(system, jaxclf.NormCost(1, 1), 80)
+    found = jax.vmap(controller)(controller.vertices[:, :-1])
+    np.testing.assert_allclose(found, controller.vertex_inputs, atol=1e-7)

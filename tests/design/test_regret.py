@@ -2,25 +2,14 @@ import jax
 import numpy as np
 import pytest
 from truth import INPUTS, A, B, optimal_cost
+from variety import KINDS, of_kind
 
 import jaxclf
-from jaxclf import NormCost, Polytope, QuadraticCost, System, TargetCost, ZeroCost, design
+from jaxclf import Polytope, QuadraticCost, System, design
 
 box = Polytope.box
 UNIT_COST = QuadraticCost(1, 1)
 FREE = System(A, B, None, box(-1, 1))
-KINDS = ["quadratic", "norm", "zero", "models", "disturbance"]
-
-
-def of_kind(kind, dynamics, steering, states, inputs):
-    models = (
-        [(dynamics, 0.95 * steering), (dynamics, 1.05 * steering)] if kind == "models" else None
-    )
-    noise = box([-0.02] * len(steering), 0.02) if kind == "disturbance" else None
-    system = System(dynamics, steering, states, inputs, models, noise)
-    if noise is not None:
-        return system, TargetCost.for_system(system, 1, 1)
-    return system, {"norm": NormCost(1, 1), "zero": ZeroCost()}.get(kind, UNIT_COST)
 
 
 @pytest.mark.parametrize(("limit", "starts"), [(1000, None), (1000, [5, 0]), (1e17, [5, 0])])

@@ -3,25 +3,14 @@ import re
 import numpy as np
 import pytest
 from truth import A, B, assert_keeps_promises
+from variety import KINDS, of_kind
 
 import jaxclf
-from jaxclf import NormCost, Polytope, QuadraticCost, System, TargetCost, ZeroCost, design
+from jaxclf import Polytope, QuadraticCost, System, design
 
 box = Polytope.box
 UNIT_COST = QuadraticCost(1, 1)
 FREE = System(A, B, None, box(-1, 1))
-KINDS = ["quadratic", "norm", "zero", "models", "disturbance"]
-
-
-def of_kind(kind, dynamics, steering, states, inputs):
-    models = (
-        [(dynamics, 0.95 * steering), (dynamics, 1.05 * steering)] if kind == "models" else None
-    )
-    noise = box([-0.02] * len(steering), 0.02) if kind == "disturbance" else None
-    system = System(dynamics, steering, states, inputs, models, noise)
-    if noise is not None:
-        return system, TargetCost.for_system(system, 1, 1)
-    return system, {"norm": NormCost(1, 1), "zero": ZeroCost()}.get(kind, UNIT_COST)
 
 
 def test_an_unbounded_problem_names_its_states_and_both_arguments():

@@ -1,10 +1,6 @@
 import numpy as np
 import pytest
 from truth import (
-    INPUTS,
-    STATES,
-    A,
-    B,
     assert_keeps_promises,
     controller_at_a_wall,
     states_in,
@@ -22,6 +18,7 @@ UNIT_COST = QuadraticCost(1, 1)
     [
         (System(1, [[1, 1]], box(-1, 1), box([0, -1], [1, 0])), 2),
         (System(1, 1, box(-1, 0), box(-1, 1)), 1),
+        (System(1, 1, box(-1, 0), box(0, 1)), 1),
     ],
 )
 def test_a_setpoint_on_a_limit(system, width):
@@ -38,12 +35,6 @@ def test_rounding_beyond_a_wall_at_the_setpoint_dies_out(precision):
     assert rollout.ok.all() and np.abs(rollout.states[:, -1] - np.array([1.3, 0])).max() < 1e-4
 
 
-def test_a_brake_alone_stops_at_the_setpoint():
-    controller = design(System(A, B, STATES, box(0, 1)), UNIT_COST, 60)
-    rollout = jaxclf.simulate(controller, [1.5, -0.6], steps=200)
-    assert rollout.ok.all() and np.abs(rollout.states[0, -1]).max() < 1e-6
-
-
-def test_a_setpoint_on_a_limit_with_no_controller_is_refused_for_that():
+def test_a_setpoint_that_rounding_would_lose_for_good_is_refused_for_that():
     with pytest.raises(jaxclf.SynthesisError, match="set-point is on a limit"):
-        design(System(A, B, box(0, 1), INPUTS), UNIT_COST)
+        design(System(2, 1, box(-1, 1), box(-1, 0)), UNIT_COST)

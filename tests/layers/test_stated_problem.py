@@ -17,6 +17,6 @@ def test_a_layer_on_the_whole_statement(engine):
 
 
 def test_tuning_on_the_whole_statement():
-    result = jaxclf.tune(stated_controller(), steps=10)
+    result = jaxclf.tune(stated_controller(), lambda found: found.mean_value(), steps=4)
     assert result.loss < result.start_loss
     assert_keeps_promises(result.controller)

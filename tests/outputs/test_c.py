@@ -6,25 +6,12 @@ import subprocess
 import jax
 import numpy as np
 import pytest
-from conftest import designed
 from truth import (
-    controller_at_a_wall,
-    larger_controller,
-    scalar_controller,
-    stated_controller,
     states_in,
 )
+from variety import BUILDS
 
 import jaxclf
-
-BUILDS = {
-    "1": scalar_controller,
-    "2": lambda: designed("robust", 91),
-    "3": lambda: larger_controller(3),
-    "4": lambda: larger_controller(4),
-    "stated": stated_controller,
-    "wall": controller_at_a_wall,
-}
 
 
 @pytest.mark.skipif(shutil.which("cc") is None, reason="needs a C compiler")
@@ -66,3 +53,35 @@ def test_a_name_that_is_no_c_identifier_is_refused(nominal, name, tmp_path):
     with pytest.raises(ValueError, match="C identifier"):
         jaxclf.export_c(nominal, tmp_path, name)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.skipif(shutil.which("cc") is None, reason="needs a C compiler")
+@pytest.mark.parametrize("name", ["math", "stdint"])
+def test_it_builds_freestanding_under_a_standard_headers_name(nominal, name, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    _, source = jaxclf.export_c(nominal, "~/c", name)
+    flags = ["-std=c99", "-Wall", "-Werror", "-ffreestanding", "-nostdinc", f"-I{source.parent}"]
+    subprocess.run(["cc", *flags, "-c", source, "-o", tmp_path / "law.o"], check=True)
+    assert source.parent == tmp_path / "c"
+
+
+@pytest.mark.skipif(shutil.which("cc") is None, reason="needs a C compiler")
+@pytest.mark.parametrize(
+    "inputs",
+    [
+        jaxclf.Polytope.box([-0.1, -0.3], [0.1, 0.7]),
+        jaxclf.Polytope([[1, 1], [1, -1], [-1, 1], [-1, -1]], [0.1] * 4),
+    ],
+    ids=["box", "diamond"],
+)
+def test_a_float_input_never_passes_its_limit(inputs, tmp_path):
+    system = jaxclf.System(0.9 * np.eye(2), np.eye(2), jaxclf.Polytope.box(-9, 9), inputs)
+    controller = jaxclf.design(system, jaxclf.QuadraticCost(1, 1), 40)
+    _, source = jaxclf.export_c(controller, tmp_path, "law", precision="float")
+    subprocess.run(["cc", "-O2", "-shared", "-fPIC", source, "-o", tmp_path / "law.so"], check=True)
+    law, u = ctypes.CDLL(tmp_path / "law.so").law_control, np.zeros((3000, 2), np.float32)
+    for state, result in zip(
+        np.ascontiguousarray(states_in(controller, len(u)), np.float32), u, strict=True
+    ):
+        law(state.ctypes, result.ctypes)
+    assert -1e-5 < (np.float64(u) @ inputs.H.T - inputs.h).max() <= 0

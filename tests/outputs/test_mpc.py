@@ -1,24 +1,11 @@
 import cvxpy as cp
 import pytest
-from conftest import designed
 from truth import (
-    controller_at_a_wall,
-    larger_controller,
-    scalar_controller,
     solve,
-    stated_controller,
 )
+from variety import BUILDS
 
 import jaxclf
-
-BUILDS = {
-    "1": scalar_controller,
-    "2": lambda: designed("robust", 91),
-    "3": lambda: larger_controller(3),
-    "4": lambda: larger_controller(4),
-    "stated": stated_controller,
-    "wall": controller_at_a_wall,
-}
 
 
 @pytest.mark.parametrize("name", ["2", "stated"])

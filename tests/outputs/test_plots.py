@@ -1,25 +1,13 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from conftest import designed
 from truth import (
-    controller_at_a_wall,
     larger_controller,
-    scalar_controller,
-    stated_controller,
 )
+from variety import BUILDS
 
 import jaxclf
 from jaxclf import plot
-
-BUILDS = {
-    "1": scalar_controller,
-    "2": lambda: designed("robust", 91),
-    "3": lambda: larger_controller(3),
-    "4": lambda: larger_controller(4),
-    "stated": stated_controller,
-    "wall": controller_at_a_wall,
-}
 
 
 @pytest.mark.parametrize("states", [*"123", "stated"])

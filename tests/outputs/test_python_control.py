@@ -40,3 +40,16 @@ def test_a_closed_loop_in_python_control(nominal):
 def test_python_control_in_the_users_coordinates():
     law = jaxclf.to_iosystem(stated_controller())
     assert law.output(0, [], [5.0, 1.0]) == pytest.approx(1.0)
+
+
+def test_sampling_times_as_python_control_means_them(nominal):
+    continuous = control.ss([[0, 1], [0, 0]], [[0], [1]], np.eye(2), 0)
+    with pytest.raises(ValueError, match="dt=None"):
+        jaxclf.System.from_statespace(control.ss(A, B, np.eye(2), 0, dt=None), dt=1.0)
+    with pytest.raises(ValueError, match="sampling time"):
+        jaxclf.System.from_statespace(continuous, dt=True)
+    discrete = control.ss(A, B, np.eye(2), 0, dt=0.1)
+    np.testing.assert_array_equal(jaxclf.System.from_statespace(discrete, dt=True).A, A)
+    for dt in (np.float32(0.5), np.int64(2), np.array(0.5)):
+        assert jaxclf.System.from_statespace(continuous, dt=dt).A[0, 1] == pytest.approx(dt)
+        assert jaxclf.to_iosystem(nominal, dt).dt == dt

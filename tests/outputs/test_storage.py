@@ -143,3 +143,21 @@ def test_inconsistent_files(path, member, change, message):
 def test_verification_can_be_left_for_later(path):
     rewrite(path, "controller.inputs.npy", on_array(lambda u: u / 2))
     assert not jaxclf.verify(jaxclf.load(path, verify=False)).ok
+
+
+def test_a_file_of_the_first_rule_says_what_is_weaker_and_keeps_that_rule(tmp_path):
+    old = jaxclf.load(DATA / "version_1.clf")
+    report = jaxclf.verify(old)
+    assert report.ok and "no clearance" in report.caveats[0]
+    jaxclf.save(old, tmp_path / "again.clf")
+    assert jaxclf.load(tmp_path / "again.clf") == old
+    assert "Caveat" in jaxclf.export_c(old, tmp_path)[0].read_text()
+    renewed = jaxclf.synthesize(old.system, old.cost, old.template)
+    assert not jaxclf.verify(renewed).caveats and renewed.domain.volume > 0.99 * old.domain.volume
+
+
+def test_a_controller_in_float32_does_not_replace_a_good_file(path, robust):
+    before = path.read_bytes()
+    with jax.enable_x64(False), pytest.raises(ValueError, match="float32"):
+        jaxclf.save(jax.device_put(robust), path)
+    assert path.read_bytes() == before

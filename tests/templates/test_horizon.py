@@ -5,6 +5,7 @@ from truth import LQR_COST, plain_tree, solve
 
 import jaxclf
 from jaxclf import plants
+from jaxclf._templates import horizon as horizon_bounds
 
 WALLS = [[1, 0, 0], [0, 1, 0], [-1, 0, 0], [0, -1, 0]]
 PYRAMID = np.array(WALLS + [[1, 0, -1], [0, 1, -1], [-1, 0, -1], [0, -1, -1]], float)
@@ -36,3 +37,11 @@ def test_a_huge_tree_is_refused_with_its_size():
         jaxclf.outer_bound(*plants.paper_robust(), PYRAMID, horizon=20)
     with pytest.raises(ValueError, match="10\\^301030 nodes"):
         jaxclf.outer_bound(*plants.paper_robust(), PYRAMID, horizon=10**6)
+
+
+def test_a_solver_that_stops_early_still_gives_a_bound(monkeypatch):
+    F = np.array([[3, 1, -1], [-2, 5, -0.5], [20, 9, -2]])
+    tight = jaxclf.outer_bound(*plants.paper_nominal(), F)
+    monkeypatch.setattr(horizon_bounds, "_ACCURACIES", (1e-3,))
+    loose = jaxclf.outer_bound(*plants.paper_nominal(), F)
+    assert (loose > tight + 1e-6).all() and (loose < tight + 0.1).all()

@@ -8,18 +8,10 @@ from truth import (
     nominal_optimum,
     plain_tree,
     solve,
-    states_in,
-    value,
+    true_gap,
 )
 
 import jaxclf
-
-
-def true_gap(controller):
-    """The largest M - M* at sample states, and the largest M* there."""
-    x = 0.9999 * states_in(controller, 1200)
-    optimum = nominal_optimum(x)
-    return (value(controller, x) - optimum).max(), optimum.max()
 
 
 def test_the_nominal_gap_is_a_tight_upper_bound(nominal):

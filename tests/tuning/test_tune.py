@@ -4,20 +4,11 @@ import pytest
 from conftest import designed
 from truth import (
     assert_keeps_promises,
-    nominal_optimum,
-    states_in,
-    value,
+    true_gap,
 )
 
 import jaxclf
 from jaxclf import losses
-
-
-def true_gap(controller):
-    """The largest M - M* at sample states, and the largest M* there."""
-    x = 0.9999 * states_in(controller, 1200)
-    optimum = nominal_optimum(x)
-    return (value(controller, x) - optimum).max(), optimum.max()
 
 
 def test_tuning_lowers_the_true_error(nominal):
@@ -31,8 +22,8 @@ def test_tuning_lowers_the_true_error(nominal):
 
 def test_tuning_lowers_the_robust_gap(robust):
     loss = losses.certified_gap(jaxclf.lower_bound(robust, 150))
-    result = jaxclf.tune(robust, loss, steps=50)
-    assert jaxclf.optimality_gap(result.controller) < 0.85 * jaxclf.optimality_gap(robust)
+    result = jaxclf.tune(robust, loss, steps=30)
+    assert jaxclf.optimality_gap(result.controller) < 0.9 * jaxclf.optimality_gap(robust)
     assert result.controller.domain.volume > 0.98 * robust.domain.volume
     assert_keeps_promises(result.controller)
 

@@ -4,14 +4,16 @@ Where more than n facets meet, turning one of them breaks the configuration, so 
 until only n do. The zero set is the exception: it must stay the origin or an invariant target.
 """
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy.linalg import null_space
 from scipy.spatial import KDTree
 
 from .._base.arrays import Numeric
+from .._base.record import replace
 from .._geometry import tolerances
 from .._geometry.epigraph import Epigraph, enumerate_epigraph
 from .._geometry.hull import GeometryError, facets_per_vertex, support
@@ -19,9 +21,9 @@ from .._geometry.polytope import from_bounded
 from .._geometry.triangulation import group
 from .._problem.costs import ZeroCost
 from .._problem.resting import target_of
-from .._synthesis.setting import Setting, own_point, scaled_setting
-from .._templates.solution import Solution
-from .._templates.template import Template, configure, reconfigured
+from .._templates.solution import Solution, user_solution
+from .._templates.template import Template, configure, in_user_units, reconfigured
+from .setting import Setting, own_point, scaled_setting
 
 # The radius of the ball that is added, and its random share: well above Qhull's merging, and well
 # below any edge that matters. Larger ones are tried while ties remain.
@@ -30,12 +32,20 @@ _PERTURBATIONS = ((1e-6, 1e-2), (1e-6, 0.5), (1e-5, 0.5), (1e-4, 0.5))
 _SAME_VERTEX = 1e-8
 # A wall that must cut a vertex off moves in by this multiple of the perturbation.
 _CUT_OFF = 10
+# A steeper facet lies over a sliver at the domain's edge, and would spoil a solver's scaling. It
+# is moved out by this share of the domain, and stays as it is.
+_STEEPEST = 2e3
+_SET_ASIDE = 0.01
 
 
 class Movable(NamedTuple):
     setting: Setting
     # For each facet, the projection on the changes of its slope that leave the zero set alone.
     freedom: Float[Numeric, "f nx nx"]
+
+
+def _upright(F: Float[np.ndarray, "f n"]) -> Bool[np.ndarray, " f"]:
+    return np.linalg.norm(F[:, :-1], axis=1) > _STEEPEST
 
 
 def _freedom(setting: Setting, crowded: np.ndarray) -> Float[np.ndarray, "f nx nx"]:
@@ -51,7 +61,7 @@ def _freedom(setting: Setting, crowded: np.ndarray) -> Float[np.ndarray, "f nx n
         freedom[j] = (
             0.0 if facets_per_vertex(nx) > 1 or crowded[members[j]].any() else across @ across.T
         )
-    freedom[~template.F[:, :-1].any(1)] = 0.0
+    freedom[~template.F[:, :-1].any(1) | _upright(template.F)] = 0.0
     return freedom
 
 
@@ -72,7 +82,9 @@ def _anchored(epigraph: Epigraph, anchors: Float[np.ndarray, "anchors n"]) -> Ep
     )
 
 
-def _perturbed(setting: Setting, F: np.ndarray, around: Solution, shake: np.ndarray) -> Template:
+def _perturbed(
+    setting: Setting, F: np.ndarray, around: Solution, shake: np.ndarray, merge: bool
+) -> Template:
     walls = setting.template.walls
     heights = around.vertices[:, -1]
     z = support(around.vertices, F)
@@ -89,8 +101,9 @@ def _perturbed(setting: Setting, F: np.ndarray, around: Solution, shake: np.ndar
     stuck = (tight[:, pinned].sum(1) >= F.shape[1]) & (heights > tolerances.INCIDENCE)
     blocked = tight[stuck].any(0) & (np.arange(len(F)) < walls)
     z = np.where(pinned, touching, z + np.where(blocked, -_CUT_OFF * shake, shake))
+    z += _SET_ASIDE * np.linalg.norm(F, axis=1) * _upright(F)
     rim = from_bounded(F[:walls, :-1], z[:walls]).vertices
-    epigraph = enumerate_epigraph(F, z, walls, rim)
+    epigraph = enumerate_epigraph(F, z, walls, rim, merge)
     # A single lowest vertex may be a new one: the program moves it to the origin.
     epigraph = _anchored(epigraph, setting.anchors) if len(setting.anchors) > 1 else epigraph
     _, nearest = KDTree(around.vertices).query(epigraph.vertices)
@@ -124,12 +137,18 @@ def movable(
     if around is None and (found := _if_movable(setting)):
         return found
     luck = np.random.default_rng(0).random(len(F))
-    for radius, share in _PERTURBATIONS:
+    for (radius, share), merge in itertools.product(_PERTURBATIONS, (True, False)):
         # Adding a ball gives even a facet that only touches a place of its own.
         ball = radius * np.linalg.norm(F, axis=1) * (1 + share * luck)
-        template = _perturbed(setting, F, around or own_point(setting), shake + ball)
+        template = _perturbed(setting, F, around or own_point(setting), shake + ball, merge)
         template = reconfigured(template, intended_volume=setting.template.internal.intended_volume)
         simple = scaled_setting(setting.system, setting.cost, setting.units, template, solved=True)
         if found := _if_movable(simple._replace(clearance=setting.clearance)):
             return found
     raise GeometryError("template could not be made simple; use fewer facets, or perturb its z.")
+
+
+def shown_template(setting: Setting, F: Float[np.ndarray, "f n"]) -> Template:
+    """The setting's template in the units and the row lengths of the user's F."""
+    template = replace(in_user_units(setting.template, setting.units), F=F)
+    return replace(template, z=user_solution(own_point(setting), template, setting.units).z)
