@@ -23,7 +23,9 @@ from jaxclf import Polytope
 
 FAILURES = ("false certificate", "stray exception", "false refusal")
 # A worker's compiled code only grows, so it is replaced after so many plants.
-PLANTS_A_WORKER = 100
+PLANTS_A_WORKER = 250
+# Compiling the law for JAX takes as long as a small design, so only some plants get that.
+JAX_EVERY = 5
 
 
 class Verdict(NamedTuple):
@@ -68,7 +70,7 @@ def designed(plant: Plant) -> jaxclf.Controller:
         return jaxclf.design(*problem, int(advice[1]), region=region, starts=plant.starts)
 
 
-def judged(plant: Plant) -> tuple[str, str]:
+def judged(plant: Plant, in_jax: bool) -> tuple[str, str]:
     try:
         controller = designed(plant)
     except (ValueError, jaxclf.SynthesisError) as error:
@@ -78,7 +80,7 @@ def judged(plant: Plant) -> tuple[str, str]:
     if plant.impossible:
         return "false certificate", f"there is none: {plant.obstacle}"
     caveats = jaxclf.verify(controller).caveats
-    broken = fault(plant, controller, ["double"] if caveats else ["double", "float"])
+    broken = fault(plant, controller, in_float=not caveats, in_jax=in_jax)
     if broken is not None:
         return "false certificate", broken
     return "sound, with a caveat on float32" if caveats else "sound", ""
@@ -91,7 +93,7 @@ def verdict(seed: int) -> Verdict:
         warnings.simplefilter("error")
         warnings.simplefilter("ignore", jaxclf.DomainWarning)
         try:
-            kind, detail = judged(random_plant(seed))
+            kind, detail = judged(random_plant(seed), seed % JAX_EVERY == 0)
         except Exception:
             kind, detail = "stray exception", traceback.format_exc(-3)
     return Verdict(seed, kind, detail, time.perf_counter() - start)

@@ -1,8 +1,10 @@
 """Judge a controller by its F, z and inputs against the plant's own numbers, without `verify`."""
 
 import ctypes
+import functools
 import subprocess
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -78,7 +80,9 @@ def _beyond_limits(plant: Plant, shape: Shape, both: np.ndarray, precision: str)
     return not ((both >= plant.lower - slack) & (both <= plant.upper + slack)).all()
 
 
-def _one_step(plant: Plant, controller: jaxclf.Controller, shape: Shape) -> str | None:
+def _one_step(
+    plant: Plant, controller: jaxclf.Controller, shape: Shape, law: Callable
+) -> str | None:
     rng = np.random.default_rng(0)
     picks = shape.corners[rng.integers(len(shape.corners), size=(3, SAMPLES // 3))]
     shares = rng.random((SAMPLES // 3, 1))
@@ -87,7 +91,7 @@ def _one_step(plant: Plant, controller: jaxclf.Controller, shape: Shape) -> str 
     )
     rest = plant.rest[: plant.nx]
     x = np.r_[picks[2], edge, rest + (edge - rest) * shares**4]
-    both = np.c_[x, jax.vmap(controller)(x)]
+    both = np.c_[x, law(x)]
     successors = np.c_[both, np.ones(len(x))] @ _cases(plant).mT
     if _beyond_limits(plant, shape, both, "double"):
         return "a limit is broken"
@@ -107,15 +111,24 @@ def _one_step(plant: Plant, controller: jaxclf.Controller, shape: Shape) -> str 
     )
 
 
-def _long_runs(
-    plant: Plant, controller: jaxclf.Controller, shape: Shape, precision: str
-) -> str | None:
+def _compiled(controller: jaxclf.Controller, precision: str) -> ctypes.CDLL:
     with tempfile.TemporaryDirectory() as folder:
         _, source = jaxclf.export_c(controller, folder, "law", precision=precision)
         driver, library = Path(__file__).with_name("stress.c"), Path(folder) / "law.so"
         flags = ["-std=c99", "-O1", "-shared", "-fPIC", f"-DREAL={precision}", f"-I{folder}"]
         subprocess.run(["cc", *flags, source, driver, "-o", library], check=True)
-        roll = ctypes.CDLL(library).roll
+        return ctypes.CDLL(library)
+
+
+def _inputs_by_c(library: ctypes.CDLL, nu: int, x: np.ndarray) -> np.ndarray:
+    inputs = np.zeros((len(x), nu))
+    for state, u in zip(np.ascontiguousarray(x), inputs, strict=True):
+        library.law_control(state.ctypes, u.ctypes)
+    return inputs
+
+
+def _long_runs(plant: Plant, library: ctypes.CDLL, shape: Shape, precision: str) -> str | None:
+    roll = library.roll
     roll.restype = ctypes.c_long
     dtype = np.float64 if precision == "double" else np.float32
     cases = np.ascontiguousarray(_cases(plant), dtype)
@@ -139,8 +152,13 @@ def _long_runs(
     )
 
 
-def fault(plant: Plant, controller: jaxclf.Controller, precisions: list[str]) -> str | None:
-    """The first promise that is broken, if any."""
+def fault(plant: Plant, controller: jaxclf.Controller, in_float: bool, in_jax: bool) -> str | None:
+    """The first promise that is broken, if any. Single steps take the law from JAX or from C."""
     shape = _shape(controller)
-    faults = (_long_runs(plant, controller, shape, precision) for precision in precisions)
-    return _one_step(plant, controller, shape) or next(filter(None, faults), None)
+    library = _compiled(controller, "double")
+    by_c = functools.partial(_inputs_by_c, library, plant.B.shape[1])
+    found = _one_step(plant, controller, shape, jax.vmap(controller) if in_jax else by_c)
+    found = found or _long_runs(plant, library, shape, "double")
+    if found is None and in_float:
+        return _long_runs(plant, _compiled(controller, "float"), shape, "float")
+    return found

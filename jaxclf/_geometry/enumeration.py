@@ -16,7 +16,7 @@ from .hull import (
     round_frame,
     support,
 )
-from .linear import bounding_box, minimize_linear, unit_rows
+from .linear import LinearSolution, bounding_box, minimize_linear, unit_rows
 
 # A set has an interior if a ball of this radius fits: above what the linear program can err by.
 _SOLID = 10 * tolerances.FLAT
@@ -51,16 +51,29 @@ def vertices_around(
     if dual.offsets.min() <= 0:
         raise GeometryError("A set that must be bounded is not; add the missing bound.")
     offsets = dual.normals / dual.offsets[:, None]
-    labels = distinct(offsets / np.abs(offsets).max(0), tolerances.FLAT)
+    labels = distinct(offsets / np.abs(offsets).max(0), dual.resolution)
     _, first = np.unique(labels, return_index=True)
     return Corners(inside + offsets[first], dual.vertices)
+
+
+def _largest_ball(H: Float[np.ndarray, "m n"], h: Float[np.ndarray, " m"]) -> LinearSolution:
+    """Its centre and then its radius, for rows of length 1."""
+    return minimize_linear(-np.eye(H.shape[1] + 1)[-1], np.c_[H, np.ones(len(H))], h)
+
+
+def deep_point(
+    H: Float[np.ndarray, "m n"], h: Float[np.ndarray, " m"], depth: float
+) -> Float[np.ndarray, " n"] | None:
+    """A point farther than `depth` from every row, if there is one."""
+    ball = _largest_ball(H, h)
+    return ball.point[:-1] if ball.solved and ball.point[-1] > max(depth, _SOLID) else None
 
 
 def _bounded_corners(H: Float[np.ndarray, "m n"], h: Float[np.ndarray, " m"]) -> Corners:
     """For a non-empty set of size about 1."""
     n = H.shape[1]
-    # The largest ball inside. If it has no radius, the rows that hold it are equalities.
-    ball = minimize_linear(-np.eye(n + 1)[-1], np.c_[H, np.ones(len(H))], h)
+    # If the ball has no radius, the rows that hold it are equalities.
+    ball = _largest_ball(H, h)
     if not ball.solved:
         raise GeometryError("The inequalities are too ill-conditioned to find a point inside.")
     centre = ball.point[:n]

@@ -1,5 +1,6 @@
 """Convex hulls by Qhull: conditioned before, validated after, and retried when it fails."""
 
+import contextlib
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -16,6 +17,8 @@ from .triangulation import cone_volumes, group, pulling_triangulation, simplex_v
 
 # Merge what rounding split; then Qhull's own merging; then joggled input.
 _QHULL_OPTIONS = (f"C-{tolerances.MERGE} Q12", "Qx Q12", "QJ")
+# Joggling splits a facet into pieces whose planes differ by up to this.
+_JOGGLED = 1e-7
 # Rational arithmetic takes seconds for this many coordinates, and hours for ten times as many.
 _MOST_EXACT = 2000
 # On a binary grid this coarse the rationals stay short.
@@ -35,6 +38,8 @@ class Hull(NamedTuple):
     offsets: Float[np.ndarray, " m"]
     simplices: Int[np.ndarray, "s n"]
     owners: Int[np.ndarray, " s"]
+    # Facets that agree to this, in a hull of size 1, are one.
+    resolution: float = tolerances.FLAT
 
     @property
     def vertices(self) -> Int[np.ndarray, " v"]:
@@ -101,7 +106,8 @@ def _attempts(points: Float[np.ndarray, "p n"], merge: bool) -> Iterator[Hull]:
         except QhullError:
             continue
         planes, owners = np.unique(found.equations, axis=0, return_inverse=True)
-        yield Hull(planes[:, :-1], -planes[:, -1], found.simplices, owners.reshape(-1))
+        resolution = _JOGGLED if options == "QJ" else tolerances.FLAT
+        yield Hull(planes[:, :-1], -planes[:, -1], found.simplices, owners.ravel(), resolution)
     if exact.available() and points.size <= _MOST_EXACT:
         points = np.round(points * _RATIONAL_GRID) / _RATIONAL_GRID
         normals, offsets = exact.halfspaces(points)
@@ -154,14 +160,18 @@ def solid_simplices(points: Float[np.ndarray, "p n"]) -> Int[np.ndarray, "s n+1"
     The simplices of merged facets may overlap. Those of joggled points cannot, and on the true
     points they can only fall flat.
     """
-    hull = convex_hull(points)
-    corners = hull.vertices
-    boundary = hull.simplices
-    if len(boundary) > len(hull.offsets) and points.shape[1] > 2:
+    corners = np.arange(len(points))
+    boundary = None
+    with contextlib.suppress(GeometryError):
+        hull = convex_hull(points)
+        corners = hull.vertices
+        boundary = hull.simplices if len(hull.simplices) == len(hull.offsets) else None
+    if boundary is None:
         local = round_frame(points[corners]).local(points[corners])
         boundary = corners[ConvexHull(local, qhull_options="QJ").simplices]
-    boundary = boundary[(boundary != corners[0]).all(1)]
-    return np.c_[np.full(len(boundary), corners[0]), boundary]
+    apex = boundary.min()
+    boundary = boundary[(boundary != apex).all(1)]
+    return np.c_[np.full(len(boundary), apex), boundary]
 
 
 def hull_volume(points: Float[np.ndarray, "p n"]) -> float:

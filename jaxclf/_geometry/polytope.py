@@ -13,7 +13,7 @@ from .._base.record import Record, assemble, freeze, is_traced
 from . import exact as rational
 from . import tolerances
 from .convex_set import ConvexSet
-from .enumeration import Corners, enumerate_facets, enumerate_vertices, vertices_around
+from .enumeration import Corners, deep_point, enumerate_facets, enumerate_vertices, vertices_around
 from .hull import GeometryError, coordinate_sizes, extreme_points, hull_volume, support
 from .linear import unit_rows
 
@@ -233,9 +233,9 @@ def _row_sizes(
         # A row of several terms has the rounding of the largest coordinate in each of them.
         noise = tolerances.ROUNDING * extents.max() * ((H != 0).sum(1) > 1)
         sizes = xp.where(sizes > noise, sizes, 0.0)
-    # A row with no size of its own, along which the set is flat or open, takes the smallest.
-    smallest = xp.min(xp.where(sizes > 0, sizes, np.inf), initial=np.inf)
-    return xp.where(sizes > 0, sizes, xp.where(xp.isfinite(smallest), smallest, 1.0))
+    # A row with no size of its own, along which the set is flat or open, takes the least, or 1.
+    least = xp.min(xp.where(sizes > 0, sizes, 1.0), initial=1.0)
+    return xp.where(sizes > 0, sizes, least)
 
 
 def _stamp(H: Numeric, h: Numeric, vertices: Numeric, sizes: Numeric) -> Float[Numeric, ""]:
@@ -280,10 +280,13 @@ def from_both(
 def from_bounded(H: Float[np.ndarray, "m n"], h: Float[np.ndarray, " m"]) -> Polytope:
     """A polytope known to be bounded. It needs no linear program if the origin is well inside."""
     H, h = unit_rows(H, h)
+    inside = np.zeros(H.shape[1])
     if h.min() <= _OFF_CENTRE * np.median(h) or h.min() <= 0:
+        inside = deep_point(H, h, _OFF_CENTRE * np.abs(np.median(h)))
+    if inside is None:
         found = Polytope(H, h)
         if not found.is_bounded:
             raise GeometryError("A set is too thin for float64 to tell that it is bounded.")
         return found
-    vertices, needed = vertices_around(H, h, np.zeros(H.shape[1]))
+    vertices, needed = vertices_around(H, h, inside)
     return from_both(H[needed], h[needed], vertices)

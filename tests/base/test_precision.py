@@ -30,7 +30,7 @@ TRACED = {
 @pytest.mark.parametrize("name", TRACED)
 def test_every_traced_matrix_product_asks_for_full_precision(robust, name):
     program = str(jax.make_jaxpr(jax.value_and_grad(TRACED[name](robust)))(X))
-    products = program.count("dot_general[")
+    products = program.count(" dot_general[")
     assert (
         products and program.count("precision=(Precision.HIGHEST, Precision.HIGHEST)") == products
     )

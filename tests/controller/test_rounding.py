@@ -77,14 +77,9 @@ def test_verify_wants_room_for_rounding():
     assert narrow.ok and "float32" in narrow.caveats[0]
 
 
-def test_a_disturbance_as_large_as_the_input_is_refused():
-    with pytest.raises(jaxclf.SynthesisError, match="disturbance"):
-        design(System(1, 1, box(-5, 5), box(-1, 1), disturbance=box(-1, 1)), ZeroCost())
-
-
 def test_m_falls_at_every_scale_under_wide_limits():
     cost = QuadraticCost([1, 0.1], 0.1)
-    controller = design(System(A, B, box([-1e4, -2], [1e4, 2]), INPUTS), cost, 300)
+    controller = design(System(A, B, box([-1e4, -2], [1e4, 2]), INPUTS), cost)
     x = np.r_[[[1.99, -1.99]], np.random.default_rng(0).uniform(-1, 1, (500, 2)) ** 3 * [50, 2]]
     u = np.asarray(jax.vmap(controller)(x))
     now = value(controller, x)

@@ -17,7 +17,7 @@ from ..._problem.costs import Cost, QuadraticCost
 from ..._problem.polytopic import PolytopicSystem, input_limits
 from ..._problem.system import models_of
 from ..._problem.uncertainty import margins, worst_rows
-from ..._problem.weights import joint_weight
+from ..._problem.weights import joint_weight, quadratic_form
 from ..points import Points, joined
 
 # A wall this near the core, in a domain of size 1, touches it.
@@ -29,6 +29,8 @@ _HEIGHT_WEIGHT = 0.1
 _TIPPED = (1e-12, 1e-3)
 # The step for a cost's slope by central differences.
 _NUDGE = 1e-6
+# Trying so many faces takes about as long as one small program.
+_MANY_FACES = 400
 # A linear model of L overshoots, so such a step is also tried at these lengths.
 _LENGTHS = 0.7 ** np.arange(14)
 
@@ -93,6 +95,19 @@ def _local_model(cost: Cost, x: np.ndarray, u: np.ndarray) -> _LocalModel:
     return _LocalModel(np.transpose(slopes) / (2 * _NUDGE), None)
 
 
+def _stage_costs(cost: Cost, x: np.ndarray, u: np.ndarray) -> Float[np.ndarray, " k"]:
+    """L. On a target with many faces, a small program is quicker than trying them all."""
+    if not isinstance(cost, TargetCost) or len(cost.internal.corners) < _MANY_FACES:
+        return cost_values(cost, x, u)
+    if cost.internal.root.shape[1] < x.shape[1]:
+        return cost_values(cost, x, u)
+    nearest = solve_each(cost.Q, -x @ cost.Q, cost.target.H, cost.target.h)
+    values = quadratic_form(cost.Q, x - nearest) + quadratic_form(cost.R, u - x @ cost.gain.T)
+    if (failed := np.isnan(values)).any():
+        values[failed] = cost_values(cost, x[failed], u[failed])
+    return values
+
+
 class _Successors(NamedTuple):
     # How far each model's successor is beyond each wall, or each piece's value there.
     rows: Float[np.ndarray, "models k f"]
@@ -132,7 +147,7 @@ def improve_inputs(
             return _Successors(excess, excess[..., walls:].max((0, 2)), breach)
 
         now = successors(u)
-        stage = cost_values(cost, x, u)
+        stage = _stage_costs(cost, x, u)
         now.rows[..., walls:] -= now.height[:, None]
         # The unknowns are the changes in u and in M / top, so that zero is always feasible.
         excess = np.c_[np.hstack(list(now.rows)), u @ limits.on_input.T - limits.room(x)]
