@@ -10,7 +10,7 @@ from .._base.record import assemble, freeze, replace
 from .._problem.statement import Statement
 from .._templates.solution import Solution
 from .._templates.template import Template
-from .backstop import find_backstop, walls_through
+from .backstop import Backstop, find_backstop, walls_through
 from .controller import Controller, Tables, epigraph_of, wall_normals
 from .index import Index, build_index
 from .interpolation import Charts
@@ -58,10 +58,14 @@ def index_of(controller: Controller, **size: int) -> Index:
     return build_index(points, simplices, charts, wall_normals(controller), **size)
 
 
+def backstop_of(controller: Controller) -> Backstop | None:
+    epigraph = epigraph_of(controller)
+    return find_backstop(controller.system, *epigraph.domain, epigraph.states)
+
+
 def indexed(controller: Controller) -> Controller:
     """The controller with the tables that only the host can build."""
-    epigraph = epigraph_of(controller)
-    backstop = find_backstop(controller.system, *epigraph.domain, epigraph.states)
+    backstop = backstop_of(controller)
     tables = replace(controller.internal, index=index_of(controller), backstop=backstop)
     return replace(controller, internal=tables)
 

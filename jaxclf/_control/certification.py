@@ -6,14 +6,19 @@ from .._templates.solution import Solution, reference_solution, user_solution
 from .._templates.template import Template
 from .assembly import indexed, make_controller
 from .controller import Controller
-from .verification import check
+from .verification import Report, check
+
+
+def passing_report(controller: Controller, remedy: str) -> Report:
+    report = check(controller, index=False)
+    if not report.ok:
+        raise SynthesisError(f"The controller failed verification: {report!r}. {remedy}")
+    return report
 
 
 def certified(controller: Controller, remedy: str) -> Controller:
     """The controller with its index, if it passes verification."""
-    report = check(controller, index=False)
-    if not report.ok:
-        raise SynthesisError(f"The controller failed verification: {report!r}. {remedy}")
+    passing_report(controller, remedy)
     return indexed(controller)
 
 

@@ -17,7 +17,8 @@ from .._problem.limits import implied_box, natural_sizes, require_bounded, withi
 from .._problem.polytopic import rests_inside_limits
 from .._problem.problem import Problem
 from .._problem.scaling import snapped
-from .._problem.system import System, checked_set
+from .._problem.sets import checked_set
+from .._problem.system import System
 from .bellman.holding import outside
 from .optimal.guide import calm_extent, planner_for
 from .optimal.planner import Planner

@@ -168,7 +168,11 @@ def solid_simplices(points: Float[np.ndarray, "p n"]) -> Int[np.ndarray, "s n+1"
         boundary = hull.simplices if len(hull.simplices) == len(hull.offsets) else None
     if boundary is None:
         local = round_frame(points[corners]).local(points[corners])
-        boundary = corners[ConvexHull(local, qhull_options="QJ").simplices]
+        try:
+            boundary = corners[ConvexHull(local, qhull_options="QJ").simplices]
+        except QhullError:
+            # Only the rational hull is left, whose triangulation tiles.
+            boundary = convex_hull(points).simplices
     apex = boundary.min()
     boundary = boundary[(boundary != apex).all(1)]
     return np.c_[np.full(len(boundary), apex), boundary]

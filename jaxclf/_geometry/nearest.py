@@ -90,6 +90,7 @@ class NearestPoint(Record):
         xp = namespace(self, vertices, weight)
         accuracy = tolerances.boundary(weight.dtype)
         sizes = xp.sqrt(xp.abs(xp.diag(weight)))
+        sizes = xp.where(sizes > 0, sizes, sizes.max())
         error = xp.abs((self.root[:, None] * self.root).sum(2) - weight)
         points = (vertices[..., None] * self.root).sum(1)
         own = self.corners.reshape(-1, self.root.shape[1])

@@ -9,9 +9,11 @@ import numpy as np
 from jaxtyping import Float
 from tqdm import tqdm
 
+from .._base.errors import SynthesisError
 from .._geometry.hull import GeometryError, facets_per_vertex, hull_volume
 from .._geometry.polytope import Polytope
-from .._problem.polytopic import PolytopicSystem, rests_inside_limits
+from .._problem.polytopic import PolytopicSystem, coarsened, rests_inside_limits
+from .._problem.system import models_of
 from .._problem.uncertainty import extreme_cases, is_certain, mean_model
 from .clearance import with_clearance
 from .gains import lqr_gain, spectral_radius, stuck_radius
@@ -38,6 +40,11 @@ _WORTH_NARROWING = 1.01
 _SLOW = 2e-3
 # The volume of a set grown from the set-point, over the outer bound's, that ends the search.
 _GROWN_ENOUGH = 0.9
+# A plant that moves less than the first share of its limits in a step is also tried at the second.
+# That domain is taken if it has the third share of the outer bound's volume.
+_FINE_STEP = 0.02
+_COARSE_STEP = 0.05
+_COARSE_ENOUGH = 0.6
 # A searched polytope counts if it has this share of the volume that a linear feedback gives.
 _OF_LINEAR = 0.5
 
@@ -101,6 +108,7 @@ class DomainSearch:
         outer = self._outer_bound()
         if len(outer.region.vertices) * self.walls_a_vertex <= budgets[0]:
             yield from self._maximal(outer)
+        yield from self._in_longer_steps(budgets, outer.region)
         grown = self._grown_outwards(budgets[0])
         if grown is not None and grown.volume >= _GROWN_ENOUGH * outer.region.volume:
             yield grown.vertices
@@ -126,6 +134,25 @@ class DomainSearch:
             return
         if (region := with_clearance(self.system, outer.region, self.core)) is not None:
             yield region.vertices
+
+    def _in_longer_steps(self, budgets: list[int], outer: Polytope) -> Iterator[np.ndarray]:
+        """Fine sampling gives the maximal set a wall for each step, and a coarser plant fewer."""
+        nx = self.system.nx
+        movement = (
+            np.abs(models_of(self.system).steps - np.eye(nx, nx + self.system.nu)).sum(2).max()
+        )
+        # An interval has two walls at any sampling.
+        if nx == 1 or self.contraction < 1 or self.trade is _UNMEASURED:
+            return
+        if not 0 < movement < _FINE_STEP:
+            return
+        coarse = coarsened(self.system, _COARSE_STEP / movement)
+        with contextlib.suppress(SynthesisError):
+            found = next(
+                DomainSearch(coarse, self.core, self.gain, 1.0, self.bar).candidates(budgets), None
+            )
+            if found is not None and hull_volume(found) >= _COARSE_ENOUGH * outer.volume:
+                yield found
 
     def _outer_bound(self) -> Iterate:
         if self.trade is _UNMEASURED:

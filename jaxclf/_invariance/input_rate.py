@@ -16,8 +16,9 @@ from .._geometry.transforms import combine
 from .._problem.costs import Cost, NormCost, QuadraticCost, ZeroCost
 from .._problem.expressions import squares_expression
 from .._problem.resting import target_of
+from .._problem.sets import checked_set
 from .._problem.statement import checked_cost, checked_system
-from .._problem.system import System, checked_set
+from .._problem.system import System
 from .._problem.weights import quadratic_form, sized_weight
 from .target_cost import TargetCost
 

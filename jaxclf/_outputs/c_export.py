@@ -10,12 +10,12 @@ from pathlib import Path
 import numpy as np
 
 from .._base.arguments import require_choice
-from .._control.assembly import index_of
+from .._control.assembly import backstop_of, index_of
 from .._control.backstop import MOST_WEIGHT, Backstop
-from .._control.certification import certified
+from .._control.certification import passing_report
 from .._control.controller import Controller, host_controller, input_bounds, wall_normals
 from .._control.law import GAUGE_ROUNDINGS
-from .._control.verification import NOT_IN_FLOAT32, check
+from .._control.verification import NOT_IN_FLOAT32
 from .._geometry import tolerances
 from .._geometry.convex_set import on_host
 from .._geometry.epigraph import affine_pieces
@@ -73,7 +73,7 @@ def _tables(controller: Controller, dtype: type) -> dict[str, np.ndarray]:
         "vertex_inputs": controller.vertex_inputs,
     }
     # With no backstop, one wall that nothing is ever beyond stands in.
-    stop = controller.internal.backstop or Backstop(
+    stop = backstop_of(controller) or Backstop(
         0 * setpoint[None], setpoint, setpoint, controller.system.setpoint_input
     )
     reals |= {"stop_normals": stop.normals, "stop_state": stop.state, "stop_input": stop.input}
@@ -139,11 +139,10 @@ def export_c(
     if not isinstance(directory, str | os.PathLike) or Path(directory).expanduser().is_file():
         raise ValueError(f"directory must be the path of a directory, got {directory!r}.")
     directory = Path(directory).expanduser()
-    controller = certified(host_controller(controller), "Only a verified controller is exported.")
+    controller = host_controller(controller)
+    report = passing_report(controller, "Only a verified controller is exported.")
     caveats = [
-        caveat
-        for caveat in check(controller, index=False).caveats
-        if precision == "float" or caveat != NOT_IN_FLOAT32
+        caveat for caveat in report.caveats if precision == "float" or caveat != NOT_IN_FLOAT32
     ]
     notes = [f"Caveat: {caveat}" for caveat in caveats]
     dtype = np.float64 if precision == "double" else np.float32
@@ -155,7 +154,7 @@ def export_c(
     levels = int(tables["shape"][-1])
     gauging = nx * (nx + 3 + wall_list)
     stopping = nx * (len(tables["stop_normals"]) + 2) + nu
-    locating = (1 if controller.internal.backstop is None else 2) * gauging + stopping + nx + 3
+    locating = (2 if tables["stop_normals"].any() else 1) * gauging + stopping + nx + 3
     locating += levels.bit_length()
     fields = {
         "name": name,

@@ -9,6 +9,8 @@ from .._base.record import replace
 from .._geometry.approximation import inner_polytope, outer_polytope
 from .._geometry.linear import Halfspaces
 from .._geometry.polytope import Polytope
+from .._geometry.transforms import polytope_in_units
+from .models import Models
 from .system import System, stage_limits
 
 
@@ -67,3 +69,24 @@ def feedback_limits(system: PolytopicSystem, gain: Float[np.ndarray, "nu nx"]) -
 
 def rests_inside_limits(system: PolytopicSystem) -> bool:
     return bool((limit_rows(system).h > 0).all())
+
+
+def coarsened(system: PolytopicSystem, stride: float) -> PolytopicSystem:
+    """The plant that goes `stride` times as far along the same line.
+
+    The true successor lies on the chord, so a set that it keeps invariant is invariant here too.
+    """
+    identity = np.eye(system.nx)
+    given = system.internal
+    if given is not None:
+        A, B, w = given.models
+        given = given._replace(
+            models=Models(identity + stride * (A - identity), stride * B, stride * w)
+        )
+    return replace(
+        system,
+        A=identity + stride * (system.A - identity),
+        B=stride * system.B,
+        disturbance=system.disturbance and polytope_in_units(system.disturbance, 1 / stride),
+        internal=given,
+    )

@@ -10,7 +10,8 @@ from .._base.record import Tree, replace
 from .._geometry.approximation import box_around
 from .._geometry.transforms import in_units
 from .limits import useful_inputs
-from .system import Models, System
+from .models import Models
+from .system import System
 from .uncertainty import setpoint_pushes
 from .units import Units
 

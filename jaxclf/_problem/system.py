@@ -7,51 +7,20 @@ import numpy as np
 from jaxtyping import Float
 from scipy.linalg import block_diag
 
-from .._base.arguments import as_array, as_matrix, as_number, as_rows, as_vector, require_type
+from .._base.arguments import as_array, as_number, as_rows, as_vector
 from .._base.arrays import Numeric, namespace
-from .._base.record import Record, checksum, freeze, has_checksum
+from .._base.record import Record, freeze, has_checksum
 from .._geometry import tolerances
 from .._geometry.approximation import outer_polytope
 from .._geometry.convex_set import ConvexSet, on_host
 from .._geometry.linear import Halfspaces
 from .._geometry.polytope import Polytope
-from .._geometry.transforms import with_fresh_polytopes
 from .equilibrium import find_equilibrium, listed
+from .models import GivenModels, Models, checked_models
+from .sets import checked_disturbance, checked_set
 
 # An equilibrium holds to this share of its terms, even once it is rounded to float32.
 _AT_REST = 1e-6
-
-
-class Models(NamedTuple):
-    """The vertices of the uncertainty's matrix polytope."""
-
-    A: Float[Numeric, "models nx nx"]
-    B: Float[Numeric, "models nx nu"]
-    w: Float[Numeric, "models nx"]
-
-    @property
-    def size(self) -> int:
-        return len(self.A)
-
-    @property
-    def steps(self) -> Float[Numeric, "models nx nx+nu"]:
-        """The maps from (x, u) to the successor."""
-        return namespace(self).concatenate([self.A, self.B], axis=2)
-
-    def loops(self, gain: Float[Numeric, "nu nx"]) -> Float[Numeric, "models nx nx"]:
-        return self.A + self.B @ gain
-
-    def drifts(
-        self, x: Float[Numeric, "k nx"], u: Float[Numeric, "k nu"]
-    ) -> Float[Numeric, "models k nx"]:
-        """A x + B u for each model."""
-        return x @ self.A.mT + u @ self.B.mT
-
-
-class GivenModels(NamedTuple):
-    models: Models
-    # Of the nominal model that they were given with.
-    checksum: Float[Numeric, ""]
 
 
 class Limit(NamedTuple):
@@ -130,8 +99,8 @@ class System(Record):
         if joint_set is not None:
             joint_set = checked_set(joint_set, "joint_set", nx + nu, "states and inputs", False)
         self.joint_set = joint_set
-        self.disturbance = None if disturbance is None else _checked_disturbance(disturbance, nx)
-        self.internal = None if models is None else _checked_models(models, A, B)
+        self.disturbance = None if disturbance is None else checked_disturbance(disturbance, nx)
+        self.internal = None if models is None else checked_models(models, A, B)
         if setpoint is not None:
             setpoint = as_vector(setpoint, "setpoint", nx)
         if setpoint_input is not None:
@@ -271,53 +240,3 @@ def _check_setpoint(system: System) -> None:
             f"{name} does not contain the equilibrium setpoint={listed(system.setpoint)}, "
             f"setpoint_input={listed(system.setpoint_input)}; widen it, or move setpoint."
         )
-
-
-def _checked_disturbance(disturbance: Any, nx: int) -> ConvexSet:
-    disturbance = checked_set(disturbance, "disturbance", nx, "states", False)
-    if isinstance(disturbance, Polytope) and not disturbance.is_bounded:
-        raise ValueError("disturbance is unbounded; give it finite bounds.")
-    if on_host(disturbance.excess, np.zeros(nx)) > tolerances.INCIDENCE:
-        raise ValueError("disturbance does not contain the origin; widen it so that it holds 0.")
-    return disturbance
-
-
-def checked_set(
-    region: Any, name: str, dimension: int, what: str, repeat_scalar: bool = True
-) -> ConvexSet:
-    """A non-empty set of this dimension. With `repeat_scalar`, an interval becomes a cube."""
-    require_type(region, name, ConvexSet, "use jaxclf.Polytope.box(lower, upper), for example")
-    region = with_fresh_polytopes(region)
-    if isinstance(region, Polytope) and region.dimension == 1 < dimension and repeat_scalar:
-        lower = max((-region.h)[region.H[:, 0] < 0], default=-np.inf)
-        upper = min(region.h[region.H[:, 0] > 0], default=np.inf)
-        region = region if region.is_empty else Polytope.box([lower] * dimension, upper)
-    enumerated = region.dimension == dimension <= tolerances.MAX_ENUMERATED_DIMENSION
-    if isinstance(region, Polytope) and enumerated and region.is_empty:
-        raise ValueError(f"{name} is empty; check its inequalities.")
-    if region.dimension != dimension:
-        raise ValueError(
-            f"{name} has dimension {region.dimension}, but the plant has {dimension} {what}; "
-            "give it one coordinate for each."
-        )
-    return region
-
-
-def _checked_models(models: Any, A: np.ndarray, B: np.ndarray) -> GivenModels | None:
-    try:
-        given = [tuple(model) for model in models]
-    except TypeError:
-        given = []
-    if not given or any(len(model) not in (2, 3) for model in given):
-        raise ValueError("models must be a non-empty list of (A, B) or (A, B, w), or None.")
-    checked = [
-        (
-            as_matrix(own_A, f"A of models[{k}]", A.shape),
-            as_matrix(own_B, f"B of models[{k}]", B.shape),
-            as_vector(w[0] if w else np.zeros(len(A)), f"w of models[{k}]", len(A)),
-        )
-        for k, (own_A, own_B, *w) in enumerate(given)
-    ]
-    stacked = Models(*(freeze(np.array(part)) for part in zip(*checked, strict=True)))
-    nominal = np.array_equal(stacked.steps, [np.c_[A, B]]) and not stacked.w.any()
-    return None if nominal else GivenModels(stacked, checksum((A, B)))

@@ -8,7 +8,8 @@ from jaxtyping import Float
 from .._base.arrays import Numeric
 from .._geometry import tolerances
 from .._geometry.approximation import extent, inner_polytope, support_values
-from .system import Models, System, models_of
+from .models import Models
+from .system import System, models_of
 
 
 class Model(NamedTuple):

@@ -16,6 +16,7 @@ from .._base.record import Record, cast, is_traced
 from .._control.controller import Controller, law_of
 from .._control.implicit import ImplicitFeedback
 from .._geometry import tolerances
+from .._invariance.target_cost import TargetCost
 from .._problem.cost_operations import fitted_cost
 from .._problem.costs import Cost
 from .._problem.statement import Statement
@@ -73,6 +74,9 @@ def _problem(policy: Any, system: System | None, cost: Cost | None) -> Statement
     if not callable(policy):
         raise ValueError("controller must be a Controller or a function from x to u.")
     if (owner := _owner(policy)) is not None:
+        # Only a TargetCost has tables that an edit could have outdated.
+        if system is None and cost is None and not isinstance(owner.cost, TargetCost):
+            return Statement(owner.system, owner.cost)
         system = system or owner.system
         cost = cost or owner.cost
     if system is None or cost is None:
