@@ -1,0 +1,41 @@
+"""Check the sets that a user passes."""
+
+from typing import Any
+
+import numpy as np
+
+from .._base.arguments import require_type
+from .._geometry import tolerances
+from .._geometry.convex_set import ConvexSet, on_host
+from .._geometry.polytope import Polytope
+from .._geometry.transforms import with_fresh_polytopes
+
+
+def checked_set(
+    region: Any, name: str, dimension: int, what: str, repeat_scalar: bool = True
+) -> ConvexSet:
+    """A non-empty set of this dimension. With `repeat_scalar`, an interval becomes a cube."""
+    require_type(region, name, ConvexSet, "use jaxclf.Polytope.box(lower, upper), for example")
+    region = with_fresh_polytopes(region)
+    if isinstance(region, Polytope) and region.dimension == 1 < dimension and repeat_scalar:
+        lower = max((-region.h)[region.H[:, 0] < 0], default=-np.inf)
+        upper = min(region.h[region.H[:, 0] > 0], default=np.inf)
+        region = region if region.is_empty else Polytope.box([lower] * dimension, upper)
+    enumerated = region.dimension == dimension <= tolerances.MAX_ENUMERATED_DIMENSION
+    if isinstance(region, Polytope) and enumerated and region.is_empty:
+        raise ValueError(f"{name} is empty; check its inequalities.")
+    if region.dimension != dimension:
+        raise ValueError(
+            f"{name} has dimension {region.dimension}, but the plant has {dimension} {what}; "
+            "give it one coordinate for each."
+        )
+    return region
+
+
+def checked_disturbance(disturbance: Any, nx: int) -> ConvexSet:
+    disturbance = checked_set(disturbance, "disturbance", nx, "states", False)
+    if isinstance(disturbance, Polytope) and not disturbance.is_bounded:
+        raise ValueError("disturbance is unbounded; give it finite bounds.")
+    if on_host(disturbance.excess, np.zeros(nx)) > tolerances.INCIDENCE:
+        raise ValueError("disturbance does not contain the origin; widen it so that it holds 0.")
+    return disturbance
