@@ -10,12 +10,18 @@ from .._base.arrays import blocks
 from .._geometry.convex_set import on_host
 from .._geometry.hull import support
 from .._problem.cost_operations import cost_values
+from .._problem.costs import ZeroCost
+from .._problem.resting import resting_set
 from .._problem.system import limited, models_of
 from .._problem.uncertainty import is_additive, margins, step_terms
 from .controller import Controller, epigraph_of, successor_bounds
 
 # A row of M is evaluated to within so many roundings of its terms.
 _ROUNDINGS = 8
+# The size of M near a target is the cost this many times as far out as its vertices. A vertex below
+# the second share of that is on the target.
+_NEARBY = 30
+_ON_TARGET = 1e-4
 
 
 class Certificate:
@@ -92,12 +98,16 @@ class Certificate:
         return (self.stage + self.later - self.epigraph.heights).max() / self.top
 
     def _local_heights(self) -> Float[np.ndarray, " v"]:
-        """M at each vertex. Where it is 0, the height of the simplices next to that set."""
+        """M at each vertex. Where it is 0, or next to it on a target, the size of M nearby."""
         heights = self.epigraph.heights
         corners = heights[self.controller.template.internal.simplices]
         rising = corners[(corners.min(1) <= 0) & (corners.max(1) > 0)]
         beside = np.median(rising.max(1)) if len(rising) else self.top
-        return np.where(heights > 0, heights, beside)
+        cost = self.controller.cost
+        x, u = resting_set(self.system, cost)
+        around = min(cost_values(cost, _NEARBY * x, _NEARBY * u).max(), self.top)
+        around = self.top if isinstance(cost, ZeroCost) else around
+        return np.where(heights > _ON_TARGET * around, heights, max(around, beside))
 
     def zero_minimum(self) -> float:
         """The set-point is in the domain, and M is 0 there unless something pushes it off."""

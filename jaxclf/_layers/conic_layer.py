@@ -1,5 +1,6 @@
 """The program as a `CvxpyLayer`, solved by Moreau."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -20,6 +21,8 @@ _DEPTH = 4
 # Where facets are nearly parallel a vertex slides far for next to nothing, from kink to kink. This
 # pull towards its place in the template does what the native engine's barrier does.
 _VERTEX_WEIGHT = 10.0
+# Covers the error of a solve that ends just short of its accuracy, where M is small.
+_SPARE_DESCENT = 1e-4
 
 
 class ConicLayer:
@@ -41,12 +44,14 @@ class ConicLayer:
         # A moving vertex is fixed by its basis. Further equalities would make the duals ambiguous.
         bases = template.internal.bases[fixed:]
         incidence = np.c_[np.repeat(fixed + np.arange(len(bases)), bases.shape[1]), bases.ravel()]
-        setting = setting._replace(template=reconfigured(template, incidence=incidence))
+        setting = setting._replace(
+            template=reconfigured(template, incidence=incidence), spare_descent=_SPARE_DESCENT
+        )
         data = to_host(coefficients(setting, template.F, 1.0))
-        depth = len(template.F) if len(bases) * data.offsets.size <= _ALL_ROWS else _DEPTH
         parameters = Coefficients(
             *(cp.Parameter(part.shape) if part.size else part for part in data)
         )
+        depth = len(template.F) if len(bases) * data.offsets.size <= _ALL_ROWS else _DEPTH
         rows = tightest_rows(setting, data, own_point(setting), depth=depth).rows
         program = state_program(setting, parameters, rows)
         objective, constraints = _softened(program, smoothing / 2)
@@ -76,6 +81,11 @@ class ConicLayer:
 
     def __call__(self, setting: Setting, data: Coefficients) -> Attempt:
         z, vertices, inputs = self.layer(*(data[k] for k in self.live))
+        if len(setting.anchors):
+            # M must be 0 on the anchors exactly, and not just to the solver's accuracy.
+            least = (setting.anchors @ data.F.T).max(0)
+            z += jax.lax.stop_gradient(jnp.maximum(least - z, 0))
+            z = z.at[setting.pinned].set(data.pinned_z)
         vertices = jnp.concatenate([setting.anchors, vertices])
         inputs = jnp.concatenate([setting.anchor_inputs, inputs])
         return Attempt(Solution(z, vertices, inputs), jnp.isfinite(z).all())

@@ -27,12 +27,14 @@ def conditions_hold(setting: Setting, data: Coefficients, solution: Solution) ->
     sizes = jnp.where(
         jnp.arange(len(z)) < walls, depths, jnp.where(top > tolerances.INCIDENCE, top, 1.0)
     )
+    # Around a single anchor, M has no size but its own.
+    local = jnp.where((heights > 0) & (len(setting.anchors) == 1), heights, sizes[-1])
     outside = vertices @ data.F.T - z
     breaches = [
         outside / sizes,
         -jnp.take_along_axis(outside / sizes, template.internal.bases, axis=1),
         excess[:, :walls] / depths[:walls],
-        (excess[:, walls:].max(1) + stage - heights) / sizes[-1],
+        (excess[:, walls:].max(1) + stage - heights) / local,
         *(region.excess(points) for _, region, points in limited(system, x, u)),
     ]
     share = template.internal.volumes(vertices).sum() / template.internal.intended_volume

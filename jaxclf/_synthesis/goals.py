@@ -57,7 +57,7 @@ def user_goal(objective: Objective, setting: Setting, template: Template) -> Goa
     return goal
 
 
-def default_solutions(solver: RowGeneration) -> Iterator[Solution | Outcome]:
+def default_solutions(solver: RowGeneration, last_try: bool) -> Iterator[Solution | Outcome]:
     """The lowest M on the template's domain, or else on the largest domain that is feasible."""
     import cvxpy as cp
 
@@ -82,5 +82,8 @@ def default_solutions(solver: RowGeneration) -> Iterator[Solution | Outcome]:
     widest = solver.solve(lambda program: Minimand(-size(program.z[:walls]), []))
     if isinstance(widest, Solution):
         reached = size(widest.z[:walls].clip(0)).value
-        yield solver.solve(lowest(lambda z: size(z) >= reached - _GIVEN_UP))
-    yield widest
+        found = solver.solve(lowest(lambda z: size(z) >= reached - _GIVEN_UP))
+        # That program has a solution, whatever the solver says.
+        yield found if isinstance(found, Solution) else Outcome.STALLED
+    if last_try or isinstance(widest, Outcome):
+        yield widest

@@ -36,6 +36,9 @@ _CUT_OFF = 10
 # is moved out by this share of the domain, and stays as it is.
 _STEEPEST = 2e3
 _SET_ASIDE = 0.01
+# Detail this near the set-point, as a share of M's top, is below what a smoothed solve resolves.
+# Its facets are raised to pass through the set-point.
+_BLURRED = 1e-4
 
 
 class Movable(NamedTuple):
@@ -95,7 +98,8 @@ def _perturbed(
         zero_set = around.vertices[:resting] * (target_of(setting.cost) is not None)
         zero_set = setting.anchors if len(setting.anchors) else zero_set
     touching = support(zero_set * np.r_[np.ones(F.shape[1] - 1), 0.0], F)
-    pinned = (z - touching < tolerances.VERIFICATION) & (np.arange(len(F)) >= walls)
+    near = _BLURRED if len(setting.anchors) == 1 else tolerances.VERIFICATION
+    pinned = (z - touching < near) & (np.arange(len(F)) >= walls)
     # A vertex that pinned facets fix on a wall would stop the domain from shrinking: cut it off.
     tight = np.abs(around.vertices @ F.T - z) < tolerances.VERIFICATION
     stuck = (tight[:, pinned].sum(1) >= F.shape[1]) & (heights > tolerances.INCIDENCE)

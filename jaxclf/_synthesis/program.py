@@ -11,14 +11,10 @@ import numpy as np
 from jaxtyping import Int
 
 from .._geometry.polytope import Polytope
-from .._problem.costs import ZeroCost
 from .._problem.resting import gain_of, target_of
 from .._problem.system import limited, models_of
 from .._problem.uncertainty import is_additive
 from .setting import Coefficients, Setting
-
-# M falls by this much more than it must, which covers the solver's error where M is small.
-_SPARE_DESCENT = 1e-8
 
 
 class Program(NamedTuple):
@@ -91,10 +87,7 @@ def state_program(setting: Setting, data: Coefficients, rows: Int[np.ndarray, "3
         constraints += [u[:floor] == x[:floor] @ gain_of(cost).T, *target.constraints(x[:floor])]
     if count > costly.start:
         stage, auxiliary = cost.expression(x[costly], u[costly])
-        spare = (
-            _SPARE_DESCENT * (np.arange(count)[costly] >= floor) * (not isinstance(cost, ZeroCost))
-        )
-        slacks.append(stage + spare + later[costly] - heights[costly])
+        slacks.append(stage + later[costly] - (1 - setting.spare_descent) * heights[costly])
         constraints += auxiliary
 
     # (x⁺, y) is in the epigraph, with the domain contracted, whatever the uncertainty.

@@ -53,6 +53,8 @@ class Setting(NamedTuple):
     # Each facet's share of the domain's boundary, if it is a wall, or of its volume.
     shares: Float[Numeric, " f"]
     clearance: Float[Numeric, ""]
+    # The share of M by which it falls more than it must, to cover a solver's error.
+    spare_descent: float = 0.0
 
 
 def _support(points: Float[Numeric, "p nx"], G: Float[Numeric, "f nx"]) -> Float[Numeric, " f"]:

@@ -45,6 +45,16 @@ _DEGENERATE = "The program on this template is too degenerate to solve accuratel
 _THROUGH = 1e-6
 
 
+class _Attempt(NamedTuple):
+    equilibrate: bool
+    spare_descent: float
+
+
+# Tried in turn while the solver is inexact. Clarabel's own scaling is slower, but sometimes more
+# accurate than ours; and where M is small, its error needs some room.
+_ATTEMPTS = (_Attempt(False, 0.0), _Attempt(True, 1e-4), _Attempt(False, 2e-3))
+
+
 class Synthesis(NamedTuple):
     controller: Controller
     # The domain's volume over the one that the template was built for.
@@ -105,11 +115,12 @@ def solve_program(
     goal = None if objective is None else user_goal(objective, setting, template)
     failure = SynthesisError()
     with progress_bar("convex programs", None, progress) as bar:
-        # Clarabel's own scaling is slower, but sometimes reaches the accuracy that ours missed.
-        for equilibrate in (False, True):
-            solver = RowGeneration(setting, data, bar, equilibrate)
+        for attempt in _ATTEMPTS:
+            careful = setting._replace(spare_descent=attempt.spare_descent)
+            solver = RowGeneration(careful, data, bar, attempt.equilibrate)
             inexact = False
-            for found in default_solutions(solver) if goal is None else [solver.solve(goal)]:
+            defaults = default_solutions(solver, last_try=attempt is _ATTEMPTS[-1])
+            for found in defaults if goal is None else [solver.solve(goal)]:
                 if isinstance(found, Outcome):
                     inexact |= found is Outcome.STALLED
                     failure = _unsolved(found, contraction, goal is not None)
