@@ -75,7 +75,8 @@ class Certificate:
         }
 
     def contraction(self) -> float:
-        bounds = successor_bounds(self.controller)[: self.epigraph.walls]
+        bounds = successor_bounds(self.controller, self.controller.contraction)
+        bounds = bounds[: self.epigraph.walls]
         return ((self.reached - bounds) / self.depths).max()
 
     def descent(self) -> float:

@@ -184,14 +184,14 @@ def _value(controller: Controller, x: Float[Array, " nx"]) -> Float[Array, ""]:
     return jnp.where(outside, jnp.inf, largest(jnp.sum(slopes * (x - setpoint), axis=1) + offsets))
 
 
-def successor_bounds(controller: Controller) -> Float[Numeric, " f"]:
-    """The normalised z, with the walls contracted by λ towards the set-point or the target."""
+def successor_bounds(controller: Controller, rate: Numeric) -> Float[Numeric, " f"]:
+    """The normalised z, with the walls contracted towards the set-point or the target."""
     epigraph = epigraph_of(controller)
     H, h = epigraph.domain
     inner = H @ controller.system.setpoint
     if (target := target_of(controller.cost)) is not None:
         inner = inner + (H @ target.vertices.T).max(1)
-    walls = controller.contraction * h + (1 - controller.contraction) * inner
+    walls = rate * h + (1 - rate) * inner
     return namespace(controller).concatenate([walls, epigraph.z[epigraph.walls :]])
 
 

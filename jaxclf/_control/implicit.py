@@ -9,6 +9,8 @@ from jaxtyping import Array, Float
 
 from .._base.arrays import Numeric, full_precision
 from .._base.record import Record, cast, freeze
+from .._geometry import tolerances
+from .._invariance.clearance import cleared_rate
 from .._problem.scaling import input_sizes
 from .._problem.system import limited, models_of
 from .._problem.uncertainty import margins
@@ -65,7 +67,8 @@ def _minimiser(
     walls = controller.template.walls
     # Row j is at most 0 on a wall, and a piece of M at the successor otherwise.
     G = epigraph_of(controller).F[:, :-1]
-    free = models.A @ x @ G.T + margins(system, G) - successor_bounds(controller)
+    rate = cleared_rate(controller.contraction, tolerances.CLEARANCE / 2)
+    free = models.A @ x @ G.T + margins(system, G) - successor_bounds(controller, rate)
     steering = G @ models.B
 
     def breach(u: Array) -> Array:

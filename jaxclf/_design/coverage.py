@@ -1,10 +1,15 @@
 """How much of a region's feasible states a domain holds."""
 
+import contextlib
+
 import numpy as np
 from jaxtyping import Float
 
-from .._geometry.hull import convex_hull
+from .._geometry.hull import GeometryError, convex_hull
+from .._geometry.polytope import from_bounded
 from .._geometry.transforms import polytope_in_units
+from .._invariance.invariant import outer_invariant_set
+from .._problem.limits import with_tight_limits
 from .optimal.condensed import Failure
 from .optimal.guide import planner_for
 from .optimal.planner import Planner
@@ -18,6 +23,8 @@ _RAYS = 100
 _FARTHEST = 64.0
 _HALVINGS = 7
 _FIRST_TRIAL = 1.03
+# Trajectories from the region are taken to stay within this multiple of it.
+_FAR_WINDOW = 10.0
 
 
 def _feasible_reach(planner: Planner, point: Float[np.ndarray, " nx"], exit: float) -> float:
@@ -50,3 +57,14 @@ def covered_share(scope: Scope, contraction: float, rim: Float[np.ndarray, "v nx
     pairs = zip(rays.points, rays.exits, strict=True)
     reaches = np.array([_feasible_reach(planner, point, exit) for point, exit in pairs])
     return float(1 / np.mean((reaches / rays.exits.clip(max=1)) ** rim.shape[1]))
+
+
+def without_lost_states(scope: Scope) -> Scope:
+    """The scope, less the states from which the uncertainty is sure to win."""
+    window = _FAR_WINDOW * np.outer([-1, 1], np.ones(scope.problem.system.nx))
+    with contextlib.suppress(GeometryError):
+        outer = outer_invariant_set(with_tight_limits(scope.problem.polytopic, window))
+        if outer is not None:
+            H = np.r_[scope.region.H, outer.region.H]
+            return scope._replace(region=from_bounded(H, np.r_[scope.region.h, outer.region.h]))
+    return scope

@@ -23,7 +23,7 @@ from .._templates.template import checked_facets
 from .bellman.first_function import TooFewFacets
 from .bellman.refined import refine
 from .comparison import is_better
-from .coverage import covered_share
+from .coverage import covered_share, without_lost_states
 from .points import vertex_points
 from .request import find_scope
 from .scope import Scope
@@ -51,7 +51,11 @@ def _by_refinement(scope: Scope, facets: int | None, contraction: float, bar: tq
 
 def _covered(controller: Controller, scope: Scope) -> float:
     rim = vertex_points(controller, scope.problem.units).states
-    return covered_share(scope, float(controller.contraction), rim)
+    contraction = float(controller.contraction)
+    share = covered_share(scope, contraction, rim)
+    if share >= _WORTH_A_WARNING or is_certain(controller.system):
+        return share
+    return covered_share(without_lost_states(scope), contraction, rim)
 
 
 def _best_controller(scope: Scope, facets: int | None, bar: tqdm) -> Controller:
@@ -73,9 +77,7 @@ def _best_controller(scope: Scope, facets: int | None, bar: tqdm) -> Controller:
 def _small_domain(controller: Controller, share: float, resolvable: bool) -> str:
     message = f"The domain holds about {100 * share:.2g} % of the region's feasible states"
     if not is_certain(controller.system):
-        message += (
-            " for the mean model with no disturbance, of which the uncertainty rules out some"
-        )
+        message += ", of which the uncertainty may rule out more"
     remedy = "Pass the states that matter as starts or as a smaller region"
     if not resolvable:
         return f"{message}: the limits span more scales than float64 resolves. {remedy}."

@@ -63,3 +63,8 @@ def test_asymmetric_limits_are_used_in_full():
 def test_refusals_name_the_argument(message, arguments):
     with pytest.raises(ValueError, match=re.escape(message)):
         design(FREE, UNIT_COST, **arguments)
+
+
+def test_states_that_the_uncertainty_rules_out_give_no_warning():
+    system = System(2, 1, box(-10, 10), box(-1, 1), disturbance=box(-0.3, 0.3), models=[(2, 0.7)])
+    assert design(system, jaxclf.ZeroCost()).domain.volume == pytest.approx(0.8, rel=0.01)

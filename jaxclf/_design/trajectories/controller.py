@@ -31,8 +31,8 @@ _DEFAULT_FACETS = 100_000
 _MARGIN = 1e-5
 # The clearance is less than usual where it would add up to this share over a trajectory.
 _CLEARANCE_IN_ALL = 3e-3
-# Should the exact hull of the last stage fail, so many earlier stages are tried.
-_RETREATS = 4
+# Should the exact hull of the last stage fail, those so far back are tried.
+_RETREATS = (0, 1, 2, 4, 7, 11)
 
 
 class Candidate(NamedTuple):
@@ -99,7 +99,8 @@ def by_trajectories(scope: Scope, facets: int | None, bar: tqdm) -> Candidate | 
         growth = grow_points(routes[0].planner, scope.region, routes, facets, priorities, bar)
     except GeometryError:
         return None
-    for points in growth.stages[: -_RETREATS - 1 : -1]:
+    stages = growth.stages[::-1]
+    for points in (stages[back] for back in _RETREATS if back < len(stages)):
         try:
             template = _template(points, problem.units, routes[-1].clearance, facets)
             if template is not None:
