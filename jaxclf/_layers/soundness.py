@@ -24,11 +24,10 @@ def conditions_hold(setting: Setting, data: Coefficients, solution: Solution) ->
     stage = jax.vmap(setting.cost.__call__)(x, u)
     top = jnp.maximum(heights.max(), stage.max())
     depths = z - data.F[:, :-1] @ inner_point(x, data.F[:walls, :-1], z[:walls], 0.0)
-    sizes = jnp.where(
-        jnp.arange(len(z)) < walls, depths, jnp.where(top > tolerances.INCIDENCE, top, 1.0)
-    )
+    top = jnp.where(top > tolerances.INCIDENCE, top, 1.0)
+    sizes = jnp.where(jnp.arange(len(z)) < walls, depths, top)
     # Around a single anchor, M has no size but its own.
-    local = jnp.where((heights > 0) & (len(setting.anchors) == 1), heights, sizes[-1])
+    local = jnp.where((heights > 0) & (len(setting.anchors) == 1), heights, top)
     outside = vertices @ data.F.T - z
     breaches = [
         outside / sizes,

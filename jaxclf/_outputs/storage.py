@@ -24,6 +24,16 @@ from .._templates.template import Template
 from .archive import VERSION, read_archive, write_archive
 from .reading import SET_NAMES, Contents
 
+_CONFIGURATION = (
+    "vertices",
+    "inputs",
+    "intended_volume",
+    "incidence",
+    "edges",
+    "bases",
+    "simplices",
+    "regions",
+)
 # These names are in users' files: never change one without a migration.
 _KINDS: dict[type, tuple[str, dict[str, str]]] = {
     Polytope: ("polytope", {"H": "H", "h": "h", "vertices": "internal.vertices"}),
@@ -40,12 +50,7 @@ _KINDS: dict[type, tuple[str, dict[str, str]]] = {
     ),
     Template: (
         "template",
-        {"F": "F", "z": "z"}
-        | {
-            name: f"internal.{name}"
-            for name in ("vertices", "inputs", "intended_volume", "incidence")
-        }
-        | {name: f"internal.{name}" for name in ("edges", "bases", "simplices", "regions")},
+        {"F": "F", "z": "z"} | {name: f"internal.{name}" for name in _CONFIGURATION},
     ),
     Controller: (
         "controller",
@@ -60,10 +65,49 @@ def _as_path(path: Any) -> Path:
     return Path(path).expanduser()
 
 
-def _require_loadable(header: dict[str, Any], arrays: dict[str, np.ndarray], given: Any) -> None:
+def _contents(controller: Controller) -> Contents:
+    system = controller.system
+    cost = controller.cost
+    parts = {
+        "system": system,
+        "cost": cost,
+        "template": controller.template,
+        "controller": controller,
+    }
+    parts |= {name: getattr(system, name) for name in SET_NAMES}
+    parts["target"] = cost.target if isinstance(cost, TargetCost) else None
+    parts["base_cost"] = cost.original if isinstance(cost, RateCost) else None
+    kinds = {}
+    arrays = {f"system.model_{name}": part for name, part in models_of(system)._asdict().items()}
+    waiting = [(name, part) for name, part in parts.items() if part is not None]
+    while waiting:
+        name, part = waiting.pop(0)
+        if isinstance(part, Combined):
+            waiting += [(f"{name}.{k}", member) for k, member in enumerate(part.parts)]
+            arrays |= {f"{name}.map_{k}": into for k, into in enumerate(part.maps)}
+        if type(part) not in _KINDS:
+            raise ValueError(
+                f"The controller's {name} is a {type(part).__name__}, and only the library's own "
+                "sets and costs can be saved; export_c keeps the feedback alone."
+            )
+        kinds[name], fields = _KINDS[type(part)]
+        values = {f"{name}.{key}": attrgetter(field)(part) for key, field in fields.items()}
+        arrays |= {key: np.asarray(value) for key, value in values.items() if value is not None}
+    header = {
+        "version": VERSION,
+        "rule": 1 if controller.internal.first_rule else 2,
+        "kinds": kinds,
+        "lowest_vertices": controller.template.internal.floor,
+    }
+    if isinstance(base := parts["base_cost"] or cost, NormCost):
+        header["norm"] = f"{base.order:g}"
+    return Contents(header, arrays)
+
+
+def _require_loadable(contents: Contents, given: Controller) -> None:
     """Read the contents back, as `load` will."""
     try:
-        report = check(Contents(header | {"version": VERSION}, arrays).controller(), index=False)
+        report = check(contents.controller(), index=False)
         fault = None if report.ok else f"it fails verification, {report!r}"
     except (ValueError, SynthesisError) as error:
         fault = str(error).rstrip(". ")
@@ -81,43 +125,12 @@ def save(controller: Controller, path: str | os.PathLike) -> None:
     If that fails, any old file is intact. Your own subclasses of `Cost` and `ConvexSet` are code,
     and cannot be saved.
     """
-    given = controller
-    controller = host_controller(controller)
-    if not controller.ok:
+    on_the_host = host_controller(controller)
+    if not on_the_host.ok:
         raise ValueError("controller.ok is False, so there is nothing to save; check the solve.")
-    system = controller.system
-    cost = controller.cost
-    template = controller.template
-    parts = {"system": system, "cost": cost, "template": template, "controller": controller}
-    parts |= {name: getattr(system, name) for name in SET_NAMES}
-    parts["target"] = cost.target if isinstance(cost, TargetCost) else None
-    parts["base_cost"] = cost.original if isinstance(cost, RateCost) else None
-    kinds = {}
-    arrays = {}
-    waiting = list(parts.items())
-    while waiting:
-        name, part = waiting.pop(0)
-        if part is None:
-            continue
-        if isinstance(part, Combined):
-            waiting += [(f"{name}.{k}", member) for k, member in enumerate(part.parts)]
-            arrays |= {f"{name}.map_{k}": into for k, into in enumerate(part.maps)}
-        if type(part) not in _KINDS:
-            raise ValueError(
-                f"The controller's {name} is a {type(part).__name__}, and only the library's own "
-                "sets and costs can be saved; export_c keeps the feedback alone."
-            )
-        kinds[name], fields = _KINDS[type(part)]
-        values = {f"{name}.{key}": attrgetter(field)(part) for key, field in fields.items()}
-        arrays |= {key: np.asarray(value) for key, value in values.items() if value is not None}
-    for name, part in models_of(system)._asdict().items():
-        arrays[f"system.model_{name}"] = part
-    header = {"kinds": kinds, "lowest_vertices": template.internal.floor}
-    if isinstance(base := parts["base_cost"] or cost, NormCost):
-        header["norm"] = f"{base.order:g}"
-    header["rule"] = 1 if controller.internal.first_rule else 2
-    _require_loadable(header, arrays, given)
-    write_archive(_as_path(path), header, arrays)
+    contents = _contents(on_the_host)
+    _require_loadable(contents, controller)
+    write_archive(_as_path(path), contents.header, contents.arrays)
 
 
 def load(path: str | os.PathLike, *, verify: bool = True) -> Controller:

@@ -14,7 +14,7 @@ from ..._problem.polytopic import PolytopicSystem
 from ..._problem.problem import Problem
 from ..._problem.uncertainty import extreme_cases
 from ..optimal.condensed import Plan
-from ..optimal.guide import patient_plan, planner_for
+from ..optimal.guide import NUDGES, patient_plan, planner_for
 from ..scope import START_CLEARANCES
 from ..trajectories.chains import links
 from .steps import inward_inputs
@@ -68,7 +68,7 @@ def _by_backward_steps(
         earlier = predecessors(system, domain, contraction, core)
         if earlier is None or len(earlier.vertices) > _MOST_VERTICES:
             return None
-        if not outside(earlier, starts).any():
+        if not outside(earlier, (1 - NUDGES[-1]) * starts).any():
             x = earlier.vertices
             inward = inward_inputs(system, Halfspaces(domain.H, domain.h), core, x, contraction)
             return Extension(x, inward.inputs)

@@ -20,19 +20,19 @@ from .planner import Planner
 
 # A start on the very edge of the feasible states is moved in by one of these shares, which are
 # well within what a controller counts as its boundary.
-_NUDGES = tolerances.VERIFICATION * np.array([0.0, 0.1, 0.5])
+NUDGES = tolerances.VERIFICATION * np.array([0.0, 0.1, 0.5])
 
 
 def patient_plan(planner: Planner, start: Float[np.ndarray, " nx"]) -> Plan | Failure:
     """The plan from a start that matters enough to try it nudged, and at any horizon."""
     found = Failure.UNFINISHED
-    for nudge in _NUDGES:
+    for nudge in NUDGES:
         found = planner.plan(start * (1 - nudge))
         if isinstance(found, Plan):
             return found
     if found is Failure.INFEASIBLE:
         return found
-    return long_plan(planner.shortest, start * (1 - _NUDGES[-1]))
+    return long_plan(planner.shortest, start * (1 - NUDGES[-1]))
 
 
 def calm_extent(planner: Planner) -> Float[np.ndarray, " nx"]:
