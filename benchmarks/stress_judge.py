@@ -45,7 +45,7 @@ class Shape(NamedTuple):
         return (x @ self.slopes.T + self.offsets + rounding * 2.2e-16 * terms).max(-1)
 
     def on_edge(self, x: np.ndarray) -> np.ndarray:
-        return self.middle + (x - self.middle) / self.gauges(x)[:, None]
+        return self.middle + (x - self.middle) / self.gauges(x).clip(1e-300)[:, None]
 
 
 def _shape(controller: jaxclf.Controller) -> Shape:

@@ -154,7 +154,10 @@ def random_plant(seed: int) -> Plant:
     if obstructed:
         _obstruct(rng, plant)
     else:
-        _with_witness(rng, plant, varied=rng.random() < 0.3, disturbed=rng.random() < 0.35)
+        varied, disturbed = rng.random(2) < [0.3, 0.35]
+        # With three states or more, a slow plant with uncertainty takes minutes.
+        quick = nx < 3 or np.abs(np.linalg.eigvals(A) - 1).max() > 0.2
+        _with_witness(rng, plant, varied and quick, disturbed and quick)
     if plant.noise.any() or (len(plant.models) > 1 and rest.any()):
         plant.cost = "zero" if plant.cost == "zero" else "target"
     if rng.random() < 0.35 and not obstructed:

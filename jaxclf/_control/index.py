@@ -143,7 +143,7 @@ def build_index(
     corners = points[simplices] @ rounding.T
     back = np.linalg.inv(rounding)
     # Each barycentric coordinate as an affine function of the rounded state.
-    maps = np.moveaxis(charts.maps, -1, 0)
+    maps = np.transpose(charts.gradients(None))[:, 1:]
     others = np.concatenate([maps @ back, -maps @ charts.origins.T[..., None]], axis=2)
     sides = np.concatenate([np.eye(nx + 1)[-1] - others.sum(1, keepdims=True), others], axis=1)
     boxes = np.stack([corners.min(1) - _BOX_SLACK, corners.max(1) + _BOX_SLACK])

@@ -13,7 +13,7 @@ from .._base.record import Record
 from .._geometry import tolerances
 from .backstop import MOST_WEIGHT, Backstop
 from .index import Index
-from .interpolation import Charts, take
+from .interpolation import Charts, drawing_passes, take
 
 # XLA turns a short list, written out, into one tight loop over the batch.
 _UNROLLED = 16
@@ -77,9 +77,20 @@ class Law(Record):
         ]
         simplex = self._simplex(jax.lax.stop_gradient(parts), ray, shrink)
         simplex = _computed_once(simplex, gauge)
-        weights = [_non_negative(weight) for weight in self.charts.coordinates(parts, simplex)]
+        weights = self._weights(parts, simplex)
         inputs = [dot([take(row, simplex) for row in rows], weights) for rows in self.corner_inputs]
         return Action(jnp.stack(inputs) / sum(weights), gauge)
+
+    def _weights(self, x: Sequence[Array], simplex: Int[Array, ""]) -> list[Array]:
+        weights = self.charts.coordinates(x, simplex)
+        charts, fixed = jax.lax.stop_gradient((self.charts, weights))
+        drawn = fixed
+        for _ in range(drawing_passes(len(x), x[0].dtype)):
+            drawn = charts.drawn_in(drawn, simplex)
+        if drawn is not fixed:
+            # These are the values of `drawn`, with the derivatives of `weights`.
+            weights = [d + (w - f) for d, w, f in zip(drawn, weights, fixed, strict=True)]
+        return [_non_negative(weight) for weight in weights]
 
     def _gauge(self, x: Sequence[Array], ray: _Ray | None) -> Float[Array, ""]:
         def reach(wall: Array | None) -> Array:

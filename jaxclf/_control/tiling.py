@@ -58,6 +58,8 @@ def table_error(controller: Controller, index: bool) -> float:
         return np.inf
     if (stored.sensitivity[~solid] < _SOLID / 2).any():
         return np.inf
+    if not np.allclose(stored.sizes, fresh.sizes, _SAME, 0.0):
+        return np.inf
     if index and controller.internal.index is not None and controller != indexed(controller):
         return np.inf
     chosen = np.flatnonzero(solid)

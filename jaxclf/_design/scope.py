@@ -21,7 +21,7 @@ FAR = 30.0
 _WIDEST_SPREAD = 2e5
 _AMPLE_SPREAD = 1e3
 # A start near the edge of the feasible states leaves room for less and less clearance.
-START_CLEARANCES = (tolerances.CLEARANCE, 2e-6, 2 * tolerances.LEAST_CLEARANCE)
+START_CLEARANCES = (tolerances.CLEARANCE, 4e-6, 2 * tolerances.LEAST_CLEARANCE)
 
 
 class Scope(NamedTuple):

@@ -16,9 +16,9 @@ SOLVER = 1e-10
 CONIC = 1e-9
 # The largest residual that verification accepts.
 VERIFICATION = 1e-7
-# A design keeps successors this share of the domain inside it: some hundred roundings of float32.
+# A design keeps successors this share of the domain inside it: a thousand roundings of float32.
 # Where that would cost too much of the domain it is less, down to what float64 needs.
-CLEARANCE = 4e-5
+CLEARANCE = 1.2e-4
 LEAST_CLEARANCE = 1e-9
 # A vertex this close to the lowest value of M belongs to its zero set.
 ZERO_LEVEL = 1e-11

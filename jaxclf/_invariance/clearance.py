@@ -15,7 +15,7 @@ from .invariant import USUAL_STEPS, affordable_vertices, iterate_backward
 _NEAR_ONE = 0.999
 # Clearances for a domain, tried in turn until it keeps the first share of its volume. The least
 # one must keep the second.
-_CLEARANCES = tolerances.CLEARANCE / np.array([1, 8, 64, 4096])
+_CLEARANCES = tolerances.CLEARANCE / np.array([1, 4, 32, 256, 16_384])
 _HARDLY_SMALLER = 0.998
 _MUST_KEEP = 0.99
 

@@ -13,6 +13,7 @@ from .._base.arguments import require_choice
 from .._control.backstop import MOST_WEIGHT
 from .._control.certification import passing_report
 from .._control.controller import Controller, host_controller
+from .._control.interpolation import drawing_passes
 from .._control.law import GAUGE_ROUNDINGS
 from .._control.verification import NOT_IN_FLOAT32
 from .._geometry import tolerances
@@ -47,7 +48,9 @@ def _multiplications(tables: dict[str, np.ndarray], nx: int, nu: int) -> int:
     gauge = nx * (nx + 3 + tables["wall_lists"].shape[1])
     backstop = nx * (len(tables["stop_normals"]) + 2) + nu + gauge * tables["stop_normals"].any()
     cell = nx + 3 + int(tables["shape"][-1]).bit_length()
-    simplex = (tables["simplex_lists"].shape[1] + 1) * nx**2
+    chart = nx**2 + nx * (nx - 1) // 2
+    simplex = (tables["simplex_lists"].shape[1] + 1) * chart
+    simplex += drawing_passes(nx, tables["charts"].dtype) * (nx + 3) * chart
     return int(gauge + backstop + cell + simplex + (nx + 3) * nu)
 
 
@@ -103,6 +106,7 @@ def export_c(
         "nx": nx,
         "nu": nu,
         "walls": len(tables["normals"]),
+        "passes": drawing_passes(nx, dtype),
         "stops": len(tables["stop_normals"]),
         "most_weight": _literal(dtype(MOST_WEIGHT)),
         "pieces": len(tables["pieces"]),

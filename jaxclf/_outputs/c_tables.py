@@ -39,8 +39,7 @@ def c_tables(controller: Controller, dtype: type) -> dict[str, np.ndarray]:
     template = controller.template
     charts = controller.internal.charts
     index = index_of(controller, max_cells=_CELLS)
-    # Flat simplices are on no list, so their rows are never read.
-    errors = np.finfo(dtype).eps * np.nan_to_num(charts.sensitivity, posinf=0.0)
+    couplings = charts.couplings[np.triu_indices(controller.system.nx, 1)]
     setpoint = controller.system.setpoint
     slopes, offsets = affine_pieces(template.F, controller.z, template.walls)
     reals = {
@@ -50,7 +49,8 @@ def c_tables(controller: Controller, dtype: type) -> dict[str, np.ndarray]:
         "rounding": index.rounding,
         "normals": wall_normals(controller),
         "pieces": np.c_[slopes, offsets + slopes @ setpoint],
-        "charts": np.c_[errors, charts.origins.T, charts.maps.reshape(-1, len(errors)).T],
+        "charts": np.concatenate([charts.origins, *charts.maps, couplings]).T,
+        "sizes": charts.sizes,
         "vertex_inputs": controller.vertex_inputs,
     }
     # With no backstop, one wall that nothing is ever beyond stands in.

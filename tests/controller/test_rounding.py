@@ -92,3 +92,17 @@ def test_m_falls_at_every_scale_under_wide_limits():
     )
     assert controller.vertices[1, -1] < 1e-8 * controller.vertices[:, -1].max()
     assert "descent" in jaxclf.verify(wrong).failures
+
+
+def test_float32_keeps_the_domain_in_slivers():
+    """A domain with corners 1e-5 apart, and states on the sides of every simplex."""
+    rng, corners = np.random.default_rng(0), Polytope.box([-1] * 3, 1).vertices
+    domain = Polytope.from_vertices(
+        np.concatenate([corners + 1e-5 * rng.normal(size=(8, 3)) for _ in range(3)])
+    )
+    system = System(1.5 * np.eye(3), np.eye(3), box(-2, 2), box(-0.5005, 0.5005))
+    controller = design(system, ZeroCost(), domain=domain)
+    cells = controller.vertices[controller.template.internal.simplices, :-1].repeat(300, axis=0)
+    x = np.float32(np.einsum("kc,kcn->kn", rng.dirichlet([0.1] * 4, len(cells)), cells))
+    successors = 1.5 * np.float64(x) + jax.vmap(controller)(x)
+    assert controller.domain.excess(successors).max() < 0

@@ -33,6 +33,8 @@ from .windows import WIDENINGS, windows
 
 # Where the default is too few for the first function, it becomes this many times that one's.
 _HEADROOM = 3
+# A number to advise grows by at least this factor until it does.
+_AHEAD = 1.25
 # Up to this many facets, a refinement takes seconds.
 CHEAP_FACETS = 2000
 # A default that covers less than the first share is tried again at this multiple, and the larger
@@ -222,6 +224,15 @@ class _Search:
         return None
 
 
+def _enough_facets(scope: Scope, contraction: float, facets: int, bar: tqdm) -> int:
+    """A number that is known to do. More facets buy other domains, which may need more again."""
+    while True:
+        search = _Search(scope, contraction, bar)
+        if search.function_within(facets) is not None or search.smallest is None:
+            return facets
+        facets = max(search.smallest.surface.facets, int(_AHEAD * facets))
+
+
 def first_function(
     scope: Scope, facets: int | None, default: int, contraction: float, bar: tqdm
 ) -> Beginning:
@@ -231,9 +242,10 @@ def first_function(
     if found is None and search.smallest is not None:
         fewest = search.smallest.surface.facets
         if facets is not None:
+            fewest = _enough_facets(scope, contraction, fewest, bar)
             raise TooFewFacets(
-                f"facets is {facets}, too few for this plant: the smallest function found needs "
-                f"{fewest}. Pass facets={fewest} or more, or leave it out."
+                f"facets is {facets}, too few for this plant: no function was found with so few. "
+                f"Pass facets={fewest} or more, or leave it out."
             )
         budget = _HEADROOM * fewest
         return Beginning(search.function_within(budget) or search.smallest, budget)
