@@ -6,6 +6,8 @@ import numpy as np
 
 from .._base.record import to_host
 from .._geometry import tolerances
+from .._invariance.target_cost import TargetCost
+from .._problem.costs import QuadraticCost
 from .._synthesis.program import Minimand, Program, state_program
 from .._synthesis.row_generation import tightest_rows
 from .._synthesis.setting import Coefficients, Setting, coefficients, own_point
@@ -44,8 +46,10 @@ class ConicLayer:
         # A moving vertex is fixed by its basis. Further equalities would make the duals ambiguous.
         bases = template.internal.bases[fixed:]
         incidence = np.c_[np.repeat(fixed + np.arange(len(bases)), bases.shape[1]), bases.ravel()]
+        # Under a norm, a smaller state gains no descent, so fixed slopes may have none to spare.
+        spare = _SPARE_DESCENT * isinstance(setting.cost, QuadraticCost | TargetCost)
         setting = setting._replace(
-            template=reconfigured(template, incidence=incidence), spare_descent=_SPARE_DESCENT
+            template=reconfigured(template, incidence=incidence), spare_descent=spare
         )
         data = to_host(coefficients(setting, template.F, 1.0))
         parameters = Coefficients(
