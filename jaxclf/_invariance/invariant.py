@@ -25,7 +25,8 @@ _VANISHED = 1e-7
 # A backward step enumerates vertices in (x, u), which takes too long in more dimensions than this.
 MOST_PROJECTED = 6
 # These keep an iteration within seconds; and one that the user asked for within minutes.
-_VERTICES_A_DIMENSION = 350
+_VERTICES_A_DIMENSION = 400
+_MOST_VERTICES = 700
 USUAL_STEPS = 300
 _MOST_STEPS = 2000
 
@@ -190,7 +191,7 @@ def maximal_contractive_set(
 
 def affordable_vertices(nx: int) -> int:
     """How many vertices an iterate may have: some for each dimension of its boundary."""
-    return _VERTICES_A_DIMENSION * max(nx - 1, 1)
+    return min(_VERTICES_A_DIMENSION * max(nx - 1, 1), _MOST_VERTICES)
 
 
 def outer_invariant_set(system: PolytopicSystem) -> Iterate | None:

@@ -1,6 +1,6 @@
 """Choose the points that lower M the most, by their Bellman residuals."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -55,13 +55,17 @@ def _best_first(scores: Float[np.ndarray, " k"]) -> Int[np.ndarray, " k"]:
     return np.argsort(-scores.round(_TIE_DIGITS), kind="stable")
 
 
-def _traffic(
-    policy: PolicyIteration, surface: Surface, candidates: _Candidates
-) -> Float[np.ndarray, " pieces"]:
-    """How often the trajectories on which M is least accurate pass under each facet.
+class _Flow(NamedTuple):
+    """The worst closed loop among the vertices."""
 
-    Residuals add up along a trajectory, so a small one that many meet can outweigh a large one.
-    """
+    successors: Float[np.ndarray, "v nx"]
+    # The factors of I less its transition matrix.
+    visits: Any
+    # The residuals that add up along it, from each candidate: an estimate of M's error there.
+    errors: Float[np.ndarray, " k"]
+
+
+def _flow(policy: PolicyIteration, surface: Surface, candidates: _Candidates) -> _Flow:
     epigraph = surface.epigraph
     count = len(epigraph.vertices)
     moving = epigraph.heights > 0
@@ -73,9 +77,25 @@ def _traffic(
     met = epigraph.heights_at(worst) - stepped.heights
     visits = splu((eye_array(count) - chain.multiply(moving[:, None])).tocsc())
     errors = candidates.residuals + candidates.mixing @ visits.solve(met.clip(0) * moving)
-    starts = (errors.clip(0) / errors.max()) ** _FOCUS
-    passes = visits.solve(candidates.mixing.T @ starts, trans="T") * moving
-    places = np.r_[candidates.points.states, worst]
+    return _Flow(worst, visits, errors.clip(0))
+
+
+def estimated_error(policy: PolicyIteration, surface: Surface) -> float:
+    return _flow(policy, surface, _candidates(policy, surface)).errors.max()
+
+
+def _traffic(
+    policy: PolicyIteration, surface: Surface, candidates: _Candidates
+) -> Float[np.ndarray, " pieces"]:
+    """How often the trajectories on which M is least accurate pass under each facet.
+
+    Residuals add up along a trajectory, so a small one that many meet can outweigh a large one.
+    """
+    epigraph = surface.epigraph
+    flow = _flow(policy, surface, candidates)
+    starts = (flow.errors / flow.errors.max()) ** _FOCUS
+    passes = flow.visits.solve(candidates.mixing.T @ starts, trans="T") * (epigraph.heights > 0)
+    places = np.r_[candidates.points.states, flow.successors]
     parts = blocks(len(places), surface.facets)
     pieces = np.concatenate([epigraph.pieces_at(places[part]).argmax(1) for part in parts])
     return np.bincount(pieces, np.r_[starts, passes], surface.facets - epigraph.walls)

@@ -1,6 +1,7 @@
 """Grow a function point by point until its facets run out."""
 
 import contextlib
+import functools
 
 import numpy as np
 from jaxtyping import Int
@@ -10,13 +11,15 @@ from tqdm import tqdm
 from ..._geometry.epigraph import lower_hull
 from ..._geometry.hull import GeometryError, convex_hull
 from ..points import Points, joined
-from .insertion import ESTIMATE_FROM, best_points, least_accurate
+from .insertion import ESTIMATE_FROM, best_points, estimated_error, least_accurate
 from .policy import PolicyIteration
 from .surface import Surface, surface_of
 
 # So many times, this share of the inner vertices is given up and placed anew.
 _EXCHANGES = 2
 _EXCHANGED = 0.2
+# Up to so many facets that takes a second, and is done twice as often.
+_QUICK_FACETS = 1000
 # A turn adds at most the first share of the points that the facets have room for, and the second
 # of those that there are: each changes where the next should go.
 _OF_ROOM = 0.6
@@ -96,10 +99,12 @@ def _filled(policy: PolicyIteration, surface: Surface, facets: int, bar: tqdm) -
 def grow_surface(policy: PolicyIteration, surface: Surface, facets: int, bar: tqdm) -> Surface:
     """The function with up to `facets` facets. Points that later ones made idle are reused."""
     surface = _filled(policy, surface, facets, bar)
-    worthwhile = policy.calm is None and len(surface.inputs) >= ESTIMATE_FROM
-    for _ in range(_EXCHANGES if worthwhile else 0):
-        pruned = _pruned(policy, surface)
+    if policy.calm is not None or len(surface.inputs) < ESTIMATE_FROM or not policy.extra:
+        return surface
+    found = [surface]
+    for _ in range(_EXCHANGES * (2 if facets <= _QUICK_FACETS else 1)):
+        pruned = _pruned(policy, found[-1])
         if pruned is None or pruned.facets > facets:
             break
-        surface = _filled(policy, pruned, facets, bar)
-    return surface
+        found.append(_filled(policy, pruned, facets, bar))
+    return min(found, key=functools.partial(estimated_error, policy))

@@ -22,10 +22,12 @@ from .seed import seed_points
 _TOLERANCE = 0.006
 _TOLERANCE_SIZE = 500
 _TOLERANCE_POWER = 0.3
-# It also stops below this, if so many rounds have not brought it down by this factor.
+# It also stops below this, if so many rounds have not brought it down by this factor, once
+# the plans have taken some seconds.
 _NEARLY = 0.02
 _PATIENCE = 2
 _PROGRESS = 0.8
+_DEAR_WORK = 2e9
 # Each round adds this share of the vertices, or this many: more would crowd the same places.
 _GROWTH = 0.3
 _LEAST_GROWTH = 24
@@ -176,12 +178,12 @@ def _findings(
     return findings
 
 
-def _is_enough(shortfalls: list[float], facets: int) -> bool:
+def _is_enough(shortfalls: list[float], facets: int, work: int) -> bool:
     # One round's samples may be lucky, so the last two count.
     now = np.mean(shortfalls[-2:])
     before = np.mean(shortfalls[:-_PATIENCE][-2:] or np.inf)
     size = max(facets / _TOLERANCE_SIZE, 1.0)
-    stalled = now < _NEARLY and now > _PROGRESS * before
+    stalled = work > _DEAR_WORK and now < _NEARLY and now > _PROGRESS * before
     return bool(stalled or now < _TOLERANCE * size**_TOLERANCE_POWER)
 
 
@@ -215,7 +217,7 @@ def grow_points(
         tighten = hull.facets <= priorities.tight_up_to
         findings = _findings(auditor, watched, rooms / allotment.lengths, tighten)
         shortfalls.append(allotment.weigh(findings))
-        if _is_enough(shortfalls, hull.facets):
+        if _is_enough(shortfalls, hull.facets, planner.work):
             return Growth(stages, True)
         chains = []
         for kind, finding in enumerate(findings):
