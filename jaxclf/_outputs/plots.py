@@ -83,6 +83,9 @@ def epigraph(
         else colormaps["Blues"](np.interp(face[:, -1].mean(), [0, top], _SHADES))
         for face in faces
     ]
+    # matplotlib would pad the smaller faces with uninitialised memory, and scale the axes to it.
+    most = max(map(len, faces))
+    faces = [np.pad(face, ((0, most - len(face)), (0, 0)), mode="edge") for face in faces]
     ax.add_collection3d(Poly3DCollection(faces, facecolors=colours, **_FACE_STYLE))
     ax.auto_scale_xyz(*corners.T)
     ax.view_init(**_VIEW)
