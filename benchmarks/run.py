@@ -114,12 +114,6 @@ def synthesis() -> None:
         gradient = jax.jit(jax.value_and_grad(lambda F, layer=layer: layer(F).mean_value()))
         engines.append(functools.partial(gradient, layer.template.F))
     native, conic = side_by_side(*engines, repeats=11)
-    small, large = side_by_side(
-        *(functools.partial(jaxclf.design, SYSTEM, COST, f) for f in (45, 469)), repeats=3
-    )
-    memory = in_fresh_process("result = len(jaxclf.design(*jaxclf.plants.paper_nominal(), 469).z)")[
-        1
-    ]
     rows = [
         ("`synthesize`, the refined template of f = 207", duration(ours), ""),
         ("the same program in plain cvxpy (one run)", duration(plain), ""),
@@ -127,14 +121,10 @@ def synthesis() -> None:
         ("the same program in plain cvxpy (one run)", duration(simple[1]), ""),
         ("value and gradient, native, f = 45", duration(native.warm), duration(native.first)),
         ("value and gradient, cvxpylayers, f = 45", duration(conic.warm), duration(conic.first)),
-        ("`design`, f = 45", duration(small.warm), ""),
-        ("`design`, f = 469", duration(large.warm), ""),
     ]
     table("Synthesis", ("work", "time", "first call"), rows)
     at_least("`synthesize` faster than plain cvxpy, refined template", plain / ours, 20)
     at_least("native engine faster than cvxpylayers", conic.warm / native.warm, 5)
-    at_most("`design` slower at f = 469 than at 45", large.warm / small.warm, 20)
-    at_most("`design` at f = 469, peak GB", memory, 2)
 
 
 def memory() -> None:

@@ -32,6 +32,8 @@ class _Merits(NamedTuple):
     # edges where it peaks, and at states drawn evenly.
     peak_excess: float
     even_excess: float
+    # The top for the latter. A larger domain has a higher one.
+    top: float
 
 
 def _merits(controller: Controller, scope: Scope, planner: Planner) -> _Merits:
@@ -50,8 +52,9 @@ def _merits(controller: Controller, scope: Scope, planner: Planner) -> _Merits:
     highest = np.argsort(-heights)[:_PLANS]
     plans = [planner.plan(state) for state in states[highest]]
     optimal = np.array([plan.costs[0] if isinstance(plan, Plan) else np.nan for plan in plans])
-    excess = np.nan_to_num(heights[highest] - optimal).max() / (np.nan_to_num(optimal).max() or 1.0)
-    return _Merits(float(simplex_volumes(corners).sum() * in_region), regret, peak, excess)
+    top = np.nan_to_num(optimal).max() or 1.0
+    excess = np.nan_to_num(heights[highest] - optimal).max() / top
+    return _Merits(float(simplex_volumes(corners).sum() * in_region), regret, peak, excess, top)
 
 
 def is_better(challenger: Controller, holder: Controller, scope: Scope) -> bool:
@@ -62,5 +65,6 @@ def is_better(challenger: Controller, holder: Controller, scope: Scope) -> bool:
     if new.volume > _FAR_MORE * old.volume:
         return True
     allowance = min(old.regret - new.regret, _MOST_ALLOWANCE)
-    loss = max(new.peak_excess - old.peak_excess, new.even_excess - old.even_excess)
+    even_loss = (new.even_excess * new.top - old.even_excess * old.top) / max(new.top, old.top)
+    loss = max(new.peak_excess - old.peak_excess, even_loss)
     return new.volume >= _AS_MUCH * old.volume and loss <= allowance
