@@ -4,6 +4,8 @@ from . import losses, objectives, plants, plot
 from ._base.errors import DomainWarning, SynthesisError
 from ._control.controller import Controller
 from ._control.implicit import ImplicitFeedback
+from ._control.safety_filter import SafetyFilter
+from ._control.stacking import stack
 from ._control.verification import Report, verify
 from ._design.bellman.refined import refined_template
 from ._design.design import design
@@ -44,6 +46,7 @@ __all__ = [
     "QuadraticCost",
     "Report",
     "Rollout",
+    "SafetyFilter",
     "Scenarios",
     "Summary",
     "SynthesisError",
@@ -72,6 +75,7 @@ __all__ = [
     "save",
     "shard",
     "simulate",
+    "stack",
     "summarize",
     "synthesize",
     "terminal_ingredients",

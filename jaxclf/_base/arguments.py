@@ -4,9 +4,11 @@ import operator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from .arrays import Numeric, namespace
 from .record import freeze, is_traced
 
 # With a unit diagonal, a weight may miss symmetry and definiteness by what float32 rounds away.
@@ -16,9 +18,13 @@ _NEGATIVITY = 1e-6
 _ZERO_DIAGONAL = 1e-4
 
 
-def as_array(value: Any, name: str, *, infinite: bool = False) -> Float[np.ndarray, "..."]:
-    """A read-only float64 copy."""
+def as_array(
+    value: Any, name: str, *, infinite: bool = False, traceable: bool = False
+) -> Float[Numeric, "..."]:
+    """A read-only float64 copy. A traced value, where allowed, passes unchecked."""
     if is_traced(value):
+        if traceable:
+            return jnp.asarray(value, float)
         raise ValueError(f"{name} is traced, but is needed on the host; build it outside jit/grad.")
     try:
         raw = np.asarray(value)
@@ -37,10 +43,10 @@ def as_array(value: Any, name: str, *, infinite: bool = False) -> Float[np.ndarr
 
 
 def as_vector(
-    value: Any, name: str, size: int | None = None, *, infinite: bool = False
-) -> Float[np.ndarray, " size"]:
+    value: Any, name: str, size: int | None = None, **allowed: bool
+) -> Float[Numeric, " size"]:
     """A vector from a scalar, a flat list, a row or a column."""
-    array = as_array(value, name, infinite=infinite)
+    array = as_array(value, name, **allowed)
     if sum(length != 1 for length in array.shape) > 1 or size not in (None, array.size):
         wanted = "a vector" if size is None else f"a vector of length {size}"
         raise ValueError(f"{name} must be {wanted}, got shape {array.shape}.")
@@ -51,36 +57,40 @@ def as_number(value: Any, name: str) -> float:
     return as_vector(value, name, 1).item()
 
 
-def as_rows(value: Any, name: str, *, infinite: bool = False) -> Float[np.ndarray, "rows n"]:
+def as_rows(value: Any, name: str, **allowed: bool) -> Float[Numeric, "rows n"]:
     """A matrix. A flat list is one column."""
-    array = as_array(value, name, infinite=infinite)
+    array = as_array(value, name, **allowed)
     if array.ndim > 2:
         raise ValueError(f"{name} must be a matrix, got shape {array.shape}.")
     return array if array.ndim == 2 else array.reshape(-1, 1)
 
 
-def as_matrix(value: Any, name: str, shape: tuple[int, int]) -> Float[np.ndarray, "rows columns"]:
+def as_matrix(
+    value: Any, name: str, shape: tuple[int, int], **allowed: bool
+) -> Float[Numeric, "rows columns"]:
     """A matrix of a known shape. A single row or column may be flat."""
-    array = as_array(value, name)
+    array = as_array(value, name, **allowed)
     flat = array.ndim < 2 and 1 in shape and array.size == shape[0] * shape[1]
     if array.shape != shape and not flat:
         raise ValueError(f"{name} must have shape {shape}, got {array.shape}.")
     return array.reshape(shape)
 
 
-def as_square(value: Any, name: str) -> Float[np.ndarray, "n n"]:
+def as_square(value: Any, name: str, **allowed: bool) -> Float[Numeric, "n n"]:
     """A square matrix from itself, its diagonal or a scalar."""
-    array = as_array(value, name)
+    array = as_array(value, name, **allowed)
     if array.ndim < 2 or (array.ndim == 2 and 1 in array.shape):
-        array = np.diag(array.reshape(-1))
+        array = namespace(array).diag(array.reshape(-1))
     if array.ndim != 2 or array.shape[0] != array.shape[1] or not array.size:
         raise ValueError(f"{name} must be square, or a vector of its diagonal; got {array.shape}.")
     return freeze(array)
 
 
-def as_weight(value: Any, name: str) -> Float[np.ndarray, "n n"]:
+def as_weight(value: Any, name: str, **allowed: bool) -> Float[Numeric, "n n"]:
     """A symmetric positive semidefinite matrix."""
-    matrix = as_square(value, name)
+    matrix = as_square(value, name, **allowed)
+    if is_traced(matrix):
+        return (matrix + matrix.T) / 2
     # Judged with a unit diagonal, so that the units do not matter.
     size = np.sqrt(np.abs(np.diag(matrix)))
     size = np.where(size > 0, size, size.max() * _ZERO_DIAGONAL or 1.0)
@@ -132,3 +142,11 @@ def require_type(value: Any, name: str, kind: type, remedy: str) -> None:
 def require_choice(value: Any, name: str, choices: tuple[Any, ...]) -> None:
     if value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
+
+
+def require_x64(what: str) -> None:
+    if not jax.config.read("jax_enable_x64"):
+        raise ValueError(
+            f"{what} needs float64. Add this line at the start of your program: "
+            'jax.config.update("jax_enable_x64", True)'
+        )

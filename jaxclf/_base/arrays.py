@@ -71,3 +71,15 @@ def full_precision(function: Wrapped) -> Wrapped:
             return function(*arguments, **named)
 
     return precise  # pyright: ignore[reportReturnType]
+
+
+def constant(tree: Any) -> Any:
+    """The same values, without a derivative. NumPy arrays stay as they are."""
+    return jax.tree.map(
+        lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.Array) else leaf, tree
+    )
+
+
+def repeating(count: int, length: int) -> Int[np.ndarray, " length"]:
+    """Indices that fill `count` rows up to `length` by going round again."""
+    return np.arange(length) % max(count, 1)

@@ -8,16 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._base.arguments import require_type
 from .._base.arrays import Numeric, float_array, full_precision, largest, namespace
-from .._base.record import Record, cast, is_traced, replace, to_host
+from .._base.meshes import on_any_mesh
+from .._base.record import Record, cast, is_traced
 from .._geometry import tolerances
 from .._geometry.epigraph import Epigraph, affine_pieces, row_norms
 from .._geometry.polytope import Polytope, from_both, from_bounded
-from .._geometry.transforms import polytope_in_units, with_fresh_polytopes
+from .._geometry.transforms import polytope_in_units
 from .._problem.costs import Cost
 from .._problem.resting import target_of
-from .._problem.statement import checked_cost
 from .._problem.system import System
 from .._templates.solution import Solution
 from .._templates.template import Template
@@ -67,15 +66,18 @@ class Controller(Record):
 
     def __call__(self, x: Float[Any, " nx"]) -> Float[Array, " nu"]:
         """The input at one state. Outside the domain it is still inside the input set."""
-        return _input(self, as_state(x, self.system.nx))
+        require_single(self)
+        return on_any_mesh(_input, self, as_state(x, self.system.nx))
 
     def value(self, x: Float[Any, " nx"]) -> Float[Array, ""]:
         """M(x), which bounds the cost to go in every scenario; `inf` outside the domain."""
+        require_single(self)
         return _value(self, as_state(x, self.system.nx))
 
     @property
     def domain(self) -> Polytope:
         """The set of states from which the guarantees hold."""
+        require_single(self)
         walls = self.template.walls
         H = self.template.F[:walls, :-1]
         h = self.z[:walls]
@@ -88,11 +90,13 @@ class Controller(Record):
 
     def domain_volume(self) -> Float[Numeric, ""]:
         """The volume of the domain, differentiably."""
+        require_single(self)
         return self.template.internal.volumes(self.vertices).sum()
 
     @full_precision
     def mean_value(self) -> Float[Numeric, ""]:
         """The mean of M over the domain, exactly and differentiably."""
+        require_single(self)
         configuration = self.template.internal
         volumes = configuration.volumes(self.vertices)
         heights = namespace(self).asarray(self.vertices)[configuration.simplices, -1]
@@ -104,6 +108,15 @@ class Controller(Record):
         return (
             f"Controller(nx={self.system.nx}, nu={self.system.nu}, facets={len(self.z)}, "
             f"contraction={float(self.contraction):g}, ok={bool(self.ok)})"
+        )
+
+
+def require_single(controller: Controller) -> None:
+    if np.ndim(controller.ok):
+        raise ValueError(
+            f"controller is a batch of shape {np.shape(controller.ok)}. Map over it, as in "
+            "jax.vmap(lambda each: each(x))(batch), or pick one by "
+            "jax.tree.map(lambda leaf: leaf[k], batch)."
         )
 
 
@@ -193,14 +206,3 @@ def successor_bounds(controller: Controller, rate: Numeric) -> Float[Numeric, " 
         inner = inner + (H @ target.vertices.T).max(1)
     walls = rate * h + (1 - rate) * inner
     return namespace(controller).concatenate([walls, epigraph.z[epigraph.walls :]])
-
-
-def host_controller(controller: Controller) -> Controller:
-    """One concrete controller, with float64 NumPy leaves."""
-    require_type(controller, "controller", Controller, "design or load returns one")
-    if is_traced(controller):
-        raise ValueError("controller is traced, but this runs on the host; call it outside jit.")
-    if np.ndim(controller.ok):
-        raise ValueError("controller is a batch; pick one by jax.tree.map(lambda a: a[k], batch).")
-    controller = with_fresh_polytopes(to_host(controller))
-    return replace(controller, cost=checked_cost(controller.cost, controller.system))

@@ -8,13 +8,15 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._base.arrays import Numeric, full_precision
+from .._base.meshes import on_any_mesh
 from .._base.record import Record, cast, freeze
 from .._geometry import tolerances
 from .._invariance.clearance import cleared_rate
 from .._problem.scaling import input_sizes
 from .._problem.system import limited, models_of
 from .._problem.uncertainty import margins
-from .controller import Controller, as_state, epigraph_of, host_controller, successor_bounds
+from .controller import Controller, as_state, epigraph_of, successor_bounds
+from .hosting import host_controller
 
 # Each cut shrinks the volume by about exp(-1 / (2 nu + 2)), so this gives five digits an input.
 _CUTS = 25
@@ -39,7 +41,9 @@ class ImplicitFeedback(Record):
 
     def __call__(self, x: Float[Any, " nx"]) -> Float[Array, " nu"]:
         """The input at one state."""
-        return _minimiser(self.controller, self._reach, as_state(x, self.controller.system.nx))
+        return on_any_mesh(
+            _minimiser, self.controller, self._reach, as_state(x, self.controller.system.nx)
+        )
 
     def __repr__(self) -> str:
         return f"ImplicitFeedback({self.controller!r})"
@@ -100,5 +104,7 @@ def _minimiser(
         )
 
     first = _Search(system.setpoint_input, jnp.diag(reach), start, value(start))
+    # On a mesh, the whole of the first carry must be split over the devices as x is.
+    first = jax.tree.map(lambda part: part + 0 * start[0], first)
     last = jax.lax.fori_loop(0, _CUTS * nu * (nu + 1), cut, first)
     return last.best + (explicit - start)

@@ -4,20 +4,15 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._base.arrays import Numeric, dot, namespace
-from .._base.record import Record, freeze
+from .._base.arrays import Numeric, constant, dot, namespace
+from .._base.record import Record, freeze, replace
 
 # Coordinates more sensitive than this to rounding belong to a flat simplex.
 FLAT_SENSITIVITY = 1e13
-
-
-def _fixed(array: Numeric) -> Numeric:
-    return array if isinstance(array, np.ndarray) else jax.lax.stop_gradient(array)
 
 
 class Charts(Record):
@@ -46,12 +41,12 @@ class Charts(Record):
     ) -> None:
         xp = namespace(points, simplices)
         identity = xp.eye(points.shape[1])
-        sizes = xp.abs(_fixed(points - centre)).max(0)
+        sizes = xp.abs(constant(points - centre)).max(0)
         corners = xp.asarray(points)[simplices]
         edges = ((corners[:, 1:] - corners[:, :1]) / sizes).mT
-        singular = ~(xp.abs(xp.linalg.det(_fixed(edges))) > 0)
-        inverses = xp.linalg.inv(xp.where(singular[:, None, None], identity, _fixed(edges)))
-        reach = xp.abs(_fixed(corners - centre)).max(1) / sizes
+        singular = ~(xp.abs(xp.linalg.det(constant(edges))) > 0)
+        inverses = xp.linalg.inv(xp.where(singular[:, None, None], identity, constant(edges)))
+        reach = xp.abs(constant(corners - centre)).max(1) / sizes
         sensitivity = xp.sum(xp.abs(inverses) * reach[:, None], axis=(1, 2))
         flat = singular | ~(sensitivity < FLAT_SENSITIVITY)
         # A flat simplex is never chosen. The identity in its place keeps gradients finite.
@@ -62,6 +57,11 @@ class Charts(Record):
         self.couplings = freeze(xp.moveaxis(triangle / pivots, 0, -1).copy())
         self.sensitivity = freeze(xp.where(flat, xp.inf, sensitivity))
         self.sizes = freeze(sizes)
+
+    def at(self, simplices: Int[np.ndarray, " k"]) -> "Charts":
+        """The charts of these simplices."""
+        names = "origins", "maps", "couplings", "sensitivity"
+        return replace(self, **{name: getattr(self, name).take(simplices, -1) for name in names})
 
     def _substituted(self, turned: list[Numeric], simplex: Numeric, total: float) -> list[Numeric]:
         """The coordinates that sum to `total`, by back substitution."""

@@ -7,7 +7,8 @@ from .._base.record import Record
 from .._geometry import tolerances
 from .._problem.system import inconsistency
 from .conditions import Certificate
-from .controller import Controller, host_controller
+from .controller import Controller
+from .hosting import host_controller
 from .rounding import missing_clearance
 from .tiling import check_tiling, table_error
 

@@ -22,19 +22,17 @@ class Ellipsoid(ConvexSet):
     center: Float[Numeric, " n"]
 
     def __init__(self, P: Any, center: Any = None) -> None:
-        self.P = as_weight(P, "P")
+        self.P = as_weight(P, "P", traceable=True)
         n = len(self.P)
-        self.center = as_vector(np.zeros(n) if center is None else center, "center", n)
+        self.center = as_vector(
+            np.zeros(n) if center is None else center, "center", n, traceable=True
+        )
         try:
-            self._root()
+            ellipsoid_root(self)
         except np.linalg.LinAlgError:
             raise ValueError(
                 "P is singular, so the ellipsoid is unbounded; pass a positive definite P."
             ) from None
-
-    def _root(self) -> Float[Numeric, "n n"]:
-        """P = root rootᵀ."""
-        return namespace(self).linalg.cholesky(self.P)
 
     @property
     def dimension(self) -> int:
@@ -43,12 +41,12 @@ class Ellipsoid(ConvexSet):
 
     @full_precision
     def excess(self, x: Float[Numeric, "... n"]) -> Float[Numeric, "..."]:
-        return _length((x - self.center) @ self._root()) - 1
+        return _length((x - self.center) @ ellipsoid_root(self)) - 1
 
     @full_precision
     def support_point(self, direction: Float[Numeric, "... n"]) -> Float[Numeric, "... n"]:
         # The set is center + (unit ball) @ axes.
-        axes = namespace(self).linalg.inv(self._root())
+        axes = namespace(self).linalg.inv(ellipsoid_root(self))
         turned = direction @ axes.T
         return self.center + (turned / _length(turned)[..., None]) @ axes
 
@@ -56,7 +54,7 @@ class Ellipsoid(ConvexSet):
         import cvxpy as cp
 
         offsets = x - np.broadcast_to(self.center, x.shape)
-        return [cp.norm(offsets @ self._root(), 2, axis=x.ndim - 1) <= 1]
+        return [cp.norm(offsets @ ellipsoid_root(self), 2, axis=x.ndim - 1) <= 1]
 
     def __repr__(self) -> str:
         return f"Ellipsoid(dimension={self.dimension})"
@@ -66,3 +64,8 @@ def _length(vectors: Float[Numeric, "... n"]) -> Float[Numeric, "..."]:
     """The Euclidean norm, kept off zero so that it divides and differentiates."""
     xp = namespace(vectors)
     return xp.sqrt(xp.sum(vectors**2, axis=-1) + xp.finfo(vectors.dtype).tiny)
+
+
+def ellipsoid_root(region: Ellipsoid) -> Float[Numeric, "n n"]:
+    """P = root rootᵀ."""
+    return namespace(region).linalg.cholesky(region.P)

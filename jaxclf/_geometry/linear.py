@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.optimize import OptimizeWarning, linprog
 
+from .._base.arrays import Numeric, namespace
 from . import tolerances
 from .hull import GeometryError
 from .outcome import Outcome
@@ -28,8 +29,8 @@ _PROOFS = {
 class Halfspaces(NamedTuple):
     """The points y with H y <= h."""
 
-    H: Float[np.ndarray, "m n"]
-    h: Float[np.ndarray, " m"]
+    H: Float[Numeric, "m n"]
+    h: Float[Numeric, " m"]
 
 
 class LinearSolution(NamedTuple):
@@ -80,9 +81,10 @@ def minimize_linear(c: np.ndarray, H: np.ndarray, h: np.ndarray) -> LinearSoluti
     )
 
 
-def unit_rows(H: Float[np.ndarray, "m n"], h: Float[np.ndarray, " m"]) -> Halfspaces:
-    norms = np.linalg.norm(H, axis=1)
-    norms = np.where(norms > 0, norms, 1.0)
+def unit_rows(H: Float[Numeric, "m n"], h: Float[Numeric, " m"]) -> Halfspaces:
+    xp = namespace(H)
+    squares = xp.sum(H * H, axis=1)
+    norms = xp.sqrt(xp.where(squares > 0, squares, 1.0))
     return Halfspaces(H / norms[:, None], h / norms)
 
 

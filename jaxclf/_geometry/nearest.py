@@ -2,19 +2,23 @@
 
 import itertools
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float, Int
 
-from .._base.arrays import Numeric, largest, namespace
-from .._base.record import Record, freeze, replace
+from .._base.arrays import Numeric, constant, full_precision, largest, namespace
+from .._base.record import Record, freeze, is_traced, replace
 from . import tolerances
 from .hull import convex_hull, round_frame
+from .linear import Halfspaces
 
 # With a unit diagonal: an eigenvalue below this is 0, and a root may drop one as low as minus that.
 _NULL = 1e-13
 _INDEFINITE = 1e-5
 # A face is flat in a direction where it is this thin beside its length.
 _FLAT_FACE = 1e-12
+# A traced weight is raised by this power of the rounding: 4e-11 of itself in float64.
+_PADDING_POWER = 2 / 3
 
 
 def square_root(weight: Float[np.ndarray, "n n"]) -> Float[np.ndarray, "n rank"]:
@@ -26,6 +30,50 @@ def square_root(weight: Float[np.ndarray, "n n"]) -> Float[np.ndarray, "n rank"]
     return size[:, None] * basis[:, kept] * np.sqrt(spectrum[kept])
 
 
+def padded_root(weight: Float[Numeric, "n n"]) -> Float[Array, "n n"]:
+    """A differentiable factor of a weight, raised a hair to be definite; NaN if it is not."""
+    diagonal = constant(jnp.diag(weight))
+    largest_entry = jnp.where(diagonal.max() > 0, diagonal.max(), 1.0)
+    padding = jnp.finfo(diagonal.dtype).eps ** _PADDING_POWER
+    return jnp.linalg.cholesky(
+        weight + padding * jnp.diag(jnp.where(diagonal > 0, diagonal, largest_entry))
+    )
+
+
+def _boundary_cells(vertices: Float[Numeric, "v n"]) -> Int[np.ndarray, "cells k"]:
+    """Simplices that cover a polytope's boundary, or all of it if it is flat."""
+    if is_traced(vertices):
+        # Any simplex of the vertices lies in the polytope, so too many do no harm.
+        width = min(vertices.shape)
+        cells = itertools.combinations(range(len(vertices)), width)
+        return np.array(list(itertools.islice(cells, tolerances.MAX_TARGET_FACES + 1)))
+    frame = round_frame(vertices)
+    if not len(frame.inverse):
+        return np.zeros((1, 1), int)
+    if not len(frame.flat):
+        return convex_hull(vertices).simplices
+    hull = convex_hull(frame.local(vertices))
+    return np.c_[hull.simplices, np.full(len(hull.simplices), hull.vertices[0])]
+
+
+def boundary_faces(vertices: Float[Numeric, "v n"]) -> Float[Numeric, "faces k n"]:
+    """The corners of those simplices and of all their faces. A smaller face repeats a corner."""
+    cells = _boundary_cells(vertices)
+    width = cells.shape[1]
+    faces = {
+        face
+        for cell in cells
+        for size in range(1, width + 1)
+        for face in itertools.combinations(sorted(set(cell)), size)
+    }
+    if len(faces) > tolerances.MAX_TARGET_FACES:
+        raise ValueError(
+            f"target has {len(faces)} faces, over the limit of {tolerances.MAX_TARGET_FACES}; "
+            "give one with fewer vertices."
+        )
+    return vertices[np.array([face + face[:1] * (width - len(face)) for face in sorted(faces)])]
+
+
 class NearestPoint(Record):
     """Projects on each face of a triangulated boundary, and keeps the nearest result.
 
@@ -33,57 +81,32 @@ class NearestPoint(Record):
     gives the true projection. No tolerance is involved.
     """
 
-    root: Float[Numeric, "n rank"]
+    faces: Float[Numeric, "faces k n"]
+    inside: Halfspaces
+    root: Float[Numeric, "n n"]
     # A face's candidate is weights(x) @ corners, with weights(x) = maps @ x + shifts.
-    corners: Float[Numeric, "faces k rank"]
-    maps: Float[Numeric, "faces k rank"]
+    corners: Float[Numeric, "faces k n"]
+    maps: Float[Numeric, "faces k n"]
     shifts: Float[Numeric, "faces k"]
-    # The inequalities of the weighted polytope; one impossible row if it is flat.
-    H: Float[Numeric, "m rank"]
-    h: Float[Numeric, " m"]
 
+    @full_precision
     def __init__(
-        self, vertices: Float[np.ndarray, "v n"], weight: Float[np.ndarray, "n n"]
+        self, faces: Float[Numeric, "faces k n"], inside: Halfspaces, weight: Float[Numeric, "n n"]
     ) -> None:
-        root = square_root(weight)
-        root = root if root.size else np.zeros((len(weight), 1))
-        points = vertices @ root
-        frame = round_frame(points)
-        H = np.zeros((1, root.shape[1]))
-        h = -np.ones(1)
-        cells = np.zeros((1, 1), int)
-        if len(frame.inverse):
-            hull = convex_hull(frame.local(points) if len(frame.flat) else points)
-            cells = hull.simplices
-            if len(frame.flat):
-                cells = np.c_[cells, np.full(len(cells), hull.vertices[0])]
-            else:
-                H = hull.normals
-                h = hull.offsets
-        width = cells.shape[1]
-        faces = {
-            face
-            for cell in cells
-            for size in range(1, width + 1)
-            for face in itertools.combinations(sorted(set(cell)), size)
-        }
-        if len(faces) > tolerances.MAX_TARGET_FACES:
-            raise ValueError(
-                f"target has {len(faces)} faces, over the limit of {tolerances.MAX_TARGET_FACES}; "
-                "give one with fewer vertices."
-            )
-        corners = points[
-            np.array([face + face[:1] * (width - len(face)) for face in sorted(faces)])
-        ]
-        along = np.linalg.pinv((corners - corners[:, :1]).mT, rtol=_FLAT_FACE)
-        along[:, 0] = -along[:, 1:].sum(1)
-        shifts = np.eye(width)[0] - np.einsum("fkr,fr->fk", along, corners[:, 0])
+        root = padded_root(weight) if is_traced(weight) else square_root(weight)
+        root = namespace(root).pad(root, ((0, 0), (0, len(root) - root.shape[1])))
+        corners = faces @ root
+        xp = namespace(corners)
+        # The weights are optimal, so to first order their change does not move the distance.
+        fixed = constant(corners)
+        others = xp.linalg.pinv((fixed - fixed[:, :1]).mT, rtol=_FLAT_FACE)[:, 1:]
+        maps = xp.concatenate([-others.sum(1, keepdims=True), others], axis=1)
+        self.faces = freeze(faces)
+        self.inside = inside
         self.root = freeze(root)
         self.corners = freeze(corners)
-        self.maps = freeze(along)
-        self.shifts = freeze(shifts)
-        self.H = freeze(H)
-        self.h = freeze(h)
+        self.maps = freeze(maps)
+        self.shifts = freeze(np.eye(faces.shape[1])[0] - xp.sum(maps * fixed[:, :1], axis=2))
 
     def is_for(self, vertices: Float[Numeric, "v n"], weight: Float[Numeric, "n n"]) -> Numeric:
         """Whether these are the tables of this polytope and weight, up to their precision."""
@@ -100,13 +123,14 @@ class NearestPoint(Record):
 
     def in_units(self, state: Float[np.ndarray, " n"], cost: float) -> "NearestPoint":
         """The tables for x / state, and distances over `cost`."""
-        length = np.sqrt(cost)
+        length = cost**0.5
         return replace(
             self,
+            faces=self.faces / state,
+            inside=Halfspaces(self.inside.H * state, self.inside.h),
             root=self.root * state[:, None] / length,
             corners=self.corners / length,
             maps=self.maps * length,
-            h=self.h / length,
         )
 
     def squared_distance(self, x: Float[Numeric, "... n"]) -> Float[Numeric, "..."]:
@@ -122,5 +146,5 @@ class NearestPoint(Record):
         weights = [xp.maximum(weight, 0.0) for weight in affine]
         gaps = [sum(weights[k] * (parts[r] - self.corners[:, k, r]) for k in corners) for r in axes]
         squares = sum(gap**2 for gap in gaps) / sum(weights) ** 2
-        inside = xp.all(point @ self.H.T <= self.h, axis=-1)
+        inside = xp.all(x @ self.inside.H.T <= self.inside.h, axis=-1)
         return xp.where(inside, 0.0, -largest(-squares))

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._base.arrays import Numeric, full_precision, namespace
+from .._base.arrays import Numeric, constant, full_precision, namespace
 from .._base.record import Tree
 from .convex_set import ConvexSet
 from .ellipsoid import Ellipsoid
@@ -87,10 +87,11 @@ def combine(parts: Sequence[ConvexSet], maps: Sequence[np.ndarray]) -> ConvexSet
 
 def polytope_in_units(region: Polytope, unit: Numeric, origin: Numeric = 0.0) -> Polytope:
     """The polytope of (x - origin) / unit."""
-    origin = np.broadcast_to(origin, region.dimension)
+    xp = namespace(region, unit, origin)
+    origin = xp.broadcast_to(origin, (region.dimension,))
     bounds = region.h - region.H @ origin
-    cancelled = np.abs(bounds) <= _CANCELLED * np.abs(region.H) @ np.abs(origin)
-    rows, bounds = unit_rows(region.H * unit, np.where(cancelled, 0.0, bounds))
+    cancelled = xp.abs(bounds) <= _CANCELLED * xp.abs(region.H) @ xp.abs(origin)
+    rows, bounds = unit_rows(region.H * unit, bounds - cancelled * constant(bounds))
     vertices = region.internal.vertices
     vertices = None if vertices is None else (vertices - origin) / unit
     return from_both(rows, bounds, vertices)
@@ -98,17 +99,18 @@ def polytope_in_units(region: Polytope, unit: Numeric, origin: Numeric = 0.0) ->
 
 def in_units(region: ConvexSet, unit: Numeric, origin: Numeric = 0.0) -> ConvexSet:
     """The set of (x - origin) / unit."""
-    unit, origin = (np.broadcast_to(part, region.dimension) for part in (unit, origin))
+    xp = namespace(region, unit, origin)
+    unit, origin = (xp.broadcast_to(part, (region.dimension,)) for part in (unit, origin))
     if isinstance(region, Polytope):
         return polytope_in_units(region, unit, origin)
     if isinstance(region, Ellipsoid):
-        return Ellipsoid(region.P * np.outer(unit, unit), (region.center - origin) / unit)
+        return Ellipsoid(region.P * xp.outer(unit, unit), (region.center - origin) / unit)
     if not isinstance(region, Combined):
         return _Rescaled(region, unit, origin)
     parts = []
     maps = []
     for part, into in zip(region.parts, region.maps, strict=True):
-        own_unit = np.linalg.norm(into * unit, axis=1)
+        own_unit = xp.linalg.norm(into * unit, axis=1)
         parts.append(in_units(part, own_unit, into @ origin))
         maps.append(into * unit / own_unit[:, None])
     return Combined(tuple(parts), tuple(maps))

@@ -9,7 +9,8 @@ from jaxtyping import Float
 from .._base.arguments import as_array, as_matrix, as_weight, require_type
 from .._base.arrays import Numeric, full_precision
 from .._base.record import is_traced, replace, to_host
-from .._geometry.nearest import NearestPoint
+from .._geometry.linear import Halfspaces
+from .._geometry.nearest import NearestPoint, boundary_faces
 from .._geometry.polytope import Polytope, refreshed
 from .._geometry.transforms import polytope_in_units
 from .._problem.cost_operations import fitted_cost, scaled_cost, scaled_gain, scaled_weights
@@ -42,16 +43,19 @@ class TargetCost(BuiltInCost):
     def __init__(self, Q: Any, R: Any, gain: Any, target: Polytope) -> None:
         require_type(target, "target", Polytope, "TargetCost.for_system can find one")
         target = refreshed(target)
-        if target.is_empty or not target.is_bounded:
+        if not is_traced(target) and (target.is_empty or not target.is_bounded):
             kind = "empty" if target.is_empty else "unbounded"
             raise ValueError(f"target is {kind}; TargetCost.for_system can find one.")
         nx = target.dimension
-        nu = max(as_array(gain, "gain").size // nx, 1)
-        self.gain = as_matrix(gain, "gain", (nu, nx))
+        nu = max(as_array(gain, "gain", traceable=True).size // nx, 1)
+        self.gain = as_matrix(gain, "gain", (nu, nx), traceable=True)
         self.target = target
-        self.Q = sized_weight(as_weight(Q, "Q"), "Q", nx, "states, going by the target")
-        self.R = sized_weight(as_weight(R, "R"), "R", nu, "inputs, going by the gain")
-        self.internal = NearestPoint(target.vertices, self.Q)
+        Q = as_weight(Q, "Q", traceable=True)
+        R = as_weight(R, "R", traceable=True)
+        self.Q = sized_weight(Q, "Q", nx, "states, going by the target")
+        self.R = sized_weight(R, "R", nu, "inputs, going by the gain")
+        faces = boundary_faces(target.vertices)
+        self.internal = NearestPoint(faces, Halfspaces(target.H, target.h), self.Q)
 
     @classmethod
     def for_system(cls, system: System, Q: Any, R: Any, N: Any = None) -> "TargetCost":
@@ -94,8 +98,11 @@ def _with_fresh_tables(cost: TargetCost) -> TargetCost:
 
 @fitted_cost.register
 def _(cost: TargetCost, nx: int, nu: int) -> Cost:
-    as_matrix(cost.gain, "The cost's gain", (nu, nx))
-    as_weight(cost.R, "R")
+    as_matrix(cost.gain, "The cost's gain", (nu, nx), traceable=True)
+    as_weight(cost.R, "R", traceable=True)
+    if is_traced(cost):
+        tables = cost.internal
+        return replace(cost, internal=NearestPoint(tables.faces, tables.inside, cost.Q))
     return _with_fresh_tables(cost)
 
 

@@ -1,11 +1,11 @@
-"""An exact backward pass for a `CvxpyLayer` on Moreau.
+"""An exact backward pass for the cone programs that Moreau solves.
 
 Moreau's own solves its linear system by damped least squares, which loses every mode with a
 singular value below about 1e-3. Nearly parallel facets give many such modes, and gradients that
 are wrong by 100 % and more. So the same system is solved here by a sparse LU factorisation.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,22 @@ _SHIFT = 1e-13
 _PIVOT = 1e-3
 
 
-class _Adjoint:
+class ConeData(NamedTuple):
+    """The entries of P and A in the order of their patterns, and the vectors."""
+
+    P: np.ndarray
+    A: np.ndarray
+    q: np.ndarray
+    b: np.ndarray
+
+
+class ConePoint(NamedTuple):
+    x: np.ndarray
+    dual: np.ndarray
+    slack: np.ndarray
+
+
+class Adjoint:
     """For  minimise ½ xᵀ P x + qᵀ x  subject to  A x + s = b,  with s in a cone and dual ν."""
 
     def __init__(self, structure: Any) -> None:
@@ -30,6 +45,8 @@ class _Adjoint:
         sizes = sizes.astype(int)
         # For each row, the first row of its cone.
         self.heads = np.repeat(np.cumsum(sizes) - sizes, sizes)
+        # Whether all cones are linear or of second order.
+        self.applies = len(self.heads) == structure.A_shape[0]
 
     def _arrow(self, vector: np.ndarray) -> csr_array:
         """The matrix of the cones' Jordan product with a vector."""
@@ -80,7 +97,7 @@ def use_exact_adjoint(layer: Any) -> None:
 
     moreau_solve = layer._moreau_solve_fn  # noqa: SLF001
     structure = layer.ctx.solver_ctx
-    adjoint = _Adjoint(structure)
+    adjoint = Adjoint(structure)
 
     def solve(*data: Any) -> tuple[Any, Any]:
         solution, info = moreau_solve(*data)
@@ -103,5 +120,4 @@ def use_exact_adjoint(layer: Any) -> None:
 
     with_adjoint = jax.custom_vjp(solve)
     with_adjoint.defvjp(forward, backward)
-    supported = len(adjoint.heads) == structure.A_shape[0]
-    layer._moreau_solve_fn = with_adjoint if supported else solve  # noqa: SLF001
+    layer._moreau_solve_fn = with_adjoint if adjoint.applies else solve  # noqa: SLF001

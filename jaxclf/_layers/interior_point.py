@@ -73,17 +73,39 @@ def _advance(at: Iterate, step: Iterate, length: Float[Array, ""]) -> Iterate:
     return jax.tree.map(lambda value, change: value + length * change, at, step)
 
 
-def central_point(
-    program: SmoothProgram, start: PyTree, barriers: Rows, level: float
-) -> tuple[PyTree, Bool[Array, ""]]:
-    """The point where slack × dual equals the barrier in every row, and whether it was reached.
+class Search(NamedTuple):
+    """The last iterate of a search, its factors, and whether it is the point that was sought."""
 
-    The search starts where slack × dual is `level`.
+    at: Iterate
+    factors: PyTree
+    reached: Bool[Array, ""]
+
+
+def _factored(program: SmoothProgram, at: Iterate) -> PyTree:
+    return program.factor(at.point, at.duals, at.duals / at.slacks)
+
+
+def _first_iterate(program: SmoothProgram, start: PyTree, goals: Rows, level: float) -> Iterate:
+    """A strictly feasible start is taken to be near the goal, as an earlier solution is."""
+    room = -program.constraints(start)
+    warm = (room > 0).all()
+    slacks = jnp.where(warm, room, jnp.maximum(room, 0) + _FIRST_SLACK)
+    return Iterate(start, slacks, jnp.where(warm, goals, level) / slacks)
+
+
+def unstarted(program: SmoothProgram, start: PyTree) -> Search:
+    """A placeholder of the right shapes."""
+    rows = jnp.zeros_like(jax.eval_shape(program.constraints, start))
+    at = Iterate(start, rows, rows)
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(_factored, program, at))
+    return Search(at, blank, jnp.asarray(False))
+
+
+def central_point(fixed: SmoothProgram, start: PyTree, goals: Rows, level: float) -> Search:
+    """Seek the point where slack × dual equals the goal in every row. It has no derivative.
+
+    A cold search starts where slack × dual is `level`.
     """
-    fixed, start, goals = jax.lax.stop_gradient((program, start, barriers))
-
-    def factor(at: Iterate) -> PyTree:
-        return fixed.factor(at.point, at.duals, at.duals / at.slacks)
 
     def distance(at: Iterate) -> Array:
         return jnp.mean(jnp.abs(at.slacks * at.duals - goals))
@@ -91,7 +113,7 @@ def central_point(
     def iterate(state: _Progress) -> _Progress:
         at = state.upcoming
         # Mehrotra's predictor and corrector, aimed at the goals in place of zero.
-        factors = factor(at)
+        factors = _factored(fixed, at)
         now = distance(at)
         trial = _newton(fixed, factors, at, goals)
         reach = _length(at, trial, 1.0)
@@ -109,12 +131,17 @@ def central_point(
         bounded = state.factored.duals.max() < _RUN_AWAY
         return (state.error > _CONVERGED) & (state.iterations < _MAX_ITERATIONS) & bounded
 
-    slacks = jnp.maximum(-fixed.constraints(start), 0) + _FIRST_SLACK
-    first = Iterate(start, slacks, level / slacks)
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(factor, first))
+    first = _first_iterate(fixed, start, goals, level)
+    blank = unstarted(fixed, start).factors
     state = _Progress(first, blank, jnp.asarray(jnp.inf), first, jnp.asarray(0))
     end = jax.lax.while_loop(unfinished, iterate, state)
-    # One more Newton step, on the live data with the factors held fixed. It changes next to
-    # nothing, and its derivative is the one that the implicit function theorem gives.
-    last = _newton(program, end.factors, end.factored, barriers)
-    return jax.tree.map(jnp.add, end.factored.point, last.point), end.error <= _REACHED
+    return Search(end.factored, end.factors, end.error <= _REACHED)
+
+
+def with_derivative(program: SmoothProgram, search: Search, goals: Rows) -> PyTree:
+    """The point after one more Newton step, on live data with the factors held fixed.
+
+    It changes next to nothing, and its derivative is the one of the implicit function theorem.
+    """
+    last = _newton(program, search.factors, search.at, goals)
+    return jax.tree.map(jnp.add, search.at.point, last.point)

@@ -1,25 +1,23 @@
-"""Synthesis as a differentiable function of the directions and λ."""
+"""Synthesis as a differentiable function of the directions, λ, the system and the cost."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Float
 
-from .._base.arguments import as_contraction, as_vector, require_choice
-from .._base.arrays import Numeric, full_precision
+from .._base.arguments import as_array, as_contraction, as_vector, require_choice, require_x64
+from .._base.arrays import Numeric, namespace
 from .._base.errors import SynthesisError
-from .._base.record import Record, checksum, has_checksum, is_traced, replace, to_host
-from .._control.assembly import make_controller
+from .._base.record import Record, is_traced, replace, to_host
 from .._control.controller import Controller, solution_of
-from .._geometry.epigraph import row_norms
 from .._problem.costs import Cost
 from .._problem.problem import Problem, admit
 from .._problem.statement import Statement
-from .._problem.system import System, models_of
-from .._synthesis.movable import Movable, movable, shown_template
+from .._problem.system import LIMIT_NAMES, System, models_of
+from .._synthesis.movable import movable, shown_template
 from .._synthesis.setting import (
     Setting,
     around_template,
@@ -29,41 +27,31 @@ from .._synthesis.setting import (
     own_point,
 )
 from .._synthesis.synthesize import solve_program
-from .._templates.solution import Solution, at_solution, scaled_solution, user_solution
+from .._templates.solution import Solution, scaled_solution
 from .._templates.template import Template
-from .conic_layer import ConicLayer
-from .native import solve_native, unsupported
-from .soundness import conditions_hold
+from .conic_layer import conic_request
+from .conic_solver import ConicSolver, require_conic_engine, solver_for
+from .conic_terms import has_conic_form
+from .derivatives import not_differentiable
+from .evaluation import Bench, evaluate
+from .following import Foothold, Place, followed
+from .machinery import Machinery, build_machinery
+from .native import unsupported
+from .posing import checked_if_concrete, posed_setting
 
-# The native engine keeps several arrays of all the successor rows, which then fill gigabytes.
-_MAX_NATIVE_ROWS = 20_000_000
-
-
-def require_x64(what: str) -> None:
-    if not jax.config.read("jax_enable_x64"):
-        raise ValueError(
-            f"{what} needs float64. Add this line at the start of your program: "
-            'jax.config.update("jax_enable_x64", True)'
-        )
-
-
-class Machinery(Record):
-    """The scaled program of a layer."""
-
-    setting: Setting
-    # For each facet, the projection on the changes of its slope that leave the zero set alone.
-    freedom: Float[Numeric, "f nx nx"]
-    # Of the system and the cost that it was built for.
-    checksum: Float[Numeric, ""]
-    conic: ConicLayer | None = eqx.field(static=True)
+# A flat facet moves as if it had this slope, in scaled units.
+_LEAST_SLOPE = 0.02
+# Turning a wall costs volume either way, so walls move at this share of the others' pace.
+_WALL_PACE = 0.1
 
 
 class SynthesisLayer(Record):
     """`layer(F, contraction)` solves the program and returns a `Controller`, differentiably.
 
     It runs under `jit`, `vmap` and `grad`, and needs x64. The configuration is fixed, so F may move
-    only so far: where it, or λ, admits no solution, `controller.ok` is False. Facets that touch the
-    zero set of M keep touching it, so a part of a change in those rows is ignored.
+    only so far: where there is no solution, `controller.ok` is False. `follow` moves the layer on.
+    Facets that touch the zero set of M keep touching it, so a part of a change in those rows is
+    ignored.
 
     Args:
         system, cost: the problem.
@@ -96,9 +84,8 @@ class SynthesisLayer(Record):
         require_x64("SynthesisLayer")
         problem = admit(system, cost)
         self.system, self.cost = problem.stated
-        if engine == "native" and (part := unsupported(*problem.stated)):
-            raise ValueError(f"engine='native' cannot handle a {part}; use engine='cvxpylayers'.")
         self.engine = engine
+        _require_engine(engine, problem.stated)
         self.smoothing = as_vector(smoothing, "smoothing", 1).reshape(())
         if not 0 < self.smoothing < 1:
             raise ValueError(f"smoothing must lie between 0 and 1, got {smoothing}.")
@@ -108,36 +95,88 @@ class SynthesisLayer(Record):
         if template.internal.inputs is None:
             around = _first_solution(problem, template, setting)
         moved = movable(setting, setting.template.F, around)
-        self.internal = _machinery(moved, self)
+        self.internal = build_machinery(moved, engine)
         self.template = shown_template(moved.setting, template.F)
 
     @property
     def problem(self) -> Any:
         """The parametrised `cvxpy.Problem`, in scaled units; None for the native engine."""
-        return self.internal.conic and self.internal.conic.problem
+        return None if self.engine == "native" else _conic_solver(self).stated.problem
 
     @property
     def cvxpy_layer(self) -> Any:
-        """The underlying `CvxpyLayer`; None for the native engine."""
-        return self.internal.conic and self.internal.conic.layer
+        """That problem as a `CvxpyLayer`; None for the native engine."""
+        return None if self.engine == "native" else _conic_solver(self).cvxpy_layer
 
-    def __call__(self, F: Float[Any, "f n"], contraction: Float[Any, ""] = 1.0) -> Controller:
-        """The controller for these directions, whose walls' last entries are taken as 0."""
+    @property
+    def scale(self) -> Float[Numeric, "f n"]:
+        """The natural size of a change in each entry of F, whatever the units are.
+
+        Multiply both the gradient and the optimiser's update by it. A learning rate is then about
+        the share by which a facet's slope changes in a step, or ten times a wall's turn.
+        """
+        F = self.template.F
+        xp = namespace(self)
+        size = self.internal.setting.units.vertex
+        slopes = xp.linalg.norm(F[:, :-1] * size[:-1], axis=1)
+        slopes += _LEAST_SLOPE * xp.abs(F[:, -1]) * size[-1]
+        slopes *= np.where(np.arange(len(F)) < self.template.walls, _WALL_PACE, 1.0)
+        return xp.pad(slopes[:, None] / size[:-1], ((0, 0), (0, 1)))
+
+    def __call__(
+        self,
+        F: Float[Any, "f n"],
+        contraction: Float[Any, ""] = 1.0,
+        *,
+        system: System | None = None,
+        cost: Cost | None = None,
+    ) -> Controller:
+        """The controller for these directions, whose walls' last entries are taken as 0.
+
+        `system` and `cost` replace the layer's own, and may be built from traced values.
+        """
         require_x64("SynthesisLayer")
         F = jnp.asarray(F, float)
-        if F.shape != self.template.F.shape or jnp.size(contraction) != 1:
-            raise ValueError(
-                f"F must have the shape {self.template.F.shape} of layer.template.F and "
-                f"contraction be one number, got {F.shape} and {jnp.shape(contraction)}; batch "
-                "with jax.vmap."
-            )
-        stated = self.system, self.cost
-        if not is_traced(self) and not has_checksum(
-            to_host(stated), np.asarray(self.internal.checksum)
-        ):
-            raise ValueError("The layer's system or cost was replaced; build a new SynthesisLayer.")
+        _require_shapes(self, F, contraction)
         contraction = contraction if is_traced(contraction) else as_contraction(contraction)
-        return _synthesize(self, F, jnp.asarray(contraction, float).reshape(()))
+        stated = _statement(self, system, cost)
+        contraction = jnp.asarray(contraction, float).reshape(())
+        return evaluate(_bench(self), F, contraction, stated).controller
+
+    def follow(
+        self,
+        F: Float[Any, "f n"],
+        contraction: float | None = None,
+        *,
+        system: System | None = None,
+        cost: Cost | None = None,
+    ) -> "SynthesisLayer":
+        """A layer whose `template.F` has a verified solution: this F, or as far towards it as has.
+
+        Call it between the steps of your loop, outside `jit`. Its tables are padded, so that a
+        function that takes the layer as an argument is rarely compiled again.
+
+        Args:
+            F: the directions to move to.
+            contraction, system, cost: those for which there must be a solution. Each stays as it
+                last was if left out, and `SynthesisError` is raised if it cannot be reached.
+        """
+        require_x64("SynthesisLayer")
+        if is_traced(self, F, contraction, system, cost):
+            raise ValueError(
+                "follow runs on the host; call it between steps, outside jit and grad."
+            )
+        layer = to_host(self)
+        F = np.array(as_array(F, "F"))
+        contraction = as_contraction(
+            layer.internal.contraction if contraction is None else contraction
+        )
+        _require_shapes(layer, F, contraction)
+        F[: layer.template.walls, -1] = 0.0
+        here = Foothold(_bench(layer), _statement(layer, None, None))
+        bench, stated = followed(here, Place(F, contraction, _statement(layer, system, cost)))
+        changes = {"template": bench.template, "internal": bench.machinery}
+        return replace(layer, system=stated.system, cost=stated.cost, **changes)
 
     def __repr__(self) -> str:
         return f"SynthesisLayer({self.template!r}, engine={self.engine!r})"
@@ -152,82 +191,58 @@ def _first_solution(problem: Problem, template: Template, setting: Setting) -> S
     return scaled_solution(solution_of(found), template, setting.units)
 
 
-def _machinery(moved: Movable, layer: SynthesisLayer) -> Machinery:
-    setting = moved.setting
-    stamp = checksum((layer.system, layer.cost))
-    if layer.engine == "cvxpylayers":
-        return Machinery(setting, moved.freedom, stamp, ConicLayer(setting, float(layer.smoothing)))
-    facets = len(setting.template.F)
-    vertices = len(setting.template.internal.vertices)
-    if vertices * facets * models_of(setting.system).size > _MAX_NATIVE_ROWS:
+def _bench(layer: SynthesisLayer) -> Bench:
+    return Bench(layer.template, layer.internal, layer.smoothing, layer.engine)
+
+
+def _require_engine(engine: str, stated: Statement) -> None:
+    if engine != "native":
+        require_conic_engine()
+    elif part := unsupported(*stated):
+        raise ValueError(f"engine='native' cannot handle a {part}; use engine='cvxpylayers'.")
+
+
+def _require_shapes(layer: SynthesisLayer, F: Numeric, contraction: Any) -> None:
+    if F.shape != layer.template.F.shape or jnp.size(contraction) != 1:
         raise ValueError(
-            f"template has {facets} facets and {vertices} vertices once it is simple, over "
-            f"the native engine's limit of {_MAX_NATIVE_ROWS:,} rows; use fewer facets."
+            f"F must have the shape {layer.template.F.shape} of layer.template.F and "
+            f"contraction be one number, got {F.shape} and {jnp.shape(contraction)}; batch "
+            "with jax.vmap."
         )
-    if not len(setting.anchors):
-        raise ValueError("template has no solution whose zero set is known; use refined_template.")
-    return Machinery(setting, moved.freedom, stamp, None)
 
 
-def with_configuration(layer: SynthesisLayer, moved: Movable, F: np.ndarray) -> SynthesisLayer:
-    machinery = _machinery(moved, layer)
-    return replace(layer, template=shown_template(moved.setting, F), internal=machinery)
+def _refusing_own_classes(name: str, given: Any) -> Any:
+    """A derivative in the numbers of a user's own cost or limits would silently be 0."""
+    if isinstance(given, System):
+        limits = {key: _refusing_own_classes(key, getattr(given, key)) for key in LIMIT_NAMES}
+        return replace(given, **limits)
+    message = (
+        f"A layer has no derivative in a {name} of type {type(given).__name__}; use a built-in "
+        "class, or jax.lax.stop_gradient."
+    )
+    return given if has_conic_form(given) else not_differentiable(given, message)
 
 
-class Directions(NamedTuple):
-    """The user's F, as far as it keeps the zero set."""
-
-    used: Float[Array, "f n"]
-    # In the problem's units, with normalised rows.
-    scaled: Float[Array, "f n"]
-    # Whether the rows still have the block form.
-    valid: Bool[Array, ""]
-
-
-def directions_of(layer: SynthesisLayer, F: Array) -> Directions:
-    setting = layer.internal.setting
-    walls = layer.template.walls
-    own = jnp.asarray(setting.template.F)
-    F = F.at[:walls, -1].set(0.0) * setting.units.vertex
-    lengths = row_norms(F, walls)[:, None]
-    change = jnp.sum(layer.internal.freedom * (F / lengths - own)[:, None, :-1], axis=2)
-    scaled = own.at[:, :-1].add(change)
-    valid = jnp.isfinite(scaled).all() & (lengths > 0).all()
-    # A solver on the host may raise on NaN, so it gets the template's own rows in their place.
-    scaled = jnp.where(valid, scaled, own)
-    return Directions(scaled * lengths / setting.units.vertex, scaled, valid)
+def _statement(layer: SynthesisLayer, system: System | None, cost: Cost | None) -> Statement:
+    """The system and the cost of a call."""
+    stated = checked_if_concrete(
+        Statement(
+            layer.system if system is None else _refusing_own_classes("system", system),
+            layer.cost if cost is None else _refusing_own_classes("cost", cost),
+        )
+    )
+    wanted = models_of(layer.system).B.shape
+    if (found := models_of(stated.system).B.shape) != wanted:
+        raise ValueError(
+            f"system has (models, states, inputs) = {found}, but the layer is for {wanted}; "
+            "build a new SynthesisLayer."
+        )
+    _require_engine(layer.engine, stated)
+    return stated
 
 
-@jax.custom_vjp
-def _guarded(arguments: Any) -> Any:
-    """The identity. A failed solve must not spread NaN to the gradient of its batch."""
-    return arguments
-
-
-_guarded.defvjp(
-    lambda arguments: (arguments, None),
-    lambda _, back: (jax.tree.map(lambda part: jnp.where(jnp.isfinite(part), part, 0.0), back),),
-)
-
-
-@jax.jit
-@full_precision
-def _synthesize(layer: SynthesisLayer, F: Array, contraction: Array) -> Controller:
-    # XLA would otherwise spend seconds folding the tables of a layer that jit closes over.
-    layer = jax.lax.optimization_barrier(layer)
-    F, contraction = _guarded((F, contraction))
-    setting = layer.internal.setting
-    directions = directions_of(layer, F)
-    valid = directions.valid & (contraction >= 0) & (contraction <= 1)
-    valid &= has_checksum((layer.system, layer.cost), layer.internal.checksum)
-    data = coefficients(setting, directions.scaled, jnp.where(valid, contraction, 1.0))
-    if layer.internal.conic is None:
-        solution, converged = solve_native(setting, data, layer.smoothing)
-    else:
-        solution, converged = layer.internal.conic(setting, data)
-    ok = valid & converged & conditions_hold(*jax.lax.stop_gradient((setting, data, solution)))
-    template = replace(layer.template, F=directions.used)
-    found = user_solution(solution, template, setting.units)
-    found = Solution(*(jnp.where(ok, part, jnp.nan) for part in found))
-    stated = Statement(layer.system, layer.cost)
-    return make_controller(stated, at_solution(template, found), contraction, found, ok)
+def _conic_solver(layer: SynthesisLayer) -> ConicSolver:
+    with jax.enable_x64(True):
+        setting = posed_setting(layer.internal.setting, _statement(layer, None, None))
+        data = coefficients(setting, setting.template.F, 1.0)
+        return solver_for(*to_host(conic_request(setting, data, layer.internal, layer.smoothing)))

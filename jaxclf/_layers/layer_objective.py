@@ -4,26 +4,16 @@ It is  -rewards z + Z_WEIGHT mean (z - z̄)² + INPUT_WEIGHT mean |u|²,  in sca
 is rewarded and not fixed, since it has to shrink when λ or the slopes fall.
 """
 
-from typing import NamedTuple
-
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Float
 
 from .._base.arrays import Numeric, namespace
 from .._synthesis.setting import Setting
-from .._templates.solution import Solution
 
 # A share of the domain is worth this many times the same share of M.
 DOMAIN_WEIGHT = 4.0
 # Enough for a unique solution, and too little to bias it.
 Z_WEIGHT = 1e-2
 INPUT_WEIGHT = 1e-2
-
-
-class Attempt(NamedTuple):
-    """What an engine returns."""
-
-    solution: Solution
-    converged: Bool[Array, ""]
 
 
 def rewards(setting: Setting) -> Float[Numeric, " f"]:

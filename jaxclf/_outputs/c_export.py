@@ -12,7 +12,8 @@ import numpy as np
 from .._base.arguments import require_choice
 from .._control.backstop import MOST_WEIGHT
 from .._control.certification import passing_report
-from .._control.controller import Controller, host_controller
+from .._control.controller import Controller
+from .._control.hosting import host_controller
 from .._control.interpolation import drawing_passes
 from .._control.law import GAUGE_ROUNDINGS
 from .._control.verification import NOT_IN_FLOAT32

@@ -5,7 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._control.controller import Controller, host_controller
+from .._control.controller import Controller
+from .._control.hosting import host_controller
 
 
 def to_iosystem(controller: Controller, dt: float | bool = True, name: str = "controller") -> Any:

@@ -124,6 +124,7 @@ class Contents:
             regions=self.take("template.regions", len(simplices), below=f),
             intended_volume=self.take("template.intended_volume"),
             inputs=self.take("template.inputs", v, nu) if known else None,
+            unpadded=None,
         )
         z = self.take("template.z", f)
         return assemble(Template, F=F, z=z, walls=count_walls(F), internal=internal)

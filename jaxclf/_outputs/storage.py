@@ -11,7 +11,8 @@ import numpy as np
 from .._base.errors import SynthesisError
 from .._control.assembly import indexed
 from .._control.certification import certified
-from .._control.controller import Controller, host_controller
+from .._control.controller import Controller
+from .._control.hosting import host_controller
 from .._control.verification import check
 from .._geometry.ellipsoid import Ellipsoid
 from .._geometry.polytope import Polytope

@@ -38,9 +38,9 @@ def fitted_cost(cost: Cost, nx: int, nu: int) -> Cost:
 def _(cost: QuadraticCost, nx: int, nu: int) -> Cost:
     return replace(
         cost,
-        Q=sized_weight(as_weight(cost.Q, "Q"), "Q", nx, "states"),
-        R=sized_weight(as_weight(cost.R, "R"), "R", nu, "inputs"),
-        N=None if cost.N is None else as_matrix(cost.N, "N", (nx, nu)),
+        Q=sized_weight(as_weight(cost.Q, "Q", traceable=True), "Q", nx, "states"),
+        R=sized_weight(as_weight(cost.R, "R", traceable=True), "R", nu, "inputs"),
+        N=None if cost.N is None else as_matrix(cost.N, "N", (nx, nu), traceable=True),
     )
 
 
@@ -97,8 +97,8 @@ def scaled_gain(gain: Float[np.ndarray, "nu nx"], units: Units) -> Float[np.ndar
 
 def scaled_weights(cost: Any, units: Units) -> dict[str, np.ndarray]:
     return {
-        "Q": cost.Q * np.outer(units.state, units.state) / units.cost,
-        "R": cost.R * np.outer(units.input, units.input) / units.cost,
+        "Q": cost.Q * (units.state[:, None] * units.state) / units.cost,
+        "R": cost.R * (units.input[:, None] * units.input) / units.cost,
     }
 
 
@@ -115,7 +115,7 @@ def _(cost: _ScaledCost, units: Units) -> Cost:
 
 @scaled_cost.register
 def _(cost: QuadraticCost, units: Units) -> Cost:
-    N = None if cost.N is None else cost.N * np.outer(units.state, units.input) / units.cost
+    N = None if cost.N is None else cost.N * (units.state[:, None] * units.input) / units.cost
     return replace(cost, N=N, **scaled_weights(cost, units))
 
 

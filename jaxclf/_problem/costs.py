@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from .._base.arguments import as_array, as_rows, as_square, as_weight, require_choice
 from .._base.arrays import Numeric, full_precision, namespace
-from .._base.record import Record, freeze
+from .._base.record import Record, freeze, is_traced
 from .expressions import norm_expression, side_by_side, squares_expression
 from .weights import joint_weight, quadratic_form, sized_weight
 
@@ -55,17 +55,17 @@ class QuadraticCost(BuiltInCost):
     N: Float[Numeric, "nx nu"] | None
 
     def __init__(self, Q: Any, R: Any, N: Any = None) -> None:
-        Q = as_weight(Q, "Q")
-        R = as_weight(R, "R")
-        if N is not None and np.size(N) == 1 and not as_rows(N, "N").any():
+        Q = as_weight(Q, "Q", traceable=True)
+        R = as_weight(R, "R", traceable=True)
+        if N is not None and not is_traced(N) and np.size(N) == 1 and not as_rows(N, "N").any():
             N = None
         if N is not None:
-            N = as_rows(N, "N")
+            N = as_rows(N, "N", traceable=True)
             N = N.T if N.shape[1] == 1 and len(Q) == 1 < len(R) else N
             Q = freeze(sized_weight(Q, "Q", N.shape[0], "states, going by the rows of N"))
             R = freeze(sized_weight(R, "R", N.shape[1], "inputs, going by the columns of N"))
             try:
-                as_weight(np.block([[Q, N], [N.T, R]]), "N")
+                as_weight(namespace(Q, R, N).block([[Q, N], [N.T, R]]), "N", traceable=True)
             except ValueError:
                 raise ValueError(
                     "N is too large for Q and R, so that the cost is negative for some x and u. "
@@ -92,6 +92,11 @@ class QuadraticCost(BuiltInCost):
         return f"QuadraticCost(nx={len(self.Q)}, nu={len(self.R)})"
 
 
+def _norm_weight(value: Any, name: str) -> Float[Numeric, "rows n"]:
+    weight = as_array(value, name, traceable=True)
+    return weight if weight.ndim == 2 else as_square(weight, name, traceable=True)
+
+
 class NormCost(BuiltInCost):
     """L(x, u) = ‖Q x‖ + ‖R u‖ in the 1-norm or the ∞-norm.
 
@@ -106,8 +111,8 @@ class NormCost(BuiltInCost):
 
     def __init__(self, Q: Any, R: Any, order: float = 1) -> None:
         require_choice(order, "order", (1, np.inf))
-        weights = {"Q": as_array(Q, "Q"), "R": as_array(R, "R")}
-        self.Q, self.R = (W if W.ndim == 2 else as_square(W, name) for name, W in weights.items())
+        self.Q = _norm_weight(Q, "Q")
+        self.R = _norm_weight(R, "R")
         self.order = float(order)
 
     @full_precision

@@ -2,10 +2,12 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 from scipy.linalg import null_space
 
+from .._base.arrays import Numeric, constant, full_precision
 from .._geometry import tolerances
 from .._geometry.linear import minimize_linear
 
@@ -18,8 +20,8 @@ _ROUNDED_AWAY = 5e-4
 
 
 class Equilibrium(NamedTuple):
-    state: Float[np.ndarray, " nx"]
-    input: Float[np.ndarray, " nu"]
+    state: Float[Numeric, " nx"]
+    input: Float[Numeric, " nu"]
 
 
 def _nearest(
@@ -142,3 +144,22 @@ def find_equilibrium(
         )
     found = _within_limits(balance, found, given, limits, bounds) + 0.0
     return Equilibrium(found[:nx], found[nx:])
+
+
+@full_precision
+def traced_equilibrium(A: Numeric, B: Numeric, state: Numeric, input: Numeric) -> Equilibrium:
+    """The same under a JAX transformation: the least-norm choice, with nothing refused."""
+    nx, nu = B.shape
+    if state is None and input is None:
+        return Equilibrium(np.zeros(nx), np.zeros(nu))
+    if state is None:
+        state = jnp.linalg.pinv(np.eye(nx) - A) @ (B @ input)
+    if input is None:
+        input = jnp.linalg.pinv(B) @ (state - A @ state)
+    point = jnp.concatenate([state, input])
+    balance = jnp.concatenate([A - np.eye(nx), B], axis=1)
+    # Rounded digits are made exact by the least relative change.
+    freedom = constant(jnp.abs(point))
+    change = freedom * (jnp.linalg.pinv(constant(balance) * freedom) @ (balance @ point))
+    point -= jnp.where((jnp.abs(change) <= _ROUNDING * freedom).all(), change, 0.0)
+    return Equilibrium(point[:nx], point[nx:])

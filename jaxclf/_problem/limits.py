@@ -13,7 +13,7 @@ from .._geometry.convex_set import ConvexSet
 from .._geometry.hull import GeometryError
 from .._geometry.linear import Halfspaces, axis_scales, minimize_linear, unit_rows
 from .._geometry.polytope import Polytope
-from .system import System, models_of, stage_limits
+from .system import LIMIT_NAMES, System, models_of, stage_limits
 from .uncertainty import mean_model
 
 # A bound this many times beyond what the dynamics suggest says nothing of a variable's size.
@@ -176,7 +176,7 @@ def with_tight_limits(system: Plant, window: Float[np.ndarray, "2 nx"] | None = 
 def without_far_limits(system: System) -> System:
     """The scaled system without bounds so far out that they would only upset a solver."""
     changes = {}
-    for name in ("state_set", "input_set", "joint_set"):
+    for name in LIMIT_NAMES:
         region = getattr(system, name)
         if isinstance(region, Polytope) and (far := region.h > _GENEROUS).any():
             changes[name] = Polytope(region.H[~far], region.h[~far])

@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base.arguments import as_matrix, as_vector
-from .._base.arrays import Numeric, namespace
-from .._base.record import checksum, freeze
+from .._base.arrays import Numeric, constant, namespace
+from .._base.record import checksum, freeze, is_traced
 
 
 class Models(NamedTuple):
@@ -51,12 +51,15 @@ def checked_models(models: Any, A: np.ndarray, B: np.ndarray) -> GivenModels | N
         raise ValueError("models must be a non-empty list of (A, B) or (A, B, w), or None.")
     checked = [
         (
-            as_matrix(own_A, f"A of models[{k}]", A.shape),
-            as_matrix(own_B, f"B of models[{k}]", B.shape),
-            as_vector(w[0] if w else np.zeros(len(A)), f"w of models[{k}]", len(A)),
+            as_matrix(own_A, f"A of models[{k}]", A.shape, traceable=True),
+            as_matrix(own_B, f"B of models[{k}]", B.shape, traceable=True),
+            as_vector(w[0] if w else np.zeros(len(A)), f"w of models[{k}]", len(A), traceable=True),
         )
         for k, (own_A, own_B, *w) in enumerate(given)
     ]
-    stacked = Models(*(freeze(np.array(part)) for part in zip(*checked, strict=True)))
+    xp = namespace(checked)
+    stacked = Models(*(freeze(xp.array(part)) for part in zip(*checked, strict=True)))
+    if is_traced(stacked, A, B):
+        return GivenModels(stacked, checksum(constant((A, B))))
     nominal = np.array_equal(stacked.steps, [np.c_[A, B]]) and not stacked.w.any()
     return None if nominal else GivenModels(stacked, checksum((A, B)))

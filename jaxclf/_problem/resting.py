@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from .._base.arrays import namespace
 from .._geometry.polytope import Polytope
 from .costs import Cost
 from .system import System
@@ -23,7 +24,7 @@ def target_of(cost: Cost) -> Polytope | None:
 
 def gain_of(cost: Any) -> Float[np.ndarray, "nu nx"]:
     """The gain of a cost that has a target."""
-    return np.asarray(cost.gain, float)
+    return namespace(cost.gain).asarray(cost.gain, float)
 
 
 def resting_set(system: System, cost: Cost) -> RestingSet:

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from .._base.arrays import namespace
 from .._base.record import Tree, replace
 from .._geometry.approximation import box_around
 from .._geometry.transforms import in_units
@@ -21,14 +22,15 @@ _KEPT_BITS = 43
 
 def scaled_system(system: System, units: Units) -> System:
     """The system in these units, measured from its set-point."""
-    rest = np.r_[system.setpoint, system.setpoint_input]
+    xp = namespace(system, units)
+    rest = xp.concatenate([system.setpoint, system.setpoint_input])
     down = units.state[:, None]
     given = system.internal
     if given is not None:
         A = given.models.A * units.state / down
         B = given.models.B * units.input / down
         given = given._replace(models=Models(A, B, setpoint_pushes(system) / units.state))
-    both = np.r_[units.state, units.input]
+    both = xp.concatenate([units.state, units.input])
     return replace(
         system,
         A=system.A * units.state / down,

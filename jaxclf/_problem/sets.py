@@ -2,13 +2,24 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from .._base.arguments import require_type
+from .._base.record import is_traced
 from .._geometry import tolerances
 from .._geometry.convex_set import ConvexSet, on_host
 from .._geometry.polytope import Polytope
 from .._geometry.transforms import with_fresh_polytopes
+
+
+def _cube(interval: Polytope, dimension: int) -> Polytope:
+    if is_traced(interval):
+        rows = jnp.kron(interval.H, jnp.eye(dimension))
+        return Polytope(rows, jnp.repeat(interval.h, dimension))
+    lower = max((-interval.h)[interval.H[:, 0] < 0], default=-np.inf)
+    upper = min(interval.h[interval.H[:, 0] > 0], default=np.inf)
+    return interval if interval.is_empty else Polytope.box([lower] * dimension, upper)
 
 
 def checked_set(
@@ -18,11 +29,9 @@ def checked_set(
     require_type(region, name, ConvexSet, "use jaxclf.Polytope.box(lower, upper), for example")
     region = with_fresh_polytopes(region)
     if isinstance(region, Polytope) and region.dimension == 1 < dimension and repeat_scalar:
-        lower = max((-region.h)[region.H[:, 0] < 0], default=-np.inf)
-        upper = min(region.h[region.H[:, 0] > 0], default=np.inf)
-        region = region if region.is_empty else Polytope.box([lower] * dimension, upper)
+        region = _cube(region, dimension)
     enumerated = region.dimension == dimension <= tolerances.MAX_ENUMERATED_DIMENSION
-    if isinstance(region, Polytope) and enumerated and region.is_empty:
+    if isinstance(region, Polytope) and enumerated and not is_traced(region) and region.is_empty:
         raise ValueError(f"{name} is empty; check its inequalities.")
     if region.dimension != dimension:
         raise ValueError(
@@ -34,6 +43,8 @@ def checked_set(
 
 def checked_disturbance(disturbance: Any, nx: int) -> ConvexSet:
     disturbance = checked_set(disturbance, "disturbance", nx, "states", False)
+    if is_traced(disturbance):
+        return disturbance
     if isinstance(disturbance, Polytope) and not disturbance.is_bounded:
         raise ValueError("disturbance is unbounded; give it finite bounds.")
     if on_host(disturbance.excess, np.zeros(nx)) > tolerances.INCIDENCE:

@@ -4,23 +4,25 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy.linalg import block_diag
 
 from .._base.arguments import as_array, as_number, as_rows, as_vector
 from .._base.arrays import Numeric, namespace
-from .._base.record import Record, freeze, has_checksum
+from .._base.record import Record, freeze, has_checksum, is_traced
 from .._geometry import tolerances
 from .._geometry.approximation import outer_polytope
 from .._geometry.convex_set import ConvexSet, on_host
 from .._geometry.linear import Halfspaces
 from .._geometry.polytope import Polytope
-from .equilibrium import find_equilibrium, listed
+from .equilibrium import find_equilibrium, listed, traced_equilibrium
 from .models import GivenModels, Models, checked_models
 from .sets import checked_disturbance, checked_set
 
 # An equilibrium holds to this share of its terms, even once it is rounded to float32.
 _AT_REST = 1e-6
+# The fields that limit x, u and both together.
+LIMIT_NAMES = ("state_set", "input_set", "joint_set")
 
 
 class Limit(NamedTuple):
@@ -33,6 +35,8 @@ class Limit(NamedTuple):
 
 class System(Record):
     """The plant x⁺ = A x + B u + w, with x in `state_set` and u in `input_set`.
+
+    For a `SynthesisLayer` it may be built from traced values. Only their shapes are checked then.
 
     Args:
         A, B: the nominal model. A flat `B` is one input.
@@ -71,12 +75,12 @@ class System(Record):
         setpoint: Any = None,
         setpoint_input: Any = None,
     ) -> None:
-        A = as_array(A, "A")
+        A = as_array(A, "A", traceable=True)
         A = A.reshape(1, 1) if A.size == 1 else A
         if A.ndim != 2 or A.shape[0] != A.shape[1] or not A.size:
             raise ValueError(f"A must be a square matrix, got shape {A.shape}.")
         nx = len(A)
-        B = as_rows(B, "B")
+        B = as_rows(B, "B", traceable=True)
         B = B.T if nx == 1 and B.shape[1] == 1 else B
         if len(B) != nx or not B.size:
             raise ValueError(f"B must have {nx} rows, as A has, and a column an input: {B.shape}.")
@@ -102,9 +106,13 @@ class System(Record):
         self.disturbance = None if disturbance is None else checked_disturbance(disturbance, nx)
         self.internal = None if models is None else checked_models(models, A, B)
         if setpoint is not None:
-            setpoint = as_vector(setpoint, "setpoint", nx)
+            setpoint = as_vector(setpoint, "setpoint", nx, traceable=True)
         if setpoint_input is not None:
-            setpoint_input = as_vector(setpoint_input, "setpoint_input", nu)
+            setpoint_input = as_vector(setpoint_input, "setpoint_input", nu, traceable=True)
+        sets = self.state_set, self.input_set, joint_set
+        if is_traced(A, B, sets, setpoint, setpoint_input):
+            self.setpoint, self.setpoint_input = traced_equilibrium(A, B, setpoint, setpoint_input)
+            return
         limits = stage_limits(self, outer_polytope)
         rest = find_equilibrium(A, B, setpoint, setpoint_input, *limits)
         self.setpoint = freeze(rest.state)
@@ -187,16 +195,25 @@ def models_of(system: System) -> Models:
     return Models(system.A[None], system.B[None], 0 * system.setpoint[None])
 
 
+def faults(system: System) -> dict[str, Bool[Numeric, ""]]:
+    """What may no longer fit after a field has been replaced, and whether it is so."""
+    xp = namespace(system)
+    step = xp.concatenate([system.A, system.B], axis=1)
+    rest = xp.concatenate([system.setpoint, system.setpoint_input])
+    terms = xp.abs(step) @ xp.abs(rest) + xp.abs(system.setpoint)
+    drift = xp.abs(step @ rest - system.setpoint)
+    at_rest = (drift <= _AT_REST * (terms + tolerances.FLAT * terms.max())).all()
+    given = system.internal
+    same_model = np.True_ if given is None else has_checksum((system.A, system.B), given.checksum)
+    return {
+        "system's A or B was replaced, but its models were not": ~same_model,
+        "system's setpoint is no longer an equilibrium, or its A or B is not finite": ~at_rest,
+    }
+
+
 def inconsistency(system: System) -> str | None:
-    """What no longer fits, after a field of a system on the host has been replaced."""
-    if system.internal and not has_checksum((system.A, system.B), system.internal.checksum):
-        return "system's A or B was replaced, but its models were not"
-    step = np.c_[system.A - np.eye(system.nx), system.B]
-    rest = np.r_[system.setpoint, system.setpoint_input]
-    terms = np.abs(np.c_[system.A, system.B]) @ np.abs(rest) + np.abs(system.setpoint)
-    if not (np.abs(step @ rest) <= _AT_REST * (terms + tolerances.FLAT * terms.max())).all():
-        return "system's setpoint is no longer an equilibrium, or its A or B is not finite"
-    return None
+    """The first fault of a system on the host."""
+    return next((fault for fault, found in faults(system).items() if found), None)
 
 
 def _shows_setpoint(system: System) -> bool:
@@ -216,13 +233,11 @@ def stage_limits(system: System, as_polytope: Callable[[ConvexSet], Polytope]) -
     return Halfspaces(np.r_[rows, joint.H], np.r_[bounds, joint.h])
 
 
-def limited(
-    system: System, x: Numeric, u: Numeric, join: Callable[[list[Any]], Any] | None = None
-) -> list[Limit]:
-    """Each set of limits. `join` puts x and u side by side, if they are not arrays."""
+def limited(system: System, x: Numeric, u: Numeric) -> list[Limit]:
+    """Each set of limits, and its share of x and u."""
     limits = [Limit("state_set", system.state_set, x), Limit("input_set", system.input_set, u)]
     if system.joint_set is not None:
-        both = join([x, u]) if join else namespace(x, u).concatenate([x, u], axis=-1)
+        both = namespace(x, u).concatenate([x, u], axis=-1)
         limits.append(Limit("joint_set", system.joint_set, both))
     return limits
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._base.arrays import Numeric
+from .._base.arrays import Numeric, namespace
 from .._geometry import tolerances
 from .._geometry.approximation import extent, inner_polytope, support_values
 from .models import Models
@@ -20,12 +20,13 @@ class Model(NamedTuple):
 def setpoint_pushes(system: System) -> Float[np.ndarray, "models nx"]:
     """How far each model moves the state off the set-point in a step."""
     models = models_of(system)
-    nominal = np.c_[system.A, system.B]
-    rest = np.r_[system.setpoint, system.setpoint_input]
+    xp = namespace(system)
+    nominal = xp.concatenate([system.A, system.B], axis=1)
+    rest = xp.concatenate([system.setpoint, system.setpoint_input])
     # The nominal model rests there, so only the differences from it push.
     pushes = (models.steps - nominal) @ rest
-    noise = tolerances.MERGE * np.abs(nominal) @ np.abs(rest)
-    return models.w + np.where(np.abs(pushes) > noise, pushes, 0.0)
+    noise = tolerances.MERGE * xp.abs(nominal) @ xp.abs(rest)
+    return models.w + xp.where(xp.abs(pushes) > noise, pushes, 0.0)
 
 
 def is_additive(system: System) -> bool:

@@ -11,19 +11,23 @@ from jaxtyping import Array, Bool, Float
 
 from .._base.arguments import as_count, require_type
 from .._base.arrays import dot, float_array
+from .._base.meshes import on_any_mesh, varying_like
 from .._base.progress import progress_bar
 from .._base.record import Record, cast, is_traced
-from .._control.controller import Controller, law_of
+from .._control.controller import Controller, law_of, require_single
 from .._control.implicit import ImplicitFeedback
+from .._control.safety_filter import SafetyFilter
 from .._geometry import tolerances
 from .._invariance.target_cost import TargetCost
 from .._problem.cost_operations import fitted_cost
 from .._problem.costs import Cost
-from .._problem.statement import Statement
 from .._problem.system import System
 from .scenarios import Scenarios, scenario_source
 
 Policy = Callable[[Float[Array, " nx"]], Float[Array, " nu"]]
+Dynamics = Callable[
+    [Float[Array, " nx"], Float[Array, " nu"], Float[Array, " nx"]], Float[Array, " nx"]
+]
 
 
 class Rollout(Record):
@@ -65,18 +69,35 @@ class _Carry(NamedTuple):
     ok: Array
 
 
+class _Loop(NamedTuple):
+    """What is the same in every rollout."""
+
+    policy: Any
+    system: System
+    cost: Cost
+    dynamics: Dynamics | None
+
+
 def _owner(policy: Any) -> Controller | None:
     owner = policy.controller if isinstance(policy, ImplicitFeedback) else policy
     return owner if isinstance(owner, Controller) else None
 
 
-def _problem(policy: Any, system: System | None, cost: Cost | None) -> Statement:
+def _closed_loop(policy: Any, system: System | None, cost: Cost | None, dynamics: Any) -> _Loop:
+    if dynamics is not None and not callable(dynamics):
+        raise ValueError("dynamics must be a JAX function f(x, u, w) that gives the next state.")
+    if isinstance(policy, SafetyFilter):
+        raise ValueError(
+            "controller is a SafetyFilter, which needs a proposal; pass lambda x: filter(x, "
+            "policy(x)), with system= and cost=."
+        )
     if not callable(policy):
         raise ValueError("controller must be a Controller or a function from x to u.")
     if (owner := _owner(policy)) is not None:
+        require_single(owner)
         # Only a TargetCost has tables that an edit could have outdated.
         if system is None and cost is None and not isinstance(owner.cost, TargetCost):
-            return Statement(owner.system, owner.cost)
+            return _Loop(policy, owner.system, owner.cost, dynamics)
         system = system or owner.system
         cost = cost or owner.cost
     if system is None or cost is None:
@@ -87,7 +108,7 @@ def _problem(policy: Any, system: System | None, cost: Cost | None) -> Statement
         raise ValueError(f"system is {system}, but the controller is for {owner.system}.")
     if not is_traced(cost):
         cost = fitted_cost(cost, system.nx, system.nu)
-    return Statement(system, cost)
+    return _Loop(policy, system, cost, dynamics)
 
 
 def _starts(x0: Any, nx: int, count: int | None) -> Float[Array, "starts nx"]:
@@ -101,13 +122,25 @@ def _starts(x0: Any, nx: int, count: int | None) -> Float[Array, "starts nx"]:
     return x0
 
 
+def _successor(loop: _Loop, now: Scenarios | None, x: list[Array], u: Array) -> list[Array]:
+    system = loop.system
+    w = jnp.zeros(len(x), u.dtype) if now is None or now.w is None else now.w
+    if loop.dynamics is not None:
+        found = jnp.asarray(loop.dynamics(jnp.stack(x), u, w), u.dtype)
+        if found.size != len(x):
+            raise ValueError(f"dynamics must return {len(x)} states, got shape {found.shape}.")
+        return list(found.ravel())
+    A = system.A if now is None or now.A is None else now.A
+    B = system.B if now is None or now.B is None else now.B
+    return [dot([*A[i], *B[i]], [*x, *u]) + w[i] for i in range(len(x))]
+
+
 @eqx.filter_jit
-def _run(
-    policy: Any, system: System, cost: Cost, x0: Array, scenarios: Scenarios | None, steps: int
-) -> Rollout:
+def _run(loop: _Loop, x0: Array, scenarios: Scenarios | None, steps: int) -> Rollout:
+    policy = loop.policy
     dtype = x0.dtype
     owner = _owner(policy)
-    system, cost, scenarios = cast((system, cost, scenarios), dtype)
+    system, cost, scenarios = cast((loop.system, loop.cost, scenarios), dtype)
     law = owner and law_of(owner, dtype)
     slack = tolerances.boundary(dtype)
 
@@ -130,10 +163,7 @@ def _run(
             now = jax.tree.map(
                 lambda part: jax.lax.dynamic_index_in_dim(part, k, 0, False), scenario
             )
-            A = system.A if now is None or now.A is None else now.A
-            B = system.B if now is None or now.B is None else now.B
-            w = jnp.zeros_like(x) if now is None or now.w is None else now.w
-            successor = [dot([*A[i], *B[i]], [*parts, *u]) + w[i] for i in range(system.nx)]
+            successor = _successor(loop._replace(system=system), now, parts, u)
             admissible = system.input_set.excess(u) <= slack
             if system.joint_set is not None:
                 admissible &= system.joint_set.excess(jnp.concatenate([x, u])) <= slack
@@ -144,7 +174,9 @@ def _run(
 
         # One extra step records and checks the last state, with no second copy of the law.
         start = _Carry(list(x), jnp.zeros((), dtype), jnp.asarray(owner.ok if owner else True))
-        end, (states, inputs) = jax.lax.scan(step, start, jnp.arange(steps + 1))
+        end, (states, inputs) = jax.lax.scan(
+            step, varying_like(start, x, scenario), jnp.arange(steps + 1)
+        )
         return Rollout(jnp.stack(states, axis=1), inputs[:-1], end.cost, end.ok)
 
     count = len(x0) if scenarios is None else scenarios.count
@@ -159,6 +191,7 @@ def simulate(
     steps: int | None = None,
     system: System | None = None,
     cost: Cost | None = None,
+    dynamics: Dynamics | None = None,
 ) -> Rollout:
     """Run the closed loop in every scenario, under `jit` and differentiably.
 
@@ -169,14 +202,16 @@ def simulate(
         scenarios: from `sample_scenarios`, or your own `Scenarios`.
         steps: in place of `scenarios`, run the nominal model undisturbed for so many steps.
         system, cost: the controller's by default. A policy of your own needs both.
+        dynamics: a JAX function f(x, u, w) that gives the next state, in place of the linear plant
+            and of the scenarios' A and B. The guarantees cover it only if it stays within the
+            system's uncertainty; `ok` tells what happened.
     """
-    system, cost = _problem(controller, system, cost)
+    loop = _closed_loop(controller, system, cost, dynamics)
+    system = loop.system
     if scenarios is None:
         if steps is None:
             raise ValueError("simulate needs scenarios or steps; pass one of them.")
-        return _run(
-            controller, system, cost, _starts(x0, system.nx, None), None, as_count(steps, "steps")
-        )
+        return on_any_mesh(_run, loop, _starts(x0, system.nx, None), None, as_count(steps, "steps"))
     require_type(scenarios, "scenarios", Scenarios, "use sample_scenarios, or pass steps= by name")
     if steps not in (None, scenarios.steps):
         raise ValueError(f"steps is {steps}, but scenarios has {scenarios.steps}; leave steps out.")
@@ -184,7 +219,7 @@ def simulate(
         if (part := getattr(scenarios, name)) is not None and part.shape[2:] != wanted:
             raise ValueError(f"scenarios.{name} must end in the shape {wanted}, got {part.shape}.")
     starts = _starts(x0, system.nx, scenarios.count)
-    return _run(controller, system, cost, starts, scenarios, scenarios.steps)
+    return on_any_mesh(_run, loop, starts, scenarios, scenarios.steps)
 
 
 @eqx.filter_jit
@@ -205,6 +240,7 @@ def summarize(
     chunk: int = 10_000,
     system: System | None = None,
     cost: Cost | None = None,
+    dynamics: Dynamics | None = None,
     progress: bool | None = None,
 ) -> Summary:
     """Simulate the scenarios of `sample_scenarios(system, key, count, steps)`, `chunk` at a time.
@@ -212,7 +248,8 @@ def summarize(
     It keeps no trajectories, so memory does not grow with `count`. Other arguments are those of
     `simulate` and `sample_scenarios`.
     """
-    system, cost = _problem(controller, system, cost)
+    loop = _closed_loop(controller, system, cost, dynamics)
+    system = loop.system
     count = as_count(count, "count")
     steps = as_count(steps, "steps")
     chunk = min(as_count(chunk, "chunk"), count)
@@ -227,7 +264,7 @@ def summarize(
             # The last chunk is filled up, so that nothing compiles twice.
             numbers = np.arange(done, done + chunk).clip(max=count - 1)
             here = starts[numbers] if len(starts) > 1 else starts
-            outcomes = _outcomes(controller, system, cost, here, source(numbers), steps)
+            outcomes = _outcomes(loop, here, source(numbers), steps)
             costs, ok = (np.asarray(part, float)[: count - done] for part in outcomes)
             shift = costs.mean() - mean
             share = len(costs) / (done + len(costs))

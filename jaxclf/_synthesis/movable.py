@@ -8,7 +8,7 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from scipy.linalg import null_space
 from scipy.spatial import KDTree
 
@@ -16,7 +16,7 @@ from .._base.arrays import Numeric
 from .._base.record import replace
 from .._geometry import tolerances
 from .._geometry.epigraph import Epigraph, enumerate_epigraph
-from .._geometry.hull import GeometryError, facets_per_vertex, support
+from .._geometry.hull import GeometryError, support
 from .._geometry.polytope import from_bounded
 from .._geometry.triangulation import group
 from .._problem.costs import ZeroCost
@@ -51,20 +51,36 @@ def _upright(F: Float[np.ndarray, "f n"]) -> Bool[np.ndarray, " f"]:
     return np.linalg.norm(F[:, :-1], axis=1) > _STEEPEST
 
 
-def _freedom(setting: Setting, crowded: np.ndarray) -> Float[np.ndarray, "f nx nx"]:
-    template = setting.template
-    nx = setting.system.nx
+def _members(template: Template) -> list[Int[np.ndarray, " k"]]:
     vertex, facet = template.internal.incidence.T
-    freedom = np.tile(np.eye(nx), (len(template.F), 1, 1))
-    members = group(facet, vertex, len(template.F))
+    return group(facet, vertex, len(template.F))
+
+
+def _anchors_on(setting: Setting) -> Int[np.ndarray, " f"]:
+    """How many anchors each facet passes through."""
+    vertex, facet = setting.template.internal.incidence.T
+    return np.bincount(facet[vertex < len(setting.anchors)], minlength=len(setting.template.F))
+
+
+def loose_freedom(setting: Setting) -> Float[np.ndarray, "f nx nx"]:
+    """For each facet, the projection on the changes of its slope that leave the zero set alone."""
+    template = setting.template
+    freedom = np.tile(np.eye(template.F.shape[1] - 1), (len(template.F), 1, 1))
+    members = _members(template)
     for j in setting.pinned:
         touched = setting.anchors[members[j][members[j] < len(setting.anchors)], :-1]
-        across = null_space(touched - touched[0], rcond=tolerances.INCIDENCE)
-        # Where a ridge is more than an edge, these facets share whole edges, which z cannot split.
-        freedom[j] = (
-            0.0 if facets_per_vertex(nx) > 1 or crowded[members[j]].any() else across @ across.T
-        )
+        if len(touched) > 1:
+            across = null_space(touched - touched[0], rcond=tolerances.INCIDENCE)
+            freedom[j] = across @ across.T
     freedom[~template.F[:, :-1].any(1) | _upright(template.F)] = 0.0
+    return freedom
+
+
+def _freedom(setting: Setting, crowded: Bool[np.ndarray, " v"]) -> Float[np.ndarray, "f nx nx"]:
+    """Pinned facets that share a crowded vertex share a whole edge, which z cannot split."""
+    freedom = loose_freedom(setting)
+    members = _members(setting.template)
+    freedom[[j for j in setting.pinned if crowded[members[j]].any()]] = 0.0
     return freedom
 
 
@@ -100,6 +116,9 @@ def _perturbed(
     touching = support(zero_set * np.r_[np.ones(F.shape[1] - 1), 0.0], F)
     near = _BLURRED if len(setting.anchors) == 1 else tolerances.VERIFICATION
     pinned = (z - touching < near) & (np.arange(len(F)) >= walls)
+    if len(setting.anchors) > 1:
+        # The facets along the zero set's sides hold it in, however steep they have become.
+        pinned |= _anchors_on(setting) >= F.shape[1] - 1
     # A vertex that pinned facets fix on a wall would stop the domain from shrinking: cut it off.
     tight = np.abs(around.vertices @ F.T - z) < tolerances.VERIFICATION
     stuck = (tight[:, pinned].sum(1) >= F.shape[1]) & (heights > tolerances.INCIDENCE)

@@ -4,16 +4,16 @@ It is lifted: the vertices are variables, tied to z by F. That keeps it sparse, 
 parameter, and covers templates that are not simple.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Int
 
+from .._geometry.linear import Halfspaces
 from .._geometry.polytope import Polytope
-from .._problem.resting import gain_of, target_of
-from .._problem.system import limited, models_of
-from .._problem.uncertainty import is_additive
+from .._problem.resting import target_of
+from .._problem.system import LIMIT_NAMES, models_of
 from .setting import Coefficients, Setting
 
 
@@ -28,6 +28,30 @@ class Program(NamedTuple):
     # The rows that must be at most 0, which an engine may soften, and all other constraints.
     slacks: list[Any]
     constraints: list[Any]
+
+
+class Terms(NamedTuple):
+    """What the program reads of the plant and the cost: numbers, or cvxpy parameters."""
+
+    A: Sequence[Any]
+    B: Sequence[Any]
+    # By the name of the system's field: `Halfspaces`, or anything with a set's `constraints`.
+    limits: dict[str, Any]
+    # Anything with a cost's `expression`, and its `target` and `gain` if it has them.
+    cost: Any
+    anchors: Any
+    anchor_inputs: Any
+
+
+def terms_of(setting: Setting) -> Terms:
+    models = models_of(setting.system)
+    limits = {
+        name: Halfspaces(region.H, region.h) if isinstance(region, Polytope) else region
+        for name in LIMIT_NAMES
+        if (region := getattr(setting.system, name)) is not None
+    }
+    anchors = setting.anchors, setting.anchor_inputs
+    return Terms(tuple(models.A), tuple(models.B), limits, setting.cost, *anchors)
 
 
 class Minimand(NamedTuple):
@@ -46,28 +70,45 @@ def _products(F: Any, facets: np.ndarray, points: Any, rows: np.ndarray) -> Any:
     return cp.sum(cp.multiply(F[facets], points[rows]), axis=1)
 
 
-def state_program(setting: Setting, data: Coefficients, rows: Int[np.ndarray, "3 k"]) -> Program:
+def rows_beyond(region: Halfspaces | Polytope, points: Any) -> Any:
+    bounds = region.h.reshape((1, region.h.size), order="C")
+    return points @ region.H.T - np.ones((points.shape[0], 1)) @ bounds
+
+
+def state_program(
+    setting: Setting, terms: Terms, data: Coefficients, rows: Int[np.ndarray, "3 k"]
+) -> Program:
     """The constraints, with the successor rows (model, moving vertex, facet) in `rows`."""
     import cvxpy as cp
 
-    system = setting.system
-    cost = setting.cost
+    constraints = []
+
+    def lifted(expression: Any) -> Any:
+        """F may be a parameter, and cvxpy allows no product of two."""
+        if not expression.parameters():
+            return expression
+        variable = cp.Variable(expression.shape)
+        constraints.append(variable == expression)
+        return variable
+
+    cost = terms.cost
     template = setting.template
-    fixed = len(setting.anchors)
+    fixed = terms.anchors.shape[0]
+    nx, nu = terms.B[0].shape
     F = data.F
     count = len(template.internal.bases) - fixed
     z = cp.Variable(len(template.F))
-    moving = cp.Variable((count, system.nx + 1))
-    u = cp.Variable((count, system.nu))
+    moving = cp.Variable((count, nx + 1))
+    u = cp.Variable((count, nu))
     later = cp.Variable(count)
-    vertices = cp.vstack([setting.anchors, moving]) if fixed else moving
-    inputs = cp.vstack([setting.anchor_inputs, u]) if fixed else u
+    vertices = cp.vstack([lifted(cp.vstack([terms.anchors])), moving]) if fixed else moving
+    inputs = cp.vstack([terms.anchor_inputs, u]) if fixed else u
     x = moving[:, :-1]
     heights = moving[:, -1]
 
     # E z <= 0, and the vertices V z.
     vertex, facet = template.internal.incidence[template.internal.incidence[:, 0] >= fixed].T
-    constraints = [_products(F, facet, moving, vertex - fixed) == z[facet]]
+    constraints.append(_products(F, facet, moving, vertex - fixed) == z[facet])
     vertex, facet = template.internal.edges.T
     free = (vertex >= fixed) | ~np.isin(facet, setting.pinned)
     slacks = [_products(F, facet[free], vertices, vertex[free]) - z[facet[free]]] * bool(free.any())
@@ -78,13 +119,13 @@ def state_program(setting: Setting, data: Coefficients, rows: Int[np.ndarray, "3
         constraints.append(z[setting.pinned] == data.pinned_z)
     else:
         constraints += [heights[:floor] == 0, later[:floor] == 0]
-        constraints += [] if is_additive(system) else [z >= 0]
+        constraints += [] if setting.additive else [z >= 0]
 
     # L + y <= M at each vertex. Where M is 0, that is better said by linear constraints.
     target = target_of(cost)
     costly = slice(0 if target is None else floor, None)
     if target is not None and floor:
-        constraints += [u[:floor] == x[:floor] @ gain_of(cost).T, *target.constraints(x[:floor])]
+        constraints += [u[:floor] == x[:floor] @ cost.gain.T, rows_beyond(target, x[:floor]) <= 0]
     if count > costly.start:
         stage, auxiliary = cost.expression(x[costly], u[costly])
         slacks.append(stage + later[costly] - (1 - setting.spare_descent) * heights[costly])
@@ -92,16 +133,17 @@ def state_program(setting: Setting, data: Coefficients, rows: Int[np.ndarray, "3
 
     # (x⁺, y) is in the epigraph, with the domain contracted, whatever the uncertainty.
     column = cp.reshape(later, (count, 1), order="C")
-    models = models_of(system)
-    steps = zip(models.A, models.B, strict=True)
-    successors = cp.vstack([cp.hstack([x @ A.T + u @ B.T, column]) for A, B in steps])
+    drifts = cp.vstack([x @ A.T + u @ B.T for A, B in zip(terms.A, terms.B, strict=True)])
+    successors = cp.hstack([lifted(drifts), cp.vstack([column] * len(terms.A))])
     model, vertex, facet = rows
     reached = _products(F, facet, successors, model * count + vertex) + data.offsets[model, facet]
     slacks.append(reached - cp.multiply(data.factors, z)[facet])
 
-    for _, region, points in limited(system, x, u, cp.hstack):
-        if not isinstance(region, Polytope):
-            constraints += region.constraints(points)
-        elif len(region.h):
-            slacks.append(points @ region.H.T - np.tile(region.h, (count, 1)))
+    limited_points = dict(zip(LIMIT_NAMES, (x, u, cp.hstack([x, u])), strict=True))
+    for name in filter(terms.limits.__contains__, LIMIT_NAMES):
+        region = terms.limits[name]
+        if not isinstance(region, Halfspaces):
+            constraints += region.constraints(limited_points[name])
+        elif region.h.size:
+            slacks.append(rows_beyond(region, limited_points[name]))
     return Program(z, vertices, inputs, moving, u, later, slacks, constraints)

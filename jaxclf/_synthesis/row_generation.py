@@ -12,7 +12,7 @@ from .._geometry.conic import solve_conic
 from .._geometry.outcome import Outcome
 from .._problem.system import models_of
 from .._templates.solution import Solution
-from .program import Goal, state_program
+from .program import Goal, state_program, terms_of
 from .setting import Coefficients, Setting, anchored_at_origin, own_point
 
 # Rounds of adding rows, and Clarabel's iterations in each. Far fewer do when all goes well.
@@ -114,7 +114,7 @@ class RowGeneration:
 
         for _ in range(_MAX_ROUNDS):
             self.bar.update(1)
-            program = state_program(self.setting, self.data, self.rows)
+            program = state_program(self.setting, terms_of(self.setting), self.data, self.rows)
             aim = goal(program)
             # M >= 0 follows from all the rows. Saying so keeps a relaxation bounded.
             constraints = [*program.constraints, *aim.constraints, program.later >= 0]

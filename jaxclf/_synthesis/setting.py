@@ -3,11 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from .._base.arguments import require_type
 from .._base.arrays import Numeric, blocks, namespace
-from .._base.record import to_host
 from .._control.backstop import ON_WALL
 from .._geometry import tolerances
 from .._geometry.hull import support
@@ -20,6 +19,7 @@ from .._problem.resting import gain_of, resting_set, target_of
 from .._problem.system import System, models_of
 from .._problem.uncertainty import is_additive, worst_rows
 from .._problem.units import Units
+from .._templates.padding import trimmed
 from .._templates.solution import Solution, reference_solution
 from .._templates.template import Template, reconfigured, rescaled
 
@@ -53,6 +53,8 @@ class Setting(NamedTuple):
     # Each facet's share of the domain's boundary, if it is a wall, or of its volume.
     shares: Float[Numeric, " f"]
     clearance: Float[Numeric, ""]
+    # Whether something pushes the state off the set-point.
+    additive: Bool[Numeric, ""]
     # The share of M by which it falls more than it must, to cover a solver's error.
     spare_descent: float = 0.0
 
@@ -162,6 +164,7 @@ def scaled_setting(
         core=core,
         shares=_shares(template),
         clearance=np.array(_clearance(system, core, template)),
+        additive=np.array(is_additive(system)),
     )
 
 
@@ -196,7 +199,7 @@ def checked_template(template: Template, nx: int) -> Template:
             f"template has {template.F.shape[1]} columns, but {nx} states need {nx + 1}; build "
             "it for this system."
         )
-    return to_host(template)
+    return trimmed(template).template
 
 
 def around_template(problem: Problem, template: Template) -> Problem:
@@ -214,4 +217,4 @@ def make_setting(problem: Problem, template: Template) -> Setting:
 
 
 def own_point(setting: Setting) -> Solution:
-    return reference_solution(setting.template, setting.system.nu)
+    return reference_solution(setting.template, setting.anchor_inputs.shape[1])

@@ -1,11 +1,11 @@
 """Which facets of an epigraph meet where."""
 
 import itertools
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from scipy.linalg import qr
 from scipy.sparse import csr_array
 
@@ -15,6 +15,25 @@ from .._geometry import tolerances
 from .._geometry.epigraph import Epigraph
 from .._geometry.hull import GeometryError
 from .._geometry.triangulation import group, simplex_volumes
+
+
+class Sizes(NamedTuple):
+    """The lengths of a template's tables."""
+
+    walls: Numeric
+    pieces: Numeric
+    vertices: Numeric
+    incidence: Numeric
+    edges: Numeric
+    simplices: Numeric
+
+
+class Unpadded(NamedTuple):
+    """What it takes to restore a template whose tables have been filled up."""
+
+    sizes: Sizes
+    floor: Int[Numeric, ""]
+    knows_inputs: Bool[Numeric, ""]
 
 
 class Configuration(Record):
@@ -34,6 +53,7 @@ class Configuration(Record):
     regions: Int[Numeric, " s"]
     # The volume that the domain is meant to have.
     intended_volume: Float[Numeric, ""]
+    unpadded: Unpadded | None
 
     def volumes(self, vertices: Float[Numeric, "v n"]) -> Float[Numeric, " s"]:
         """The volume under each simplex, with the vertices at these places."""
@@ -115,4 +135,5 @@ def read_configuration(
         regions=regions,
         intended_volume=np.array(simplex_volumes(vertices[simplices, :-1]).sum()),
         inputs=inputs,
+        unpadded=None,
     )

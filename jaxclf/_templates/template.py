@@ -54,7 +54,12 @@ class Template(Record):
     @property
     def is_simple(self) -> bool:
         """Whether exactly n facets meet at every vertex."""
-        return len(self.internal.incidence) == self.internal.bases.size
+        tables = self.internal
+        if tables.unpadded is None:
+            return len(tables.incidence) == tables.bases.size
+        return bool(
+            tables.unpadded.sizes.incidence == tables.unpadded.sizes.vertices * self.F.shape[1]
+        )
 
     @property
     def V(self) -> tuple[csr_array, ...]:

@@ -20,9 +20,6 @@ from .gap import LowerBound, excess_over
 
 Loss = Callable[[Controller], Float[Array, ""]]
 
-# Peaks within about this share of the highest all count in the soft maximum.
-_SOFTNESS = 0.02
-
 
 class _Gap(Record):
     bound: LowerBound
@@ -31,9 +28,16 @@ class _Gap(Record):
         return largest(excess_over(controller, self.bound))
 
     def softened(self, controller: Controller) -> Float[Array, ""]:
-        """A soft maximum, whose gradient lowers all the peaks and not just one."""
+        return softened_gap(self.bound)(controller)
+
+
+class _SoftGap(Record):
+    bound: LowerBound
+    softness: float = eqx.field(static=True)
+
+    def __call__(self, controller: Controller) -> Float[Array, ""]:
         excess = excess_over(controller, self.bound)
-        width = _SOFTNESS * jax.lax.stop_gradient(excess.max())
+        width = self.softness * jax.lax.stop_gradient(excess.max())
         return width * jax.nn.logsumexp(excess / width)
 
 
@@ -59,6 +63,17 @@ def certified_gap(bound: LowerBound) -> Loss:
     """The proven gap max(M - M*) over the region of a `lower_bound`; the default of `tune`."""
     require_type(bound, "bound", LowerBound, "lower_bound(controller) builds one")
     return _Gap(bound)
+
+
+def softened_gap(bound: LowerBound, softness: float = 0.02) -> Loss:
+    """A soft maximum in place of the certified gap's, whose gradient lowers all the peaks at once.
+
+    Peaks within about the share `softness` of the highest count. It is never below that gap.
+    """
+    require_type(bound, "bound", LowerBound, "lower_bound(controller) builds one")
+    if not as_number(softness, "softness") > 0:
+        raise ValueError(f"softness must be positive, got {softness}.")
+    return _SoftGap(bound, float(softness))
 
 
 def mean_cost(x0: Any, scenarios: Scenarios) -> Loss:

@@ -9,19 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base.arguments import as_count, as_vector, require_choice
+from .._base.arguments import as_count, as_vector, require_choice, require_x64
 from .._base.arrays import Numeric
 from .._base.errors import SynthesisError
 from .._base.record import Record, freeze
 from .._control.certification import certified
-from .._control.controller import Controller, host_controller, solution_of
-from .._layers.layer import SynthesisLayer, require_x64
+from .._control.controller import Controller, solution_of
+from .._control.hosting import host_controller
+from .._layers.layer import SynthesisLayer
 from .._layers.native import unsupported
 from .._problem.problem import posed
 from .._problem.statement import Statement
 from .._synthesis.synthesize import solve_program
 from .._templates.solution import at_solution
-from .descent import KEPT, Aim, descend
+from .descent import KEPT, Aim, Freedom, descend
 from .gap import lower_bound, optimality_gap
 from .losses import Loss, certified_gap
 
@@ -30,8 +31,6 @@ _SMOOTHING = 2e-4
 # The default learning rate, about what a configuration survives, and the share left at the end.
 _RATE = 3e-3
 _LAST_RATE_SHARE = 0.03
-# A flat facet moves as if it had this slope, in scaled units.
-_LEAST_SLOPE = 0.02
 
 
 class TuneResult(Record):
@@ -39,7 +38,7 @@ class TuneResult(Record):
 
     Attributes:
         controller: the verified controller of least loss, which may be the start.
-        history: the loss at each step, on the smoothed program. A failed step repeats the last.
+        history: the loss at each step, on the smoothed program.
         start_loss, loss: of the start and of `controller`.
     """
 
@@ -59,20 +58,9 @@ def _loss_of(loss: Any, controller: Controller) -> Array:
     return jnp.asarray(loss(controller))
 
 
-def _reach(layer: SynthesisLayer, walls_move: bool) -> Float[np.ndarray, "f n"]:
-    """The change in F for a unit change in the parameters: about each row's own size."""
-    setting = layer.internal.setting
-    F = layer.template.F
-    size = setting.units.vertex
-    slopes = (
-        np.linalg.norm(F[:, :-1] * size[:-1], axis=1) + _LEAST_SLOPE * np.abs(F[:, -1]) * size[-1]
-    )
-    slopes[: layer.template.walls] *= walls_move
-    return np.c_[slopes[:, None] / size[:-1], np.zeros(len(F))]
-
-
 def _finalists(best: Controller) -> Iterator[Controller]:
     """The smoothed solution, and the exact optimum on its template, if they verify."""
+    best = host_controller(best)
     with contextlib.suppress(SynthesisError):
         yield certified(best, "")
     with contextlib.suppress(SynthesisError):
@@ -94,7 +82,7 @@ def tune(
 ) -> TuneResult:
     """Lower a loss by gradient steps through the convex program. It needs x64.
 
-    The configuration is rebuilt as the directions move. The result has as many facets as the
+    It is a loop of `layer(F, λ)` and `layer.follow`. The result has as many facets as the
     start, is verified, and never has a higher loss.
 
     Args:
@@ -102,7 +90,7 @@ def tune(
         loss: a JAX function from a controller to a scalar; see `jaxclf.losses`. The default is the
             certified gap.
         optimizer: any optax optimiser that needs only gradients. It sees the loss over its first
-            value, and changes relative to each row of F. The default is Adam with a falling rate.
+            value, and changes in units of `layer.scale`. The default is Adam with a falling rate.
         steps: how many.
         over: "directions", "contraction", or both.
         contraction_range: λ is kept within it.
@@ -128,7 +116,7 @@ def tune(
     if optimizer is None:
         schedule = optax.cosine_decay_schedule(_RATE, max(steps, 1), _LAST_RATE_SHARE)
         optimizer = optax.chain(optax.clip_by_global_norm(1.0), optax.adam(schedule))
-    if not isinstance(optimizer, optax.GradientTransformation):
+    if not all(callable(getattr(optimizer, name, None)) for name in ("init", "update")):
         raise ValueError("optimizer must be an optax optimiser, such as optax.adam(1e-3).")
     if loss is None or loss is optimality_gap:
         loss = certified_gap(lower_bound(start, progress=progress))
@@ -140,10 +128,10 @@ def tune(
     own = at_solution(start.template, solution_of(start))
     layer = SynthesisLayer(start.system, start.cost, own, engine, smoothing=_SMOOTHING)
     volume = np.array(start.domain_volume() * keep_domain)
-    reach = _reach(layer, not keep_domain)
-    aim = Aim(loss, layer.template.F, reach, start.contraction, np.array(first), volume)
-    limits = low - start.contraction, high - start.contraction
-    history, best = descend(layer, aim, names, optimizer, steps, limits, progress)
+    aim = Aim(loss, np.array(first), volume)
+    freedom = Freedom(names, not keep_domain, (low, high))
+    contraction = float(start.contraction)
+    history, best = descend(layer, contraction, aim, freedom, optimizer, steps, progress)
     result = start
     least = float(first)
     for candidate in _finalists(best) if best is not None else ():

@@ -1,0 +1,134 @@
+"""The inputs that keep a controller's guarantees at one state, as cuts."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._geometry import tolerances
+from .._geometry.epigraph import affine_pieces
+from .._geometry.polytope import Polytope
+from .._geometry.projection import Cut
+from .._problem.system import limited, models_of
+from .._problem.uncertainty import margins
+from .controller import Controller, wall_normals
+
+# A cut is met to within so many roundings. One that may be curved is aimed at from this power of
+# the rounding inside, so that the search ends.
+_ROUNDINGS = 4
+_AIM_POWER = 2 / 3
+
+
+class Constraint(NamedTuple):
+    """linear (x, u) + offset + shares (γ L - M, the excess over two curved sets) <= 0."""
+
+    linear: Float[Array, " nx+nu"]
+    offset: Float[Array, ""]
+    shares: Float[Array, " 3"]
+
+
+class Plane(NamedTuple):
+    """slope y + offset, for y = A x + B u of one model. The worst disturbance is in the offset."""
+
+    model: Int[Array, ""]
+    slope: Float[Array, " nx"]
+    offset: Float[Array, ""]
+
+
+def _highest(controller: Controller, slopes: Array, offsets: Array, x: Array, u: Array) -> Plane:
+    system = controller.system
+    offsets = offsets + margins(system, slopes)
+    values = models_of(system).drifts(x[None], u[None])[:, 0] @ slopes.T + offsets
+    model, row = jnp.divmod(values.argmax(), len(slopes))
+    return Plane(model, slopes[row], offsets[model, row])
+
+
+def worst_wall(controller: Controller, x: Array, u: Array) -> Plane:
+    """The plane that gives the largest gauge of a successor, which is 1 on the boundary."""
+    normals = wall_normals(controller)
+    return _highest(controller, normals, -normals @ controller.internal.centre, x, u)
+
+
+def worst_piece(controller: Controller, x: Array, u: Array) -> Plane:
+    """The plane that gives the largest M of a successor."""
+    pieces = affine_pieces(controller.template.F, controller.z, controller.template.walls)
+    return _highest(controller, *pieces, x, u)
+
+
+class Admissible:
+    """The set is widened to hold the explicit law's input, so it is never empty."""
+
+    def __init__(self, controller: Controller, descent: float | None, x: Array, own: Array) -> None:
+        self.controller = controller
+        self.descent = descent
+        self.x = x
+        self.eps = float(jnp.finfo(x.dtype).eps)
+        top = controller.vertices[:, -1].max()
+        self.height = controller.value(x) + self.eps * top + jnp.finfo(x.dtype).tiny ** 0.5
+        candidates = self._candidates(own)
+        self.of_own = _value(candidates, x, own, self._curved_terms(x, own))
+        # Linear limits are met exactly. They come last.
+        limits = [each.region for each in limited(controller.system, x, own)[1:]]
+        linear = sum(isinstance(region, Polytope) and len(region.h) > 0 for region in limits)
+        self.aimed_inside = np.arange(len(self.of_own)) < len(self.of_own) - linear
+
+    def _curved_terms(self, x: Array, u: Array) -> Float[Array, " 3"]:
+        controller = self.controller
+        system = controller.system
+        terms = [jnp.zeros((), x.dtype)] * 3
+        if self.descent is not None:
+            stage = controller.cost(x - system.setpoint, u - system.setpoint_input)
+            terms[0] = self.descent * stage - controller.value(x)
+        for k, (_, region, points) in enumerate(limited(system, x, u)):
+            if k and not isinstance(region, Polytope):
+                terms[k] = region.excess(points)
+        return jnp.stack(terms).astype(x.dtype)
+
+    def _candidates(self, u: Array) -> Constraint:
+        """The worst constraint of each kind, stacked."""
+        controller = self.controller
+        system = controller.system
+        x = self.x
+        steps = models_of(system).steps
+        picks = jnp.eye(3, dtype=x.dtype)
+        wall = worst_wall(controller, x, u)
+        bound = 1 - tolerances.CLEARANCE / 2
+        found = [Constraint(wall.slope @ steps[wall.model], wall.offset - bound, 0 * picks[0])]
+        if self.descent is not None:
+            piece = worst_piece(controller, x, u)
+            parts = piece.slope @ steps[piece.model], piece.offset, picks[0]
+            found.append(Constraint(*(part / self.height for part in parts)))
+        both = jnp.concatenate([x, u])
+        selectors = jnp.split(jnp.eye(len(both), dtype=x.dtype), [system.nx], axis=1)
+        flat = []
+        for k, (_, region, selector) in enumerate(limited(system, *selectors)):
+            if k and not isinstance(region, Polytope):
+                found.append(Constraint(0 * both, 0 * both[0], picks[k]))
+            elif k and len(region.h):
+                rows = region.H @ selector.T / region.internal.sizes[:, None]
+                offsets = -region.h / region.internal.sizes
+                worst = (rows @ both + offsets).argmax()
+                flat.append(Constraint(rows[worst], offsets[worst], 0 * picks[0]))
+        return jax.tree.map(lambda *parts: jnp.stack(parts), *found, *flat)
+
+    def value(self, constraint: Constraint, x: Array, u: Array) -> Float[Array, ""]:
+        return _value(constraint, x, u, self._curved_terms(x, u))
+
+    def cut_at(self, u: Array) -> Cut:
+        """The constraint that u breaks the most, with the constraint itself as its label."""
+        candidates = self._candidates(u)
+        values = _value(candidates, self.x, u, self._curved_terms(self.x, u))
+        levels = self.of_own.clip(0)
+        aims = jnp.maximum(self.of_own, -(self.eps**_AIM_POWER) * self.aimed_inside).astype(u.dtype)
+        worst = (values - levels).argmax()
+        constraint = jax.tree.map(lambda part: part[worst], candidates)
+        constraint = constraint._replace(offset=constraint.offset - aims[worst])
+        excess, normal = jax.value_and_grad(self.value, 2)(constraint, self.x, u)
+        return Cut(normal, excess, (values <= levels + _ROUNDINGS * self.eps).all(), constraint)
+
+
+def _value(constraint: Constraint, x: Array, u: Array, curved: Array) -> Array:
+    linear, offset, shares = constraint
+    return jnp.sum(linear * jnp.concatenate([x, u]), -1) + offset + jnp.sum(shares * curved, -1)

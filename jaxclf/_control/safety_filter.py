@@ -1,0 +1,175 @@
+"""The admissible input nearest to a proposed one."""
+
+import functools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from .._base.arguments import as_number, require_type
+from .._base.arrays import constant, float_array, full_precision
+from .._base.meshes import on_any_mesh
+from .._base.record import Record, cast, is_traced
+from .._geometry.projection import Projection, project
+from .admissible import Admissible
+from .controller import Controller, as_state, input_bounds, require_single
+from .hosting import host_controller
+
+# A proposal is drawn in until it is this power of 1 / rounding times the inputs' range away:
+# 2e5 in float64. From farther out, the projection would lose its digits.
+_FARTHEST_POWER = 1 / 3
+# Active constraints whose normals agree to this power of the rounding are one.
+_SAME_POWER = 2 / 3
+# If the search fails, the way from the explicit law's input is halved up to so many times.
+_HALVINGS = 24
+
+
+class _Held:
+    """A controller that is no part of a pytree, so no optimiser sees its numbers."""
+
+    def __init__(self, controller: Controller) -> None:
+        self.controller = controller
+
+    def __hash__(self) -> int:
+        return hash(self.controller)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Held) and self.controller == other.controller
+
+
+class _Source(Record):
+    """One of the two is None."""
+
+    traced: Controller | None
+    held: _Held | None = eqx.field(static=True)
+
+
+class SafetyFilter(Record):
+    """`filter(x, proposed)` is the admissible input nearest to the proposed one.
+
+    An input is admissible if it keeps the limits, and every successor stays in the domain by 6e-5
+    of its size. Such a proposal comes back unchanged. Near means Euclidean distance, in your
+    units of the inputs. Outside the domain, and for a proposal that is NaN, the input is the
+    controller's own.
+
+    It runs under `jit`, `vmap` and `grad`, in float32 if the state is. It has no parameters: in a
+    model, no optimiser sees or moves the controller's numbers.
+
+    Args:
+        controller: the controller whose domain and M are kept.
+        descent: γ in [0, 1]. If given, M must also fall by γ times the stage cost.
+    """
+
+    descent: float | None = eqx.field(static=True)
+    internal: _Source
+
+    def __init__(self, controller: Controller, descent: float | None = None) -> None:
+        require_type(controller, "controller", Controller, "design or load returns one")
+        require_single(controller)
+        self.descent = None if descent is None else as_number(descent, "descent")
+        if not 0 <= (self.descent or 0) <= 1:
+            raise ValueError(f"descent (γ) must lie in [0, 1], or be None; got {descent}.")
+        if is_traced(controller):
+            self.internal = _Source(controller, None)
+        elif controller.ok:
+            self.internal = _Source(None, _Held(host_controller(controller)))
+        else:
+            raise ValueError("controller.ok is False, so it proves nothing; check the solve.")
+
+    @property
+    def controller(self) -> Controller:
+        """The controller, without a derivative in its own numbers."""
+        held = self.internal.held
+        return constant(self.internal.traced) if held is None else held.controller
+
+    def __call__(self, x: Float[Any, " nx"], proposed: Float[Any, " nu"]) -> Float[Array, " nu"]:
+        """The input to apply at one state."""
+        controller = self.controller
+        nu = controller.system.nu
+        x = as_state(x, controller.system.nx)
+        proposed = float_array(proposed).astype(x.dtype)
+        if proposed.size != nu or proposed.shape not in ((), (nu,), (nu, 1), (1, nu)):
+            raise ValueError(
+                f"proposed must have shape ({nu},), got {proposed.shape}; use jax.vmap for a batch."
+            )
+        return on_any_mesh(_filtered, controller, x, proposed.reshape(nu), self.descent)
+
+    def __repr__(self) -> str:
+        return f"SafetyFilter({self.controller!r}, descent={self.descent})"
+
+
+def _newton_step(region: Admissible, found: Projection, x: Array, proposed: Array) -> Array:
+    """On the optimality conditions. It polishes a curved constraint, and gives the derivative."""
+
+    def values(u: Array, x: Array) -> Array:
+        return region.value(found.labels, x, u)
+
+    def lagrangian(u: Array, x: Array) -> Array:
+        return found.multipliers @ values(u, x)
+
+    u = found.point
+    inverse = jnp.linalg.inv(
+        jnp.eye(len(u), dtype=u.dtype) + jax.jacfwd(jax.jacfwd(lagrangian))(u, region.x)
+    )
+    normals = jax.jacfwd(values)(u, region.x)
+    lengths = jnp.sqrt(jnp.sum(normals @ inverse * normals, axis=1))
+    lengths = jnp.where(lengths > 0, lengths, 1)
+    normals /= lengths[:, None]
+    free = inverse @ (proposed - u - jax.jacfwd(lagrangian)(u, x))
+    coupling = jnp.linalg.pinv(normals @ inverse @ normals.T, region.eps**_SAME_POWER, True)
+    return free - inverse @ normals.T @ coupling @ (normals @ free + values(u, x) / lengths)
+
+
+class _Bracket(NamedTuple):
+    admissible: Float[Array, ""]
+    other: Float[Array, ""]
+    halvings: Int[Array, ""]
+
+
+def _admissible_share(region: Admissible, own: Array, u: Array, met: Array) -> Float[Array, ""]:
+    """How much of the way from the explicit law's input to u is admissible."""
+
+    def halved(bracket: _Bracket) -> _Bracket:
+        low, high, count = bracket
+        middle = (low + high) / 2
+        met = region.cut_at(own + middle * (u - own)).met
+        return _Bracket(jnp.where(met, middle, low), jnp.where(met, high, middle), count + 1)
+
+    share = met.astype(u.dtype)
+    first = _Bracket(share, jnp.ones_like(share), jnp.asarray(0))
+    return jax.lax.while_loop(lambda at: ~met & (at.halvings < _HALVINGS), halved, first).admissible
+
+
+@functools.partial(jax.jit, static_argnames="descent")
+@full_precision
+def _filtered(controller: Controller, x: Array, proposed: Array, descent: float | None) -> Array:
+    # XLA would otherwise spend seconds folding the tables of a filter that jit closes over.
+    controller = jax.lax.optimization_barrier(controller)
+    own = controller(x)
+    inside = jnp.isfinite(controller.value(x)) & ~jnp.isnan(proposed).any()
+    bounds = cast(input_bounds(controller.system, x.dtype), x.dtype)
+    controller = cast(controller, x.dtype)
+    # Where the answer is known, the search gets a problem that is solved already.
+    x = jnp.where(inside, x, controller.system.setpoint)
+    anchor = jnp.where(inside, own, controller.system.setpoint_input)
+    proposed = jnp.where(inside, proposed, anchor)
+    region = Admissible(controller, descent, *constant((x, anchor)))
+    unchanged = region.cut_at(constant(proposed)).met
+
+    span = jnp.ptp(controller.vertex_inputs, axis=0).max()
+    farthest = jnp.where(span > 0, span, 1) * region.eps**-_FARTHEST_POWER
+    offset = jnp.nan_to_num(proposed - anchor).clip(-(region.eps**-2), region.eps**-2)
+    near = anchor + offset * (farthest / jnp.maximum(jnp.abs(offset).max(), farthest))
+    found = project(constant(near), region.cut_at)
+    step = _newton_step(region, found, x, near)
+    step = jnp.where(jnp.isfinite(step), step, 0)
+    polished = region.cut_at(found.point + constant(step)).met
+    u = found.point + step - jnp.where(polished, 0, constant(step))
+    met = polished | region.cut_at(found.point).met
+    share = _admissible_share(region, *constant((anchor, u)), met)
+    u = jnp.where(unchanged, proposed, jnp.where(met, u, anchor + share * (u - anchor)))
+    # This removes rounding only, so the derivative passes through.
+    u -= constant(u - u.clip(*bounds))
+    return jnp.where(inside, u, own)

@@ -1,0 +1,145 @@
+"""Pad different controllers to one shape, and stack them."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._base.arrays import Numeric, repeating
+from .._base.record import checksum, replace
+from .._geometry.nearest import NearestPoint
+from .._geometry.polytope import Polytope, provisional
+from .._problem.costs import NormCost, QuadraticCost
+from .._problem.models import GivenModels, Models
+from .._problem.system import models_of
+from .._templates.configuration import Sizes
+from .._templates.padding import padded, sizes_of
+from .assembly import index_of, indexed
+from .backstop import Backstop
+from .controller import Controller, Tables, solution_of
+from .hosting import host_controller
+from .index import Index
+
+# Tables in which a repeated row changes nothing.
+_REPEATABLE = NearestPoint | Models | Backstop | Index
+_WHOLE = _REPEATABLE | Polytope | NormCost
+
+
+def _cycled(*arrays: Numeric) -> list[np.ndarray]:
+    """Each array with its rows repeated, along every axis, up to the largest shape."""
+    shape = np.max([np.shape(array) for array in arrays], axis=0)
+    return [np.asarray(array)[np.ix_(*map(repeating, np.shape(array), shape))] for array in arrays]
+
+
+def _stacked_with_repeats(*tables: Any) -> Any:
+    return jax.tree.map(lambda *arrays: np.stack(_cycled(*arrays)), *tables)
+
+
+def _with_a_row(region: Polytope, listed: bool) -> Polytope:
+    """A polytope that has something to repeat, and vertices only if the others have too."""
+    if not len(region.h):
+        return provisional(np.zeros((1, region.dimension)), np.ones(1))
+    return region if listed else replace(region, internal=replace(region.internal, vertices=None))
+
+
+def _stacked_node(*nodes: Any) -> Any:
+    first = nodes[0]
+    if any(type(node) is not type(first) for node in nodes):
+        raise ValueError(" and ".join(sorted({type(node).__name__ for node in nodes})))
+    if isinstance(first, Polytope):
+        listed = all(node.internal.vertices is not None for node in nodes)
+        return _stacked_with_repeats(*(_with_a_row(node, listed) for node in nodes))
+    if isinstance(first, NormCost):
+        rows = max(max(len(node.Q), len(node.R)) for node in nodes)
+        nodes = jax.tree.map(lambda W: np.pad(W, ((0, rows - len(W)), (0, 0))), nodes)
+    if isinstance(first, _REPEATABLE):
+        return _stacked_with_repeats(*nodes)
+    return jax.tree.map(lambda *arrays: np.stack(arrays), *nodes)
+
+
+def _with_every_part(controller: Controller, others: Sequence[Controller]) -> Controller:
+    """The controller with a neutral stand-in for each optional part that any other has."""
+    system = controller.system
+    nx, nu = system.B.shape
+    stand_ins = {
+        "disturbance": Polytope.box(np.zeros(nx), 0.0),
+        "joint_set": Polytope.box([None] * (nx + nu), None),
+        "internal": GivenModels(models_of(system), checksum((system.A, system.B))),
+    }
+    for name, stand_in in stand_ins.items():
+        if getattr(system, name) is None and any(getattr(c.system, name) for c in others):
+            system = replace(system, **{name: stand_in})
+    cost = controller.cost
+    if isinstance(cost, QuadraticCost) and cost.N is None:
+        crossed = any(getattr(other.cost, "N", None) is not None for other in others)
+        cost = replace(cost, N=np.zeros((nx, nu)) if crossed else None)
+    return replace(controller, system=system, cost=cost)
+
+
+def _same_grids(controllers: list[Controller]) -> list[Controller]:
+    """The controllers with tables of one kind: the coarsest index, and a backstop if any has."""
+    controllers = [each if each.internal.index else indexed(each) for each in controllers]
+    shape = min(
+        (each.internal.index.shape for each in controllers if each.internal.index), key=math.prod
+    )
+    held = any(each.internal.backstop for each in controllers)
+    first_rule = any(each.internal.first_rule for each in controllers)
+    found = []
+    for each in controllers:
+        tables = each.internal
+        index = tables.index
+        if index is None or index.shape != shape:
+            index = index_of(each, max_cells=2 * each.system.nx * math.prod(shape))
+        rest = each.system.setpoint
+        idle = Backstop(0 * rest[None], rest, rest, each.system.setpoint_input)
+        backstop = (tables.backstop or idle) if held else None
+        found.append(
+            replace(
+                each, internal=Tables(tables.centre, tables.charts, index, backstop, first_rule)
+            )
+        )
+    return found
+
+
+def _padded_controller(controller: Controller, sizes: Sizes) -> Controller:
+    template, rows = padded(controller.template, sizes, controller.system.nu)
+    z, vertices, inputs = rows.of(solution_of(controller))
+    tables = controller.internal
+    count = len(tables.charts.sensitivity)
+    charts = tables.charts.at(repeating(count, sizes.simplices))
+    flat = np.where(np.arange(sizes.simplices) < count, charts.sensitivity, np.inf)
+    tables = replace(tables, charts=replace(charts, sensitivity=flat))
+    return replace(
+        controller, template=template, z=z, vertices=vertices, vertex_inputs=inputs, internal=tables
+    )
+
+
+def stack(controllers: Sequence[Controller]) -> Controller:
+    """One pytree with a leading axis, for `jax.vmap`, `jax.lax.map` or `jax.lax.scan`.
+
+    The controllers may differ in their facets, plants, limits and weights, but not in the numbers
+    of states and inputs or in the classes of their costs and sets. Each is padded to the largest,
+    which changes none of its inputs or values. `jax.tree.map(lambda leaf: leaf[k], batch)` picks
+    one out again.
+    """
+    if not isinstance(controllers, Iterable) or not (given := list(controllers)):
+        raise ValueError("controllers must be a list of one controller or more.")
+    found = [host_controller(each) for each in given]
+    if len(shapes := {each.system.B.shape for each in found}) > 1:
+        raise ValueError(
+            f"controllers have the (states, inputs) {sorted(shapes)}; stack each kind on its own."
+        )
+    for number in np.flatnonzero([not each.ok for each in found]):
+        raise ValueError(f"controllers[{number}].ok is False; leave it out.")
+    found = _same_grids([_with_every_part(each, found) for each in found])
+    sizes = Sizes(*np.max([sizes_of(each.template) for each in found], axis=0).tolist())
+    found = [_padded_controller(each, sizes) for each in found]
+    try:
+        return jax.tree.map(_stacked_node, *found, is_leaf=lambda node: isinstance(node, _WHOLE))
+    except ValueError as error:
+        raise ValueError(
+            "controllers differ in the class or the shape of a cost or a set "
+            f"({str(error):.80}); stack each kind on its own."
+        ) from None

@@ -1,0 +1,182 @@
+"""Give a layer new configurations as its directions move, so that it always has a solution."""
+
+import contextlib
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from .._base.errors import SynthesisError
+from .._base.record import replace, to_host
+from .._control.hosting import host_controller
+from .._control.verification import check
+from .._geometry.epigraph import row_norms
+from .._problem.statement import Statement
+from .._problem.system import LIMIT_NAMES, System
+from .._synthesis.movable import loose_freedom, movable, shown_template
+from .._templates.configuration import Sizes
+from .._templates.padding import sizes_of, trimmed
+from .evaluation import Bench, directions_of, evaluate
+from .machinery import build_machinery, trimmed_setting
+from .posing import checked_if_concrete, posed_setting
+
+# The tables are filled up by this factor and this many rows, so that few sizes are compiled.
+_HEADROOM = 1.1
+_SPARE_ROWS = 4
+# z is shaken by this share of the smoothing: about the room that it leaves.
+_SHAKE = 0.1
+# Slopes that tie at the zero set are parted by this share: well above Qhull's merging.
+_PARTING = 1e-6
+# One move tries at most so many places on its way. A failure cuts the stride by this factor.
+_MOST_TRIALS = 8
+_RETREAT = 3.0
+
+
+class Place(NamedTuple):
+    """The arguments of a layer, on the host."""
+
+    F: Float[np.ndarray, "f n"]
+    contraction: float
+    stated: Statement
+
+
+class Foothold(NamedTuple):
+    """A bench whose own F has a verified solution for this system and cost."""
+
+    bench: Bench
+    stated: Statement
+
+    @property
+    def place(self) -> Place:
+        return Place(self.bench.template.F, float(self.bench.machinery.contraction), self.stated)
+
+
+def _enough(needed: Sizes, present: Sizes) -> Sizes:
+    """The present sizes, or larger ones if the needed ones do not fit."""
+    if all(np.less_equal(needed, present)):
+        return present
+    pairs = zip(needed, present, strict=True)
+    grown = Sizes(*(max(int(_HEADROOM * need) + _SPARE_ROWS, have) for need, have in pairs))
+    return grown._replace(walls=present.walls, pieces=present.pieces)
+
+
+def _reconfigured(bench: Bench, place: Place, rng: np.random.Generator) -> Bench:
+    """The bench with a configuration of these directions, close to its last solution.
+
+    An edge that has shrunk to nothing may want to turn. Shaking z turns some of them, and the
+    solution stays at the border of either choice.
+    """
+    machinery = bench.machinery
+    setting = trimmed_setting(posed_setting(machinery.setting, place.stated))
+    around = trimmed(machinery.setting.template).rows.of(machinery.footing.solution)
+    fixed = len(setting.anchors)
+    around = around._replace(vertices=np.r_[setting.anchors, around.vertices[fixed:]])
+    # A facet that is held only since it ties with others is free in a new configuration.
+    loose = loose_freedom(setting)
+    tied = loose.any((1, 2)) & ~machinery.freedom.any((1, 2))
+    directions = directions_of(replace(bench, machinery=replace(machinery, freedom=loose)), place.F)
+    slopes = directions.scaled[:, :-1]
+    nudges = _PARTING * np.linalg.norm(slopes, axis=1)[:, None] * rng.normal(size=slopes.shape)
+    scaled = directions.scaled + np.pad(
+        np.einsum("f,fij,fj->fi", tied, loose, nudges), ((0, 0), (0, 1))
+    )
+    F = (
+        scaled
+        * (row_norms(place.F * setting.units.vertex, bench.template.walls))[:, None]
+        / setting.units.vertex
+    )
+    sloped = np.arange(len(F)) >= bench.template.walls
+    moved = movable(setting, scaled, around, _SHAKE * bench.smoothing * rng.random(len(F)) * sloped)
+    needed = sizes_of(moved.setting.template)
+    present = sizes_of(bench.template)
+    if bench.template.internal.unpadded is None:
+        present = present._replace(vertices=0)
+    machinery = build_machinery(moved, bench.engine, place.contraction, _enough(needed, present))
+    return replace(bench, template=shown_template(machinery.setting, F), machinery=machinery)
+
+
+def _settled(bench: Bench, F: np.ndarray, place: Place) -> Foothold | None:
+    """The bench at its solution for these arguments, if it has one that passes verification."""
+    contraction = np.array(place.contraction)
+    controller, footing = to_host(evaluate(bench, F, contraction, place.stated))
+    if not controller.ok or not check(host_controller(controller), index=False).ok:
+        return None
+    machinery = replace(bench.machinery, footing=footing, contraction=contraction)
+    return Foothold(replace(bench, template=controller.template, machinery=machinery), place.stated)
+
+
+def _stepped(here: Foothold, place: Place, rng: np.random.Generator) -> Foothold | None:
+    """At the place on a new configuration, or else on the present one; None if on neither."""
+    with contextlib.suppress(SynthesisError, ValueError), np.errstate(all="ignore"):
+        bench = _reconfigured(here.bench, place, rng)
+        if found := _settled(bench, bench.template.F, place):
+            return found
+    return _settled(here.bench, place.F, place)
+
+
+def _between(start: Place, goal: Place, share: float) -> Place:
+    """Raises `ValueError` if there is no problem between the two."""
+    if share == 1:
+        return goal
+
+    def mixed(old: Any, new: Any) -> Any:
+        return jax.tree.map(lambda a, b: a + share * (b - a), old, new)
+
+    stated = start.stated
+    if stated != goal.stated:
+        old, cost = mixed(start.stated, goal.stated)
+        sets = {name: getattr(old, name) for name in (*LIMIT_NAMES, "disturbance")}
+        system = System(old.A, old.B, models=old.models, setpoint=old.setpoint, **sets)
+        stated = checked_if_concrete(Statement(system, cost))
+    return Place(mixed(start.F, goal.F), mixed(start.contraction, goal.contraction), stated)
+
+
+class _Walk(NamedTuple):
+    end: Foothold
+    # The share of the way that was covered.
+    share: float
+
+
+def _walked(here: Foothold, goal: Place, first_stride: float, rng: np.random.Generator) -> _Walk:
+    start = here.place
+    done = 0.0
+    stride = first_stride
+    for _ in range(_MOST_TRIALS):
+        share = min(done + stride, 1.0)
+        try:
+            found = _stepped(here, _between(start, goal, share), rng)
+        except ValueError:
+            found = None
+        if found is None:
+            stride = (share - done) / _RETREAT
+            continue
+        here = found
+        done = share
+        if done == 1:
+            break
+    return _Walk(here, done)
+
+
+def followed(here: Foothold, goal: Place) -> Foothold:
+    """At the goal's λ, system and cost, and as near to its F as there is a solution."""
+    rng = np.random.default_rng(np.frombuffer(goal.F.tobytes(), np.uint32))
+    if found := _stepped(here, goal, rng):
+        return found
+    start = here.place
+    if (start.contraction, start.stated) != (goal.contraction, goal.stated):
+        walk = _walked(here, goal._replace(F=start.F), 1.0, rng)
+        if walk.share < 1:
+            raise SynthesisError(
+                f"These directions have a solution only for {100 * walk.share:.0f} % of the change "
+                "in contraction, system and cost. Change them less, keep a TargetCost's target "
+                "invariant, or build a new layer from a design for the new problem."
+            )
+        here = walk.end
+    end = _walked(here, goal, 1 / _RETREAT, rng).end
+    if end.bench.template.internal.unpadded is None and not _settled(end.bench, start.F, end.place):
+        raise SynthesisError(
+            f"The {end.bench.engine} engine found no solution for the layer's own template. Try "
+            "the other engine, or design with a contraction below 1."
+        )
+    return end
