@@ -52,3 +52,15 @@ def test_reproduce_paper(run):
         len(numbers(r"\| ([\d.]+) \(1\.00\) \|\n", run("reproduce_paper", "--small", pictures=6)))
         == 4
     )
+
+
+def test_size_actuator(run):
+    output = run("size_actuator", "--steps", 12, pictures=0)
+    before, after = numbers(r"loss (\S+)", output)
+    assert after < before and "Report(ok=True" in output
+
+
+def test_safe_learning(run):
+    output = run("safe_learning", "--steps", 40, pictures=0)
+    before, after = numbers(r"cost (\S+)", output)
+    assert after < before / 2 and "kept the limits: True" in output

@@ -32,7 +32,7 @@ def on_any_mesh(function: Callable[..., Tree], *arguments: Any) -> Tree:
         automatic = jax.sharding.auto_axes(
             call, axes=mesh.explicit_axes, out_sharding=PartitionSpec(*leading)
         )
-        return automatic(arrays)
+        return automatic(arrays)  # pyright: ignore[reportReturnType]
 
 
 def varying_like(tree: Tree, *others: Any) -> Tree:

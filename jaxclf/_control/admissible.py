@@ -106,7 +106,7 @@ class Admissible:
         for k, (_, region, selector) in enumerate(limited(system, *selectors)):
             if k and not isinstance(region, Polytope):
                 found.append(Constraint(0 * both, 0 * both[0], picks[k]))
-            elif k and len(region.h):
+            elif k and isinstance(region, Polytope) and len(region.h):
                 rows = region.H @ selector.T / region.internal.sizes[:, None]
                 offsets = -region.h / region.internal.sizes
                 worst = (rows @ both + offsets).argmax()

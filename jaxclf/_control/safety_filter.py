@@ -168,7 +168,7 @@ def _filtered(controller: Controller, x: Array, proposed: Array, descent: float 
     polished = region.cut_at(found.point + constant(step)).met
     u = found.point + step - jnp.where(polished, 0, constant(step))
     met = polished | region.cut_at(found.point).met
-    share = _admissible_share(region, *constant((anchor, u)), met)
+    share = _admissible_share(region, constant(anchor), constant(u), met)
     u = jnp.where(unchanged, proposed, jnp.where(met, u, anchor + share * (u - anchor)))
     # This removes rounding only, so the derivative passes through.
     u -= constant(u - u.clip(*bounds))

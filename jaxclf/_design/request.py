@@ -19,10 +19,9 @@ from .._problem.problem import Problem
 from .._problem.scaling import snapped
 from .._problem.sets import checked_set
 from .._problem.system import System
-from .bellman.holding import outside
 from .optimal.guide import calm_extent, planner_for
 from .optimal.planner import Planner
-from .scope import FAR, Scope, start_plans
+from .scope import FAR, Scope, outside, start_plans
 
 # A region taken from trajectories is this many times as wide as they are.
 _ROOM = 1.25

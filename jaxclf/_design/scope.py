@@ -88,3 +88,7 @@ def start_plans(
             )
         plans.append(plan if isinstance(plan, Plan) else None)
     return plans
+
+
+def outside(domain: Polytope, states: Float[np.ndarray, "k nx"]) -> np.ndarray:
+    return domain.excess(states) > tolerances.INCIDENCE

@@ -1,6 +1,6 @@
 """The cvxpylayers engine: a solve on the host, to which the configuration travels as data."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -67,7 +67,8 @@ def _variables(layout: Layout, values: Values) -> list[Array]:
     f, n = values.data.F.shape
     shapes = (f,), (count, n), (count, values.terms.B[0].shape[1])
     like = [jax.ShapeDtypeStruct(shape, float) for shape in shapes]
-    return on_the_host(_solve, like, layout, values)
+    found: Any = on_the_host(_solve, like, layout, values)
+    return found
 
 
 def _forward(layout: Layout, values: Values) -> tuple[list[Array], Request]:

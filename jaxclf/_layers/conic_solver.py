@@ -96,6 +96,7 @@ class ConicSolver:
         solver = moreau.CompiledSolver(len(data.q), len(data.b), *patterns, shape.cones, settings)
         solver.setup(data.P, data.A)
         found = solver.solve(data.q[None], data.b[None])
+        assert solver.info is not None
         good = solver.info.status[0] in (
             moreau.SolverStatus.Solved,
             moreau.SolverStatus.AlmostSolved,

@@ -15,15 +15,17 @@ from .._geometry.epigraph import row_norms
 from .._problem.statement import Statement
 from .._problem.system import LIMIT_NAMES, System
 from .._synthesis.movable import loose_freedom, movable, shown_template
+from .._synthesis.setting import Setting
 from .._templates.configuration import Sizes
 from .._templates.padding import sizes_of, trimmed
 from .evaluation import Bench, directions_of, evaluate
 from .machinery import build_machinery, trimmed_setting
 from .posing import checked_if_concrete, posed_setting
 
-# The tables are filled up by this factor and this many rows, so that few sizes are compiled.
-_HEADROOM = 1.1
-_SPARE_ROWS = 4
+# Tables get the first share of spare rows, and are then filled up to a power of the second
+# figure, so that few sizes are compiled.
+_HEADROOM = 1.08
+_SIZE_STEP = 1.25
 # z is shaken by this share of the smoothing: about the room that it leaves.
 _SHAKE = 0.1
 # Slopes that tie at the zero set are parted by this share: well above Qhull's merging.
@@ -31,6 +33,8 @@ _PARTING = 1e-6
 # One move tries at most so many places on its way. A failure cuts the stride by this factor.
 _MOST_TRIALS = 8
 _RETREAT = 3.0
+# Steeper facets make M fall by more, which leads away from the edge of what is feasible.
+_STEEPER = 1.01
 
 
 class Place(NamedTuple):
@@ -56,9 +60,21 @@ def _enough(needed: Sizes, present: Sizes) -> Sizes:
     """The present sizes, or larger ones if the needed ones do not fit."""
     if all(np.less_equal(needed, present)):
         return present
-    pairs = zip(needed, present, strict=True)
-    grown = Sizes(*(max(int(_HEADROOM * need) + _SPARE_ROWS, have) for need, have in pairs))
+    powers = np.ceil(np.log(_HEADROOM * np.maximum(needed, 1)) / np.log(_SIZE_STEP))
+    grown = Sizes(*np.maximum(np.ceil(_SIZE_STEP**powers), present).astype(int).tolist())
     return grown._replace(walls=present.walls, pieces=present.pieces)
+
+
+def _parted(bench: Bench, setting: Setting, F: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The scaled directions. A facet that was held since it tied with others is moved off them."""
+    loose = loose_freedom(setting)
+    tied = loose.any((1, 2)) & ~bench.machinery.freedom.any((1, 2))
+    freed = replace(bench, machinery=replace(bench.machinery, freedom=loose))
+    scaled = directions_of(freed, F).scaled
+    slopes = scaled[:, :-1]
+    nudges = _PARTING * np.linalg.norm(slopes, axis=1)[:, None] * rng.normal(size=slopes.shape)
+    allowed = np.einsum("f,fij,fj->fi", tied, loose, nudges)
+    return np.c_[slopes + allowed, scaled[:, -1]]
 
 
 def _reconfigured(bench: Bench, place: Place, rng: np.random.Generator) -> Bench:
@@ -68,31 +84,22 @@ def _reconfigured(bench: Bench, place: Place, rng: np.random.Generator) -> Bench
     solution stays at the border of either choice.
     """
     machinery = bench.machinery
+    walls = bench.template.walls
     setting = trimmed_setting(posed_setting(machinery.setting, place.stated))
     around = trimmed(machinery.setting.template).rows.of(machinery.footing.solution)
     fixed = len(setting.anchors)
     around = around._replace(vertices=np.r_[setting.anchors, around.vertices[fixed:]])
-    # A facet that is held only since it ties with others is free in a new configuration.
-    loose = loose_freedom(setting)
-    tied = loose.any((1, 2)) & ~machinery.freedom.any((1, 2))
-    directions = directions_of(replace(bench, machinery=replace(machinery, freedom=loose)), place.F)
-    slopes = directions.scaled[:, :-1]
-    nudges = _PARTING * np.linalg.norm(slopes, axis=1)[:, None] * rng.normal(size=slopes.shape)
-    scaled = directions.scaled + np.pad(
-        np.einsum("f,fij,fj->fi", tied, loose, nudges), ((0, 0), (0, 1))
-    )
-    F = (
-        scaled
-        * (row_norms(place.F * setting.units.vertex, bench.template.walls))[:, None]
-        / setting.units.vertex
-    )
-    sloped = np.arange(len(F)) >= bench.template.walls
-    moved = movable(setting, scaled, around, _SHAKE * bench.smoothing * rng.random(len(F)) * sloped)
-    needed = sizes_of(moved.setting.template)
+    scaled = _parted(bench, setting, place.F, rng)
+    shake = _SHAKE * bench.smoothing * rng.random(len(scaled)) * (np.arange(len(scaled)) >= walls)
+    moved = movable(setting, scaled, around, shake)
+
     present = sizes_of(bench.template)
     if bench.template.internal.unpadded is None:
         present = present._replace(vertices=0)
-    machinery = build_machinery(moved, bench.engine, place.contraction, _enough(needed, present))
+    sizes = _enough(sizes_of(moved.setting.template), present)
+    machinery = build_machinery(moved, bench.engine, place.contraction, sizes)
+    unit = setting.units.vertex
+    F = scaled * row_norms(place.F * unit, walls)[:, None] / unit
     return replace(bench, template=shown_template(machinery.setting, F), machinery=machinery)
 
 
@@ -103,7 +110,10 @@ def _settled(bench: Bench, F: np.ndarray, place: Place) -> Foothold | None:
     if not controller.ok or not check(host_controller(controller), index=False).ok:
         return None
     machinery = replace(bench.machinery, footing=footing, contraction=contraction)
-    return Foothold(replace(bench, template=controller.template, machinery=machinery), place.stated)
+    bench = replace(bench, template=controller.template, machinery=machinery)
+    # The user's call starts from the new footing, and at the edge of feasibility may end otherwise.
+    again = evaluate(bench, bench.template.F, contraction, place.stated)
+    return Foothold(bench, place.stated) if again.controller.ok else None
 
 
 def _stepped(here: Foothold, place: Place, rng: np.random.Generator) -> Foothold | None:
@@ -158,6 +168,18 @@ def _walked(here: Foothold, goal: Place, first_stride: float, rng: np.random.Gen
     return _Walk(here, done)
 
 
+def _with_pinned_rows_held(here: Foothold, goal: Place) -> Place:
+    """The goal, with the facets at the zero set a little steeper in place of their change.
+
+    Any other facet can rise until it is feasible. These cannot, and must not hold up the rest.
+    """
+    pinned = here.bench.machinery.setting.pinned
+    F = goal.F.copy()
+    F[pinned] = here.place.F[pinned]
+    F[pinned, :-1] *= _STEEPER
+    return goal._replace(F=F)
+
+
 def followed(here: Foothold, goal: Place) -> Foothold:
     """At the goal's λ, system and cost, and as near to its F as there is a solution."""
     rng = np.random.default_rng(np.frombuffer(goal.F.tobytes(), np.uint32))
@@ -173,7 +195,7 @@ def followed(here: Foothold, goal: Place) -> Foothold:
                 "invariant, or build a new layer from a design for the new problem."
             )
         here = walk.end
-    end = _walked(here, goal, 1 / _RETREAT, rng).end
+    end = _walked(here, _with_pinned_rows_held(here, goal), 1.0, rng).end
     if end.bench.template.internal.unpadded is None and not _settled(end.bench, start.F, end.place):
         raise SynthesisError(
             f"The {end.bench.engine} engine found no solution for the layer's own template. Try "

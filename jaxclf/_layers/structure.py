@@ -23,7 +23,7 @@ from .interior_point import Rows
 from .layer_objective import INPUT_WEIGHT, Z_WEIGHT, rewards
 
 # Rows are relaxed by far less than verification allows, so that there is always an interior.
-_RELAXATION = 1e-9
+_RELAXATION = 1e-12
 
 
 class Point(NamedTuple):
@@ -183,6 +183,11 @@ def structured(
     vertex, facet = tables.edges.T
     along = _times(F[facet][:, None], inverses[vertex])[:, 0]
     edges = jnp.pad(along, ((0, 0), (0, 1)), constant_values=-1)
+    edge_facets = jnp.column_stack([tables.bases[vertex], facet])
+    free = jnp.ones(len(F), bool).at[setting.pinned].set(False)
+    # Pinned facets that are nearly parallel have huge entries, which would swell the relaxation.
+    counted = free[edge_facets] | ~free[edge_facets].any(1, keepdims=True)
+    lengths = jnp.linalg.norm(constant(edges) * counted, axis=1, keepdims=True).clip(1)
     return Structured(
         inverses=inverses[fixed:],
         bases=tables.bases[fixed:],
@@ -190,13 +195,13 @@ def structured(
         offsets=jnp.concatenate(offsets, axis=1),
         factors=data.factors[facets],
         facets=facets,
-        edges=edges / constant(jnp.linalg.norm(edges, axis=1, keepdims=True)),
-        edge_facets=jnp.column_stack([tables.bases[vertex], facet]),
+        edges=edges / lengths,
+        edge_facets=edge_facets,
         quadratic=errors.T @ joint_weight(cost) @ errors,
         linear=jnp.asarray(y - height)[0],
         rewards=rewards(setting),
         own_weights=jnp.pad(jnp.full(nu, INPUT_WEIGHT / count), (0, 1 + nearest)),
         reference=setting.template.z,
-        free=jnp.ones(len(F), bool).at[setting.pinned].set(False),
+        free=free,
         pinned_z=jnp.zeros(len(F)).at[setting.pinned].set(data.pinned_z),
     )

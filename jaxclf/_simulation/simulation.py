@@ -83,9 +83,13 @@ def _owner(policy: Any) -> Controller | None:
     return owner if isinstance(owner, Controller) else None
 
 
-def _closed_loop(policy: Any, system: System | None, cost: Cost | None, dynamics: Any) -> _Loop:
+def _require_dynamics(dynamics: Any) -> None:
     if dynamics is not None and not callable(dynamics):
         raise ValueError("dynamics must be a JAX function f(x, u, w) that gives the next state.")
+
+
+def _closed_loop(policy: Any, system: System | None, cost: Cost | None, dynamics: Any) -> _Loop:
+    _require_dynamics(dynamics)
     if isinstance(policy, SafetyFilter):
         raise ValueError(
             "controller is a SafetyFilter, which needs a proposal; pass lambda x: filter(x, "

@@ -108,7 +108,9 @@ def trimmed(template: Template) -> Resized:
         Origins(facets, np.arange(own.vertices)),
         own.walls,
         labels,
-        inputs=old.inputs[: own.vertices] if old.unpadded.knows_inputs else None,
+        inputs=old.inputs[: own.vertices]
+        if old.inputs is not None and old.unpadded.knows_inputs
+        else None,
         floor=int(old.unpadded.floor),
         incidence=old.incidence[: own.incidence],
         edges=old.edges[: own.edges],

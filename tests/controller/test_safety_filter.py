@@ -45,7 +45,7 @@ def nearest_by_cvxpy(controller, descent, x, proposed):
     if descent is not None:
         errors = cp.Constant(x[None] - system.setpoint), u - system.setpoint_input[None]
         stage, extra = controller.cost.expression(*errors)
-        rows += [*extra, (descent * stage + later) / value(controller, x) <= 1]
+        rows += [*extra, descent * stage + later <= float(np.squeeze(value(controller, x)))]
     solve(cp.Problem(cp.Minimize(cp.sum_squares(u[0] - proposed)), rows))
     return u.value[0]
 

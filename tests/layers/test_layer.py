@@ -78,6 +78,7 @@ def test_failures_are_flagged_for_each_member_of_a_batch(engine):
     gradient, controllers = jax.jit(jax.grad(total, has_aux=True))(*batch)
     assert controllers.ok.tolist() == [True, False, False, False, False, True]
     assert np.isnan(controllers.z[1:5]).all() and np.isfinite(gradient).all() and gradient[0].any()
+    assert not gradient[1:5].any()
     assert not jaxclf.verify(jax.tree.map(lambda leaf: leaf[1], controllers)).ok
 
 

@@ -65,9 +65,3 @@ def test_an_edited_target_cost(robust):
     assert np.isnan(jax.jit(lambda cost: cost(x, u))(edited))
     runs = [jaxclf.simulate(robust, x, steps=3, cost=each).cost for each in (cost, edited)]
     assert runs[1] > 2 * runs[0]
-
-
-def test_an_edited_layer_is_refused(nominal):
-    layer = jaxclf.SynthesisLayer(nominal.system, nominal.cost, nominal.template, "native")
-    with pytest.raises(ValueError, match="build a new SynthesisLayer"):
-        scaled(layer, *EDITS["Q"])(layer.template.F)

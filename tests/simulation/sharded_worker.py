@@ -41,4 +41,22 @@ for make in (jaxclf.losses.mean_cost, jaxclf.losses.tail_cost, jaxclf.losses.wor
     results = (evaluate(controller.vertex_inputs, make(*batch)) for batch in (split, whole))
     for found, expected in zip(*results, strict=True):
         np.testing.assert_allclose(found, expected, atol=1e-12)
+
+if len(sys.argv) == 2:
+    mesh, spec = jax.make_mesh((jax.device_count(),), ("batch",)), jax.P("batch")
+    spread = jax.device_put(starts, jax.NamedSharding(mesh, spec))
+
+    def costs(x0):
+        return jaxclf.simulate(controller, x0, steps=5).cost
+
+    for function in (costs, jax.vmap(controller), jax.vmap(controller.value)):
+        mapped = jax.shard_map(function, mesh=mesh, in_specs=spec, out_specs=spec)
+        for found in (function(spread), jax.jit(mapped)(spread)):
+            np.testing.assert_allclose(found, function(starts), atol=1e-12)
+
+    small = jaxclf.design(*jaxclf.plants.paper_nominal(), 24)
+    layer = jaxclf.SynthesisLayer(small.system, small.cost, small.template)
+    rates = np.linspace(0.97, 1, jax.device_count())
+    volumes = jax.pmap(lambda rate: layer(layer.template.F, rate).domain_volume())(rates)
+    assert (np.diff(volumes) > 0).all()
 print(f"equal on {jax.device_count()} devices")

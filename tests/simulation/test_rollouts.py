@@ -94,3 +94,18 @@ def test_calling_again_compiles_nothing(robust, caplog):
         caplog.clear()
         work(2)
     assert "Compiling" not in caplog.text
+
+
+def test_nonlinear_dynamics(robust):
+    def dynamics(x, u, w):
+        return robust.system.A @ x + robust.system.B @ u + w + 0.01 * jax.numpy.sin(x)
+
+    x0, key = np.array([1.0, 0.2]), jax.random.key(1)
+    scenarios = jaxclf.sample_scenarios(robust.system, key, 5, 4)
+    run = jaxclf.simulate(robust, x0, scenarios, dynamics=dynamics)
+    x = x0
+    for w in scenarios.w[3]:
+        x = dynamics(x, robust(x), w)
+    np.testing.assert_allclose(run.states[3, -1], x, atol=1e-12)
+    summary = jaxclf.summarize(robust, x0, key, 5, 4, dynamics=dynamics)
+    assert summary.mean_cost == pytest.approx(run.cost.mean())

@@ -60,3 +60,8 @@ def test_scenario_losses(robust):
     assert losses.mean_cost(x0, scenarios)(robust) == pytest.approx(costs.mean())
     assert losses.tail_cost(x0, scenarios, 0.25)(robust) == pytest.approx(costs[-10:].mean())
     assert losses.worst_cost(x0, scenarios)(robust) == pytest.approx(costs[-1])
+
+
+def test_gradients_may_be_accumulated(nominal):
+    result = jaxclf.tune(nominal, mean_value, optax.MultiSteps(optax.adam(1e-2), 2), steps=8)
+    assert result.loss < result.start_loss

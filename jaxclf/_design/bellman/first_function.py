@@ -24,8 +24,8 @@ from ..._problem.problem import Problem
 from ..._problem.resting import gain_of
 from ..coverage import covered_share
 from ..points import Points, joined
-from ..scope import Scope, start_name
-from .holding import Extension, extension, outside
+from ..scope import Scope, outside, start_name
+from .holding import Extension, extension
 from .policy import PolicyIteration
 from .steps import inward_inputs
 from .surface import Surface

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..._geometry import tolerances
 from ..._geometry.linear import Halfspaces
 from ..._geometry.polytope import Polytope
 from ..._invariance.clearance import cleared_rate
@@ -15,7 +14,7 @@ from ..._problem.problem import Problem
 from ..._problem.uncertainty import extreme_cases
 from ..optimal.condensed import Plan
 from ..optimal.guide import NUDGES, patient_plan, planner_for
-from ..scope import START_CLEARANCES
+from ..scope import START_CLEARANCES, outside
 from ..trajectories.chains import links
 from .steps import inward_inputs
 
@@ -30,10 +29,6 @@ class Extension(NamedTuple):
 
     states: Float[np.ndarray, "k nx"]
     inputs: Float[np.ndarray, "k nu"]
-
-
-def outside(domain: Polytope, states: Float[np.ndarray, "k nx"]) -> np.ndarray:
-    return domain.excess(states) > tolerances.INCIDENCE
 
 
 def _along_trajectories(
