@@ -1,5 +1,6 @@
 """All that a layer derives from its template."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from .._synthesis.setting import Setting, coefficients, own_point
 from .._templates.configuration import Sizes
 from .._templates.padding import padded, trimmed
 from .._templates.solution import Solution
-from .working_set import nearest_rows, relevance, row_excess
+from .working_set import WALLS_A_COLUMN, nearest_rows, relevance, row_excess
 
 # A layer keeps a few arrays of all the successor rows, which beyond this fill gigabytes.
 _MOST_ROWS = 20_000_000
@@ -21,6 +22,8 @@ _MOST_ROWS = 20_000_000
 # multiple of the usual working set.
 _ALL_ROWS = 6000
 _CONIC_DEPTH = 2
+# A working set grows by this many rows at a time, so that few sizes are compiled.
+_ROW_STEP = 16
 
 
 class Footing(NamedTuple):
@@ -69,6 +72,13 @@ def trimmed_setting(setting: Setting) -> Setting:
     return setting._replace(template=template, pinned=pinned, pins=setting.pins[first])
 
 
+def _rows_for_ties(setting: Setting) -> int:
+    """All pieces through the set-point tie for a vertex that gets there in one step."""
+    tied = len(setting.pinned) * (len(setting.anchors) == 1)
+    on_walls = WALLS_A_COLUMN * setting.template.F.shape[1]
+    return _ROW_STEP * math.ceil((tied + on_walls) / _ROW_STEP)
+
+
 def build_machinery(
     moved: Movable, engine: str, contraction: float = 1.0, sizes: Sizes | None = None
 ) -> Machinery:
@@ -95,7 +105,7 @@ def build_machinery(
         solution=own,
         later=own.vertices[fixed:, -1] / 2,
         nearest=np.zeros((count - fixed, n - 1)),
-        rows=nearest_rows(excess, template.walls, depth),
+        rows=nearest_rows(excess, template.walls, depth, _rows_for_ties(moved.setting)),
     )
     return Machinery(
         setting=setting._replace(system=None, cost=None),

@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._base.arrays import constant
-from .._geometry import tolerances
 from .._geometry.polytope import Polytope
 from .._invariance.target_cost import TargetCost
 from .._problem.costs import Cost, QuadraticCost
@@ -26,6 +25,8 @@ _FIRST_LEVEL = 0.5
 _MOST_ROUNDS = 5
 # A renewal keeps the rows whose dual is above this share of their vertex's largest.
 _BINDING = 1e-2
+# A row is broken beyond this. Verification measures it against M, which may be very low there.
+_BROKEN = 1e-11
 
 
 def unsupported(system: System, cost: Cost) -> str | None:
@@ -73,14 +74,14 @@ def _renewed(
     excess = (
         row_excess(setting, data, footing.solution).at[:, walls:].add(-footing.later[:, None, None])
     )
-    broken = excess.max() > tolerances.VERIFICATION / 10
+    broken = excess.max() > _BROKEN
     count, stated = footing.rows.shape
 
     def chosen() -> Array:
         own = duals[: count * width].reshape(count, width)[:, :stated]
         bonus = jnp.where(own > _BINDING * own.max(1, keepdims=True), own, 0.0)
         ranks = excess.reshape(count, -1).at[jnp.arange(count)[:, None], footing.rows].add(bonus)
-        return nearest_rows(ranks.reshape(excess.shape), walls, setting.system.nx + 1)
+        return nearest_rows(ranks.reshape(excess.shape), walls, setting.system.nx + 1, stated)
 
     return jax.lax.cond(broken, chosen, lambda: footing.rows), broken
 

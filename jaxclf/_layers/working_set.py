@@ -10,7 +10,7 @@ from .._templates.solution import Solution
 
 # A vertex keeps so many walls and pieces of M for each column of F, and twice that with several
 # models. At an optimum hardly more rows than columns are active.
-_WALLS_A_COLUMN = 2
+WALLS_A_COLUMN = 2
 _PIECES_A_COLUMN = 6
 # The barrier on a successor row falls off with its distance beyond that of the nearest few, which
 # counts as at least the second figure, down to the third.
@@ -31,16 +31,20 @@ def row_excess(
 
 
 def nearest_rows(
-    excess: Float[Numeric, "moving f models"], walls: int, per_column: int
+    excess: Float[Numeric, "moving f models"], walls: int, per_column: int, least: int = 0
 ) -> Int[Numeric, "moving rows"]:
-    """The rows of most excess, each as facet × models + model. Walls and pieces have their own."""
+    """The rows of most excess, each as facet × models + model, and at least `least` of them.
+
+    Walls and pieces are ranked apart.
+    """
     xp = namespace(excess)
     count, _, models = excess.shape
     depth = per_column * min(models, 2)
     flat = -excess.reshape(count, -1)
     first = walls * models
-    on_walls = xp.argsort(flat[:, :first], axis=1)[:, : depth * _WALLS_A_COLUMN]
-    on_pieces = xp.argsort(flat[:, first:], axis=1)[:, : depth * _PIECES_A_COLUMN]
+    on_walls = xp.argsort(flat[:, :first], axis=1)[:, : depth * WALLS_A_COLUMN]
+    pieces = max(depth * _PIECES_A_COLUMN, least - on_walls.shape[1])
+    on_pieces = xp.argsort(flat[:, first:], axis=1)[:, :pieces]
     return xp.concatenate([on_walls, first + on_pieces], axis=1).astype(np.int32)
 
 

@@ -6,21 +6,15 @@ import optax
 import pytest
 from conftest import designed
 from truth import INPUTS, STATES, A, B, assert_keeps_promises
-from variety import JOINT, with_target
 
 import jaxclf
 from jaxclf import Polytope, System
 from jaxclf._base.record import to_host
 
-STARTS = {
-    "nominal": lambda: designed("nominal", 45),
-    "joint": lambda: jaxclf.design(*with_target(System(A, B, STATES, INPUTS, JOINT)), 50),
-}
-
 
 @functools.cache
 def layer_on(name, engine="native"):
-    start = STARTS[name]()
+    start = designed(name, 45)
     return jaxclf.SynthesisLayer(start.system, start.cost, start.template, engine)
 
 
@@ -28,7 +22,7 @@ def layer_on(name, engine="native"):
     ("name", "engine", "steps"),
     [
         ("nominal", "native", 60),
-        ("joint", "native", 15),
+        ("robust", "native", 15),
         ("nominal", "cvxpylayers", 8),
     ],
 )
