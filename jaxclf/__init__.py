@@ -4,9 +4,10 @@ from . import losses, objectives, plants, plot
 from ._base.errors import DomainWarning, SynthesisError
 from ._control.controller import Controller
 from ._control.implicit import ImplicitFeedback
+from ._control.report import Report
 from ._control.safety_filter import SafetyFilter
 from ._control.stacking import stack
-from ._control.verification import Report, verify
+from ._control.verification import verify
 from ._design.bellman.refined import refined_template
 from ._design.design import design
 from ._geometry.convex_set import ConvexSet

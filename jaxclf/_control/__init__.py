@@ -1,1 +1,5 @@
 """The controller, point location, verification and the implicit law."""
+
+# Each registers its form.
+from .facets import form as _facets  # noqa: F401
+from .points import form as _points  # noqa: F401

@@ -5,15 +5,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from .._geometry import tolerances
-from .._geometry.epigraph import affine_pieces
 from .._geometry.polytope import Polytope
 from .._geometry.projection import Cut
 from .._problem.system import limited, models_of
-from .._problem.uncertainty import margins
-from .controller import Controller, wall_normals
+from .controller import Controller
+from .form import worst_piece, worst_wall
 
 # A cut is met to within so many roundings. One that may be curved is aimed at from this power of
 # the rounding inside, so that the search ends.
@@ -29,34 +28,6 @@ class Constraint(NamedTuple):
     shares: Float[Array, " 3"]
 
 
-class Plane(NamedTuple):
-    """slope y + offset, for y = A x + B u of one model. The worst disturbance is in the offset."""
-
-    model: Int[Array, ""]
-    slope: Float[Array, " nx"]
-    offset: Float[Array, ""]
-
-
-def _highest(controller: Controller, slopes: Array, offsets: Array, x: Array, u: Array) -> Plane:
-    system = controller.system
-    offsets = offsets + margins(system, slopes)
-    values = models_of(system).drifts(x[None], u[None])[:, 0] @ slopes.T + offsets
-    model, row = jnp.divmod(values.argmax(), len(slopes))
-    return Plane(model, slopes[row], offsets[model, row])
-
-
-def worst_wall(controller: Controller, x: Array, u: Array) -> Plane:
-    """The plane that gives the largest gauge of a successor, which is 1 on the boundary."""
-    normals = wall_normals(controller)
-    return _highest(controller, normals, -normals @ controller.internal.centre, x, u)
-
-
-def worst_piece(controller: Controller, x: Array, u: Array) -> Plane:
-    """The plane that gives the largest M of a successor."""
-    pieces = affine_pieces(controller.template.F, controller.z, controller.template.walls)
-    return _highest(controller, *pieces, x, u)
-
-
 class Admissible:
     """The set is widened to hold the explicit law's input, so it is never empty."""
 
@@ -66,7 +37,12 @@ class Admissible:
         self.x = x
         self.eps = float(jnp.finfo(x.dtype).eps)
         top = controller.vertices[:, -1].max()
-        self.height = controller.value(x) + self.eps * top + jnp.finfo(x.dtype).tiny ** 0.5
+        # M's tangent stands in for M, so that the state is located once.
+        self.level = jnp.zeros((), x.dtype)
+        self.slope = jnp.zeros_like(x)
+        if descent is not None:
+            self.level, self.slope = jax.value_and_grad(controller.value)(x)
+        self.height = self.level + self.eps * top + jnp.finfo(x.dtype).tiny ** 0.5
         candidates = self._candidates(own)
         self.of_own = _value(candidates, x, own, self._curved_terms(x, own))
         # Linear limits are met exactly. They come last.
@@ -80,7 +56,7 @@ class Admissible:
         terms = [jnp.zeros((), x.dtype)] * 3
         if self.descent is not None:
             stage = controller.cost(x - system.setpoint, u - system.setpoint_input)
-            terms[0] = self.descent * stage - controller.value(x)
+            terms[0] = self.descent * stage - self.level - self.slope @ (x - self.x)
         for k, (_, region, points) in enumerate(limited(system, x, u)):
             if k and not isinstance(region, Polytope):
                 terms[k] = region.excess(points)

@@ -1,42 +1,18 @@
-"""The control Lyapunov function and its explicit feedback."""
+"""The control Lyapunov function and its explicit feedback, in either form."""
 
-from typing import Any
+import abc
+from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._base.arrays import Numeric, float_array, full_precision, largest, namespace
-from .._base.meshes import on_any_mesh
-from .._base.record import Record, cast, is_traced
-from .._geometry import tolerances
-from .._geometry.epigraph import Epigraph, affine_pieces, row_norms
-from .._geometry.polytope import Polytope, from_both, from_bounded
-from .._geometry.transforms import polytope_in_units
+from .._base.arrays import Numeric, float_array, namespace
+from .._base.record import Record
+from .._geometry.linear import axis_bounds
+from .._geometry.polytope import Polytope
 from .._problem.costs import Cost
-from .._problem.resting import target_of
 from .._problem.system import System
-from .._templates.solution import Solution
 from .._templates.template import Template
-from .backstop import Backstop
-from .index import Index
-from .interpolation import Charts
-from .law import Law
-
-
-class Tables(Record):
-    """What the feedback looks up, derived from the vertices."""
-
-    # The point inside the domain from which the tables measure the state.
-    centre: Float[Numeric, " nx"]
-    charts: Charts
-    # Only the host builds these. A controller made under a JAX transformation scans all simplices.
-    index: Index | None = None
-    backstop: Backstop | None = None
-    # Whether it comes from a file that was saved under the first, weaker rule of verification.
-    first_rule: bool = eqx.field(static=True, default=False)
 
 
 class Controller(Record):
@@ -45,70 +21,50 @@ class Controller(Record):
     `design`, `synthesize`, `SynthesisLayer` and `load` make one. It is a pytree, and its methods
     run under `jit`, `vmap` and `grad`, in float32 if the state is.
 
+    One from `design(..., points=N)` is in vertex form. It has no facets, so `template`, `z`,
+    `domain_volume` and `mean_value` raise `ValueError`.
+
     Attributes:
         system, cost: the problem.
         template, z: the epigraph of M is {(x, y) : template.F (x, y) <= z}.
         contraction: λ.
-        vertices: the epigraph's vertices (x, M(x)), one a row.
+        vertices: the epigraph's vertices (x, M(x)), one a row. In vertex form, any target is still
+            to be added to each x.
         vertex_inputs: the input at each.
         ok: False if a `SynthesisLayer` found no solution. The numbers are then NaN.
     """
 
     system: System
     cost: Cost
-    template: Template
-    z: Float[Numeric, " f"]
     contraction: Float[Numeric, ""]
     vertices: Float[Numeric, "v n"]
     vertex_inputs: Float[Numeric, "v nu"]
     ok: Bool[Numeric, ""]
-    internal: Tables
 
+    if TYPE_CHECKING:
+        template: Template
+        z: Float[Numeric, " f"]
+
+    @abc.abstractmethod
     def __call__(self, x: Float[Any, " nx"]) -> Float[Array, " nu"]:
         """The input at one state. Outside the domain it is still inside the input set."""
-        require_single(self)
-        return on_any_mesh(_input, self, as_state(x, self.system.nx))
 
+    @abc.abstractmethod
     def value(self, x: Float[Any, " nx"]) -> Float[Array, ""]:
         """M(x), which bounds the cost to go in every scenario; `inf` outside the domain."""
-        require_single(self)
-        return _value(self, as_state(x, self.system.nx))
 
     @property
-    def domain(self) -> Polytope:
-        """The set of states from which the guarantees hold."""
-        require_single(self)
-        walls = self.template.walls
-        H = self.template.F[:walls, :-1]
-        h = self.z[:walls]
-        if is_traced(H, h):
-            return from_both(H, h, self.vertices[:, :-1])
-        if not self.ok:
-            raise ValueError("controller.ok is False, so it has no domain; check the solve.")
-        H, h, centre = (np.asarray(part, float) for part in (H, h, self.internal.centre))
-        return polytope_in_units(from_bounded(H, h - H @ centre), 1.0, -centre)
+    @abc.abstractmethod
+    def domain(self) -> Any:
+        """The states from which the guarantees hold: a `Polytope`, in vertex form a `ConvexSet`."""
 
+    @abc.abstractmethod
     def domain_volume(self) -> Float[Numeric, ""]:
         """The volume of the domain, differentiably."""
-        require_single(self)
-        return self.template.internal.volumes(self.vertices).sum()
 
-    @full_precision
+    @abc.abstractmethod
     def mean_value(self) -> Float[Numeric, ""]:
         """The mean of M over the domain, exactly and differentiably."""
-        require_single(self)
-        configuration = self.template.internal
-        volumes = configuration.volumes(self.vertices)
-        heights = namespace(self).asarray(self.vertices)[configuration.simplices, -1]
-        return volumes @ heights.mean(1) / volumes.sum()
-
-    def __repr__(self) -> str:
-        if is_traced(self) or np.ndim(self.ok):
-            return f"Controller({self.template!r}, batched or traced)"
-        return (
-            f"Controller(nx={self.system.nx}, nu={self.system.nu}, facets={len(self.z)}, "
-            f"contraction={float(self.contraction):g}, ok={bool(self.ok)})"
-        )
 
 
 def require_single(controller: Controller) -> None:
@@ -120,54 +76,16 @@ def require_single(controller: Controller) -> None:
         )
 
 
-def wall_normals(controller: Controller) -> Float[Numeric, "walls nx"]:
-    """The domain is normals (x - centre) <= 1."""
-    walls = controller.template.walls
-    H = controller.template.F[:walls, :-1]
-    return H / (controller.z[:walls] - (H * controller.internal.centre).sum(1))[:, None]
-
-
-def epigraph_of(controller: Controller) -> Epigraph:
-    """With normalised rows."""
-    template = controller.template
-    norms = row_norms(template.F, template.walls)
-    F = template.F / norms[:, None]
-    incidence = template.internal.incidence
-    return Epigraph(F, controller.z / norms, template.walls, controller.vertices, incidence)
-
-
-def solution_of(controller: Controller) -> Solution:
-    return Solution(controller.z, controller.vertices, controller.vertex_inputs)
-
-
 def input_bounds(system: System, dtype: Any) -> Float[Numeric, "2 nu"]:
     """The bounds that `input_set` puts on single inputs, safe to round to this precision."""
     limits = system.input_set
     if not isinstance(limits, Polytope):
         return np.outer([-np.inf, np.inf], np.ones(system.nu))
     xp = namespace(limits)
-    bounds = limits.h[:, None]
+    bounds = limits.h
     if dtype != np.float64:
         bounds = bounds - float(np.finfo(dtype).eps) * xp.abs(bounds)
-    alone = (limits.H != 0).sum(1, keepdims=True) == 1
-    lower = xp.max(xp.where(alone & (limits.H == -1), -bounds, -np.inf), axis=0, initial=-np.inf)
-    upper = xp.min(xp.where(alone & (limits.H == 1), bounds, np.inf), axis=0, initial=np.inf)
-    return xp.stack([lower, upper])
-
-
-def law_of(controller: Controller, dtype: Any) -> Law:
-    tables = controller.internal
-    simplices = controller.template.internal.simplices
-    law = Law(
-        centre=tables.centre,
-        normals=wall_normals(controller).T,
-        corner_inputs=jnp.asarray(controller.vertex_inputs)[simplices].T,
-        charts=tables.charts,
-        index=tables.index,
-        backstop=tables.backstop,
-        input_bounds=input_bounds(controller.system, dtype),
-    )
-    return cast(law, dtype)
+    return axis_bounds(limits.H, bounds)
 
 
 def as_state(x: Any, nx: int) -> Float[Array, " nx"]:
@@ -175,34 +93,3 @@ def as_state(x: Any, nx: int) -> Float[Array, " nx"]:
     if state.size != nx or state.shape not in ((), (nx,), (nx, 1), (1, nx)):
         raise ValueError(f"x must have shape ({nx},), got {state.shape}; use jax.vmap for a batch.")
     return state.reshape(nx)
-
-
-@jax.jit
-def _input(controller: Controller, x: Float[Array, " nx"]) -> Float[Array, " nu"]:
-    return law_of(controller, x.dtype)(x).input
-
-
-@jax.jit
-def _value(controller: Controller, x: Float[Array, " nx"]) -> Float[Array, ""]:
-    template = controller.template
-    slopes, offsets = affine_pieces(template.F, controller.z, template.walls)
-    # About the set-point, where M is small, its terms do not cancel.
-    setpoint = controller.system.setpoint
-    slopes, offsets = cast((slopes, offsets + jnp.sum(slopes * setpoint, axis=1)), x.dtype)
-    normals, centre, setpoint = cast(
-        (wall_normals(controller), controller.internal.centre, setpoint), x.dtype
-    )
-    gauges = jnp.sum(normals * (x - centre), axis=1)
-    outside = (gauges > 1 + tolerances.boundary(x.dtype)).any() & ~jnp.isnan(x).any()
-    return jnp.where(outside, jnp.inf, largest(jnp.sum(slopes * (x - setpoint), axis=1) + offsets))
-
-
-def successor_bounds(controller: Controller, rate: Numeric) -> Float[Numeric, " f"]:
-    """The normalised z, with the walls contracted towards the set-point or the target."""
-    epigraph = epigraph_of(controller)
-    H, h = epigraph.domain
-    inner = H @ controller.system.setpoint
-    if (target := target_of(controller.cost)) is not None:
-        inner = inner + (H @ target.vertices.T).max(1)
-    walls = rate * h + (1 - rate) * inner
-    return namespace(controller).concatenate([walls, epigraph.z[epigraph.walls :]])

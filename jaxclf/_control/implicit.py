@@ -15,7 +15,8 @@ from .._invariance.clearance import cleared_rate
 from .._problem.scaling import input_sizes
 from .._problem.system import limited, models_of
 from .._problem.uncertainty import margins
-from .controller import Controller, as_state, epigraph_of, successor_bounds
+from .controller import Controller, as_state
+from .facets.controller import epigraph_of, successor_bounds
 from .hosting import host_controller
 
 # Each cut shrinks the volume by about exp(-1 / (2 nu + 2)), so this gives five digits an input.

@@ -1,6 +1,5 @@
 """Pad different controllers to one shape, and stack them."""
 
-import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -14,13 +13,11 @@ from .._geometry.polytope import Polytope, provisional
 from .._problem.costs import NormCost, QuadraticCost
 from .._problem.models import GivenModels, Models
 from .._problem.system import models_of
-from .._templates.configuration import Sizes
-from .._templates.padding import padded, sizes_of
-from .assembly import index_of, indexed
-from .backstop import Backstop
-from .controller import Controller, Tables, solution_of
+from .controller import Controller
+from .facets.backstop import Backstop
+from .facets.index import Index
+from .form import padded_alike
 from .hosting import host_controller
-from .index import Index
 
 # Tables in which a repeated row changes nothing.
 _REPEATABLE = NearestPoint | Models | Backstop | Index
@@ -78,51 +75,13 @@ def _with_every_part(controller: Controller, others: Sequence[Controller]) -> Co
     return replace(controller, system=system, cost=cost)
 
 
-def _same_grids(controllers: list[Controller]) -> list[Controller]:
-    """The controllers with tables of one kind: the coarsest index, and a backstop if any has."""
-    controllers = [each if each.internal.index else indexed(each) for each in controllers]
-    shape = min(
-        (each.internal.index.shape for each in controllers if each.internal.index), key=math.prod
-    )
-    held = any(each.internal.backstop for each in controllers)
-    first_rule = any(each.internal.first_rule for each in controllers)
-    found = []
-    for each in controllers:
-        tables = each.internal
-        index = tables.index
-        if index is None or index.shape != shape:
-            index = index_of(each, max_cells=2 * each.system.nx * math.prod(shape))
-        rest = each.system.setpoint
-        idle = Backstop(0 * rest[None], rest, rest, each.system.setpoint_input)
-        backstop = (tables.backstop or idle) if held else None
-        found.append(
-            replace(
-                each, internal=Tables(tables.centre, tables.charts, index, backstop, first_rule)
-            )
-        )
-    return found
-
-
-def _padded_controller(controller: Controller, sizes: Sizes) -> Controller:
-    template, rows = padded(controller.template, sizes, controller.system.nu)
-    z, vertices, inputs = rows.of(solution_of(controller))
-    tables = controller.internal
-    count = len(tables.charts.sensitivity)
-    charts = tables.charts.at(repeating(count, sizes.simplices))
-    flat = np.where(np.arange(sizes.simplices) < count, charts.sensitivity, np.inf)
-    tables = replace(tables, charts=replace(charts, sensitivity=flat))
-    return replace(
-        controller, template=template, z=z, vertices=vertices, vertex_inputs=inputs, internal=tables
-    )
-
-
 def stack(controllers: Sequence[Controller]) -> Controller:
     """One pytree with a leading axis, for `jax.vmap`, `jax.lax.map` or `jax.lax.scan`.
 
-    The controllers may differ in their facets, plants, limits and weights, but not in the numbers
-    of states and inputs or in the classes of their costs and sets. Each is padded to the largest,
-    which changes none of its inputs or values. `jax.tree.map(lambda leaf: leaf[k], batch)` picks
-    one out again.
+    The controllers may differ in their facets or points, plants, limits and weights, but not in
+    their form, the numbers of states and inputs, or the classes of their costs and sets. Each is
+    padded to the largest, which changes none of its inputs or values.
+    `jax.tree.map(lambda leaf: leaf[k], batch)` picks one out again.
     """
     if not isinstance(controllers, Iterable) or not (given := list(controllers)):
         raise ValueError("controllers must be a list of one controller or more.")
@@ -133,9 +92,10 @@ def stack(controllers: Sequence[Controller]) -> Controller:
         )
     for number in np.flatnonzero([not each.ok for each in found]):
         raise ValueError(f"controllers[{number}].ok is False; leave it out.")
-    found = _same_grids([_with_every_part(each, found) for each in found])
-    sizes = Sizes(*np.max([sizes_of(each.template) for each in found], axis=0).tolist())
-    found = [_padded_controller(each, sizes) for each in found]
+    if len({type(each) for each in found}) > 1:
+        raise ValueError("controllers are in facet and in vertex form; stack each on its own.")
+    first, *others = (_with_every_part(each, found) for each in found)
+    found = padded_alike(first, others)
     try:
         return jax.tree.map(_stacked_node, *found, is_leaf=lambda node: isinstance(node, _WHOLE))
     except ValueError as error:

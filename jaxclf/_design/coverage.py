@@ -1,10 +1,12 @@
 """How much of a region's feasible states a domain holds."""
 
 import contextlib
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from .._control.controller import Controller
 from .._geometry.hull import GeometryError, convex_hull
 from .._geometry.polytope import from_bounded
 from .._geometry.transforms import polytope_in_units
@@ -13,11 +15,11 @@ from .._problem.limits import with_tight_limits
 from .optimal.condensed import Failure
 from .optimal.guide import planner_for
 from .optimal.planner import Planner
-from .rays import draw_rays
+from .rays import Rays, draw_rays
 from .scope import Scope
 
 # Enough to tell a half from two thirds.
-_RAYS = 100
+RAYS = 100
 # Each ray is searched up to this multiple of the domain, by this many halvings. Its first trial
 # is this near, since it mostly ends the search.
 _FARTHEST = 64.0
@@ -25,6 +27,14 @@ _HALVINGS = 7
 _FIRST_TRIAL = 1.03
 # Trajectories from the region are taken to stay within this multiple of it.
 _FAR_WINDOW = 10.0
+
+
+class Covering(NamedTuple):
+    controller: Controller
+    # An estimate of the share of the region's feasible states that its domain holds.
+    share: float
+    # Whether float64 could resolve M on the whole region.
+    resolvable: bool
 
 
 def _feasible_reach(planner: Planner, point: Float[np.ndarray, " nx"], exit: float) -> float:
@@ -43,6 +53,12 @@ def _feasible_reach(planner: Planner, point: Float[np.ndarray, " nx"], exit: flo
     return float(low)
 
 
+def share_along(rays: Rays, planner: Planner) -> float:
+    pairs = zip(rays.points, rays.exits, strict=True)
+    reaches = np.array([_feasible_reach(planner, point, exit) for point, exit in pairs])
+    return float(1 / np.mean((reaches / rays.exits.clip(max=1)) ** planner.plant.nx))
+
+
 def covered_share(scope: Scope, contraction: float, rim: Float[np.ndarray, "v nx"]) -> float:
     """An estimate, along rays, for the domain with these vertices."""
     if not contraction:
@@ -53,10 +69,8 @@ def covered_share(scope: Scope, contraction: float, rim: Float[np.ndarray, "v nx
     rim = rim / size
     hull = convex_hull(rim)
     rng = np.random.default_rng(0)
-    rays = draw_rays(rim[hull.simplices], hull.normals[hull.owners], region, _RAYS, rng)
-    pairs = zip(rays.points, rays.exits, strict=True)
-    reaches = np.array([_feasible_reach(planner, point, exit) for point, exit in pairs])
-    return float(1 / np.mean((reaches / rays.exits.clip(max=1)) ** rim.shape[1]))
+    rays = draw_rays(rim[hull.simplices], hull.normals[hull.owners], region, RAYS, rng)
+    return share_along(rays, planner)
 
 
 def without_lost_states(scope: Scope) -> Scope:

@@ -9,21 +9,23 @@ from tqdm import tqdm
 from .._base.arguments import as_contraction
 from .._base.errors import DomainWarning, SynthesisError
 from .._base.progress import progress_bar
-from .._control.certification import own_controller
 from .._control.controller import Controller
+from .._control.facets.certification import own_controller
 from .._geometry import tolerances
 from .._geometry.convex_set import ConvexSet
 from .._geometry.polytope import Polytope
 from .._problem.costs import Cost
-from .._problem.problem import admit
+from .._problem.problem import with_facets
+from .._problem.statement import checked_statement, lacks_facets
 from .._problem.system import System
-from .._problem.uncertainty import is_certain
+from .._problem.uncertainty import has_several_models, is_certain
 from .._synthesis.synthesize import solve_program
 from .._templates.template import checked_facets
 from .bellman.first_function import TooFewFacets
 from .bellman.refined import refine
+from .cloud.controller import DEFAULT_POINTS, checked_points, in_vertex_form
 from .comparison import is_better
-from .coverage import covered_share, without_lost_states
+from .coverage import Covering, covered_share, without_lost_states
 from .points import vertex_points
 from .request import find_scope
 from .scope import Scope
@@ -74,14 +76,35 @@ def _best_controller(scope: Scope, facets: int | None, bar: tqdm) -> Controller:
         return grown.controller
 
 
-def _small_domain(controller: Controller, share: float, resolvable: bool) -> str:
-    message = f"The domain holds about {100 * share:.2g} % of the region's feasible states"
-    if not is_certain(controller.system):
+def _warn_if_small(found: Covering, more: str) -> None:
+    if found.share >= _WORTH_A_WARNING:
+        return
+    message = f"The domain holds about {100 * found.share:.2g} % of the region's feasible states"
+    if not is_certain(found.controller.system):
         message += ", of which the uncertainty may rule out more"
     remedy = "Pass the states that matter as starts or as a smaller region"
-    if not resolvable:
-        return f"{message}: the limits span more scales than float64 resolves. {remedy}."
-    return f"{message}. {remedy}, or allow more facets than these {len(controller.z)}."
+    if found.resolvable:
+        message = f"{message}. {remedy}, or {more}."
+    else:
+        message = f"{message}: the limits span more scales than float64 resolves. {remedy}."
+    warnings.warn(message, DomainWarning, stacklevel=3)
+
+
+def _in_facet_form(scope: Scope, facets: int | None, contraction: float, bar: tqdm) -> Covering:
+    aim = scope.resolvable()
+    if suits_trajectories(aim, contraction):
+        controller = _best_controller(aim, facets, bar)
+    else:
+        controller = _by_refinement(aim, facets, contraction, bar)
+    share = _covered(controller, scope) if scope.domain is None else 1.0
+    return Covering(controller, share, aim is scope)
+
+
+def _more_facets(controller: Controller) -> str:
+    system = controller.system
+    if system.nx > tolerances.FEW_STATES and not has_several_models(system):
+        return f"pass points={DEFAULT_POINTS} for the vertex form, which covers far more"
+    return f"allow more facets than these {len(controller.z)}"
 
 
 def design(
@@ -89,6 +112,7 @@ def design(
     cost: Cost,
     facets: int | None = None,
     *,
+    points: int | None = None,
     region: ConvexSet | None = None,
     starts: Any = None,
     contraction: float = 1.0,
@@ -105,6 +129,9 @@ def design(
         system, cost: the problem.
         facets: the most rows that F may have. By default trajectories take what they need, up to
             100,000, and the refinement takes the default of `refined_template`.
+        points: in place of `facets`, the most points that a controller in vertex form may store.
+            That form is the better one from five states on, and the only one above eight, where
+            the default is 12,000. It takes a disturbance, but not several models.
         region: a bounded convex set of the states to cover. It is no limit: trajectories may
             leave it. The default is all that the limits allow.
         starts: states, one a row, that the domain must hold. Where the limits are absent or far
@@ -120,16 +147,22 @@ def design(
 
     A `DomainWarning` says so if the domain holds under half of the region's feasible states.
     """
-    problem = admit(system, cost)
-    facets = None if facets is None else checked_facets(facets)
+    stated = checked_statement(system, cost)
     contraction = as_contraction(contraction)
-    scope = find_scope(problem, region, starts, domain)
-    aim = scope.resolvable()
-    with progress_bar("facets", facets, progress) as bar:
-        if suits_trajectories(aim, contraction):
-            controller = _best_controller(aim, facets, bar)
-        else:
-            controller = _by_refinement(aim, facets, contraction, bar)
-    if domain is None and (share := _covered(controller, scope)) < _WORTH_A_WARNING:
-        warnings.warn(_small_domain(controller, share, aim is scope), DomainWarning, stacklevel=2)
-    return controller
+    if facets is not None and points is not None:
+        raise ValueError("facets and points each choose a form of controller; pass only one.")
+    if points is None and (facets is not None or lacks_facets(stated) is None):
+        facets = None if facets is None else checked_facets(facets)
+        scope = find_scope(with_facets(stated), region, starts, domain)
+        with progress_bar("facets", facets, progress) as bar:
+            found = _in_facet_form(scope, facets, contraction, bar)
+        _warn_if_small(found, _more_facets(found.controller))
+        return found.controller
+
+    points = DEFAULT_POINTS if points is None else checked_points(points)
+    if domain is not None:
+        raise ValueError("domain needs facets; in vertex form, pass the states to cover as region.")
+    with progress_bar("points", points, progress) as bar:
+        found = in_vertex_form(stated, points, region, starts, contraction, bar)
+    _warn_if_small(found, f"allow more points than these {len(found.controller.vertices)}")
+    return found.controller

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._control.controller import Controller, solution_of
+from .._control.controller import Controller
+from .._control.facets.controller import solution_of
 from .._problem.units import Units
 from .._templates.solution import scaled_solution
 

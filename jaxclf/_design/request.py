@@ -31,7 +31,7 @@ _THICKNESS = 0.02
 _NO_WIDTH = 1e-6
 
 
-def _checked_starts(system: System, starts: Any) -> Float[np.ndarray, "k nx"]:
+def checked_starts(system: System, starts: Any) -> Float[np.ndarray, "k nx"]:
     nx = system.nx
     rows = as_rows([] if starts is None else starts, "starts")
     if rows.shape == (nx, 1) or not rows.size:
@@ -61,6 +61,8 @@ def _checked_region(problem: Problem, region: Any) -> Polytope:
     if (outer.h > _NO_WIDTH * np.abs(outer.H) @ size).all():
         return outer
     cross = np.diag(_THICKNESS * np.where(size > 0, size, 1.0))
+    if len(size) > tolerances.MAX_FACET_STATES:
+        return Polytope(outer.H, np.maximum(outer.h, np.abs(outer.H @ cross).sum(1)))
     return Polytope.from_vertices(np.r_[outer.vertices, cross, -cross])
 
 
@@ -103,7 +105,7 @@ def find_scope(problem: Problem, region: Any, starts: Any, domain: Polytope | No
     if region is not None and domain is not None:
         raise ValueError("region and domain both say which states to cover; pass only one.")
     nx = problem.system.nx
-    given = _checked_starts(problem.stated.system, starts)
+    given = checked_starts(problem.stated.system, starts)
     if len(given):
         hint = np.abs(problem.units.inner_states(given)).max(0)
         problem = problem.zoomed(natural_sizes(problem.system, snapped(hint))[:nx])

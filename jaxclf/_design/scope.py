@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._geometry import tolerances
+from .._geometry.approximation import box_around
 from .._geometry.polytope import Polytope
 from .._geometry.transforms import polytope_in_units
 from .._problem.equilibrium import listed
@@ -47,7 +48,7 @@ class Scope(NamedTuple):
 
     def focused(self) -> "Scope":
         """The scope in units in which the region and the starts have size 1."""
-        size = np.abs(np.r_[self.region.vertices, self.starts]).max(0)
+        size = np.abs(np.r_[box_around(self.region), self.starts]).max(0)
         return self._replace(
             problem=self.problem.zoomed(size),
             region=polytope_in_units(self.region, size),

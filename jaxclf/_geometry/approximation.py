@@ -6,10 +6,11 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base.arrays import namespace
+from . import tolerances
 from .convex_set import ConvexSet, on_host
 from .hull import round_frame
-from .linear import bounding_box
-from .polytope import Polytope
+from .linear import axis_bounds, box_of_rows
+from .polytope import Polytope, is_unlisted
 from .transforms import Combined, combine
 
 # Even directions are picked from so many times as many random ones.
@@ -60,16 +61,10 @@ def box_around(region: ConvexSet) -> Float[np.ndarray, "2 n"]:
     if isinstance(region, Combined):
         region = outer_polytope(region)
     axes = np.eye(region.dimension)
-    if not isinstance(region, Polytope) or region.is_bounded:
+    if not isinstance(region, Polytope) or (not is_unlisted(region) and region.is_bounded):
         return np.array([-support_values(region, -axes), support_values(region, axes)])
-    box = np.array([[-np.inf], [np.inf]]).repeat(region.dimension, axis=1)
-    if (np.count_nonzero(region.H, axis=1) > 1).any():
-        solved = bounding_box(region.H, region.h)
-        box = box if solved is None else solved
-    for side, sign in enumerate((-1, 1)):
-        along = np.where(sign == region.H, region.h[:, None], np.inf).min(0, initial=np.inf)
-        box[side] = sign * np.minimum(sign * box[side], along)
-    return box
+    box = box_of_rows(region.H, region.h)
+    return axis_bounds(region.H, region.h) if box is None else box
 
 
 def _fitted_directions(region: ConvexSet, count: int) -> Float[np.ndarray, "m n"]:
@@ -102,6 +97,11 @@ def inner_polytope(region: ConvexSet) -> Polytope:
         return region
     if isinstance(region, Combined):
         return _combined(region, inner_polytope)
+    if region.dimension > tolerances.MAX_ENUMERATED_DIMENSION:
+        raise ValueError(
+            f"Above {tolerances.MAX_ENUMERATED_DIMENSION} dimensions the limits must be "
+            f"polytopes, but one is a {type(region).__name__}; give a Polytope inside it."
+        )
     count = _inner_vertices(region.dimension)
     return Polytope.from_vertices(on_host(region.support_point, _fitted_directions(region, count)))
 

@@ -127,3 +127,27 @@ def _scaled_box(
             extreme = minimize_linear(sign * axis, H, h)
             box[side, k] = extreme.point[k] if extreme.solved else -sign * np.inf
     return box * scale
+
+
+def is_axis_aligned(H: Float[Numeric, "m n"]) -> Numeric:
+    return ((H != 0).sum(1) <= 1).all()
+
+
+def axis_bounds(H: Float[Numeric, "m n"], h: Float[Numeric, " m"]) -> Float[Numeric, "2 n"]:
+    """The bounds that unit rows put on single coordinates."""
+    xp = namespace(H, h)
+    alone = (H != 0).sum(1, keepdims=True) == 1
+    lower = xp.max(xp.where(alone & (H == -1), -h[:, None], -np.inf), axis=0, initial=-np.inf)
+    upper = xp.min(xp.where(alone & (H == 1), h[:, None], np.inf), axis=0, initial=np.inf)
+    return xp.stack([lower, upper])
+
+
+def box_of_rows(H: Numeric, h: Numeric) -> Float[np.ndarray, "2 n"] | None:
+    """As `bounding_box`, for unit rows, and with no solver where they are those of a box."""
+    H = np.asarray(H, float)
+    h = np.asarray(h, float)
+    box = axis_bounds(H, h)
+    if is_axis_aligned(H):
+        return box if (box[0] <= box[1]).all() and (h[~H.any(1)] >= 0).all() else None
+    solved = bounding_box(H, h)
+    return None if solved is None else solved.clip(*box)

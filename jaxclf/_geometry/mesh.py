@@ -97,8 +97,11 @@ class Mesh:
             simplex[walking] = onward[going]
         return Location(simplex, weights / weights.sum(1, keepdims=True), inside)
 
+    def corners(self, at: Location) -> Int[np.ndarray, "k n"]:
+        return self.simplices[at.simplex]
+
     def interpolate(self, values: Float[np.ndarray, "p ..."], at: Location) -> np.ndarray:
-        return np.einsum("kc,kc...->k...", at.weights, values[self.simplices[at.simplex]])
+        return np.einsum("kc,kc...->k...", at.weights, values[self.corners(at)])
 
     def sides(self) -> Sides:
         simplex, corner = np.nonzero(self.neighbours < 0)

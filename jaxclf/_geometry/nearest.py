@@ -56,20 +56,30 @@ def _boundary_cells(vertices: Float[Numeric, "v n"]) -> Int[np.ndarray, "cells k
     return np.c_[hull.simplices, np.full(len(hull.simplices), hull.vertices[0])]
 
 
+def _faces(cells: Int[np.ndarray, "cells k"]) -> set[tuple[int, ...]] | None:
+    """Those of the simplices, of every dimension; None if they are over the limit."""
+    faces = set()
+    for cell in cells:
+        for size in range(1, len(cell) + 1):
+            faces.update(itertools.combinations(sorted(set(cell.tolist())), size))
+        if len(faces) > tolerances.MAX_TARGET_FACES:
+            return None
+    return faces
+
+
+def has_few_faces(vertices: Float[np.ndarray, "v n"]) -> bool:
+    return _faces(_boundary_cells(vertices)) is not None
+
+
 def boundary_faces(vertices: Float[Numeric, "v n"]) -> Float[Numeric, "faces k n"]:
     """The corners of those simplices and of all their faces. A smaller face repeats a corner."""
     cells = _boundary_cells(vertices)
     width = cells.shape[1]
-    faces = {
-        face
-        for cell in cells
-        for size in range(1, width + 1)
-        for face in itertools.combinations(sorted(set(cell)), size)
-    }
-    if len(faces) > tolerances.MAX_TARGET_FACES:
+    faces = _faces(cells)
+    if faces is None:
         raise ValueError(
-            f"target has {len(faces)} faces, over the limit of {tolerances.MAX_TARGET_FACES}; "
-            "give one with fewer vertices."
+            f"target has more than the limit of {tolerances.MAX_TARGET_FACES} faces; give one "
+            "with fewer vertices."
         )
     return vertices[np.array([face + face[:1] * (width - len(face)) for face in sorted(faces)])]
 

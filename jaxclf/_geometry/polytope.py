@@ -16,8 +16,8 @@ from . import tolerances
 from .bounds import as_bounds
 from .convex_set import ConvexSet
 from .enumeration import Corners, deep_point, enumerate_facets, enumerate_vertices, vertices_around
-from .hull import GeometryError, coordinate_sizes, extreme_points, hull_volume
-from .linear import unit_rows
+from .hull import GeometryError, coordinate_sizes, extreme_points, hull_volume, round_frame
+from .linear import axis_bounds, box_of_rows, is_axis_aligned, unit_rows
 from .outline import Outline, is_current, outline_of, provisional_outline
 from .traced_corners import traced_corners
 
@@ -93,11 +93,14 @@ class Polytope(ConvexSet):
         points = as_rows(vertices, "vertices", traceable=True)
         if not points.size:
             raise ValueError("vertices is empty; give at least one point.")
-        if points.shape[1] > tolerances.MAX_ENUMERATED_DIMENSION:
-            raise ValueError(
-                f"vertices has {points.shape[1]} columns, over the limit of "
-                f"{tolerances.MAX_ENUMERATED_DIMENSION}; give one point a row, or reduce the model."
-            )
+        if points.shape[1] > tolerances.MAX_ENUMERATED_DIMENSION and not is_traced(points):
+            spanned = len(round_frame(points).inverse)
+            if spanned > tolerances.MAX_ENUMERATED_DIMENSION:
+                raise ValueError(
+                    f"vertices span {spanned} dimensions, over the limit of "
+                    f"{tolerances.MAX_ENUMERATED_DIMENSION}; give one point a row, or use "
+                    "Polytope.box or inequalities."
+                )
         if is_traced(points):
             return provisional(np.full((1, points.shape[1]), np.nan), np.full(1, np.nan), points)
         if not exact:
@@ -143,12 +146,17 @@ class Polytope(ConvexSet):
     @property
     def is_empty(self) -> bool:
         """Whether no point meets the inequalities."""
+        if is_unlisted(self):
+            return box_of_rows(self.H, self.h) is None
         vertices = self._enumerated()
         return vertices is not None and not len(vertices)
 
     @property
     def is_bounded(self) -> bool:
         """Whether the set fits in a box."""
+        if is_unlisted(self):
+            box = box_of_rows(self.H, self.h)
+            return box is None or bool(np.isfinite(box).all())
         return self._enumerated() is not None
 
     @property
@@ -169,7 +177,7 @@ class Polytope(ConvexSet):
         return 0.0 if self.is_empty else hull_volume(np.asarray(self.vertices))
 
     def _enumerated(self) -> Float[Numeric, "v n"] | None:
-        if self.dimension > tolerances.MAX_ENUMERATED_DIMENSION:
+        if is_unlisted(self):
             raise ValueError(
                 f"A polytope of dimension {self.dimension} is over the limit of "
                 f"{tolerances.MAX_ENUMERATED_DIMENSION} for vertices; use H and h."
@@ -193,6 +201,8 @@ class Polytope(ConvexSet):
     @full_precision
     def support_point(self, direction: Float[Numeric, "... n"]) -> Float[Numeric, "... n"]:
         xp = namespace(direction, self)
+        if is_unlisted(self):
+            return _unlisted_support_point(self, direction)
         vertices = xp.asarray(self.vertices)
         return vertices[xp.argmax(direction @ vertices.T, axis=-1)]
 
@@ -208,6 +218,25 @@ class Polytope(ConvexSet):
             listed = self.dimension <= tolerances.MAX_ENUMERATED_DIMENSION
             shape = "unbounded" if listed else "not enumerated"
         return f"Polytope(dimension={self.dimension}, facets={len(self.h)}, {shape})"
+
+
+def is_unlisted(region: Polytope) -> bool:
+    """Whether it is known by its inequalities alone, since its vertices would be too many."""
+    if region.dimension <= tolerances.MAX_ENUMERATED_DIMENSION:
+        return False
+    return refreshed(region).internal.vertices is None
+
+
+def _unlisted_support_point(region: Polytope, direction: Numeric) -> Numeric:
+    xp = namespace(region, direction)
+    is_box = is_axis_aligned(region.H)
+    if not is_traced(region) and not is_box:
+        raise ValueError(
+            f"Above {tolerances.MAX_ENUMERATED_DIMENSION} dimensions, only a polytope from "
+            "Polytope.box or Polytope.from_vertices has support points; build it with one of them."
+        )
+    lower, upper = axis_bounds(region.H, region.h)
+    return xp.where(is_box, xp.where(direction > 0, upper, lower), np.nan)
 
 
 def refreshed(region: Polytope) -> Polytope:

@@ -30,9 +30,14 @@ SHRINKAGE = 0.98
 # A bound of this size or more means that there is none.
 NO_LIMIT = 1e15
 
+# The vertex form's work grows with the cube of the states, and its design with the points squared.
+MAX_STATES = 24
+MAX_INPUTS = 12
+MAX_POINTS = 250_000
 # The facets of a polytope grow exponentially with its dimension.
-MAX_STATES = 8
-MAX_INPUTS = 8
+MAX_FACET_STATES = 8
+# Up to so many states, facets are the better form.
+FEW_STATES = 4
 MAX_FACETS = 400_000
 # Polytopes of higher dimension keep their inequalities only.
 MAX_ENUMERATED_DIMENSION = 10

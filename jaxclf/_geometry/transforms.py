@@ -13,6 +13,7 @@ from .convex_set import ConvexSet
 from .ellipsoid import Ellipsoid
 from .linear import unit_rows
 from .polytope import Polytope, from_both, refreshed
+from .zonotope import Zonotope
 
 # A bound that a shift leaves this small, beside the terms that cancelled, is exactly 0.
 _CANCELLED = 1e-12
@@ -105,6 +106,9 @@ def in_units(region: ConvexSet, unit: Numeric, origin: Numeric = 0.0) -> ConvexS
         return polytope_in_units(region, unit, origin)
     if isinstance(region, Ellipsoid):
         return Ellipsoid(region.P * xp.outer(unit, unit), (region.center - origin) / unit)
+    if isinstance(region, Zonotope):
+        proof = region.internal._replace(spread=region.internal.spread * unit)
+        return Zonotope((region.center - origin) / unit, region.generators / unit, proof)
     if not isinstance(region, Combined):
         return _Rescaled(region, unit, origin)
     parts = []

@@ -12,7 +12,8 @@ from .._base.record import is_traced, replace, to_host
 from .._geometry.linear import Halfspaces
 from .._geometry.nearest import NearestPoint, boundary_faces
 from .._geometry.polytope import Polytope, refreshed
-from .._geometry.transforms import polytope_in_units
+from .._geometry.transforms import in_units
+from .._geometry.zonotope import Zonotope, squared_distance
 from .._problem.cost_operations import fitted_cost, scaled_cost, scaled_gain, scaled_weights
 from .._problem.costs import BuiltInCost, Cost, QuadraticCost, as_operands
 from .._problem.expressions import squares_expression
@@ -37,15 +38,12 @@ class TargetCost(BuiltInCost):
     Q: Float[Numeric, "nx nx"]
     R: Float[Numeric, "nu nu"]
     gain: Float[Numeric, "nu nx"]
-    target: Polytope
-    internal: NearestPoint
+    target: Polytope | Zonotope
+    # None for a zonotope, which needs no tables.
+    internal: NearestPoint | None
 
-    def __init__(self, Q: Any, R: Any, gain: Any, target: Polytope) -> None:
-        require_type(target, "target", Polytope, "TargetCost.for_system can find one")
-        target = refreshed(target)
-        if not is_traced(target) and (target.is_empty or not target.is_bounded):
-            kind = "empty" if target.is_empty else "unbounded"
-            raise ValueError(f"target is {kind}; TargetCost.for_system can find one.")
+    def __init__(self, Q: Any, R: Any, gain: Any, target: Polytope | Zonotope) -> None:
+        target = target if isinstance(target, Zonotope) else _checked_target(target)
         nx = target.dimension
         nu = max(as_array(gain, "gain", traceable=True).size // nx, 1)
         self.gain = as_matrix(gain, "gain", (nu, nx), traceable=True)
@@ -54,28 +52,25 @@ class TargetCost(BuiltInCost):
         R = as_weight(R, "R", traceable=True)
         self.Q = sized_weight(Q, "Q", nx, "states, going by the target")
         self.R = sized_weight(R, "R", nu, "inputs, going by the gain")
-        faces = boundary_faces(target.vertices)
-        self.internal = NearestPoint(faces, Halfspaces(target.H, target.h), self.Q)
+        self.internal = None
+        if isinstance(target, Polytope):
+            faces = boundary_faces(target.vertices)
+            self.internal = NearestPoint(faces, Halfspaces(target.H, target.h), self.Q)
 
     @classmethod
     def for_system(cls, system: System, Q: Any, R: Any, N: Any = None) -> "TargetCost":
         """The cost with a gain and a tight invariant target found for this plant.
 
         The gain is LQR's, for Q, R and the cross term N. If that fails to stabilise every model,
-        or its target breaks a constraint, a robust or a retuned gain takes its place.
+        or its target breaks a constraint, a robust or a retuned gain takes its place. Where a
+        polytope would have too many faces, the target is a zonotope, for the vertex form alone.
         """
         return cls(Q, R, *gain_and_target(system, QuadraticCost(Q, R, N)))
 
     @full_precision
     def __call__(self, x: Float[Numeric, " nx"], u: Float[Numeric, " nu"]) -> Float[Numeric, ""]:
         x, u = as_operands(x, u)
-        if not is_traced(self):
-            distance = _with_fresh_tables(self).internal.squared_distance(x)
-        else:
-            # Traced tables cannot be rebuilt, so those of another Q or target give NaN.
-            current = self.internal.is_for(self.target.vertices, self.Q)
-            distance = jnp.where(current, self.internal.squared_distance(x), jnp.nan)
-        return distance + quadratic_form(self.R, u - x @ self.gain.T)
+        return _distance(self, x) + quadratic_form(self.R, u - x @ self.gain.T)
 
     def expression(self, x: Any, u: Any) -> tuple[Any, list[Any]]:
         import cvxpy as cp
@@ -88,10 +83,34 @@ class TargetCost(BuiltInCost):
         return f"TargetCost(nx={len(self.Q)}, nu={len(self.R)}, target={self.target!r})"
 
 
+def _checked_target(target: Polytope) -> Polytope:
+    require_type(target, "target", Polytope, "TargetCost.for_system can find one")
+    target = refreshed(target)
+    if not is_traced(target) and (target.is_empty or not target.is_bounded):
+        kind = "empty" if target.is_empty else "unbounded"
+        raise ValueError(f"target is {kind}; TargetCost.for_system can find one.")
+    return target
+
+
+def _distance(cost: TargetCost, x: Float[Numeric, "... nx"]) -> Float[Numeric, "..."]:
+    """The squared one."""
+    if isinstance(cost.target, Zonotope):
+        return squared_distance(cost.target, cost.Q, x)
+    tables = cost.internal if is_traced(cost) else _with_fresh_tables(cost).internal
+    assert tables is not None
+    if not is_traced(cost):
+        return tables.squared_distance(x)
+    # Traced tables cannot be rebuilt, so those of another Q or target give NaN.
+    current = tables.is_for(cost.target.vertices, cost.Q)
+    return jnp.where(current, tables.squared_distance(x), jnp.nan)
+
+
 def _with_fresh_tables(cost: TargetCost) -> TargetCost:
     """The cost itself, or a new one if its Q or its target has been replaced."""
+    if isinstance(cost.target, Zonotope):
+        return cost if cost.internal is None else TargetCost(cost.Q, cost.R, cost.gain, cost.target)
     tables = cost.internal if isinstance(cost.Q, np.ndarray) else to_host(cost.internal)
-    if tables.is_for(np.asarray(cost.target.vertices), np.asarray(cost.Q)):
+    if tables and tables.is_for(np.asarray(cost.target.vertices), np.asarray(cost.Q)):
         return cost
     return TargetCost(cost.Q, cost.R, cost.gain, cost.target)
 
@@ -100,8 +119,7 @@ def _with_fresh_tables(cost: TargetCost) -> TargetCost:
 def _(cost: TargetCost, nx: int, nu: int) -> Cost:
     as_matrix(cost.gain, "The cost's gain", (nu, nx), traceable=True)
     as_weight(cost.R, "R", traceable=True)
-    if is_traced(cost):
-        tables = cost.internal
+    if is_traced(cost) and (tables := cost.internal) is not None:
         return replace(cost, internal=NearestPoint(tables.faces, tables.inside, cost.Q))
     return _with_fresh_tables(cost)
 
@@ -111,7 +129,7 @@ def _(cost: TargetCost, units: Units) -> Cost:
     return replace(
         cost,
         gain=scaled_gain(cost.gain, units),
-        target=polytope_in_units(cost.target, units.state),
-        internal=cost.internal.in_units(units.state, units.cost),
+        target=in_units(cost.target, units.state),
+        internal=cost.internal and cost.internal.in_units(units.state, units.cost),
         **scaled_weights(cost, units),
     )

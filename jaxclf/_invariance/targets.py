@@ -8,20 +8,24 @@ from jaxtyping import Float
 from .._base.arguments import as_matrix
 from .._base.errors import SynthesisError
 from .._geometry import tolerances
-from .._geometry.approximation import extent
+from .._geometry.approximation import extent, support_values
 from .._geometry.convex_set import on_host
+from .._geometry.nearest import has_few_faces
 from .._geometry.polytope import Polytope
-from .._geometry.transforms import polytope_in_units
+from .._geometry.transforms import in_units, polytope_in_units
+from .._geometry.zonotope import Zonotope
 from .._problem.cost_operations import scaled_gain
 from .._problem.costs import QuadraticCost, ZeroCost
 from .._problem.limits import natural_sizes
-from .._problem.polytopic import rests_inside_limits
+from .._problem.polytopic import feedback_limits, rests_inside_limits
 from .._problem.problem import Problem, admit, posed
 from .._problem.statement import Statement, checked_cost, checked_system
 from .._problem.system import System, limited, models_of
+from .._problem.uncertainty import is_additive
 from .._problem.weights import joint_weight
 from .gains import candidate_gains, require_stabilisable, spectral_radius
 from .linear_invariant import invariant_target, reachable_points
+from .zonotope_target import invariant_zonotope
 
 # A target is sought within this many times what the disturbance adds in a step.
 _WINDOW = 1e5
@@ -29,7 +33,7 @@ _WINDOW = 1e5
 
 class GainAndTarget(NamedTuple):
     gain: Float[np.ndarray, "nu nx"]
-    target: Polytope
+    target: Polytope | Zonotope
 
 
 def _keeps_limits(system: System, gain: np.ndarray, x: np.ndarray, tolerance: float) -> bool:
@@ -70,10 +74,54 @@ def robust_invariant_target(system: System, gain: Any) -> Polytope:
     return polytope_in_units(target, 1 / problem.units.state)
 
 
+def _polytope(problem: Problem, gain: np.ndarray) -> Polytope | None:
+    """A target within the limits, or None."""
+    plain = problem.polytopic
+    # Most gains that do not fit show it before any set is built.
+    points = reachable_points(plain, models_of(plain).loops(gain))
+    if points is None or not _keeps_limits(plain, gain, points, 0.0):
+        return None
+    target = invariant_target(plain, gain)
+    fits = target and _keeps_limits(problem.system, gain, target.vertices, tolerances.INCIDENCE)
+    return target if fits else None
+
+
+def _zonotope(problem: Problem, gain: np.ndarray) -> Zonotope | None:
+    """A target strictly within the limits, or None."""
+    target = invariant_zonotope(problem.system, gain)
+    rows, bounds = feedback_limits(problem.polytopic, gain)
+    return target if target and (support_values(target, rows) < bounds).all() else None
+
+
+def _target(problem: Problem, gain: np.ndarray) -> Polytope | Zonotope | None:
+    """A polytope, which suits both forms, unless it would have too many faces."""
+    system = problem.system
+    if not is_additive(system):
+        many = system.nx > tolerances.MAX_FACET_STATES
+        return (
+            Polytope.from_vertices(np.zeros((1, system.nx))) if many else _polytope(problem, gain)
+        )
+    several = models_of(system).size > 1
+    if several and system.nx > tolerances.MAX_FACET_STATES:
+        raise ValueError(
+            f"system has several models and {system.nx} states. Above "
+            f"{tolerances.MAX_FACET_STATES} states only one model is supported; cover their "
+            "spread by a disturbance."
+        )
+    if system.nx > tolerances.MAX_FACET_STATES:
+        return _zonotope(problem, gain)
+    found = _polytope(problem, gain)
+    if several or system.nx <= tolerances.FEW_STATES or (found and has_few_faces(found.vertices)):
+        return found
+    return _zonotope(problem, gain)
+
+
 def gain_and_target(system: System, weights: QuadraticCost) -> GainAndTarget:
     """Both in the user's units, and measured from the set-point."""
     system = checked_system(system)
-    problem = near_target(posed(Statement(system, checked_cost(weights, system))))
+    problem = posed(Statement(system, checked_cost(weights, system)))
+    if system.nx <= tolerances.MAX_FACET_STATES:
+        problem = near_target(problem)
     plain = problem.polytopic
     require_stabilisable(plain)
     stabilised = False
@@ -82,14 +130,10 @@ def gain_and_target(system: System, weights: QuadraticCost) -> GainAndTarget:
         if spectral_radius(loops) >= 1:
             continue
         stabilised = True
-        # Most gains that do not fit show it before any set is built.
-        points = reachable_points(plain, loops)
-        if points is None or not _keeps_limits(plain, gain, points, 0.0):
-            continue
-        target = invariant_target(plain, gain)
-        if target and _keeps_limits(problem.system, gain, target.vertices, tolerances.INCIDENCE):
+        if (target := _target(problem, gain)) is not None:
             back = problem.units.inverse()
-            return GainAndTarget(scaled_gain(gain, back), polytope_in_units(target, back.state))
+            outer: Any = in_units(target, back.state)
+            return GainAndTarget(scaled_gain(gain, back), outer)
     if not stabilised:
         raise SynthesisError("No linear gain was found that stabilises all models; narrow models.")
     if not rests_inside_limits(plain):

@@ -10,8 +10,8 @@ from jaxtyping import Array, Bool, Float
 
 from .._base.arrays import Numeric, constant, full_precision, namespace
 from .._base.record import Record, replace
-from .._control.assembly import make_controller
 from .._control.controller import Controller
+from .._control.facets.assembly import make_controller
 from .._geometry.epigraph import row_norms
 from .._problem.cost_operations import fitted_cost
 from .._problem.statement import Statement

@@ -9,8 +9,8 @@ from jaxtyping import Float
 
 from .._base.errors import SynthesisError
 from .._base.record import replace, to_host
+from .._control.form import check
 from .._control.hosting import host_controller
-from .._control.verification import check
 from .._geometry.epigraph import row_norms
 from .._problem.statement import Statement
 from .._problem.system import LIMIT_NAMES, System

@@ -12,7 +12,8 @@ from .._base.arguments import as_array, as_contraction, as_vector, require_choic
 from .._base.arrays import Numeric, namespace
 from .._base.errors import SynthesisError
 from .._base.record import Record, is_traced, replace, to_host
-from .._control.controller import Controller, solution_of
+from .._control.controller import Controller
+from .._control.facets.controller import solution_of
 from .._problem.costs import Cost
 from .._problem.problem import Problem, admit
 from .._problem.statement import Statement

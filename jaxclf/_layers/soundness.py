@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._control.assembly import inner_point
+from .._control.facets.assembly import inner_point
 from .._geometry import tolerances
 from .._problem.system import limited, models_of
 from .._synthesis.setting import Coefficients, Setting

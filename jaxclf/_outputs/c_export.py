@@ -10,13 +10,13 @@ from pathlib import Path
 import numpy as np
 
 from .._base.arguments import require_choice
-from .._control.backstop import MOST_WEIGHT
-from .._control.certification import passing_report
 from .._control.controller import Controller
+from .._control.facets.backstop import MOST_WEIGHT
+from .._control.facets.law import GAUGE_ROUNDINGS
+from .._control.form import drawing_passes
 from .._control.hosting import host_controller
-from .._control.interpolation import drawing_passes
-from .._control.law import GAUGE_ROUNDINGS
-from .._control.verification import NOT_IN_FLOAT32
+from .._control.report import NOT_IN_FLOAT32
+from .._control.verification import passing_report
 from .._geometry import tolerances
 from .c_tables import c_tables
 

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from .._control.assembly import backstop_of, index_of
-from .._control.backstop import Backstop
-from .._control.controller import Controller, input_bounds, wall_normals
+from .._control.controller import Controller, input_bounds
+from .._control.facets.assembly import backstop_of, index_of
+from .._control.facets.backstop import Backstop
+from .._control.facets.controller import wall_normals
 from .._geometry import tolerances
 from .._geometry.convex_set import on_host
 from .._geometry.epigraph import affine_pieces

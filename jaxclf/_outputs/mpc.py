@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from .._control.controller import Controller, wall_normals
+from .._control.controller import Controller
+from .._control.facets.controller import wall_normals
 from .._control.hosting import host_controller
 from .._geometry.epigraph import affine_pieces
 

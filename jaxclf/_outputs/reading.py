@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from .._base.record import assemble
-from .._control.assembly import make_controller, under_first_rule
 from .._control.controller import Controller
+from .._control.facets.assembly import make_controller, under_first_rule
 from .._geometry import tolerances
 from .._geometry.ellipsoid import Ellipsoid
 from .._geometry.hull import LAST_DIGIT, support

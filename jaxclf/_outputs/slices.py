@@ -6,7 +6,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._base.arguments import as_vector
-from .._control.controller import Controller, epigraph_of
+from .._control.controller import Controller
+from .._control.facets.controller import epigraph_of
 from .._control.hosting import host_controller
 from .._geometry.epigraph import Epigraph, enumerate_epigraph
 from .._geometry.polytope import Polytope

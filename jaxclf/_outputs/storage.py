@@ -9,11 +9,10 @@ import jax
 import numpy as np
 
 from .._base.errors import SynthesisError
-from .._control.assembly import indexed
-from .._control.certification import certified
 from .._control.controller import Controller
+from .._control.form import check, indexed
 from .._control.hosting import host_controller
-from .._control.verification import check
+from .._control.verification import certified
 from .._geometry.ellipsoid import Ellipsoid
 from .._geometry.polytope import Polytope
 from .._geometry.transforms import Combined

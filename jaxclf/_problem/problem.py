@@ -12,7 +12,7 @@ from .limits import natural_sizes, with_tight_limits
 from .polytopic import PolytopicSystem, polytopic
 from .resting import RestingSet, resting_set
 from .scaling import input_sizes, own_units, scaled_system, snapped
-from .statement import Statement, checked_statement
+from .statement import Statement, checked_statement, lacks_facets
 from .system import System
 from .units import Units
 
@@ -83,5 +83,12 @@ def posed(stated: Statement) -> Problem:
     return Problem(stated, units, system, polytopic(system), cost)
 
 
+def with_facets(stated: Statement) -> Problem:
+    if (reason := lacks_facets(stated)) is not None:
+        raise ValueError(f"{reason}. Use the vertex form, design(system, cost, points=N).")
+    return posed(stated)
+
+
 def admit(system: System, cost: Cost) -> Problem:
-    return posed(checked_statement(system, cost))
+    """For work with facets."""
+    return with_facets(checked_statement(system, cost))

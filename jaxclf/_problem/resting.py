@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from .._base.arrays import namespace
 from .._geometry.polytope import Polytope
+from .._geometry.zonotope import Zonotope
 from .costs import Cost
 from .system import System
 
@@ -19,7 +20,9 @@ class RestingSet(NamedTuple):
 
 
 def target_of(cost: Cost) -> Polytope | None:
-    return getattr(cost, "target", None)
+    """Its polytope. A zonotope is only for the vertex form, which asks `tube_of`."""
+    target = getattr(cost, "target", None)
+    return None if isinstance(target, Zonotope) else target
 
 
 def gain_of(cost: Any) -> Float[np.ndarray, "nu nx"]:

@@ -9,7 +9,8 @@ from .._base.arguments import require_type
 from .._base.record import is_traced
 from .._geometry import tolerances
 from .._geometry.convex_set import ConvexSet, on_host
-from .._geometry.polytope import Polytope
+from .._geometry.linear import is_axis_aligned
+from .._geometry.polytope import Polytope, is_unlisted
 from .._geometry.transforms import with_fresh_polytopes
 
 
@@ -30,8 +31,8 @@ def checked_set(
     region = with_fresh_polytopes(region)
     if isinstance(region, Polytope) and region.dimension == 1 < dimension and repeat_scalar:
         region = _cube(region, dimension)
-    enumerated = region.dimension == dimension <= tolerances.MAX_ENUMERATED_DIMENSION
-    if isinstance(region, Polytope) and enumerated and not is_traced(region) and region.is_empty:
+    fits = region.dimension == dimension
+    if isinstance(region, Polytope) and fits and not is_traced(region) and region.is_empty:
         raise ValueError(f"{name} is empty; check its inequalities.")
     if region.dimension != dimension:
         raise ValueError(
@@ -47,6 +48,15 @@ def checked_disturbance(disturbance: Any, nx: int) -> ConvexSet:
         return disturbance
     if isinstance(disturbance, Polytope) and not disturbance.is_bounded:
         raise ValueError("disturbance is unbounded; give it finite bounds.")
+    if (
+        isinstance(disturbance, Polytope)
+        and is_unlisted(disturbance)
+        and not is_axis_aligned(disturbance.H)
+    ):
+        raise ValueError(
+            f"disturbance has {nx} dimensions, too many to find its vertices; build it with "
+            "Polytope.box or Polytope.from_vertices."
+        )
     if on_host(disturbance.excess, np.zeros(nx)) > tolerances.INCIDENCE:
         raise ValueError("disturbance does not contain the origin; widen it so that it holds 0.")
     return disturbance

@@ -15,7 +15,10 @@ from .costs import Cost, ZeroCost
 from .resting import resting_set, target_of
 from .scaling import own_units, scaled_system
 from .system import System, inconsistency, limited, models_of
+from .tube import escape_from_tube, tightened_limits, tube_of, zonotope_of
 from .uncertainty import is_additive, worst_rows
+
+_REMEDY = "TargetCost.for_system(system, Q, R) finds a gain and a target that fit."
 
 
 class Statement(NamedTuple):
@@ -42,7 +45,9 @@ def checked_statement(system: System, cost: Cost) -> Statement:
     """The system and the cost on the host, once they are known to belong together."""
     system = checked_system(system)
     cost = checked_cost(cost, system)
-    if target_of(cost) is not None:
+    if zonotope_of(cost) is not None:
+        _check_zonotope(scaled_system(system, own_units(system)), cost)
+    elif target_of(cost) is not None:
         _check_target(scaled_system(system, own_units(system)), cost)
     elif is_additive(system) and not isinstance(cost, ZeroCost):
         cause = "an additive disturbance"
@@ -59,11 +64,10 @@ def _check_target(centred: System, cost: Cost) -> None:
     target = target_of(cost)
     assert target is not None
     x, u = resting_set(centred, cost)
-    remedy = "TargetCost.for_system(system, Q, R) finds a gain and a target that fit."
     if target.excess(np.zeros(centred.nx)) > tolerances.VERIFICATION:
         raise ValueError(
             f"The cost's target does not contain the origin; it is measured from the set-point. "
-            f"{remedy}"
+            f"{_REMEDY}"
         )
     faults = {
         "state_set": "is not inside state_set",
@@ -78,4 +82,35 @@ def _check_target(centred: System, cost: Cost) -> None:
     breaches["is not robustly invariant under u = gain x"] = escape / target.internal.sizes
     for fault, excess in breaches.items():
         if excess.max() > tolerances.VERIFICATION:
-            raise SynthesisError(f"The cost's target {fault} (by {excess.max():.2g}). {remedy}")
+            raise SynthesisError(f"The cost's target {fault} (by {excess.max():.2g}). {_REMEDY}")
+
+
+def _check_zonotope(centred: System, cost: Cost) -> None:
+    tube = tube_of(centred, cost)
+    tightened = tightened_limits(centred, tube)
+    for name, region, _ in limited(centred, tube.centre, tube.gain @ tube.centre):
+        if name not in tightened:
+            raise ValueError(
+                f"{name} is a {type(region).__name__}, but with a zonotope as the cost's target "
+                "the limits must be polytopes; give a Polytope inside it."
+            )
+        if (tightened[name].h < 0).any():
+            raise SynthesisError(f"The cost's target leaves {name} under its gain. {_REMEDY}")
+    escape = escape_from_tube(centred, cost)
+    sizes = tube.extent + tolerances.INCIDENCE * tube.extent.max()
+    if not (escape <= tolerances.VERIFICATION * sizes).all():
+        raise SynthesisError(
+            f"The cost's target is not robustly invariant under u = gain x. {_REMEDY}"
+        )
+
+
+def lacks_facets(stated: Statement) -> str | None:
+    """Why M's facets cannot be listed for this problem, if so."""
+    if stated.system.nx > tolerances.MAX_FACET_STATES:
+        return (
+            f"system has {stated.system.nx} states, and facets can be listed for up to "
+            f"{tolerances.MAX_FACET_STATES}"
+        )
+    if zonotope_of(stated.cost) is not None:
+        return "The cost's target is a zonotope, whose facets are too many to list"
+    return None

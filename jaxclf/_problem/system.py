@@ -88,8 +88,8 @@ class System(Record):
         if nx > tolerances.MAX_STATES or nu > tolerances.MAX_INPUTS:
             raise ValueError(
                 f"A and B have {nx} states and {nu} inputs, over the limit of "
-                f"{tolerances.MAX_STATES} states and {tolerances.MAX_INPUTS} inputs: polytopes "
-                "grow exponentially with dimension. Reduce the model."
+                f"{tolerances.MAX_STATES} states and {tolerances.MAX_INPUTS} inputs. Reduce the "
+                "model."
             )
         self.A = A
         self.B = B

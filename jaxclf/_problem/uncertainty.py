@@ -35,6 +35,12 @@ def is_additive(system: System) -> bool:
     return bool(disturbed or setpoint_pushes(system).any())
 
 
+def has_several_models(system: System) -> bool:
+    """Whether they differ in A or B. Pushes alone are a disturbance."""
+    steps = models_of(system).steps
+    return bool((steps != steps[0]).any())
+
+
 def is_certain(system: System) -> bool:
     """Whether each state and input have one successor, and the set-point is its own."""
     return models_of(system).size == 1 and not is_additive(system)

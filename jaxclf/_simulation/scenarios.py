@@ -12,9 +12,11 @@ from jaxtyping import Array, Float
 from .._base.arguments import as_array, as_count, as_key
 from .._base.arrays import Numeric, full_precision
 from .._base.record import Record, assemble
+from .._geometry import tolerances
 from .._geometry.approximation import inner_polytope
 from .._geometry.convex_set import ConvexSet
 from .._geometry.hull import round_frame, solid_simplices
+from .._geometry.linear import axis_bounds, is_axis_aligned
 from .._geometry.polytope import Polytope
 from .._geometry.triangulation import simplex_volumes
 from .._problem.statement import checked_system
@@ -83,7 +85,7 @@ class Sampler(Record):
     """Draws scenario k from a key and k alone, so a batch is the same however it is split."""
 
     system: System
-    # None to draw the support point of a curved set.
+    # None to draw the support point of a curved set, or from a box of many dimensions.
     cells: _Cells | None
 
     def __init__(self, system: System, extreme: bool) -> None:
@@ -111,6 +113,10 @@ class Sampler(Record):
             cell = jax.random.choice(for_cell, len(chances), (steps,), p=chances)
             weights = _simplex_weights(for_point, (steps, corners.shape[1]))
             w += jnp.sum(weights[..., None] * corners[cell], axis=1)
+        elif isinstance(system.disturbance, Polytope):
+            lower, upper = axis_bounds(system.disturbance.H, system.disturbance.h)
+            shares = jax.random.uniform(for_point, w.shape)
+            w += lower + (upper - lower) * (shares.round() if extreme else shares)
         elif system.disturbance is not None:
             axes = jnp.eye(system.nx)
             size = jnp.diag(system.disturbance.support_point(axes))
@@ -120,8 +126,15 @@ class Sampler(Record):
         return assemble(Scenarios, w=w, A=A, B=B)
 
 
+def _is_wide_box(region: Polytope) -> bool:
+    """Whether it is a box with too many simplices to list."""
+    return region.dimension > tolerances.MAX_FACET_STATES and is_axis_aligned(region.H)
+
+
 def _cells(region: ConvexSet | None, extreme: bool) -> _Cells | None:
     if region is None or (extreme and not isinstance(region, Polytope)):
+        return None
+    if isinstance(region, Polytope) and _is_wide_box(region):
         return None
     corners = inner_polytope(region).vertices
     if extreme or len(corners) == 1:

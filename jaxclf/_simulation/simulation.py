@@ -14,7 +14,8 @@ from .._base.arrays import dot, float_array
 from .._base.meshes import on_any_mesh, varying_like
 from .._base.progress import progress_bar
 from .._base.record import Record, cast, is_traced
-from .._control.controller import Controller, law_of, require_single
+from .._control.controller import Controller, require_single
+from .._control.form import Action, law_of
 from .._control.implicit import ImplicitFeedback
 from .._control.safety_filter import SafetyFilter
 from .._geometry import tolerances
@@ -67,6 +68,7 @@ class _Carry(NamedTuple):
     state: list[Array]
     cost: Array
     ok: Array
+    hint: Any
 
 
 class _Loop(NamedTuple):
@@ -148,22 +150,22 @@ def _run(loop: _Loop, x0: Array, scenarios: Scenarios | None, steps: int) -> Rol
     law = owner and law_of(owner, dtype)
     slack = tolerances.boundary(dtype)
 
-    def act(x: Array) -> tuple[Array, Array]:
-        """The input, and whether the state is where it should be."""
-        u, gauge = law(x) if law else (None, 0.0)
-        if policy is not owner:
-            u = jnp.asarray(policy(x), dtype)
-            if u.size != system.nu:
-                raise ValueError(f"The policy must return {system.nu} inputs, got shape {u.shape}.")
-        assert u is not None
-        return u.reshape(system.nu), (gauge <= 1 + slack) & (system.state_set.excess(x) <= slack)
+    def act(x: Array, hint: Any) -> Action:
+        action = law(x, hint) if law else Action(system.setpoint_input, jnp.zeros((), dtype))
+        if policy is owner:
+            return action
+        u = jnp.asarray(policy(x), dtype)
+        if u.size != system.nu:
+            raise ValueError(f"The policy must return {system.nu} inputs, got shape {u.shape}.")
+        return action._replace(input=u.reshape(system.nu))
 
     def roll(x: Array, scenario: Scenarios | None) -> Rollout:
         def step(carry: _Carry, k: Array) -> tuple[_Carry, Any]:
-            parts, total, ok = carry
+            parts, total, ok, hint = carry
             x = jnp.stack(parts)
             counted = k < steps
-            u, inside = act(x)
+            u, gauge, hint = act(x, hint)
+            inside = (gauge <= 1 + slack) & (system.state_set.excess(x) <= slack)
             now = jax.tree.map(
                 lambda part: jax.lax.dynamic_index_in_dim(part, k, 0, False), scenario
             )
@@ -174,10 +176,11 @@ def _run(loop: _Loop, x0: Array, scenarios: Scenarios | None, steps: int) -> Rol
             ok &= inside & (~counted | admissible)
             stage = cost(x - system.setpoint, u - system.setpoint_input)
             total += jnp.where(counted, stage.astype(dtype), 0)
-            return _Carry(successor, total, ok), (parts, u)
+            return _Carry(successor, total, ok, hint), (parts, u)
 
         # One extra step records and checks the last state, with no second copy of the law.
-        start = _Carry(list(x), jnp.zeros((), dtype), jnp.asarray(owner.ok if owner else True))
+        ok = jnp.asarray(owner.ok if owner else True)
+        start = _Carry(list(x), jnp.zeros((), dtype), ok, law and law.first_hint(x))
         end, (states, inputs) = jax.lax.scan(
             step, varying_like(start, x, scenario), jnp.arange(steps + 1)
         )

@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float, Int
 
 from .._base.arguments import require_type
 from .._base.arrays import Numeric, blocks, namespace
-from .._control.backstop import ON_WALL
+from .._control.facets.backstop import ON_WALL
 from .._geometry import tolerances
 from .._geometry.hull import support
 from .._geometry.polytope import Polytope

@@ -119,10 +119,11 @@ def checked_facets(facets: int) -> int:
 
 def count_walls(F: Float[np.ndarray, "f n"]) -> int:
     """Check that F has the paper's block form, and count the rows that bound the domain."""
-    if not 2 <= F.shape[1] <= tolerances.MAX_STATES + 1 or len(F) > tolerances.MAX_FACETS:
+    if not 2 <= F.shape[1] <= tolerances.MAX_FACET_STATES + 1 or len(F) > tolerances.MAX_FACETS:
         raise ValueError(
-            f"F has shape {F.shape}; it needs a column for each of 1 to {tolerances.MAX_STATES} "
-            f"states, one more for M, and at most {tolerances.MAX_FACETS} rows."
+            f"F has shape {F.shape}; it needs a column for each of 1 to "
+            f"{tolerances.MAX_FACET_STATES} states, one more for M, and at most "
+            f"{tolerances.MAX_FACETS} rows."
         )
     walls = int(np.sum(F[:, -1] == 0))
     if not 0 < walls < len(F) or (F[walls:, -1] >= 0).any() or not F.any(1).all():

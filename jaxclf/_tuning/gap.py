@@ -6,7 +6,8 @@ from jaxtyping import Array, Float
 from .._base.arguments import as_count, require_type
 from .._base.arrays import Numeric, full_precision, largest, namespace
 from .._base.record import Record, freeze, is_traced
-from .._control.controller import Controller, epigraph_of
+from .._control.controller import Controller
+from .._control.facets.controller import epigraph_of
 from .._control.hosting import host_controller
 from .._design.bellman.evaluation import interpolation_matrix
 from .._geometry import tolerances

@@ -13,9 +13,10 @@ from .._base.arguments import as_count, as_vector, require_choice, require_x64
 from .._base.arrays import Numeric
 from .._base.errors import SynthesisError
 from .._base.record import Record, freeze
-from .._control.certification import certified
-from .._control.controller import Controller, solution_of
+from .._control.controller import Controller
+from .._control.facets.controller import solution_of
 from .._control.hosting import host_controller
+from .._control.verification import certified
 from .._layers.layer import SynthesisLayer
 from .._layers.native import unsupported
 from .._problem.problem import posed

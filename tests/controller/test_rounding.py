@@ -11,7 +11,7 @@ from truth import INPUTS, A, B, value
 
 import jaxclf
 from jaxclf import Polytope, QuadraticCost, System, ZeroCost, design
-from jaxclf._control.assembly import make_controller
+from jaxclf._control.facets.assembly import make_controller
 from jaxclf._problem.statement import Statement
 from jaxclf._templates.solution import Solution
 

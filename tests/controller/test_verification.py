@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import jaxclf
-from jaxclf._control.assembly import make_controller
+from jaxclf._control.facets.assembly import make_controller
 from jaxclf._problem.statement import Statement
 from jaxclf._templates.solution import Solution
 from jaxclf._templates.template import reconfigured

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from tqdm import tqdm
 
 from ..._base.errors import SynthesisError
-from ..._control.backstop import find_backstop, walls_through
+from ..._control.facets.backstop import find_backstop, walls_through
 from ..._geometry import tolerances
 from ..._geometry.hull import GeometryError, Hull, convex_hull, facets_per_vertex
 from ..._geometry.linear import Halfspaces

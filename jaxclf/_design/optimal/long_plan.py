@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._geometry.conic import solve_conic
+from ..._geometry.convex_set import ConvexSet
 from ..._geometry.nearest import square_root
 from ..._geometry.outcome import Outcome
 from .condensed import Condensed, Failure, Plan
@@ -19,8 +20,13 @@ _BREACH = 1e-9
 _DEPARTURE = 1e-6
 
 
-def long_plan(lqr: Condensed, start: Float[np.ndarray, " nx"]) -> Plan | Failure:
-    """The plan of the true plant, for a start that needs more steps than the planner affords."""
+def long_plan(
+    lqr: Condensed, start: Float[np.ndarray, " nx"], leeway: ConvexSet | None = None
+) -> Plan | Failure:
+    """The plan of the true plant, for a start that needs more steps than the planner affords.
+
+    Its first state may fall short of the start by one in `leeway`.
+    """
     import cvxpy as cp
 
     plant = lqr.plant
@@ -28,7 +34,8 @@ def long_plan(lqr: Condensed, start: Float[np.ndarray, " nx"]) -> Plan | Failure
         x = cp.Variable((steps + 1, plant.nx))
         u = cp.Variable((steps, plant.nu))
         pairs = cp.hstack([x[:-1], u])
-        constraints: list[Any] = [x[0] == start, x[1:] == x[:-1] @ plant.A.T + u @ plant.B.T]
+        constraints: list[Any] = [x[1:] == x[:-1] @ plant.A.T + u @ plant.B.T]
+        constraints += [x[0] == start] if leeway is None else leeway.constraints(start - x[0])
         constraints.append(pairs @ plant.rows.T <= np.tile(plant.bounds, (steps, 1)))
         cost = cp.sum_squares(pairs @ square_root(plant.weight))
         cost += cp.sum_squares(x[-1] @ square_root(lqr.tail_cost))

@@ -6,16 +6,15 @@ successor lies on the way to the next, and the last one's is in the hull already
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from scipy.sparse import csr_array, eye_array
 from scipy.sparse.linalg import splu
 
 from ..._geometry import tolerances
 from ..._geometry.hull import GeometryError
-from ..._geometry.mesh import Mesh
 from ..optimal.condensed import Plan
 from ..optimal.linear_quadratic import LinearQuadratic
 from ..optimal.planner import Planner
@@ -39,6 +38,17 @@ _SHORTEST_LEAP = 1.5
 _RECOVERY = 1.2
 # A leap repeats one step, or two: a cheap input leaves a slow mode that changes sign each step.
 _PERIODS = (1, 2)
+
+
+class Locating(Protocol):
+    """Finds states among points: a `Mesh`, or the vertex form's `Locator`."""
+
+    def locate(self, x: Float[np.ndarray, "k nx"], /) -> Any:
+        """A record with `weights` and `inside`."""
+
+    def corners(self, at: Any) -> Int[np.ndarray, "k n"]: ...
+
+    def interpolate(self, values: Float[np.ndarray, "p ..."], at: Any) -> np.ndarray: ...
 
 
 class Link(NamedTuple):
@@ -134,7 +144,7 @@ def chain_points(plant: LinearQuadratic, chain: list[Link], last_height: float) 
 
 def chains_into(
     planner: Planner,
-    mesh: Mesh,
+    mesh: Locating,
     points: Points,
     plans: list[Plan],
     slack: float = REPRESENTED,
@@ -165,14 +175,18 @@ def chains_into(
     return [finished[number] for number in sorted(finished)]
 
 
-def lowered(plant: LinearQuadratic, mesh: Mesh, points: Points) -> Points:
+def transition_matrix(corners: Int[np.ndarray, "p n"], weights: np.ndarray) -> csr_array:
+    count, width = corners.shape
+    places = np.repeat(np.arange(count), width), corners.ravel()
+    return csr_array((weights.ravel(), places), (count, count))
+
+
+def lowered(plant: LinearQuadratic, mesh: Locating, points: Points) -> Points:
     """The points at the cost of their own inputs on this mesh, which is never higher."""
     count = len(points.heights)
     where = mesh.locate(plant.successors(points.states, points.inputs))
     known = where.inside & (points.heights > 0)
-    weights = where.weights * known[:, None]
-    places = np.repeat(np.arange(count), weights.shape[1]), mesh.simplices[where.simplex].ravel()
-    transitions = csr_array((weights.ravel(), places), (count, count))
+    transitions = transition_matrix(mesh.corners(where), where.weights * known[:, None])
     spent = np.where(known, plant.stage_costs(points.states, points.inputs), points.heights)
     # Successors are lower, so in the order of height the matrix is nearly triangular.
     order = np.argsort(points.heights)

@@ -6,31 +6,25 @@ import numpy as np
 from tqdm import tqdm
 
 from ..._base.errors import SynthesisError
-from ..._control.certification import own_controller
 from ..._control.controller import Controller
-from ..._geometry import tolerances
+from ..._control.facets.certification import own_controller
 from ..._geometry.epigraph import lower_hull
 from ..._geometry.hull import GeometryError
-from ..._invariance.gains import spectral_radius
 from ..._problem.costs import QuadraticCost
 from ..._problem.polytopic import rests_inside_limits
 from ..._problem.uncertainty import is_certain
 from ..._problem.units import Units
 from ..._problem.weights import joint_weight
 from ..._templates.template import Template, configure, in_user_units
-from ..optimal.condensed import Plan
-from ..optimal.guide import patient_plan, planner_for
-from ..optimal.planner import Planner
 from ..points import Points
-from ..scope import START_CLEARANCES, Scope, start_plans
-from .growth import BY_DEFAULT, WITHIN_BUDGET, Routes, grow_points
+from ..scope import Scope
+from .growth import BY_DEFAULT, WITHIN_BUDGET, grow_points
+from .routes import find_routes
 
 # Four states reach this in about half a minute. Growth stops sooner when it is near enough.
 _DEFAULT_FACETS = 100_000
 # Heights are raised by this share, which leaves the descent a margin over rounding.
 _MARGIN = 1e-5
-# The clearance is less than usual where it would add up to this share over a trajectory.
-_CLEARANCE_IN_ALL = 3e-3
 # Should the exact hull of the last stage fail, those so far back are tried.
 _RETREATS = (0, 1, 2, 4, 7, 11)
 
@@ -60,39 +54,13 @@ def _template(points: Points, units: Units, clearance: float, facets: int) -> Te
     return in_user_units(configure(epigraph, points.inputs[kept], exact_zeros=True), units)
 
 
-def _clearance(exact: Planner, scope: Scope) -> float:
-    """The share of the domain by which every successor is to stay inside it."""
-    settling = 1 / (1 - spectral_radius(exact.regulator.loop))
-    return min(tolerances.CLEARANCE, _CLEARANCE_IN_ALL / max(settling / 3, scope.spread))
-
-
-def _routes(scope: Scope, exact: Planner, clearance: float) -> list[Routes] | None:
-    """Plans for the starts, each with the most clearance that it allows; None if one has none."""
-    if any(plan is None for plan in start_plans(scope.problem, exact, scope.starts)):
-        return None
-    routes = []
-    waiting = list(scope.starts)
-    for own in [clearance, *(less for less in START_CLEARANCES if less < clearance)]:
-        planner = planner_for(scope.problem, 1 - own)
-        plans = [patient_plan(planner, start) for start in waiting]
-        waiting = [x for x, plan in zip(waiting, plans, strict=True) if not isinstance(plan, Plan)]
-        if not routes:
-            # The chain with less clearance then ends as soon as it comes near this one.
-            plans += [patient_plan(planner, (1 - _CLEARANCE_IN_ALL) * x) for x in waiting]
-        routes.append(Routes(planner, [plan for plan in plans if isinstance(plan, Plan)], own))
-        if not waiting:
-            return routes
-    return None
-
-
 def by_trajectories(scope: Scope, facets: int | None, bar: tqdm) -> Candidate | None:
     """None if the facets do not suffice for a first hull that holds the starts."""
     priorities = BY_DEFAULT if facets is None else WITHIN_BUDGET
     facets = facets or _DEFAULT_FACETS
     bar.reset(facets)
     problem = scope.problem
-    exact = planner_for(problem)
-    routes = _routes(scope, exact, _clearance(exact, scope))
+    routes = find_routes(scope)
     if routes is None:
         return None
     try:

@@ -10,11 +10,12 @@ from tqdm import tqdm
 from ..._geometry.hull import GeometryError
 from ..._geometry.mesh import Mesh
 from ..._geometry.polytope import Polytope
-from ..optimal.condensed import Plan
 from ..optimal.planner import Planner
 from ..points import Points, joined
-from .audit import Auditor, Finding
+from .audit import Finding
 from .chains import chains_into, lowered
+from .mesh_audit import MeshAuditor
+from .routes import Routes
 from .seed import seed_points
 
 # Growth stops when the regret and the missed states add up to less than a tolerance that rises
@@ -74,14 +75,6 @@ class Growth(NamedTuple):
 
     stages: list[Points]
     finished: bool
-
-
-class Routes(NamedTuple):
-    """Plans whose starts the domain must hold, and the planner that made them."""
-
-    planner: Planner
-    plans: list[Plan]
-    clearance: float
 
 
 class _Hull(NamedTuple):
@@ -164,7 +157,7 @@ class _Allotment:
 
 
 def _findings(
-    auditor: Auditor, starts: Float[np.ndarray, "k nx"], chains: np.ndarray, tighten: bool
+    auditor: MeshAuditor, starts: Float[np.ndarray, "k nx"], chains: np.ndarray, tighten: bool
 ) -> list[Finding]:
     """What is lacking, with plans for about so many chains of each kind."""
     wanted = np.ceil(chains).astype(int)
@@ -196,7 +189,7 @@ def grow_points(
     bar: tqdm,
 ) -> Growth:
     """Points that hold the plans' starts and cover the region, with at most about `facets`."""
-    seed = seed_points(planner)
+    seed = seed_points(planner, Mesh)
     hull = seed and _hull_of(planner, [seed])
     for routes in starts:
         hull = hull and _holding(planner, hull, routes, facets)
@@ -213,7 +206,7 @@ def grow_points(
         if hull.facets >= _SPENT * facets or planner.work > _MOST_WORK:
             break
         rooms = allotment.rooms(hull, facets)
-        auditor = Auditor(planner, region, hull.mesh, hull.points, rng)
+        auditor = MeshAuditor(planner, region, hull.mesh, hull.points, rng)
         tighten = hull.facets <= priorities.tight_up_to
         findings = _findings(auditor, watched, rooms / allotment.lengths, tighten)
         shortfalls.append(allotment.weigh(findings))

@@ -1,17 +1,16 @@
 """The first points of M: a small hull on which the law is LQR."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from jaxtyping import Float
 
 from ..._geometry.hull import GeometryError
-from ..._geometry.mesh import Mesh
 from ..optimal.condensed import Plan
 from ..optimal.planner import Planner
 from ..points import Points, joined
-from .chains import Link, chain_points, links, lowered
+from .chains import Link, Locating, chain_points, links, lowered
 
 # The cross stays this factor inside the states from which LQR keeps the limits.
 _CLEARANCE = 1.1
@@ -40,7 +39,9 @@ def _until_deep(planner: Planner, tip: np.ndarray, to_cross: np.ndarray) -> Iter
             return
 
 
-def seed_points(planner: Planner) -> Points | None:
+def seed_points(
+    planner: Planner, mesh_of: Callable[[np.ndarray, np.ndarray], Locating]
+) -> Points | None:
     """The set-point and a chain from each tip of a cross; None if their hull is never valid."""
     plant = planner.plant
     tips = _tips(planner)
@@ -53,7 +54,7 @@ def seed_points(planner: Planner) -> Points | None:
         if not all(chains):
             return None
         ideal = joined([origin, *(chain_points(plant, c, c[-1].next_cost) for c in chains)])
-        mesh = Mesh(ideal.states, ideal.heights)
+        mesh = mesh_of(ideal.states, ideal.heights)
         if not mesh.locate(plant.successors(ideal.states, ideal.inputs)).inside.all():
             continue
         try:

@@ -10,10 +10,10 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._base.arrays import Numeric, blocks
-from .._base.record import Record
-from .._geometry import tolerances
-from .._geometry.hull import LAST_DIGIT
+from ..._base.arrays import Numeric, blocks
+from ..._base.record import Record
+from ..._geometry import tolerances
+from ..._geometry.hull import LAST_DIGIT
 from .interpolation import Charts
 
 # Cells overlap by more than float32 can err, so rounding never loses a candidate.

@@ -6,15 +6,15 @@ Each function gives the worst breach of one condition, relative to the size of w
 import numpy as np
 from jaxtyping import Float
 
-from .._base.arrays import blocks
-from .._geometry.convex_set import on_host
-from .._geometry.hull import support
-from .._problem.cost_operations import cost_values
-from .._problem.costs import ZeroCost
-from .._problem.resting import resting_set
-from .._problem.system import limited, models_of
-from .._problem.uncertainty import is_additive, margins, step_terms
-from .controller import Controller, epigraph_of, successor_bounds
+from ..._base.arrays import blocks
+from ..._geometry.convex_set import on_host
+from ..._geometry.hull import support
+from ..._problem.cost_operations import cost_values
+from ..._problem.costs import ZeroCost
+from ..._problem.resting import resting_set
+from ..._problem.system import limited, models_of
+from ..._problem.uncertainty import is_additive, margins, step_terms
+from .controller import FacetController, epigraph_of, successor_bounds
 
 # A row of M is evaluated to within so many roundings of its terms.
 _ROUNDINGS = 8
@@ -27,7 +27,7 @@ _ON_TARGET = 1e-4
 class Certificate:
     """A controller's epigraph, and what the worst successor of each vertex makes of its rows."""
 
-    def __init__(self, controller: Controller) -> None:
+    def __init__(self, controller: FacetController) -> None:
         self.controller = controller
         self.system = system = controller.system
         self.epigraph = epigraph = epigraph_of(controller)

@@ -5,13 +5,13 @@ from typing import Any
 
 from jaxtyping import Float
 
-from .._base.arrays import Numeric, namespace
-from .._base.record import assemble, freeze, replace
-from .._problem.statement import Statement
-from .._templates.solution import Solution
-from .._templates.template import Template
+from ..._base.arrays import Numeric, namespace
+from ..._base.record import assemble, freeze, replace
+from ..._problem.statement import Statement
+from ..._templates.solution import Solution
+from ..._templates.template import Template
 from .backstop import Backstop, find_backstop, walls_through
-from .controller import Controller, Tables, epigraph_of, wall_normals
+from .controller import FacetController, Tables, epigraph_of, wall_normals
 from .index import Index, build_index
 from .interpolation import Charts
 
@@ -30,14 +30,14 @@ def inner_point(
 
 def make_controller(
     stated: Statement, template: Template, contraction: Any, solution: Solution, ok: Any = True
-) -> Controller:
+) -> FacetController:
     """A controller that is not yet verified or indexed."""
     xp = namespace(solution)
     x = solution.vertices[:, :-1]
     walls = template.walls
     centre = inner_point(x, template.F[:walls, :-1], solution.z[:walls], stated.system.setpoint)
     return assemble(
-        Controller,
+        FacetController,
         system=stated.system,
         cost=stated.cost,
         template=template,
@@ -50,7 +50,7 @@ def make_controller(
     )
 
 
-def index_of(controller: Controller, **size: int) -> Index:
+def index_of(controller: FacetController, **size: int) -> Index:
     points = controller.vertices[:, :-1] - controller.internal.centre
     simplices = controller.template.internal.simplices
     charts = controller.internal.charts
@@ -58,18 +58,18 @@ def index_of(controller: Controller, **size: int) -> Index:
     return build_index(points, simplices, charts, wall_normals(controller), **size)
 
 
-def backstop_of(controller: Controller) -> Backstop | None:
+def backstop_of(controller: FacetController) -> Backstop | None:
     epigraph = epigraph_of(controller)
     return find_backstop(controller.system, *epigraph.domain, epigraph.states)
 
 
-def indexed(controller: Controller) -> Controller:
+def with_index(controller: FacetController) -> FacetController:
     """The controller with the tables that only the host can build."""
     backstop = backstop_of(controller)
     tables = replace(controller.internal, index=index_of(controller), backstop=backstop)
     return replace(controller, internal=tables)
 
 
-def under_first_rule(controller: Controller) -> Controller:
+def under_first_rule(controller: FacetController) -> FacetController:
     tables = dataclasses.replace(controller.internal, first_rule=True)
     return replace(controller, internal=tables)

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.arrays import blocks
-from .._geometry.triangulation import cone_volumes, simplex_volumes
-from .assembly import indexed
-from .controller import Controller, wall_normals
+from ..._base.arrays import blocks
+from ..._geometry.triangulation import cone_volumes, simplex_volumes
+from .assembly import with_index
+from .controller import FacetController, wall_normals
 from .interpolation import Charts
 
 # A chart less sensitive than this comes out the same, to the second figure, however it is computed.
@@ -22,7 +22,7 @@ class Tiling(NamedTuple):
     gap: float
 
 
-def check_tiling(controller: Controller) -> Tiling:
+def check_tiling(controller: FacetController) -> Tiling:
     """How far the simplices are from covering the domain exactly once.
 
     If every unpaired side of a simplex lies in a wall, the parity of the cover is the same all
@@ -48,7 +48,7 @@ def check_tiling(controller: Controller) -> Tiling:
     return Tiling(error, max(off_wall, 0.0))
 
 
-def table_error(controller: Controller, index: bool) -> float:
+def table_error(controller: FacetController, index: bool) -> float:
     """Whether the tables that the feedback reads are those of these vertices."""
     x = controller.vertices[:, :-1]
     stored = controller.internal.charts
@@ -60,7 +60,7 @@ def table_error(controller: Controller, index: bool) -> float:
         return np.inf
     if not np.allclose(stored.sizes, fresh.sizes, _SAME, 0.0):
         return np.inf
-    if index and controller.internal.index is not None and controller != indexed(controller):
+    if index and controller.internal.index is not None and controller != with_index(controller):
         return np.inf
     chosen = np.flatnonzero(solid)
     corners = x[controller.template.internal.simplices[chosen]]

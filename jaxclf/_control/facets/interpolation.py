@@ -2,14 +2,13 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._base.arrays import Numeric, constant, dot, namespace
-from .._base.record import Record, freeze, replace
+from ..._base.arrays import Numeric, constant, dot, namespace
+from ..._base.record import Record, freeze, replace
 
 # Coordinates more sensitive than this to rounding belong to a flat simplex.
 FLAT_SENSITIVITY = 1e13
@@ -120,8 +119,3 @@ def take(table: Numeric, index: Numeric) -> Numeric:
     if isinstance(table, np.ndarray):
         return table[index]
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def drawing_passes(nx: int, dtype: Any) -> int:
-    """A sliver can be thin in all directions but one. In float64 none is thin enough to matter."""
-    return 0 if dtype == np.float64 else nx - 1

@@ -8,14 +8,14 @@ least no farther out.
 import numpy as np
 from jaxtyping import Float
 
-from .._base.arrays import Numeric
-from .._base.record import Record
-from .._geometry import tolerances
-from .._geometry.approximation import inner_polytope
-from .._geometry.linear import minimize_linear, unit_rows
-from .._problem.scaling import input_sizes, own_units, scaled_system
-from .._problem.system import System, models_of, stage_limits
-from .._problem.uncertainty import margins
+from ..._base.arrays import Numeric
+from ..._base.record import Record
+from ..._geometry import tolerances
+from ..._geometry.approximation import inner_polytope
+from ..._geometry.linear import minimize_linear, unit_rows
+from ..._problem.scaling import input_sizes, own_units, scaled_system
+from ..._problem.system import System, models_of, stage_limits
+from ..._problem.uncertainty import margins
 
 # The set-point is on a wall if it is this much nearer to it than the middle of the domain is.
 ON_WALL = 1e-6

@@ -8,23 +8,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._base.arrays import dot, largest
-from .._base.record import Record
-from .._geometry import tolerances
+from ..._base.arrays import computed_once, dot, largest
+from ..._geometry import tolerances
+from ..form import Action, Law, drawing_passes, within_bounds
 from .backstop import MOST_WEIGHT, Backstop
 from .index import Index
-from .interpolation import Charts, drawing_passes, take
+from .interpolation import Charts, take
 
 # XLA turns a short list, written out, into one tight loop over the batch.
 _UNROLLED = 16
 # A gauge within so many roundings of 1 is not outside.
 GAUGE_ROUNDINGS = 4
-
-
-class Action(NamedTuple):
-    input: Float[Array, " nu"]
-    # At most 1 in the domain.
-    gauge: Float[Array, ""]
 
 
 class _Ray(NamedTuple):
@@ -34,7 +28,7 @@ class _Ray(NamedTuple):
     radius: Float[Array, ""]
 
 
-class Law(Record):
+class FacetLaw(Law):
     """The tables of an explicit feedback, as JAX arrays of one precision."""
 
     # The walls and the index measure the state from here. The domain is then {normals x <= 1}.
@@ -46,13 +40,11 @@ class Law(Record):
     backstop: Backstop | None
     input_bounds: Float[Array, "2 nu"]
 
-    def __call__(self, x: Float[Array, " nx"]) -> Action:
+    def __call__(self, x: Float[Array, " nx"], hint: None = None) -> Action:
         limit = float(jnp.finfo(x.dtype).max) ** 0.5
         x = jnp.clip(x, -limit, limit)
-        u, gauge = self._interpolated(x) if self.backstop is None else self._held(x, self.backstop)
-        # This removes rounding only, so the derivative passes through.
-        excess = jax.lax.stop_gradient(u - jnp.clip(u, *self.input_bounds))
-        return Action(u - excess, gauge)
+        found = self._interpolated(x) if self.backstop is None else self._held(x, self.backstop)
+        return found._replace(input=within_bounds(found.input, self.input_bounds))
 
     def _held(self, x: Float[Array, " nx"], stop: Backstop) -> Action:
         offset = x - stop.setpoint
@@ -76,7 +68,7 @@ class Law(Record):
             for middle, part, own in zip(self.centre, parts, x, strict=True)
         ]
         simplex = self._simplex(jax.lax.stop_gradient(parts), ray, shrink)
-        simplex = _computed_once(simplex, gauge)
+        simplex = computed_once(simplex, gauge)
         weights = self._weights(parts, simplex)
         inputs = [dot([take(row, simplex) for row in rows], weights) for rows in self.corner_inputs]
         return Action(jnp.stack(inputs) / sum(weights), gauge)
@@ -118,16 +110,6 @@ class Law(Record):
         cell = (direction * levels + level) / jnp.where(radius >= 0, 1 + 0 * radius, 1)
         row = take(self.index.lists, cell.astype(jnp.int32))
         return _best(self.index.simplices, row, lambda simplex: score(simplex) + 0 * cell)
-
-
-def _computed_once(choice: Int[Array, ""], unknown: Float[Array, ""]) -> Int[Array, ""]:
-    """The choice, in a form that XLA does not recompute for each table that it indexes.
-
-    Copies round differently, and so break a tie differently: one simplex would give the weights
-    and another the inputs. XLA's CPU fusion ignores barriers, but never copies a division by a
-    number that it cannot tell is 1.
-    """
-    return jax.lax.div(choice, jnp.where(unknown == -jnp.inf, 2, 1).astype(choice.dtype))
 
 
 def _step(share: Array, count: int) -> Int[Array, ""]:

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from .._geometry import tolerances
-from .._problem.system import models_of
-from .._problem.uncertainty import step_terms
+from ..._geometry import tolerances
+from ..._problem.system import models_of
+from ..._problem.uncertainty import step_terms
+from ..controller import input_bounds
 from .backstop import find_backstop, walls_through
 from .conditions import Certificate
-from .controller import input_bounds
 
 # A step rounds the state, the law's tables and weights, and the plant's products and sums.
 _ROUNDINGS = 4

@@ -1,0 +1,1 @@
+"""The facet form: M as the maximum of affine pieces, and a triangulation for its law."""

@@ -1,0 +1,71 @@
+"""Fill the tables of the facet form up to one size, and take that away again."""
+
+import math
+
+import numpy as np
+
+from ..._base.arrays import repeating
+from ..._base.record import replace
+from ..._templates.configuration import Sizes
+from ..._templates.padding import padded, sizes_of, trimmed
+from .assembly import index_of, with_index
+from .backstop import Backstop
+from .controller import FacetController, Tables, solution_of
+
+
+def trimmed_controller(controller: FacetController) -> FacetController:
+    if controller.template.internal.unpadded is None:
+        return controller
+    template, rows = trimmed(controller.template)
+    z, vertices, inputs = rows.of(solution_of(controller))
+    charts = controller.internal.charts.at(np.arange(len(template.internal.simplices)))
+    tables = replace(controller.internal, charts=charts)
+    found = replace(
+        controller, template=template, z=z, vertices=vertices, vertex_inputs=inputs, internal=tables
+    )
+    return found if tables.index is None else with_index(found)
+
+
+def _same_grids(controllers: list[FacetController]) -> list[FacetController]:
+    """The controllers with tables of one kind: the coarsest index, and a backstop if any has."""
+    controllers = [each if each.internal.index else with_index(each) for each in controllers]
+    shape = min(
+        (each.internal.index.shape for each in controllers if each.internal.index), key=math.prod
+    )
+    held = any(each.internal.backstop for each in controllers)
+    first_rule = any(each.internal.first_rule for each in controllers)
+    found = []
+    for each in controllers:
+        tables = each.internal
+        index = tables.index
+        if index is None or index.shape != shape:
+            index = index_of(each, max_cells=2 * each.system.nx * math.prod(shape))
+        rest = each.system.setpoint
+        idle = Backstop(0 * rest[None], rest, rest, each.system.setpoint_input)
+        backstop = (tables.backstop or idle) if held else None
+        found.append(
+            replace(
+                each, internal=Tables(tables.centre, tables.charts, index, backstop, first_rule)
+            )
+        )
+    return found
+
+
+def _padded_controller(controller: FacetController, sizes: Sizes) -> FacetController:
+    template, rows = padded(controller.template, sizes, controller.system.nu)
+    z, vertices, inputs = rows.of(solution_of(controller))
+    tables = controller.internal
+    count = len(tables.charts.sensitivity)
+    charts = tables.charts.at(repeating(count, sizes.simplices))
+    flat = np.where(np.arange(sizes.simplices) < count, charts.sensitivity, np.inf)
+    tables = replace(tables, charts=replace(charts, sensitivity=flat))
+    return replace(
+        controller, template=template, z=z, vertices=vertices, vertex_inputs=inputs, internal=tables
+    )
+
+
+def of_one_size(controllers: list[FacetController]) -> list[FacetController]:
+    """The lists of the index and the backstop are left to be filled by repeats."""
+    found = _same_grids(controllers)
+    sizes = Sizes(*np.max([sizes_of(each.template) for each in found], axis=0).tolist())
+    return [_padded_controller(each, sizes) for each in found]

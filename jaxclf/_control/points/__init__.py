@@ -1,0 +1,1 @@
+"""The vertex form: M as a linear program over stored points."""

@@ -1,0 +1,71 @@
+"""Build a controller in vertex form, and its tables."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from ..._base.arrays import blocks
+from ..._base.record import assemble, freeze
+from ..._geometry.hull import GeometryError
+from ..._problem.statement import Statement
+from ..._problem.tube import tube_of
+from .certificate import Proof
+from .controller import PointController, PointTables
+
+# A simplex is no start for a search if its plane misses a corner by this share of M's top.
+_OFF_PLANE = 1e-9
+# A plane this low is never the highest.
+_NO_START = -1e30
+
+
+def round_axes(states: Float[np.ndarray, "p nx"]) -> Float[np.ndarray, "nx nx"]:
+    """Rows along which the points' hull is about round. Their box holds every point."""
+    size = np.abs(states).max(0)
+    if not size.all():
+        raise GeometryError("The points of M do not span the states.")
+    _, spreads, turn = np.linalg.svd(states / size, full_matrices=False)
+    if len(spreads) < len(size) or not spreads[-1] > np.finfo(float).eps * spreads[0]:
+        raise GeometryError("The points of M do not span the states.")
+    return np.abs(states / size @ turn.T).max(0)[:, None] * turn * size
+
+
+def _planes(framed: np.ndarray, costs: np.ndarray, simplices: np.ndarray) -> np.ndarray:
+    planes = np.tile(np.r_[np.zeros(framed.shape[1]), _NO_START], (len(simplices), 1))
+    vectors = np.c_[framed, np.ones(len(framed))]
+    for part in blocks(len(simplices), vectors.shape[1] ** 2):
+        part = part[np.diff(np.sort(simplices[part])).all(1)]
+        part = part[np.linalg.slogdet(vectors[simplices[part]]).sign != 0]
+        corners = vectors[simplices[part]]
+        heights = costs[simplices[part], None]
+        found = np.linalg.solve(corners, heights)
+        fits = np.abs(corners @ found - heights).max((1, 2)) <= _OFF_PLANE
+        planes[part[fits]] = found[fits, :, 0]
+    return planes
+
+
+def make_point_controller(
+    stated: Statement,
+    contraction: Any,
+    vertices: Float[np.ndarray, "p n"],
+    inputs: Float[np.ndarray, "p nu"],
+    proof: Proof,
+) -> PointController:
+    """A controller that is not yet verified, from points in the user's units."""
+    states = vertices[:, :-1] - stated.system.setpoint
+    heights = vertices[:, -1]
+    frame = np.linalg.inv(round_axes(states))
+    planes = _planes(states @ frame, heights / heights.max(), proof.successors.corners[0])
+    tube = tube_of(*stated)
+    planes[:, -1] -= tube._replace(centre=0 * tube.centre).support(planes[:, :-1] @ frame.T)
+    return assemble(
+        PointController,
+        system=stated.system,
+        cost=stated.cost,
+        contraction=np.asarray(contraction, float),
+        vertices=vertices,
+        vertex_inputs=inputs,
+        ok=np.asarray(True),
+        internal=jax.tree.map(freeze, PointTables(proof, frame, planes)),
+    )

@@ -1,0 +1,187 @@
+"""M and the feedback at one state, from the optimal basis of M's linear program."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..._base.arrays import Numeric, computed_once, constant, largest, namespace
+from ..._problem.tube import Tube
+from ..form import Action, Law, drawing_passes, within_bounds
+from .pivoting import PLACEHOLDER, Basis, Columns, times, weights_of
+from .search import (
+    Program,
+    Search,
+    basis_of,
+    columns_of,
+    fixed_count,
+    level_members,
+    optimal_basis,
+    piled_columns,
+)
+
+# Breaks the ties on the target, where M is 0, as a share of M's top.
+TIE_COST = 1e-13
+# A state is drawn in along its ray until it is no larger than this, where the domain has size 1.
+FARTHEST = 16.0
+# A single call starts from the highest of about so many planes.
+COLD_STARTS = 512
+
+
+class Mix(NamedTuple):
+    """A state as weights on points, plus a state of the tube."""
+
+    points: Int[Array, " m"]
+    # They sum to 1 in the domain, and to the gauge outside.
+    weights: Float[Array, " m"]
+    in_tube: Float[Array, " nx"]
+    # At most 1 in the domain; `inf` if the search ran out.
+    gauge: Float[Array, ""]
+    basis: Basis
+
+
+class PointLaw(Law):
+    """The tables of the vertex form, as JAX arrays of one precision."""
+
+    program: Program
+    # States are measured from the set-point plus the tube's centre, and then multiplied by this.
+    origin: Float[Array, " nx"]
+    frame: Float[Array, "nx nx"]
+    tube: Tube
+    heights: Float[Array, " p"]
+    # Measured from the set-point's input.
+    inputs: Float[Array, "p nu"]
+    setpoint_input: Float[Array, " nu"]
+    input_bounds: Float[Array, "2 nu"]
+    # The simplex of each point's successor, and its plane: likely starts for a search.
+    simplices: Int[Array, "p n"]
+    planes: Float[Array, "p n"]
+
+    def __call__(self, x: Float[Array, " nx"], hint: Basis | None = None) -> Action:
+        mix = self.mix(x, hint)
+        return Action(self.input(x, mix), mix.gauge, mix.basis)
+
+    def first_hint(self, x: Float[Array, " nx"]) -> Basis:
+        return self.start(self.target(x), None)
+
+    def input(self, x: Float[Array, " nx"], mix: Mix) -> Float[Array, " nu"]:
+        total = jnp.maximum(mix.weights.sum(), 1)
+        own = times(self.inputs[mix.points].T, mix.weights) / total
+        u = self.setpoint_input + own + times(self.tube.gain, mix.in_tube)
+        return jnp.where(jnp.isnan(x).any(), jnp.nan, within_bounds(u, self.input_bounds))
+
+    def height(self, mix: Mix) -> Float[Array, ""]:
+        return times(self.heights[mix.points], mix.weights)
+
+    def target(self, x: Float[Array, " nx"]) -> Float[Array, " m"]:
+        """The right side of the program."""
+        limit = float(jnp.finfo(x.dtype).max) ** 0.5
+        offset = jnp.where(jnp.isnan(x), 0, (x - self.origin).clip(-limit, limit))
+        framed = times(self.frame.T, offset)
+        framed *= FARTHEST / jnp.maximum(largest(jnp.abs(framed)), FARTHEST)
+        return jnp.concatenate([framed, jnp.ones(len(self.program.level) - len(x), x.dtype)])
+
+    def start(self, target: Float[Array, " m"], hint: Basis | None) -> Basis:
+        """The basis that is highest at the target, of some that are known to be below M."""
+        law, target = constant((self, target))
+        nx = len(law.origin)
+        first = fixed_count(nx, len(law.tube.generators))
+        count = len(law.heights)
+        if hint is None:
+            known = jnp.arange(0, count, math.ceil(count / COLD_STARTS))
+        else:
+            known = (hint.members - first).clip(0, count - 1)
+        heights = times(law.planes[known], target[: nx + 1])
+        best = computed_once(known[heights.argmax()], heights[0])
+        members = first + law.simplices[best].astype(jnp.int32)
+        if corners := len(law.tube.corners):
+            on_plane = times(
+                law.program.piled.vectors[:nx, count : count + corners].T, law.planes[best, :nx]
+            )
+            members = jnp.append(members, first + count + on_plane.argmax().astype(jnp.int32))
+        if hint is not None:
+            offset = times(law.program.generators.vectors, hint.signs)
+            higher = times(hint.plane, target - offset) > heights.max()
+            members = jnp.where(higher & (hint.members != PLACEHOLDER).all(), hint.members, members)
+        return basis_of(law.program, nx, members)
+
+    def mix(self, x: Float[Array, " nx"], hint: Basis | None = None) -> Mix:
+        target = self.target(x)
+        program, fixed = constant((self.program, target))
+        return self.read(target, optimal_basis(program, len(x), fixed, self.start(target, hint)))
+
+    def read(self, target: Float[Array, " m"], search: Search) -> Mix:
+        """The weights are within their bounds whatever the search found, and so is the input."""
+        basis = search.basis
+        program = self.program
+        nx = len(self.origin)
+        generators = len(basis.signs)
+        count = len(self.heights)
+        places = basis.members - fixed_count(nx, generators)
+        is_generator = (basis.members >= 0) & (basis.members < generators)
+        is_overdraft = basis.members == generators
+        low = jnp.where(is_generator, -1, 0).astype(target.dtype)
+        high = jnp.where(is_generator, 1, jnp.where((places >= 0) | is_overdraft, FARTHEST**4, 0))
+
+        right = target - times(program.generators.vectors, basis.signs)
+        fixed = _drawn_in(
+            basis, weights_of(basis, constant(right)), low, high.astype(low.dtype), nx
+        )
+        error = right - times(columns_of(program, nx, basis.members).vectors, fixed)
+        inverse = jnp.where(jnp.isfinite(basis.inverse), basis.inverse, 0)
+        # These are the values of `fixed`, with the derivatives of the basis's own weights.
+        shares = fixed + times(inverse, error - constant(error))
+
+        weights = jnp.where((places >= 0) & (places < count), shares, 0)
+        in_tube = self.tube.centre
+        if generators:
+            slots = basis.members == jnp.arange(generators)[:, None]
+            in_tube += times(self.tube.generators.T, basis.signs + times(slots, shares))
+        if corners := len(self.tube.corners):
+            parts = jnp.where(places >= count, shares, 0)
+            chosen = self.tube.corners[(places - count).clip(0, corners - 1)]
+            in_tube += times(chosen.T, parts) / jnp.maximum(parts.sum(), 1)
+        gauge = jnp.maximum(weights.sum(), 1 + jnp.abs(error).max())
+        gauge = jnp.where(search.confirmed, constant(gauge), jnp.inf)
+        return Mix(places.clip(0, count - 1), weights, in_tube, gauge, basis)
+
+
+def _drawn_in(basis: Basis, weights: Array, low: Array, high: Array, nx: int) -> Array:
+    """The weights within their bounds, for a state that rounding has put beyond a side.
+
+    It is moved straight onto that side. Clipping alone would move it far along a sliver.
+    """
+    slopes = basis.inverse[:, :nx]
+    for _ in range(drawing_passes(nx, weights.dtype)):
+        breaches = weights.clip(low, high) - weights
+        worst = jnp.arange(len(weights)) == jnp.abs(breaches).argmax()
+        along = times(slopes, times(slopes.T, worst))
+        moved = weights + along * times(breaches, worst) / times(along, worst)
+        better = jnp.abs(moved.clip(low, high) - moved).max() < jnp.abs(breaches).max()
+        weights = jnp.where(better, moved, weights)
+    return jnp.where(jnp.isfinite(weights), weights, 0).clip(low, high)
+
+
+def program_of(
+    states: Float[Numeric, "p nx"], heights: Float[Numeric, " p"], tube: Tube, frame: Numeric
+) -> Program:
+    """For states that are measured from the set-point, which is the first."""
+    xp = namespace(states, heights, tube, frame)
+    count, nx = states.shape
+    corners = len(tube.corners)
+    generators = len(tube.generators)
+    kinds = np.repeat(np.eye(2), [count, corners], axis=0)[:, : 1 + bool(corners)]
+    vectors = xp.concatenate([xp.concatenate([states, tube.corners]) @ frame, kinds], axis=1)
+    # These differ in no pattern, and the first is 0.
+    ties = TIE_COST * np.sin(np.arange(max(corners, generators + 1)) ** 2.0) ** 2
+    costs = xp.concatenate([heights / heights.max(), ties[:corners]])
+    framed = tube.generators @ frame
+    edges = xp.pad(framed, ((0, 0), (0, kinds.shape[1])))
+    first = fixed_count(nx, generators)
+    return Program(
+        generators=Columns(edges.T, ties[1 : generators + 1], xp.abs(framed).max(1)),
+        piled=piled_columns(vectors, costs, nx),
+        level=level_members(nx, [first, first + count][: kinds.shape[1]]),
+    )

@@ -1,0 +1,156 @@
+"""The paper's Theorems 1 and 2 in vertex form: the certificate is multiplied out, with no solver.
+
+With a target, a state is a mix of the points plus a state of the target. The gain keeps the second
+part in the target, so the conditions are on the points, with the limits that the target leaves.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from ..._geometry import tolerances
+from ..._geometry.convex_set import on_host
+from ..._geometry.hull import support
+from ..._geometry.polytope import Polytope
+from ..._invariance.target_cost import TargetCost
+from ..._problem.cost_operations import cost_values
+from ..._problem.scaling import own_units, scaled_system
+from ..._problem.system import inconsistency, limited, models_of
+from ..._problem.tube import Tube, escape_from_tube, tube_cost, tube_of
+from ..._problem.uncertainty import has_several_models, step_terms
+from ..controller import input_bounds
+from ..report import NOT_IN_FLOAT32, Report
+from .certificate import Mixes
+from .controller import PointController
+
+# A step rounds the state, the law's tables and weights, and the plant's products and sums.
+_ROUNDINGS = 4
+# The frame must give the points a size within this factor of 1, and the axes' mixes may be off
+# their axes by its inverse.
+_ABOUT = 2.0
+
+
+class _Slopes(NamedTuple):
+    """Bounds on what an error along each axis adds to a state's gauge, and to M."""
+
+    gauge: Float[np.ndarray, " nx"]
+    height: Float[np.ndarray, " nx"]
+
+
+def _is_well_formed(controller: PointController) -> bool:
+    system = controller.system
+    vertices = controller.vertices
+    successors, axes = controller.internal.proof
+    count = len(vertices)
+    has_target = getattr(controller.cost, "target", None) is not None
+    return bool(
+        controller.ok
+        and inconsistency(system) is None
+        and all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(controller.internal))
+        and np.isfinite(np.c_[vertices, controller.vertex_inputs]).all()
+        and 0 <= controller.contraction <= 1
+        and successors.corners.shape[:2] == (1, count)
+        and not has_several_models(system)
+        and all((mixes.weights >= 0).all() for mixes in (successors, axes))
+        and all(np.isin(mixes.corners, np.arange(count)).all() for mixes in (successors, axes))
+        and (not has_target or isinstance(controller.cost, TargetCost))
+        and vertices[:, -1].max() > 0
+    )
+
+
+def _slopes(axes: Mixes, states: np.ndarray, heights: np.ndarray) -> _Slopes | None:
+    """None unless the mixes lie near enough to their axes to surround the set-point."""
+    nx = states.shape[1]
+    signed = np.r_[np.eye(nx), -np.eye(nx)]
+    found = axes.of(states)
+    reach = np.sum(found * signed, axis=1)
+    if not (reach > 0).all():
+        return None
+    gauge = (axes.weights.sum(1) / reach).reshape(2, nx).max(0)
+    height = (axes.of(heights) / reach).reshape(2, nx).max(0)
+    # A mix leaves an error off its axis, which others mend, and so on in a geometric series.
+    off = np.abs(found / reach[:, None] - signed).reshape(2, nx, nx).max(0)
+    if not (off @ gauge <= gauge / _ABOUT).all():
+        return None
+    return _Slopes(*np.linalg.solve(np.eye(nx) - off, np.c_[gauge, height]).T)
+
+
+def _limits(controller: PointController, tube: Tube) -> dict[str, float]:
+    system = controller.system
+    of_points = limited(system, controller.vertices[:, :-1], controller.vertex_inputs)
+    of_tube = limited(system, np.eye(system.nx), tube.gain.T)
+    found = {}
+    for (name, region, points), (_, _, image) in zip(of_points, of_tube, strict=True):
+        if isinstance(region, Polytope):
+            reached = support(points, region.H) + tube.support(region.H @ image.T)
+            excess = ((reached - region.h) / region.internal.sizes).max(initial=0.0)
+        else:
+            shifts = tube.corners if len(tube.corners) else tube.centre[None]
+            excess = np.max([on_host(region.excess, points + s).max() for s in shifts @ image])
+            excess = np.inf if len(tube.generators) else excess
+        found[name.replace("_set", " limits")] = excess
+    return found
+
+
+def _errors(controller: PointController, tube: Tube, dtype: Any) -> Float[np.ndarray, " nx"]:
+    """A box around what a step in this precision may add to the certificate's successor."""
+    system = controller.system
+    x = np.abs(controller.vertices[:, :-1]) + tube.extent
+    u = np.abs(controller.vertex_inputs) + np.abs(tube.gain) @ tube.extent
+    rounding = _ROUNDINGS * np.finfo(dtype).eps * step_terms(system, x, u).max(0)
+    inputs = controller.vertex_inputs
+    used = np.array([-tube.support(-tube.gain), tube.support(tube.gain)])
+    extremes = np.array([inputs.min(0), inputs.max(0)]) + used
+    clipped = np.abs(extremes - extremes.clip(*input_bounds(system, dtype))).max(0)
+    drift = system.A @ system.setpoint + system.B @ system.setpoint_input - system.setpoint
+    escape = escape_from_tube(scaled_system(system, own_units(system)), controller.cost)
+    return rounding + np.abs(models_of(system).B[0]) @ clipped + np.abs(drift) + escape
+
+
+def _target_error(controller: PointController, tube: Tube) -> float:
+    """A push that leaves the target would make M rise there, however little of the domain it is."""
+    system = controller.system
+    escape = escape_from_tube(scaled_system(system, own_units(system)), controller.cost)
+    sizes = tube.extent + tolerances.INCIDENCE * tube.extent.max() + tolerances.TINY
+    return (escape / sizes).max()
+
+
+def check_points(controller: PointController, index: bool) -> Report:
+    if not _is_well_formed(controller):
+        return Report({"well formed": np.inf})
+    system = controller.system
+    cost = controller.cost
+    tube = tube_of(system, cost)
+    x = controller.vertices[:, :-1] - system.setpoint
+    u = controller.vertex_inputs - system.setpoint_input
+    heights = controller.vertices[:, -1]
+    successors, axes = controller.internal.proof
+    slopes = _slopes(axes, x, heights)
+    if slopes is None:
+        return Report({"set-point inside": np.inf})
+
+    errors = np.abs(models_of(system).drifts(x, u)[:1] - successors.of(x))
+    reached = (successors.weights.sum(-1) + errors @ slopes.gauge).max()
+    later = (successors.of(heights) + errors @ slopes.height).max(0)
+    stage = cost_values(tube_cost(cost) if isinstance(cost, TargetCost) else cost, x, u)
+    top = heights.max()
+
+    def missing_clearance(dtype: Any) -> float:
+        return 1 - (1 - reached) / (_errors(controller, tube, dtype) @ slopes.gauge)
+
+    sizes = np.abs(x @ controller.internal.frame).max(0)
+    at_rest = not (x[0].any() or u[0].any())
+    residuals = {
+        **_limits(controller, tube),
+        "target": _target_error(controller, tube),
+        "contraction": reached - controller.contraction,
+        "clearance": missing_clearance(np.float64),
+        "descent": ((stage + later - heights) / np.where(heights > 0, heights, top)).max(),
+        "zero minimum": max(heights[0], -heights.min(), -stage.min()) / top if at_rest else np.inf,
+        "tables": 0.0 if ((sizes < _ABOUT) & (sizes > 1 / _ABOUT)).all() else np.inf,
+    }
+    caveats = (NOT_IN_FLOAT32,) if missing_clearance(np.float32) > 0 else ()
+    residuals = {name: float(np.maximum(value, 0.0)) for name, value in residuals.items()}
+    return Report(residuals, caveats=caveats)

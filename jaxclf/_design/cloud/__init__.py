@@ -1,0 +1,1 @@
+"""Grow the points of the vertex form, with no hull."""

@@ -1,0 +1,99 @@
+"""The way back: from a cloud in the problem's units to a verified controller in the user's."""
+
+import numpy as np
+from jaxtyping import Float
+
+from ..._base.errors import SynthesisError
+from ..._control.controller import Controller
+from ..._control.points.assembly import make_point_controller
+from ..._control.points.certificate import Mixes, Proof
+from ..._control.verification import certified
+from ..._problem.cost_operations import cost_values
+from ..._problem.problem import Problem
+from ..._problem.statement import Statement
+from ..optimal.linear_quadratic import LinearQuadratic
+from ..points import Points
+from ..trajectories.chains import transition_matrix
+from .cloud import jittered, locator_of, swept
+from .locator import Locator
+
+# Stage costs are raised by this share, which leaves the descent a margin over rounding.
+_MARGIN = 1e-5
+# Each is also at least this share of the guide's, so that M falls where the cost sees nothing.
+_LEAST_CHARGE = 1e-3
+# Of the clearance, the certificate keeps the first share, and the heights are paid for as if it
+# kept the second. The difference pays for jitter, which makes the law one function of the state.
+_PROVEN = 0.9
+_PAID = 0.3
+_JITTER = 0.5
+# Points whose successors are not found are dropped, and then those that relied on them, so often.
+_ATTEMPTS = 8
+# The mixes along the axes lie this share of the way to the boundary.
+_ALONG_AXES = 0.999
+
+
+def _axis_mixes(locator: Locator, states: Float[np.ndarray, "p nx"]) -> Mixes:
+    far = 2 * np.diag(np.abs(states).max(0))
+    far = np.r_[far, -far]
+    gauges = np.nan_to_num(locator.locate(far).gauges, nan=np.inf)
+    where = locator.locate(_ALONG_AXES * far / gauges[:, None])
+    return Mixes(where.corners, where.weights * (where.corners > 0))
+
+
+def certified_cloud(
+    stated: Statement,
+    problem: Problem,
+    guide: LinearQuadratic,
+    points: Points,
+    contraction: float,
+    clearance: float,
+) -> Controller:
+    """`problem` is the undisturbed one, and `guide` is what the points' heights are priced by."""
+    units = problem.units
+    system = problem.stated.system
+    rate = contraction * (1 - _PROVEN * clearance)
+    # The certificate is for the points as they are stored, rounding included.
+    x = units.outer_states(points.states)
+    u = points.inputs * units.input + system.setpoint_input
+    stored = Points(x - system.setpoint, u - system.setpoint_input, points.heights * units.cost)
+    for _ in range(_ATTEMPTS):
+        successors = (stored.states @ system.A.T + stored.inputs @ system.B.T) / rate
+        first = locator_of(stored.states, stored.heights).locate(successors)
+        if first.inside.all():
+            break
+        stored, points, x, u = (
+            stored.take(first.inside),
+            points.take(first.inside),
+            x[first.inside],
+            u[first.inside],
+        )
+    else:
+        raise SynthesisError(f"Some points' successors were not found among them. {REMEDY}")
+
+    guided = guide.stage_costs(points.states, points.inputs) * units.cost
+    stages = cost_values(problem.stated.cost, stored.states, stored.inputs)
+    ratios = stages[1:] / guided[1:]
+    stages = np.maximum(stages, _LEAST_CHARGE * (ratios.mean() or 1.0) * guided) * (1 + _MARGIN)
+    paid = contraction * (1 - _PAID * clearance) * first.weights * (first.corners > 0)
+    transitions = transition_matrix(first.corners, paid)
+    # This multiple of the guide's heights pays for the true costs.
+    falls = (stored.heights - transitions @ stored.heights)[1:]
+    heights = swept(stored.heights * (stages[1:] / falls).max(), stages, transitions)
+    heights = jittered(heights, _JITTER * clearance)
+
+    # The law starts its searches from the certificate's simplices, so they should be M's own.
+    locator = Locator(stored.states, heights)
+    second = locator.locate(successors)
+    corners = np.where(second.inside[:, None], second.corners, first.corners)
+    weights = rate * np.where(second.inside[:, None], second.weights, first.weights) * (corners > 0)
+    axes = _axis_mixes(locator, stored.states)
+    proof = Proof(
+        Mixes(corners[None].astype(np.int32), weights[None]),
+        axes._replace(corners=axes.corners.astype(np.int32)),
+    )
+    return certified(
+        make_point_controller(stated, contraction, np.c_[x, heights], u, proof), REMEDY
+    )
+
+
+REMEDY = "Try a smaller region, or other points."

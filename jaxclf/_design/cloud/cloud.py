@@ -1,0 +1,93 @@
+"""The points of a design in vertex form, which always make M a control Lyapunov function."""
+
+import functools
+
+import numpy as np
+from jaxtyping import Float
+from scipy.sparse import csr_array, eye_array, tril, triu
+from scipy.sparse.linalg import spsolve_triangular
+
+from ..optimal.linear_quadratic import LinearQuadratic
+from ..points import Points, joined
+from ..trajectories.chains import transition_matrix
+from .locator import Locator
+
+# Heights vary by this share, which parts the ties between mirrored points.
+_JITTER = 1e-8
+# Most of what the heights can fall, they fall in so many sweeps.
+_SWEEPS = 12
+# A point is of no use if M is this share below it.
+_ABOVE = 1e-6
+
+
+def jittered(heights: Float[np.ndarray, " p"], share: float) -> Float[np.ndarray, " p"]:
+    return heights * (1 + share * np.random.default_rng(0).random(len(heights)))
+
+
+def locator_of(states: Float[np.ndarray, "p nx"], heights: Float[np.ndarray, " p"]) -> Locator:
+    return Locator(states, jittered(heights, _JITTER))
+
+
+def swept(heights: np.ndarray, stages: np.ndarray, transitions: csr_array) -> np.ndarray:
+    """Gauss-Seidel sweeps on h = stages + transitions h, the lowest points first.
+
+    From heights that are at least the right side, each sweep keeps that true. A factorisation
+    would fill in, since a simplex in many dimensions also has corners far above its state.
+    """
+    order = np.argsort(heights)
+    ordered = csr_array(transitions[order][:, order])
+    lower = csr_array(eye_array(len(order)) - tril(ordered))
+    upper = csr_array(triu(ordered, 1))
+    found = heights[order]
+    for _ in range(_SWEEPS):
+        found = spsolve_triangular(lower, stages[order] + upper @ found)
+    return found[np.argsort(order)]
+
+
+def _mirrored(points: Points) -> Points:
+    return Points(-points.states[1:], -points.inputs[1:], points.heights[1:])
+
+
+class Cloud:
+    """The first point is the set-point. A symmetric cloud also has each other's mirror image."""
+
+    def __init__(self, own: Points, symmetric: bool) -> None:
+        self.own = own
+        self.symmetric = symmetric
+        self.points = joined([own, _mirrored(own)]) if symmetric else own
+
+    def __len__(self) -> int:
+        return len(self.points.heights)
+
+    @functools.cached_property
+    def locator(self) -> Locator:
+        return locator_of(self.points.states, self.points.heights)
+
+    def extended(self, chains: list[Points]) -> "Cloud":
+        return Cloud(joined([self.own, *chains]), self.symmetric)
+
+    def lowered(self, plant: LinearQuadratic) -> "Cloud":
+        """Each point at the cost of its own input, and without those that are then above M."""
+        own = self.own
+        count = len(own.heights)
+        where = self.locator.locate(plant.successors(own.states, own.inputs))
+        stages = plant.stage_costs(own.states, own.inputs)
+        later = self.locator.interpolate(self.points.heights, where)
+        better = where.inside & (stages + later <= own.heights * (1 + _ABOVE)) & (own.heights > 0)
+        corners = np.where(where.corners < count, where.corners, where.corners - count + 1)
+        transitions = transition_matrix(corners, where.weights * better[:, None])
+        heights = swept(own.heights, np.where(better, stages, own.heights), transitions)
+
+        unused = np.setdiff1d(np.arange(1, count), corners)
+        kept = np.ones(count, bool)
+        if len(unused):
+            there = self.locator.locate(own.states[unused])
+            below = self.locator.interpolate(
+                Cloud(own._replace(heights=heights), self.symmetric).points.heights, there
+            )
+            others = np.where(there.corners < count, there.corners, there.corners - count + 1)
+            # Points that stand in for a dropped one must stay themselves.
+            dropped = there.inside & (below < heights[unused] * (1 - _ABOVE))
+            kept[unused[dropped]] = False
+            kept[others[dropped][there.weights[dropped] > 0]] = True
+        return Cloud(own._replace(heights=heights).take(kept), self.symmetric)
