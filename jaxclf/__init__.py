@@ -18,7 +18,7 @@ from ._invariance.invariant import maximal_contractive_set
 from ._invariance.target_cost import TargetCost
 from ._invariance.targets import robust_invariant_target
 from ._layers.layer import SynthesisLayer
-from ._outputs.c_export import export_c
+from ._outputs.c.export import export_c
 from ._outputs.iosystem import to_iosystem
 from ._outputs.mpc import terminal_ingredients
 from ._outputs.storage import load, save

@@ -12,7 +12,7 @@ from .optimal.guide import planner_for
 from .optimal.planner import Planner
 from .points import vertex_points
 from .scope import Scope
-from .trajectories.audit import Auditor
+from .trajectories.mesh_audit import MeshAuditor
 
 # Enough to tell regrets that differ by a fifth, and shares of a volume that differ by a hundredth.
 _PLANS = 200
@@ -44,7 +44,7 @@ def _merits(controller: Controller, scope: Scope, planner: Planner) -> _Merits:
     states = uniform_points(corners, _VOLUME_SAMPLES, rng)
     in_region = max(np.mean(scope.region.excess(states) <= 0), 1 / _VOLUME_SAMPLES)
 
-    auditor = Auditor(planner, scope.region, mesh, points, rng)
+    auditor = MeshAuditor(planner, scope.region, mesh, points, rng)
     regret = auditor.costly_states(scope.starts, _PLANS, 0).shortfall
     peak = auditor.loose_states(_PLANS, 0).shortfall
     # M is loosest where it is highest.

@@ -26,7 +26,9 @@ def write_archive(path: Path, header: dict[str, Any], arrays: dict[str, np.ndarr
     if not path.parent.is_dir() or path.is_dir():
         raise ValueError(f"path must name a file in a directory that exists, got {path}.")
     if (size := sum(array.nbytes for array in arrays.values())) > _MAX_BYTES - _MAX_HEADER_BYTES:
-        raise ValueError(f"The file would have {size:,} bytes, over the limit; use fewer facets.")
+        raise ValueError(
+            f"The file would have {size:,} bytes, over the limit; use fewer facets or points."
+        )
     draft = path.with_name(f".{secrets.token_hex()}.tmp")
     try:
         with open(draft, "xb") as file:

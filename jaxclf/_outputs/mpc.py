@@ -1,10 +1,12 @@
 """M and its domain as the terminal ingredients of a cvxpy MPC."""
 
+import functools
 from typing import Any
 
 from .._control.controller import Controller
-from .._control.facets.controller import wall_normals
+from .._control.facets.controller import FacetController, wall_normals
 from .._control.hosting import host_controller
+from .._control.points.controller import PointController, mixture
 from .._geometry.epigraph import affine_pieces
 
 
@@ -12,19 +14,36 @@ def terminal_ingredients(controller: Controller, x: Any) -> tuple[Any, list[Any]
     """The terminal cost M(x) and the constraints that keep the cvxpy expression `x` in its domain.
 
     With the controller's own plant and stage cost, the MPC is then recursively feasible and
-    stable for any horizon.
+    stable for any horizon. In vertex form the cost is linear in a new variable for each point, and
+    is M(x) once it is minimised.
     """
     import cvxpy as cp
 
     controller = host_controller(controller)
     nx = controller.system.nx
-    template = controller.template
     if not controller.ok:
         raise ValueError("controller.ok is False, so it has no M; check the solve.")
     if not isinstance(x, cp.Expression) or x.size != nx:
         raise ValueError(f"x must be a cvxpy expression with {nx} entries, such as the last state.")
-    state = cp.reshape(x, (nx,), order="C")
+    return _ingredients(controller, cp.reshape(x, (nx,), order="C"))
+
+
+@functools.singledispatch
+def _ingredients(controller: Controller, state: Any) -> tuple[Any, list[Any]]:
+    raise NotImplementedError
+
+
+@_ingredients.register
+def _(controller: FacetController, state: Any) -> tuple[Any, list[Any]]:
+    import cvxpy as cp
+
+    template = controller.template
     slopes, offsets = affine_pieces(template.F, controller.z, template.walls)
-    return cp.max(slopes @ state + offsets), [
-        wall_normals(controller) @ (state - controller.internal.centre) <= 1
-    ]
+    inside = wall_normals(controller) @ (state - controller.internal.centre) <= 1
+    return cp.max(slopes @ state + offsets), [inside]
+
+
+@_ingredients.register
+def _(controller: PointController, state: Any) -> tuple[Any, list[Any]]:
+    weights, constraints = mixture(controller, state)
+    return weights @ controller.vertices[:, -1], constraints

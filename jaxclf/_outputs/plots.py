@@ -27,8 +27,8 @@ _MOST_TRAJECTORIES = 100
 _LEVELS = (0.03, 0.1, 0.3, 0.6)
 # Points on a side. A reference may solve a program at each, and the law is evaluated in batches.
 _REFERENCE_GRID = 121
-_FEEDBACK_GRID = 301
-_BATCH = 1024
+_FEEDBACK_GRID = 201
+_BATCH = 128
 
 
 def _axes(ax: Any, projection: str | None = None) -> Any:
@@ -174,8 +174,10 @@ def feedback(
     ax = _axes(ax)
     mesh, states, inside = view.grid(_FEEDBACK_GRID)
     name = f"$u_{input + 1}$"
-    inputs = np.asarray(jax.lax.map(view.controller.__call__, states, batch_size=_BATCH))[:, input]
-    inputs = np.where(inside, inputs, np.nan).reshape(mesh[0].shape)
+    inputs = np.full(len(states), np.nan)
+    found = jax.lax.map(view.controller.__call__, states[inside], batch_size=_BATCH)
+    inputs[inside] = np.asarray(found)[:, input]
+    inputs = inputs.reshape(mesh[0].shape)
     if len(view.plane) == 1:
         ax.plot(mesh[0], inputs)
     else:

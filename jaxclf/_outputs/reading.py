@@ -7,21 +7,50 @@ import numpy as np
 from .._base.record import assemble
 from .._control.controller import Controller
 from .._control.facets.assembly import make_controller, under_first_rule
+from .._control.points.assembly import make_point_controller
+from .._control.points.certificate import Mixes, Proof
 from .._geometry import tolerances
 from .._geometry.ellipsoid import Ellipsoid
 from .._geometry.hull import LAST_DIGIT, support
+from .._geometry.linear import minimize_linear
 from .._geometry.polytope import Polytope, from_both
 from .._geometry.transforms import Combined
+from .._geometry.zonotope import Invariance, Zonotope
 from .._invariance.input_rate import RateCost
 from .._invariance.target_cost import TargetCost
 from .._problem.costs import Cost, NormCost, QuadraticCost, ZeroCost
-from .._problem.statement import checked_statement
+from .._problem.statement import Statement, checked_statement, lacks_facets
 from .._problem.system import System
 from .._templates.configuration import Configuration
 from .._templates.solution import Solution
 from .._templates.template import Template, count_walls
 
 SET_NAMES = ("state_set", "input_set", "disturbance", "joint_set")
+
+
+def _flat_polytope(name: str, H: np.ndarray, h: np.ndarray, vertices: np.ndarray) -> Polytope:
+    """In many dimensions, only a polytope made from its vertices has any."""
+    fresh = Polytope.from_vertices(vertices)
+    rows = np.r_[H, fresh.H]
+    farthest = [minimize_linear(-row, H, h) for row in rows]
+    reached = [row @ x.point if x.solved else np.inf for row, x in zip(rows, farthest, strict=True)]
+    _require_same(
+        name, rows, vertices, np.array(reached), tolerances.SOLVER * np.abs(vertices).max()
+    )
+    return from_both(H, h, vertices)
+
+
+def _require_same(
+    name: str,
+    rows: np.ndarray,
+    vertices: np.ndarray,
+    reached: np.ndarray,
+    noise: float = LAST_DIGIT,
+) -> None:
+    """The vertices must reach as far along each row as the inequalities do."""
+    rounding = tolerances.VERIFICATION * np.abs(rows) @ np.abs(vertices).max(0)
+    if not (np.abs(support(vertices, rows) - reached) <= rounding + noise).all():
+        raise ValueError(f"the vertices of {name} are not those of its inequalities")
 
 
 class Contents:
@@ -54,21 +83,25 @@ class Contents:
             return Combined(tuple(parts), tuple(maps))
         if self.kinds[name] == "ellipsoid":
             return Ellipsoid(self.take(f"{name}.P", n, n), self.take(f"{name}.center", n))
+        if self.kinds[name] == "zonotope" and name == "target":
+            generators = self.take("target.generators", None, n)
+            count = len(generators)
+            invariance = Invariance(
+                self.take("target.transition", count, count), self.take("target.spread", count, n)
+            )
+            return Zonotope(self.take("target.center", n), generators, invariance)
         H = self.take(f"{name}.H", None, n)
         h = self.take(f"{name}.h", len(H))
         fresh = Polytope(H, h)
+        if n > tolerances.MAX_ENUMERATED_DIMENSION and f"{name}.vertices" in self.arrays:
+            return _flat_polytope(name, H, h, self.take(f"{name}.vertices", None, n))
         if n > tolerances.MAX_ENUMERATED_DIMENSION or not fresh.is_bounded:
             # Version 1 kept bounds of 1e15 and more, with the vertices that they give.
             finite = h < tolerances.NO_LIMIT
             return from_both(H[finite], h[finite], None)
         stored = from_both(H, h, self.take(f"{name}.vertices", None, n))
         rows = np.r_[H, Polytope.from_vertices(stored.vertices).H]
-        apart = np.abs(support(stored.vertices, rows) - support(fresh.vertices, rows))
-        if (
-            apart
-            > tolerances.VERIFICATION * np.abs(rows) @ np.abs(fresh.vertices).max(0) + LAST_DIGIT
-        ).any():
-            raise ValueError(f"the vertices of {name} are not those of its inequalities")
+        _require_same(name, rows, stored.vertices, support(fresh.vertices, rows))
         return stored
 
     def system(self) -> System:
@@ -132,6 +165,32 @@ class Contents:
     def controller(self) -> Controller:
         system = self.system()
         stated = checked_statement(system, self.cost(system.nx, system.nu))
+        if self.kinds.get("controller") == "points":
+            return self.in_vertex_form(stated)
+        return self.with_facets(stated)
+
+    def mixes(self, name: str, points: int, *shape: int | None) -> Mixes:
+        corners = self.take(f"controller.{name}_corners", *shape, below=points)
+        return Mixes(corners, self.take(f"controller.{name}_weights", *corners.shape))
+
+    def in_vertex_form(self, stated: Statement) -> Controller:
+        nx, nu = stated.system.B.shape
+        vertices = self.take("controller.vertices", None, nx + 1)
+        points = len(vertices)
+        if points <= nx or not vertices[:, -1].max() > 0:
+            raise ValueError("controller.vertices has too few points, or no heights")
+        proof = Proof(
+            successors=self.mixes("successors", points, 1, points, nx + 1),
+            axes=self.mixes("axes", points, 2 * nx, nx + 1),
+        )
+        inputs = self.take("controller.inputs", points, nu)
+        contraction = self.take("controller.contraction")
+        return make_point_controller(stated, contraction, vertices, inputs, proof)
+
+    def with_facets(self, stated: Statement) -> Controller:
+        system = stated.system
+        if (lack := lacks_facets(stated)) is not None:
+            raise ValueError(lack)
         template = self.template(system.nx + 1, system.nu)
         vertices = self.take("controller.vertices", *template.internal.vertices.shape)
         inputs = self.take("controller.inputs", len(vertices), system.nu)

@@ -7,12 +7,14 @@ from jaxtyping import Bool, Float
 
 from .._base.arguments import as_vector
 from .._control.controller import Controller
-from .._control.facets.controller import epigraph_of
 from .._control.hosting import host_controller
-from .._geometry.epigraph import Epigraph, enumerate_epigraph
+from .._geometry import tolerances
+from .._geometry.epigraph import Epigraph
 from .._geometry.polytope import Polytope
 from .._geometry.triangulation import group
 from .._problem.resting import target_of
+from .._problem.tube import zonotope_of
+from .cutting import sliced_epigraph
 
 
 class Grid(NamedTuple):
@@ -40,6 +42,10 @@ class Slice(NamedTuple):
         return [in_order(vertices[face]) for face in members if len(face) > len(self.plane)]
 
     def target(self) -> np.ndarray | None:
+        if zonotope_of(self.controller.cost) is not None:
+            heights = self.epigraph.heights
+            lowest = self.epigraph.states[heights <= tolerances.INCIDENCE * heights.max()]
+            return in_order(lowest) if len(lowest) else None
         target = target_of(self.controller.cost)
         setpoint = self.controller.system.setpoint
         part = None if target is None else self.cut(target.H, target.h + target.H @ setpoint)
@@ -50,7 +56,7 @@ class Slice(NamedTuple):
         mesh = list(np.meshgrid(*np.linspace(corners.min(0), corners.max(0), count).T))
         states = np.tile(self.base, (mesh[0].size, 1))
         states[:, self.plane] = np.column_stack([axis.ravel() for axis in mesh])
-        return Grid(mesh, states, self.controller.domain.contains(states))
+        return Grid(mesh, states, Polytope(*self.epigraph.domain).contains(states[:, self.plane]))
 
 
 def in_order(corners: np.ndarray) -> np.ndarray:
@@ -62,18 +68,9 @@ def in_order(corners: np.ndarray) -> np.ndarray:
 def take_slice(controller: Controller, plane: Any, at: Any) -> Slice:
     controller = host_controller(controller)
     nx = controller.system.nx
-    domain = controller.domain
     chosen = [0] if nx == 1 else as_vector(plane, "plane", 2).astype(int).tolist()
     if len(set(chosen) & set(range(nx))) < min(nx, 2):
         raise ValueError(f"plane must be two different states from 0 to {nx - 1}, got {plane}.")
     base = as_vector(controller.system.setpoint if at is None else at, "at", nx).copy()
     base[chosen] = 0.0
-    rim = Polytope(domain.H[:, chosen], domain.h - domain.H @ base)
-    if not rim.volume:
-        raise ValueError("at puts the slice outside the domain; move it towards the set-point.")
-    F, z, walls, _, _ = epigraph_of(controller)
-    rows = np.r_[np.c_[rim.H, np.zeros(len(rim.h))], F[walls:, [*chosen, nx]]]
-    bounds = np.r_[rim.h, z[walls:] - F[walls:, :-1] @ base]
-    return Slice(
-        controller, chosen, base, enumerate_epigraph(rows, bounds, len(rim.h), rim.vertices)
-    )
+    return Slice(controller, chosen, base, sliced_epigraph(controller, chosen, base))

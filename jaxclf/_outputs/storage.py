@@ -1,5 +1,6 @@
-"""Save a controller with its plant, cost and template, and load it back."""
+"""Save a controller with its plant, its cost and its certificate, and load it back."""
 
+import functools
 import os
 from operator import attrgetter
 from pathlib import Path
@@ -10,12 +11,15 @@ import numpy as np
 
 from .._base.errors import SynthesisError
 from .._control.controller import Controller
+from .._control.facets.controller import FacetController
 from .._control.form import check, indexed
 from .._control.hosting import host_controller
+from .._control.points.controller import PointController
 from .._control.verification import certified
 from .._geometry.ellipsoid import Ellipsoid
 from .._geometry.polytope import Polytope
 from .._geometry.transforms import Combined
+from .._geometry.zonotope import Zonotope
 from .._invariance.input_rate import RateCost
 from .._invariance.target_cost import TargetCost
 from .._problem.costs import NormCost, QuadraticCost, ZeroCost
@@ -52,7 +56,21 @@ _KINDS: dict[type, tuple[str, dict[str, str]]] = {
         "template",
         {"F": "F", "z": "z"} | {name: f"internal.{name}" for name in _CONFIGURATION},
     ),
-    Controller: (
+    Zonotope: (
+        "zonotope",
+        {"center": "center", "generators": "generators"}
+        | {name: f"internal.{name}" for name in ("transition", "spread")},
+    ),
+    PointController: (
+        "points",
+        {"contraction": "contraction", "vertices": "vertices", "inputs": "vertex_inputs"}
+        | {
+            f"{mixes}_{part}": f"internal.proof.{mixes}.{part}"
+            for mixes in ("successors", "axes")
+            for part in ("corners", "weights")
+        },
+    ),
+    FacetController: (
         "controller",
         {"z": "z", "contraction": "contraction", "vertices": "vertices", "inputs": "vertex_inputs"},
     ),
@@ -65,13 +83,27 @@ def _as_path(path: Any) -> Path:
     return Path(path).expanduser()
 
 
+@functools.singledispatch
+def _form_header(controller: Controller) -> dict[str, Any]:
+    """What a form keeps beside its arrays."""
+    return {}
+
+
+@_form_header.register
+def _(controller: FacetController) -> dict[str, Any]:
+    return {
+        "rule": 1 if controller.internal.first_rule else 2,
+        "lowest_vertices": controller.template.internal.floor,
+    }
+
+
 def _contents(controller: Controller) -> Contents:
     system = controller.system
     cost = controller.cost
     parts = {
         "system": system,
         "cost": cost,
-        "template": controller.template,
+        "template": getattr(controller, "template", None),
         "controller": controller,
     }
     parts |= {name: getattr(system, name) for name in SET_NAMES}
@@ -93,12 +125,7 @@ def _contents(controller: Controller) -> Contents:
         kinds[name], fields = _KINDS[type(part)]
         values = {f"{name}.{key}": attrgetter(field)(part) for key, field in fields.items()}
         arrays |= {key: np.asarray(value) for key, value in values.items() if value is not None}
-    header = {
-        "version": VERSION,
-        "rule": 1 if controller.internal.first_rule else 2,
-        "kinds": kinds,
-        "lowest_vertices": controller.template.internal.floor,
-    }
+    header = {"version": VERSION, "kinds": kinds} | _form_header(controller)
     if isinstance(base := parts["base_cost"] or cost, NormCost):
         header["norm"] = f"{base.order:g}"
     return Contents(header, arrays)

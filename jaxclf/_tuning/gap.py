@@ -9,6 +9,7 @@ from .._base.record import Record, freeze, is_traced
 from .._control.controller import Controller
 from .._control.facets.controller import epigraph_of
 from .._control.hosting import host_controller
+from .._control.points.controller import require_facets
 from .._design.bellman.evaluation import interpolation_matrix
 from .._geometry import tolerances
 from .._geometry.epigraph import affine_pieces, enumerate_epigraph
@@ -99,6 +100,7 @@ def lower_bound(
     of `optimality_gap`, and the most `planes` to use.
     """
     controller = host_controller(controller)
+    require_facets(controller, "lower_bound")
     planes = as_count(planes, "planes")
     problem = _problem_of(controller)
     units = problem.units
@@ -161,6 +163,7 @@ def optimality_gap(
         progress: as for `design`.
     """
     require_type(controller, "controller", Controller, "design or load returns one")
+    require_facets(controller, "optimality_gap")
     if bound is not None:
         require_type(bound, "bound", LowerBound, "lower_bound(controller) builds one")
         beyond = bound.region.excess(controller.vertices[:, :-1]).max() > tolerances.VERIFICATION

@@ -16,6 +16,7 @@ from .._base.record import Record, freeze
 from .._control.controller import Controller
 from .._control.facets.controller import solution_of
 from .._control.hosting import host_controller
+from .._control.points.controller import require_facets
 from .._control.verification import certified
 from .._layers.layer import SynthesisLayer
 from .._layers.native import unsupported
@@ -104,6 +105,7 @@ def tune(
 
     require_x64("tune")
     start = host_controller(controller)
+    require_facets(start, "tune")
     steps = as_count(steps, "steps", 0)
     start = certified(start, "tune needs a valid start, such as one from design.")
     names = [over] if isinstance(over, str) else list(over)

@@ -17,7 +17,7 @@ from .controller import PointController, PointTables
 # A simplex is no start for a search if its plane misses a corner by this share of M's top.
 _OFF_PLANE = 1e-9
 # A plane this low is never the highest.
-_NO_START = -1e30
+NO_START = -1e30
 
 
 def round_axes(states: Float[np.ndarray, "p nx"]) -> Float[np.ndarray, "nx nx"]:
@@ -32,7 +32,7 @@ def round_axes(states: Float[np.ndarray, "p nx"]) -> Float[np.ndarray, "nx nx"]:
 
 
 def _planes(framed: np.ndarray, costs: np.ndarray, simplices: np.ndarray) -> np.ndarray:
-    planes = np.tile(np.r_[np.zeros(framed.shape[1]), _NO_START], (len(simplices), 1))
+    planes = np.tile(np.r_[np.zeros(framed.shape[1]), NO_START], (len(simplices), 1))
     vectors = np.c_[framed, np.ones(len(framed))]
     for part in blocks(len(simplices), vectors.shape[1] ** 2):
         part = part[np.diff(np.sort(simplices[part])).all(1)]

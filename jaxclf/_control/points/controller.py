@@ -32,6 +32,11 @@ def needs_facets(what: str) -> NeedsFacets:
     )
 
 
+def require_facets(controller: Controller, what: str) -> None:
+    if not hasattr(controller, "z"):
+        raise needs_facets(what)
+
+
 class PointTables(Record):
     proof: Proof
     # It makes the points' hull round and of size 1.

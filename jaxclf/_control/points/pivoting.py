@@ -74,8 +74,32 @@ class _Progress(NamedTuple):
 
 
 def times(matrix: Array, vector: Array) -> Array:
-    """A product in full precision on any device, which XLA fuses with what surrounds it."""
-    return jnp.sum(matrix * vector, axis=-1)
+    """In full precision on any device. XLA's CPU code is twice as fast as for a sum of products."""
+    return jnp.matmul(matrix, vector, precision="highest")
+
+
+def _total(terms: Array) -> Array:
+    return times(terms, jnp.ones(terms.shape[-1], terms.dtype))
+
+
+class Lowest(NamedTuple):
+    places: Int[Array, "..."]
+    values: Float[Array, "..."]
+
+
+def lowest(values: Float[Array, "k ..."]) -> Lowest:
+    """XLA's argmin is several times slower than its min, so the place rides in the last bits."""
+    count = len(values)
+    limits = jnp.finfo(values.dtype)
+    whole = jnp.dtype(f"int{limits.bits}")
+    mask = (1 << count.bit_length()) - 1
+    bits = jax.lax.bitcast_convert_type(jnp.minimum(values, limits.max), whole)
+    # A value of 0 would become subnormal with them, and be flushed.
+    bits = jnp.where(jnp.abs(values) < limits.tiny, 1 << limits.nmant, bits)
+    marked = (bits & ~mask) | jax.lax.broadcasted_iota(whole, values.shape, 0)
+    least = jax.lax.bitcast_convert_type(marked, values.dtype).min(0)
+    places = (jax.lax.bitcast_convert_type(least, whole) & mask).clip(max=count - 1)
+    return Lowest(places.astype(jnp.int32), least)
 
 
 def _left_solved(basis: Basis, right: Float[Array, " m"]) -> Float[Array, " m"]:
@@ -92,7 +116,7 @@ def weights_of(basis: Basis, right: Float[Array, " m"]) -> Float[Array, " m"]:
 def rounding_of(row: Float[Array, " m"], sizes: Array, basis: Basis, nx: int) -> Array:
     """That of `row @ vector` for columns of these sizes, for a row solved from the basis."""
     own = jnp.abs(basis.vectors[:nx]).max()
-    terms = jnp.abs(row[:nx]).sum() * jnp.maximum(sizes, own) + jnp.abs(row[nx:]).sum()
+    terms = sum(jnp.abs(row[:nx])) * jnp.maximum(sizes, own) + sum(jnp.abs(row[nx:]))
     return float(jnp.finfo(row.dtype).eps) * terms + float(jnp.finfo(row.dtype).tiny) ** 0.5
 
 
@@ -103,10 +127,10 @@ def _leaving(listed: Columns, nx: int, target: Array, basis: Basis) -> _Leaving:
     breaches = jnp.where(basis.members < count, jnp.abs(weights) - 1, -weights)
     breaches = jnp.where(basis.members == PLACEHOLDER, jnp.abs(weights), breaches)
     eps = float(jnp.finfo(target.dtype).eps)
-    terms = times(jnp.abs(basis.vectors), jnp.abs(weights)) + jnp.abs(generators).sum(1)
+    terms = times(jnp.abs(basis.vectors), jnp.abs(weights)) + _total(jnp.abs(generators))
     noise = WEIGHT_ROUNDINGS * eps * times(jnp.abs(basis.inverse), terms) + eps**NEGLIGIBLE_POWER
     # This is the distance beyond each side, which makes it the steepest-edge rule.
-    distances = (breaches - noise) / jnp.sqrt(jnp.sum(basis.inverse[:, :nx] ** 2, axis=1) + eps)
+    distances = (breaches - noise) / jnp.sqrt(_total(basis.inverse[:, :nx] ** 2) + eps)
     slot = distances.argmax()
     return _Leaving(slot, breaches[slot], -jnp.sign(weights[slot]), distances[slot] > 0)
 
@@ -133,13 +157,13 @@ def _pivoted(listed: Columns, nx: int, basis: Basis, leaving: _Leaving) -> Basis
         own = ratios[:count]
         passed = _passed(own, rates[:count], leaving.breach)
         ratios = ratios.at[:count].set(jnp.where(passed, jnp.inf, own))
-        entering = ratios.argmin()
+        entering = lowest(ratios).places
         signs = jnp.where(passed & (own < ratios[entering]), -signs, signs)
         places = jnp.arange(count)
         signs = jnp.where(places == basis.members[leaving.slot], -leaving.side, signs)
         signs = jnp.where(places == entering, 0, signs)
     else:
-        entering = ratios.argmin()
+        entering = lowest(ratios).places
 
     vector = listed.vectors[:, entering]
     along = weights_of(basis, vector)

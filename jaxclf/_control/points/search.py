@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._base.arrays import Numeric, dot, namespace
 from ..._base.meshes import varying_like
-from .pivoting import PLACEHOLDER, Basis, Columns, pivot_towards, rounding_of, times
+from .pivoting import PLACEHOLDER, Basis, Columns, Lowest, lowest, pivot_towards, rounding_of, times
 
 # The columns are dealt into so many piles, and each round lists the lowest of each.
 PILES = 64
@@ -24,7 +24,7 @@ MOST_ROUNDS = 40
 # A column is below a plane only by more than so many roundings. A round that changes nothing
 # ends the search, and then the second figure must hold.
 PLANE_ROUNDINGS = 32
-_STALLED_ROUNDINGS = 4096
+STALLED_ROUNDINGS = 4096
 # What the sum of the points' weights costs beyond 1, where M is at most 1: as much as each
 # precision resolves. A state is then outside only if no mix of the points gives it.
 _OVERDRAFT_64 = 1e9
@@ -127,29 +127,11 @@ def level_basis(program: Program, nx: int) -> Basis:
     return Basis(program.level, vectors, costs, inverse, -jnp.ones_like(program.generators.costs))
 
 
-class Lowest(NamedTuple):
-    places: Int[Array, " piles"]
-    values: Float[Array, " piles"]
-
-
-def lowest_of_piles(values: Float[Array, " k"]) -> Lowest:
-    """XLA's argmin is several times slower than its min, so the place rides in the last bits."""
-    piles = values.reshape(-1, PILES)
-    whole = jnp.dtype(f"int{8 * values.dtype.itemsize}")
-    mask = (1 << len(piles).bit_length()) - 1
-    bits = jax.lax.bitcast_convert_type(piles, whole)
-    # A value of 0 would become subnormal with them, and be flushed.
-    bits = jnp.where(
-        jnp.abs(piles) >= jnp.finfo(values.dtype).tiny, bits, 1 << jnp.finfo(values.dtype).nmant
-    )
-    marked = (bits & ~mask) | jnp.arange(len(piles), dtype=whole)[:, None]
-    least = jax.lax.bitcast_convert_type(marked, values.dtype).min(0)
-    depths = (jax.lax.bitcast_convert_type(least, whole) & mask).clip(max=len(piles) - 1)
-    return Lowest((depths * PILES + jnp.arange(PILES)).astype(jnp.int32), least)
-
-
 def _beside(piled: Columns, plane: Float[Array, " m"]) -> Lowest:
-    return lowest_of_piles(piled.costs - dot(list(plane), list(piled.vectors)))
+    """The lowest column of each pile."""
+    gaps = piled.costs - dot(list(plane), list(piled.vectors))
+    depths, values = lowest(gaps.reshape(-1, PILES))
+    return Lowest(depths * PILES + jnp.arange(PILES, dtype=jnp.int32), values)
 
 
 def begun(program: Program, start: Basis) -> Search:
@@ -177,18 +159,18 @@ def next_round(program: Program, nx: int, target: Array, search: Search) -> Sear
     )
 
     plane = basis.plane
-    lowest = _beside(program.piled, plane)
-    sizes = program.piled.sizes[lowest.places]
-    depth = jnp.max(-lowest.values / rounding_of(plane, sizes, basis, nx))
+    below = _beside(program.piled, plane)
+    sizes = program.piled.sizes[below.places]
+    depth = jnp.max(-below.values / rounding_of(plane, sizes, basis, nx))
     same = (basis.members[:, None] == search.basis.members).any(1).all() & (search.rounds > 0)
-    confirmed = found & (depth <= jnp.where(same, _STALLED_ROUNDINGS, PLANE_ROUNDINGS))
+    confirmed = found & (depth <= jnp.where(same, STALLED_ROUNDINGS, PLANE_ROUNDINGS))
     stuck = ~confirmed & (same | jnp.isnan(depth))
     again = stuck & (start.members != program.level).any()
     level = level_basis(program, nx)
     return Search(
         start=jax.tree.map(functools.partial(jnp.where, again), level, start),
         basis=basis,
-        listed=jnp.concatenate([lowest.places, search.listed[:PILES]]),
+        listed=jnp.concatenate([below.places, search.listed[:PILES]]),
         finished=confirmed | (stuck & ~again) | (search.rounds + 1 >= MOST_ROUNDS),
         confirmed=confirmed,
         rounds=search.rounds + 1,

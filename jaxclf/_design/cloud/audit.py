@@ -1,6 +1,6 @@
-"""Sample where a cloud's law falls short. Its closed loops would take too long, so it is by steps."""
+"""Sample where a cloud's law falls short, by single steps: whole loops would take too long."""
 
-import os
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,31 +12,49 @@ from ..trajectories.audit import Auditor, Finding, worst_band
 from .cloud import Cloud
 from .walkers import Walkers
 
-E = lambda k, d: float(os.environ.get(k, d))
+# The hull of points on a box's surface holds ever less of it as the states grow in number. So they
+# may lie beyond the region by this share for each state.
+_OVERSHOOT = 0.0125
+# A chain that widens the domain ends where M is at most so much above the optimal cost, and one
+# that lowers the regret, the second. Chains are most of the points, and the law needs no tight M.
+_WIDENING_SLACK = 2.0
+_LOWERING_SLACK = 0.4
+
+
+class _Visit(NamedTuple):
+    """The rest of a plan from one of its states."""
+
+    plan: Plan
+    # The part of the whole plan's cost that this step stands for.
+    share: float
 
 
 class CloudAuditor(Auditor):
-    nearest_probe = E("NEAR", 0.01)
+    # A nearer gap is not worth a chain.
+    nearest_probe = 0.01
 
     def __init__(self, planner: Planner, region: Polytope, cloud: Cloud, walkers: Walkers) -> None:
         super().__init__(planner, region, walkers.rng)
         self.cloud = cloud
         self.walkers = walkers
-        self.reach = from_both(region.H, region.h * E("OVER", 1.0), None)
+        self.reach = from_both(region.H, region.h * (1 + _OVERSHOOT * region.dimension), None)
 
     def _rays(self, count: int) -> Rays:
         return self.walkers.rays(self.cloud.points.states, self.cloud.locator, count)
 
-    def _on_the_way(self, plan: Plan) -> tuple[Plan, float]:
-        """The plan from one of its states, and the share of the whole cost that it stands for."""
+    def missed_states(self, probes: int, wanted: int) -> Finding:
+        return super().missed_states(probes, wanted)._replace(slack=_WIDENING_SLACK)
+
+    def _on_the_way(self, plan: Plan) -> _Visit:
+        """Drawn half by the stage cost, and half by the cost to go."""
         stages = -np.diff(plan.costs)
-        chances = stages / stages.sum() + plan.costs[:-1] / plan.costs[:-1].sum()
-        step = self.rng.choice(len(chances), p=chances / 2)
+        chances = (stages / stages.sum() + plan.costs[:-1] / plan.costs[:-1].sum()) / 2
+        step = self.rng.choice(len(chances), p=chances)
         remaining = max(plan.constrained_steps - step * plan.stride, 0)
         rest = Plan(
             plan.states[step:], plan.inputs[step:], plan.costs[step:], plan.stride, remaining
         )
-        return rest, plan.costs[0] * chances[step] / 2
+        return _Visit(rest, plan.costs[0] * chances[step])
 
     def costly_states(self, samples: int, wanted: int) -> Finding:
         """A loop's regret is the sum of what each of its steps adds to the optimal cost."""
@@ -46,7 +64,7 @@ class CloudAuditor(Auditor):
         visits = [self._on_the_way(plan) for x in sampled if (plan := self._plan(x))]
         if not visits:
             return Finding(0.0, [])
-        x = np.array([plan.states[0] for plan, _ in visits])
+        x = np.array([visit.plan.states[0] for visit in visits])
         where = locator.locate(x)
         u = locator.interpolate(self.cloud.points.inputs, where)
         moves = plant.successors(x, u) - x
@@ -58,9 +76,11 @@ class CloudAuditor(Auditor):
             if isinstance(onward, Plan):
                 regrets[k] = (plan.stride * stages[k] + onward.costs[0] - plan.costs[0]) / share
         worst = np.argsort(-regrets)[:wanted]
-        chosen = [
-            self.planner.plan(x[k], visits[k][0].constrained_steps) for k in worst if regrets[k] > 0
+        plans = [
+            self.planner.plan(x[k], visits[k].plan.constrained_steps)
+            for k in worst
+            if regrets[k] > 0
         ]
         return Finding(
-            worst_band(regrets), [p for p in chosen if isinstance(p, Plan)], E("SL2", 0.2)
+            worst_band(regrets), [plan for plan in plans if isinstance(plan, Plan)], _LOWERING_SLACK
         )

@@ -15,7 +15,7 @@ from ..optimal.linear_quadratic import LinearQuadratic
 from ..points import Points
 from ..trajectories.chains import transition_matrix
 from .cloud import jittered, locator_of, swept
-from .locator import Locator
+from .locator import Located, Locator
 
 # Stage costs are raised by this share, which leaves the descent a margin over rounding.
 _MARGIN = 1e-5
@@ -30,6 +30,7 @@ _JITTER = 0.5
 _ATTEMPTS = 8
 # The mixes along the axes lie this share of the way to the boundary.
 _ALONG_AXES = 0.999
+_REMEDY = "Try a smaller region, or another number of points."
 
 
 def _axis_mixes(locator: Locator, states: Float[np.ndarray, "p nx"]) -> Mixes:
@@ -38,6 +39,31 @@ def _axis_mixes(locator: Locator, states: Float[np.ndarray, "p nx"]) -> Mixes:
     gauges = np.nan_to_num(locator.locate(far).gauges, nan=np.inf)
     where = locator.locate(_ALONG_AXES * far / gauges[:, None])
     return Mixes(where.corners, where.weights * (where.corners > 0))
+
+
+def _stored(problem: Problem, points: Points) -> Points:
+    """In the user's units and from the set-point, with the rounding that storing them adds."""
+    units = problem.units
+    system = problem.stated.system
+    x = units.outer_states(points.states)
+    u = points.inputs * units.input + system.setpoint_input
+    return Points(x - system.setpoint, u - system.setpoint_input, points.heights * units.cost)
+
+
+def _successors(problem: Problem, stored: Points, rate: float) -> Float[np.ndarray, "p nx"]:
+    system = problem.stated.system
+    return (stored.states @ system.A.T + stored.inputs @ system.B.T) / rate
+
+
+def _closed(problem: Problem, points: Points, rate: float) -> tuple[Points, Located]:
+    """Points whose successors all lie within `rate` times their hull, and where."""
+    for _ in range(_ATTEMPTS):
+        stored = _stored(problem, points)
+        where = locator_of(stored.states, stored.heights).locate(_successors(problem, stored, rate))
+        if where.inside.all():
+            return points, where
+        points = points.take(where.inside)
+    raise SynthesisError(f"Some points' successors were not found among them. {_REMEDY}")
 
 
 def certified_cloud(
@@ -50,25 +76,9 @@ def certified_cloud(
 ) -> Controller:
     """`problem` is the undisturbed one, and `guide` is what the points' heights are priced by."""
     units = problem.units
-    system = problem.stated.system
     rate = contraction * (1 - _PROVEN * clearance)
-    # The certificate is for the points as they are stored, rounding included.
-    x = units.outer_states(points.states)
-    u = points.inputs * units.input + system.setpoint_input
-    stored = Points(x - system.setpoint, u - system.setpoint_input, points.heights * units.cost)
-    for _ in range(_ATTEMPTS):
-        successors = (stored.states @ system.A.T + stored.inputs @ system.B.T) / rate
-        first = locator_of(stored.states, stored.heights).locate(successors)
-        if first.inside.all():
-            break
-        stored, points, x, u = (
-            stored.take(first.inside),
-            points.take(first.inside),
-            x[first.inside],
-            u[first.inside],
-        )
-    else:
-        raise SynthesisError(f"Some points' successors were not found among them. {REMEDY}")
+    points, first = _closed(problem, points, rate)
+    stored = _stored(problem, points)
 
     guided = guide.stage_costs(points.states, points.inputs) * units.cost
     stages = cost_values(problem.stated.cost, stored.states, stored.inputs)
@@ -83,7 +93,7 @@ def certified_cloud(
 
     # The law starts its searches from the certificate's simplices, so they should be M's own.
     locator = Locator(stored.states, heights)
-    second = locator.locate(successors)
+    second = locator.locate(_successors(problem, stored, rate))
     corners = np.where(second.inside[:, None], second.corners, first.corners)
     weights = rate * np.where(second.inside[:, None], second.weights, first.weights) * (corners > 0)
     axes = _axis_mixes(locator, stored.states)
@@ -91,9 +101,6 @@ def certified_cloud(
         Mixes(corners[None].astype(np.int32), weights[None]),
         axes._replace(corners=axes.corners.astype(np.int32)),
     )
-    return certified(
-        make_point_controller(stated, contraction, np.c_[x, heights], u, proof), REMEDY
-    )
-
-
-REMEDY = "Try a smaller region, or other points."
+    vertices = np.c_[units.outer_states(points.states), heights]
+    inputs = points.inputs * units.input + problem.stated.system.setpoint_input
+    return certified(make_point_controller(stated, contraction, vertices, inputs, proof), _REMEDY)

@@ -7,17 +7,13 @@ from jaxtyping import Float
 from scipy.sparse import csr_array, eye_array, tril, triu
 from scipy.sparse.linalg import spsolve_triangular
 
-from ..optimal.linear_quadratic import LinearQuadratic
 from ..points import Points, joined
-from ..trajectories.chains import transition_matrix
 from .locator import Locator
 
 # Heights vary by this share, which parts the ties between mirrored points.
 _JITTER = 1e-8
 # Most of what the heights can fall, they fall in so many sweeps.
 _SWEEPS = 12
-# A point is of no use if M is this share below it.
-_ABOVE = 1e-6
 
 
 def jittered(heights: Float[np.ndarray, " p"], share: float) -> Float[np.ndarray, " p"]:
@@ -65,29 +61,3 @@ class Cloud:
 
     def extended(self, chains: list[Points]) -> "Cloud":
         return Cloud(joined([self.own, *chains]), self.symmetric)
-
-    def lowered(self, plant: LinearQuadratic) -> "Cloud":
-        """Each point at the cost of its own input, and without those that are then above M."""
-        own = self.own
-        count = len(own.heights)
-        where = self.locator.locate(plant.successors(own.states, own.inputs))
-        stages = plant.stage_costs(own.states, own.inputs)
-        later = self.locator.interpolate(self.points.heights, where)
-        better = where.inside & (stages + later <= own.heights * (1 + _ABOVE)) & (own.heights > 0)
-        corners = np.where(where.corners < count, where.corners, where.corners - count + 1)
-        transitions = transition_matrix(corners, where.weights * better[:, None])
-        heights = swept(own.heights, np.where(better, stages, own.heights), transitions)
-
-        unused = np.setdiff1d(np.arange(1, count), corners)
-        kept = np.ones(count, bool)
-        if len(unused):
-            there = self.locator.locate(own.states[unused])
-            below = self.locator.interpolate(
-                Cloud(own._replace(heights=heights), self.symmetric).points.heights, there
-            )
-            others = np.where(there.corners < count, there.corners, there.corners - count + 1)
-            # Points that stand in for a dropped one must stay themselves.
-            dropped = there.inside & (below < heights[unused] * (1 - _ABOVE))
-            kept[unused[dropped]] = False
-            kept[others[dropped][there.weights[dropped] > 0]] = True
-        return Cloud(own._replace(heights=heights).take(kept), self.symmetric)

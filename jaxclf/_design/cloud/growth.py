@@ -1,7 +1,6 @@
 """Grow a cloud from optimal trajectories, where samples show that it is lacking."""
 
 import itertools
-import time
 
 import numpy as np
 from tqdm import tqdm
@@ -10,24 +9,25 @@ from ..._geometry import tolerances
 from ..._geometry.polytope import Polytope
 from ..optimal.planner import Planner
 from ..points import Points
+from ..trajectories.allotment import Allotment
 from ..trajectories.chains import chains_into
-from ..trajectories.routes import Routes
+from ..trajectories.routes import Routes, holding
 from ..trajectories.seed import seed_points
-from .audit import CloudAuditor, E
+from .audit import CloudAuditor
 from .cloud import Cloud, locator_of
 from .walkers import Walkers
 
+# Growth stops when the missed states and the regret add up to less than this share.
 _TOLERANCE = 0.01
-_GROWTH = E("GROW", 0.3)
-_LEAST_GROWTH = 200
-_MISSED_WEIGHT = E("MW", 1.0)
-_LEAST_SHARE = 0.12
-_SAMPLES_PER_CHAIN = 3
-_LEAST_SAMPLES = 150
+# That bar rises with the square of the effort, and has doubled at so many multiplications for each
+# point allowed. Effort is counted, never timed, so that a design repeats exactly.
+_WORK_A_POINT = 1.5e6
+# Each round adds this share of the points, or this many.
+_GROWTH = 0.5
+_LEAST_GROWTH = 400
 _MOST_ROUNDS = 60
+# The points count as spent from this share on.
 _SPENT = 0.98
-_FIRST_LENGTH = 8.0
-_STARTS_AT_ONCE = 16
 
 
 def is_symmetric(planner: Planner, region: Polytope) -> bool:
@@ -51,17 +51,7 @@ def first_cloud(region: Polytope, starts: list[Routes]) -> Cloud | None:
         seed = seed.take(np.arange(len(seed.heights) // 2 + 1))
     cloud = Cloud(seed, symmetric)
     for routes in starts:
-        moving = (plan for plan in routes.plans if plan.states[0].any())
-        waiting = sorted(moving, key=lambda plan: -plan.costs[0])
-        while waiting:
-            batch, waiting = waiting[:_STARTS_AT_ONCE], waiting[_STARTS_AT_ONCE:]
-            chains = chains_into(routes.planner, cloud.locator, cloud.points, batch, patient=True)
-            if len(chains) < len(batch):
-                return None
-            cloud = cloud.extended(chains)
-            if waiting:
-                inside = cloud.locator.locate(np.array([plan.states[0] for plan in waiting])).inside
-                waiting = list(itertools.compress(waiting, ~inside))
+        cloud = cloud and holding(routes, cloud, Cloud.extended)
     return cloud
 
 
@@ -73,57 +63,36 @@ def _fitting(chains: list[Points], room: float) -> list[Points]:
 def grow_cloud(
     planner: Planner, cloud: Cloud, walkers: Walkers, region: Polytope, points: int, bar: tqdm
 ) -> Cloud:
+    """With at most so many points."""
     copies = 1 + cloud.symmetric
-    shares = np.array([0.9, 0.1])
-    lengths = np.full(2, _FIRST_LENGTH)
+    # A missed state weighs as much as the same share of regret.
+    allotment = Allotment([1.0, 1.0])
     shortfalls = [np.inf]
-    t0 = time.time()
+    search_work = 0
     for _ in range(_MOST_ROUNDS):
         bar.update(len(cloud) - bar.n)
         if len(cloud) >= _SPENT * points:
             break
         left = (points - len(cloud)) // copies
-        rooms = shares * min(max(_GROWTH * len(cloud), _LEAST_GROWTH) / copies, left)
-        wanted = np.ceil(rooms / lengths).astype(int)
-        samples = np.maximum(_SAMPLES_PER_CHAIN * wanted, _LEAST_SAMPLES)
+        order = allotment.order(min(max(_GROWTH * len(cloud), _LEAST_GROWTH) / copies, left))
         auditor = CloudAuditor(planner, region, cloud, walkers)
-        T = [time.time()]
-        missed = auditor.missed_states(samples[0], wanted[0])
-        T += [time.time()]
         findings = [
-            missed._replace(slack=E("SL1", 0.2)),
-            auditor.costly_states(samples[1], wanted[1]),
+            auditor.missed_states(order.samples[0], order.chains[0]),
+            auditor.costly_states(order.samples[1], order.chains[1]),
         ]
-        T += [time.time()]
-        needs = np.array([_MISSED_WEIGHT * findings[0].shortfall, min(findings[1].shortfall, 1)])
-        shortfalls.append(needs.sum())
-        if np.mean(shortfalls[-2:]) < _TOLERANCE:
+        shortfalls.append(allotment.weigh(findings))
+        effort = (planner.work + search_work) / (_WORK_A_POINT * points)
+        # One round's samples may be lucky, so the last two count.
+        if np.mean(shortfalls[-2:]) < _TOLERANCE * (1 + effort**2):
             break
-        shares = (needs / (needs.sum() or 1.0)).clip(_LEAST_SHARE)
-        shares /= shares.sum()
         chains = []
         for kind, finding in enumerate(findings):
             found = chains_into(planner, cloud.locator, cloud.points, finding.plans, finding.slack)
-            if found:
-                lengths[kind] = np.mean([len(chain.heights) for chain in found])
+            allotment.note(kind, found)
             chains += found
-        T += [time.time()]
+        search_work += cloud.locator.work
         larger = cloud.extended(_fitting(chains, left))
         if chains and len(larger) == len(cloud):
             break
-        cloud = larger.lowered(planner.plant)
-        T += [time.time()]
-        if E("V", 0):
-            print(
-                len(larger),
-                len(cloud),
-                needs.round(3),
-                wanted,
-                [len(f.plans) for f in findings],
-                lengths.round(1),
-                np.diff(T).round(1),
-                round(time.time() - t0),
-                f"{planner.work:.1e}",
-                flush=True,
-            )
+        cloud = larger
     return cloud

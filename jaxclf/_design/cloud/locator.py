@@ -97,6 +97,8 @@ class Locator:
         # Bases that were met before, and their planes. A search starts from the highest.
         self.bases = members[None].astype(np.int32)
         self.planes = np.zeros((1, nx + 1))
+        # About how many multiplications the searches have taken.
+        self.work = 0
 
     def locate(self, x: Float[np.ndarray, "k nx"]) -> Located:
         # The first few leave good starts for the others.
@@ -120,6 +122,7 @@ class Locator:
         outcomes = _Outcome(searches, np.zeros(targets.shape), np.zeros(targets.shape))
         while len(going := np.flatnonzero(~outcomes.search.finished)):
             rows = jax.tree.map(lambda part, at=going: part[at], (targets, outcomes.search))
+            self.work += max(len(going), _BATCH) * self.program.piled.vectors.size
             later = _in_batches(lambda some: _round(self.program, *some), rows)
             for whole, part in zip(*map(jax.tree.leaves, (outcomes, later)), strict=True):
                 whole[going] = part

@@ -12,10 +12,11 @@ from ..._geometry.mesh import Mesh
 from ..._geometry.polytope import Polytope
 from ..optimal.planner import Planner
 from ..points import Points, joined
+from .allotment import Allotment, Order
 from .audit import Finding
 from .chains import chains_into, lowered
 from .mesh_audit import MeshAuditor
-from .routes import Routes
+from .routes import STARTS_AT_ONCE, Routes, holding
 from .seed import seed_points
 
 # Growth stops when the regret and the missed states add up to less than a tolerance that rises
@@ -32,24 +33,15 @@ _DEAR_WORK = 2e9
 # Each round adds this share of the vertices, or this many: more would crowd the same places.
 _GROWTH = 0.3
 _LEAST_GROWTH = 24
-# No kind of point ever gets less than this share of a round.
-_LEAST_SHARE = 0.12
-# Samples for each chain that is wanted, and the fewest that give a usable estimate.
-_SAMPLES_PER_CHAIN = 3
-_LEAST_SAMPLES = 150
 # Limits on the effort, counted in rounds and multiplications so that a design repeats exactly.
 _MOST_ROUNDS = 60
 _MOST_WORK = 4e10
-# The starts' chains join in batches, since later starts often lie inside the earlier ones' hull.
-_STARTS_AT_ONCE = 16
 # The facets count as spent from this share on.
 _SPENT = 0.97
 # A round plans for this share of the points that the facets have room for. It takes the second
 # multiple of that, since many end up above the hull.
 _PRUDENCE = 0.8
 _OVERBOOKING = 1.5
-# The length expected of a chain before any is known.
-_FIRST_LENGTH = 5.0
 # Sides of the mesh whose normals agree to so many digits are one wall.
 _WALL_DIGITS = 7
 
@@ -81,12 +73,12 @@ class _Hull(NamedTuple):
     """Points, all of them vertices of their mesh or above it."""
 
     points: Points
-    mesh: Mesh
+    locator: Mesh
     facets: int
 
     @property
     def vertices(self) -> Points:
-        return self.points.take(self.mesh.vertices)
+        return self.points.take(self.locator.vertices)
 
 
 def _hull_of(planner: Planner, parts: list[Points]) -> _Hull:
@@ -94,23 +86,6 @@ def _hull_of(planner: Planner, parts: list[Points]) -> _Hull:
     mesh = Mesh(points.states, points.heights)
     walls = len(np.unique(mesh.sides().normals.round(_WALL_DIGITS), axis=0))
     return _Hull(lowered(planner.plant, mesh, points), mesh, len(mesh.simplices) + walls)
-
-
-def _holding(planner: Planner, hull: _Hull, routes: Routes, facets: int) -> _Hull | None:
-    """The hull grown to hold the start of every plan; None if that takes too many facets."""
-    moving = (plan for plan in routes.plans if plan.states[0].any())
-    waiting = sorted(moving, key=lambda plan: -plan.costs[0])
-    while waiting and hull.facets <= facets:
-        batch = waiting[:_STARTS_AT_ONCE]
-        waiting = waiting[_STARTS_AT_ONCE:]
-        chains = chains_into(routes.planner, hull.mesh, hull.points, batch, patient=True)
-        if len(chains) < len(batch):
-            return None
-        hull = _hull_of(planner, [hull.vertices, *chains])
-        if waiting:
-            inside = hull.mesh.locate(np.array([plan.states[0] for plan in waiting])).inside
-            waiting = [plan for plan, held in zip(waiting, inside, strict=True) if not held]
-    return hull if hull.facets <= facets else None
 
 
 def _first_chains(chains: list[Points], room: float) -> list[Points]:
@@ -130,44 +105,22 @@ def _extended(planner: Planner, hull: _Hull, chains: list[Points], facets: int) 
     return None
 
 
-class _Allotment:
-    """Shares each round's points among the chains that widen the domain, lower the regret and
-    lower M, by what the last round found lacking."""
-
-    def __init__(self, priorities: Priorities) -> None:
-        self.weights = np.array([priorities.missed, priorities.regret, priorities.excess])
-        self.shares = np.full(len(self.weights), 1 / len(self.weights))
-        # The mean length of the last round's chains.
-        self.lengths = np.full(len(self.weights), _FIRST_LENGTH)
-
-    def rooms(self, hull: _Hull, facets: int) -> Float[np.ndarray, " kinds"]:
-        """How many points of each kind to add."""
-        count = len(hull.mesh.vertices)
-        affordable = _PRUDENCE * (facets - hull.facets) * count / hull.facets
-        return self.shares * min(max(_GROWTH * count, _LEAST_GROWTH), affordable)
-
-    def weigh(self, findings: list[Finding]) -> float:
-        """Set the next round's shares, and return all that is lacking."""
-        needs = np.zeros(len(self.weights))
-        needs[: len(findings)] = [min(finding.shortfall, 1.0) for finding in findings]
-        needs *= self.weights
-        self.shares = (needs / (needs.sum() or 1.0)).clip(_LEAST_SHARE)
-        self.shares /= self.shares[: len(findings)].sum()
-        return needs.sum()
+def _room(hull: _Hull, facets: int) -> float:
+    """How many points to add."""
+    count = len(hull.locator.vertices)
+    affordable = _PRUDENCE * (facets - hull.facets) * count / hull.facets
+    return min(max(_GROWTH * count, _LEAST_GROWTH), affordable)
 
 
 def _findings(
-    auditor: MeshAuditor, starts: Float[np.ndarray, "k nx"], chains: np.ndarray, tighten: bool
+    auditor: MeshAuditor, starts: Float[np.ndarray, "k nx"], order: Order, tighten: bool
 ) -> list[Finding]:
-    """What is lacking, with plans for about so many chains of each kind."""
-    wanted = np.ceil(chains).astype(int)
-    samples = np.maximum(_SAMPLES_PER_CHAIN * wanted, _LEAST_SAMPLES)
     findings = [
-        auditor.missed_states(samples[0], wanted[0]),
-        auditor.costly_states(starts, samples[1], wanted[1]),
+        auditor.missed_states(order.samples[0], order.chains[0]),
+        auditor.costly_states(starts, order.samples[1], order.chains[1]),
     ]
     if tighten:
-        findings.append(auditor.loose_states(samples[2] // 2, wanted[2]))
+        findings.append(auditor.loose_states(order.samples[2] // 2, order.chains[2]))
     return findings
 
 
@@ -191,33 +144,36 @@ def grow_points(
     """Points that hold the plans' starts and cover the region, with at most about `facets`."""
     seed = seed_points(planner, Mesh)
     hull = seed and _hull_of(planner, [seed])
+
+    def with_all(hull: _Hull, chains: list[Points]) -> _Hull | None:
+        return _hull_of(planner, [hull.vertices, *chains]) if hull.facets <= facets else None
+
     for routes in starts:
-        hull = hull and _holding(planner, hull, routes, facets)
-    if hull is None:
+        hull = hull and holding(routes, hull, with_all)
+    if hull is None or hull.facets > facets:
         return Growth([], False)
     rng = np.random.default_rng(0)
     stages = [hull.vertices]
     moving = [plan.states[0] for plan in starts[0].plans if plan.states[0].any()]
-    watched = np.reshape(moving[:_STARTS_AT_ONCE], (-1, planner.plant.nx))
-    allotment = _Allotment(priorities)
+    watched = np.reshape(moving[:STARTS_AT_ONCE], (-1, planner.plant.nx))
+    allotment = Allotment([priorities.missed, priorities.regret, priorities.excess])
     shortfalls = [np.inf]
     for _ in range(_MOST_ROUNDS):
         bar.update(hull.facets - bar.n)
         if hull.facets >= _SPENT * facets or planner.work > _MOST_WORK:
             break
-        rooms = allotment.rooms(hull, facets)
-        auditor = MeshAuditor(planner, region, hull.mesh, hull.points, rng)
+        order = allotment.order(_room(hull, facets))
+        auditor = MeshAuditor(planner, region, hull.locator, hull.points, rng)
         tighten = hull.facets <= priorities.tight_up_to
-        findings = _findings(auditor, watched, rooms / allotment.lengths, tighten)
+        findings = _findings(auditor, watched, order, tighten)
         shortfalls.append(allotment.weigh(findings))
         if _is_enough(shortfalls, hull.facets, planner.work):
             return Growth(stages, True)
         chains = []
         for kind, finding in enumerate(findings):
-            found = chains_into(planner, hull.mesh, hull.points, finding.plans, finding.slack)
-            if found:
-                allotment.lengths[kind] = np.mean([len(chain.heights) for chain in found])
-            chains += _first_chains(found, _OVERBOOKING * rooms[kind])
+            found = chains_into(planner, hull.locator, hull.points, finding.plans, finding.slack)
+            allotment.note(kind, found)
+            chains += _first_chains(found, _OVERBOOKING * order.points[kind])
         larger = _extended(planner, hull, chains, facets)
         if larger is not None:
             hull = larger

@@ -1,16 +1,35 @@
 """The plans from the starts, and the clearance that they allow."""
 
-from typing import NamedTuple
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, TypeVar
+
+import numpy as np
 
 from ..._geometry import tolerances
 from ..._invariance.gains import spectral_radius
 from ..optimal.condensed import Plan
 from ..optimal.guide import patient_plan, planner_for
 from ..optimal.planner import Planner
+from ..points import Points
 from ..scope import START_CLEARANCES, Scope, start_plans
+from .chains import Locating, chains_into
 
 # The clearance is less than usual where it would add up to this share over a trajectory.
 _CLEARANCE_IN_ALL = 3e-3
+# The starts' chains join in batches, since later starts often lie inside the earlier ones' hull.
+STARTS_AT_ONCE = 16
+
+
+class _Searchable(Protocol):
+    @property
+    def points(self) -> Points: ...
+
+    @property
+    def locator(self) -> Locating: ...
+
+
+Hull = TypeVar("Hull", bound=_Searchable)
 
 
 class Routes(NamedTuple):
@@ -46,3 +65,23 @@ def find_routes(scope: Scope, contraction: float = 1.0) -> list[Routes] | None:
         if not waiting:
             return routes
     return None
+
+
+def holding(
+    routes: Routes, hull: Hull, extended: Callable[[Hull, list[Points]], Hull | None]
+) -> Hull | None:
+    """The hull grown to hold the start of every plan; None if a chain fails, or `extended` does."""
+    moving = (plan for plan in routes.plans if plan.states[0].any())
+    waiting = sorted(moving, key=lambda plan: -plan.costs[0])
+    while waiting:
+        batch = waiting[:STARTS_AT_ONCE]
+        waiting = waiting[STARTS_AT_ONCE:]
+        chains = chains_into(routes.planner, hull.locator, hull.points, batch, patient=True)
+        larger = extended(hull, chains) if len(chains) == len(batch) else None
+        if larger is None:
+            return None
+        hull = larger
+        if waiting:
+            inside = hull.locator.locate(np.array([plan.states[0] for plan in waiting])).inside
+            waiting = list(itertools.compress(waiting, ~inside))
+    return hull

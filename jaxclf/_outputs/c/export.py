@@ -1,0 +1,142 @@
+"""Export a controller as C99."""
+
+import os
+import re
+import string
+import textwrap
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..._base.arguments import require_choice
+from ..._control.controller import Controller
+from ..._control.facets.controller import FacetController
+from ..._control.hosting import host_controller
+from ..._control.points.controller import PointController
+from ..._control.report import NOT_IN_FLOAT32
+from ..._control.verification import passing_report
+from ..._geometry import tolerances
+from .facets import facets_in_c
+from .law import CLaw, c_law, input_tables
+from .points import points_in_c
+
+c_law.register(FacetController, facets_in_c)
+c_law.register(PointController, points_in_c)
+
+_LINE_WIDTH = 96
+_TITLE_WIDTH = 20
+# By their size in bytes. A freestanding compiler needs no header for these.
+_INDEX_TYPES = {1: "unsigned char", 2: "unsigned short", 4: "wide_index"}
+_KEYWORDS = re.compile(
+    "auto|break|case|char|const|continue|default|do|double|else|enum|extern|float|for|goto|if|"
+    "inline|int|long|register|restrict|return|short|signed|sizeof|static|struct|switch|typedef|"
+    "union|unsigned|void|volatile|while|_Bool|_Complex|_Imaginary"
+)
+
+
+def _literal(number: np.generic) -> str:
+    if isinstance(number, np.floating):
+        return np.format_float_scientific(number, trim="0") + "f" * (number.dtype == np.float32)
+    return str(number)
+
+
+def _declaration(name: str, table: np.ndarray) -> str:
+    kind = "real" if table.dtype.kind == "f" else _INDEX_TYPES[table.itemsize]
+    numbers = textwrap.fill(
+        ", ".join(map(_literal, table.ravel())), _LINE_WIDTH, break_on_hyphens=False
+    )
+    return f"static const {kind} {name}[{table.size}] = {{\n{textwrap.indent(numbers, '    ')}\n}};"
+
+
+def _tables(law: CLaw, controller: Controller, dtype: type) -> dict[str, np.ndarray]:
+    reals = law.reals | input_tables(controller, dtype)
+    sizes = [np.abs(numbers).max() for numbers in (reals | law.constants).values()]
+    if max(sizes) > float(np.finfo(dtype).max):
+        raise ValueError("precision='float' cannot hold this controller's numbers; use 'double'.")
+    tables = {name: table.astype(dtype) for name, table in reals.items()}
+    for name, table in law.indices.items():
+        tables[name] = table.astype(np.min_scalar_type(table.max()))
+    return tables
+
+
+def _comment(facts: list[tuple[str, str]]) -> str:
+    """Lines of a C comment: a title, and a text beside it."""
+    lines = []
+    for title, text in facts:
+        first = f" * {title}:".ljust(_TITLE_WIDTH)
+        later = " *".ljust(_TITLE_WIDTH)
+        lines += textwrap.wrap(text, _LINE_WIDTH, initial_indent=first, subsequent_indent=later)
+    return "\n".join([*lines, " *\n"])
+
+
+def _filled(template: str, fields: dict[str, Any]) -> str:
+    text = (resources.files("jaxclf._outputs.c") / template).read_text()
+    return string.Template(text).substitute(fields)
+
+
+def export_c(
+    controller: Controller,
+    directory: str | os.PathLike,
+    name: str = "clf",
+    *,
+    precision: str = "double",
+) -> tuple[Path, Path]:
+    """Verify the controller, write `NAME.h` and `NAME.c`, and return their paths.
+
+    The code is C99 with no heap, no header and bounded loops. The header documents
+    `NAME_control` and `NAME_value`, and states the memory, the worst-case work and any caveat of
+    `verify`.
+
+    Args:
+        controller: the controller.
+        directory: made if it is missing.
+        name: a C identifier.
+        precision: "double" or "float", for the arguments and all the arithmetic.
+    """
+    require_choice(precision, "precision", ("double", "float"))
+    if (
+        not isinstance(name, str)
+        or not re.fullmatch("[A-Za-z_][A-Za-z0-9_]*", name)
+        or _KEYWORDS.fullmatch(name)
+    ):
+        raise ValueError(
+            f"name must be a C identifier, got {name!r}: use ASCII letters, digits and _, with no "
+            "digit first, and no keyword."
+        )
+    if not isinstance(directory, str | os.PathLike) or Path(directory).expanduser().is_file():
+        raise ValueError(f"directory must be the path of a directory, got {directory!r}.")
+    directory = Path(directory).expanduser()
+    controller = host_controller(controller)
+    report = passing_report(controller, "Only a verified controller is exported.")
+    caveats = [
+        caveat for caveat in report.caveats if precision == "float" or caveat != NOT_IN_FLOAT32
+    ]
+    dtype = np.float64 if precision == "double" else np.float32
+    law = c_law(controller, dtype)
+    tables = _tables(law, controller, dtype)
+    system = controller.system
+    memory = sum(table.nbytes for table in tables.values())
+    facts = [
+        ("Plant", f"{system.nx} states, {system.nu} inputs. {law.size}"),
+        ("Memory", f"{memory} bytes of constant tables, and {law.stack} on the stack."),
+        ("Worst-case work", string.Template(law.work).substitute(name=name)),
+        *(("Caveat", caveat) for caveat in caveats),
+    ]
+    constants = law.constants | {
+        "nx": system.nx,
+        "nu": system.nu,
+        "boundary": 1 + tolerances.boundary(np.dtype(dtype)),
+        "largest": np.sqrt(np.finfo(dtype).max),
+    }
+    fields = {key: n if isinstance(n, int) else _literal(dtype(n)) for key, n in constants.items()}
+    fields |= {"name": name, "real": precision, "facts": _comment(facts)}
+    fields["tables"] = "\n\n".join(_declaration(*item) for item in tables.items())
+    fields["law"] = _filled(law.template, fields).rstrip()
+    directory.mkdir(parents=True, exist_ok=True)
+    header = directory / f"{name}.h"
+    source = directory / f"{name}.c"
+    header.write_text(_filled("header.h.in", fields))
+    source.write_text(_filled("source.c.in", fields))
+    return header, source

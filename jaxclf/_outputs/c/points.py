@@ -1,0 +1,118 @@
+"""The tables and constants of `points.c.in`."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from ..._base.record import cast, to_host
+from ..._control.form import drawing_passes
+from ..._control.points import pivoting, search
+from ..._control.points.assembly import NO_START
+from ..._control.points.controller import PointController, point_law
+from ..._control.points.law import COLD_STARTS, FARTHEST, PointLaw
+from ..._geometry import tolerances
+from .law import CLaw
+
+# The vectors on the stack at any one time, beside the bases and the lists.
+_STACKED_VECTORS = 16
+
+
+class _Starts(NamedTuple):
+    members: Int[np.ndarray, "k m"]
+    planes: Float[np.ndarray, "k n"]
+
+
+def _starts(law: PointLaw, first_point: int, first_placeholder: int) -> _Starts:
+    """The level basis, and then some of the simplices that the certificate names."""
+    nx = len(law.origin)
+    sound = np.flatnonzero(law.planes[:, -1] > NO_START / 2)
+    chosen = sound[:: len(sound) // COLD_STARTS + 1]
+    planes = law.planes[chosen]
+    members = first_point + law.simplices[chosen].astype(int)
+    if len(law.tube.corners):
+        corners = (planes[:, :nx] @ (law.tube.corners @ law.frame).T).argmax(1)
+        members = np.c_[members, first_point + len(law.heights) + corners]
+    level = np.r_[first_placeholder + np.arange(nx), law.program.level[nx:]]
+    return _Starts(np.r_[level[None], members], np.r_[np.zeros((1, nx + 1)), planes])
+
+
+def _multiplications(rows: int, generators: int, listed: int, columns: int, starts: int) -> int:
+    """The most that one call takes, divisions included, with every loop run to its bound."""
+    # Each of these solves is a product with the inverse and a refinement.
+    solves = 4 * rows**2
+    pivot = 6 * solves + rows * generators + listed * (3 * rows + 8) + 2 * generators
+    pricing = solves + rows * columns + search.PILES * (rows + 2)
+    inversions = 2 * (4 * rows * solves + solves + rows * generators)
+    rounds = search.MOST_ROUNDS * ((pivoting.PIVOTS_A_ROW * rows + 1) * pivot + pricing)
+    reading = (rows + 2) * solves + 2 * tolerances.MAX_INPUTS * (rows + generators)
+    return starts * rows + inversions + pricing + rounds + reading
+
+
+def points_in_c(controller: PointController, dtype: type) -> CLaw:
+    nx = controller.system.nx
+    with jax.enable_x64(True):
+        law = to_host(point_law(controller, np.float64))
+        fixed = to_host(cast(law.program, dtype).fixed(nx))
+    tube = law.tube
+    points = len(law.heights)
+    generators = len(tube.generators)
+    rows = len(fixed.vectors)
+    piled = law.program.piled.take(np.arange(points + len(tube.corners)))
+    first_point = len(fixed.costs)
+    first_placeholder = first_point + len(piled.costs)
+    columns = np.r_[
+        np.c_[fixed.vectors.T, fixed.costs],
+        np.c_[piled.vectors.T, piled.costs],
+        np.eye(rows, rows + 1),
+    ]
+    inputs = np.zeros((len(columns), controller.system.nu))
+    inputs[:generators] = tube.generators @ tube.gain.T
+    inputs[first_point:first_placeholder] = np.r_[law.inputs, tube.corners @ tube.gain.T]
+    starts = _starts(law, first_point, first_placeholder)
+    reals = {
+        "origin": law.origin,
+        "origin_input": law.setpoint_input + tube.gain @ tube.centre,
+        "frame": law.frame.T,
+        "columns": columns,
+        "generator_sums": np.abs(fixed.vectors[:, :generators]).sum(1),
+        "inputs": inputs,
+        "start_planes": starts.planes,
+    }
+    precision = np.finfo(dtype)
+    constants = {
+        "rows": rows,
+        "generators": generators,
+        "first_point": first_point,
+        "first_corner": first_point + points,
+        "first_placeholder": first_placeholder,
+        "piles": search.PILES,
+        "starts": len(starts.planes),
+        "rounds": search.MOST_ROUNDS,
+        "pivots": pivoting.PIVOTS_A_ROW * rows,
+        "passes": drawing_passes(nx, dtype),
+        "epsilon": precision.eps,
+        "least_rounding": np.sqrt(precision.tiny),
+        "negligible_weight": float(precision.eps) ** pivoting.NEGLIGIBLE_POWER,
+        "weight_roundings": pivoting.WEIGHT_ROUNDINGS,
+        "side_roundings": pivoting.SIDE_ROUNDINGS,
+        "plane_roundings": search.PLANE_ROUNDINGS,
+        "stalled_roundings": search.STALLED_ROUNDINGS,
+        "farthest": FARTHEST,
+        "top": law.heights.max(),
+    }
+    listed = first_point + 2 * (rows + search.PILES)
+    stack = 2 * (rows**2 + generators) + 3 * listed + search.PILES + _STACKED_VECTORS * rows
+    work = _multiplications(rows, generators, listed, len(columns), len(starts.planes))
+    return CLaw(
+        "points.c.in",
+        constants,
+        reals,
+        {"start_members": starts.members},
+        size=f"M is in vertex form, with {points} points.",
+        stack=f"about {stack * precision.bits // 8} bytes",
+        work=f"either function makes at most {search.MOST_ROUNDS} rounds of "
+        f"{constants['pivots']} pivots, in at most {work} multiplications. Should those run out, "
+        "it answers as for a state outside the domain.",
+    )
