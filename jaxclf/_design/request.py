@@ -29,6 +29,8 @@ _ROOM = 1.25
 _THICKNESS = 0.02
 # A width this small beside the others is none.
 _NO_WIDTH = 1e-6
+# A state that the starts move this little, beside the others, takes no size from them.
+_NO_HINT = 1e-3
 
 
 def checked_starts(system: System, starts: Any) -> Float[np.ndarray, "k nx"]:
@@ -108,6 +110,7 @@ def find_scope(problem: Problem, region: Any, starts: Any, domain: Polytope | No
     given = checked_starts(problem.stated.system, starts)
     if len(given):
         hint = np.abs(problem.units.inner_states(given)).max(0)
+        hint = np.where(hint > _NO_HINT * hint.max(), hint, 0.0)
         problem = problem.zoomed(natural_sizes(problem.system, snapped(hint))[:nx])
     starts = problem.units.inner_states(given)
     require_stabilisable(problem.system)

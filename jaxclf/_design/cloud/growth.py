@@ -19,9 +19,11 @@ from .walkers import Walkers
 
 # Growth stops when the missed states and the regret add up to less than this share.
 _TOLERANCE = 0.01
-# That bar rises with the square of the effort, and has doubled at so many multiplications for each
+# That bar rises with the cube of the effort, and has doubled at so many multiplications for each
 # point allowed. Effort is counted, never timed, so that a design repeats exactly.
-_WORK_A_POINT = 1.5e6
+_WORK_A_POINT = 1.2e6
+# A small budget gets the effort of this one.
+_LEAST_BUDGET = 12_000
 # Each round adds this share of the points, or this many.
 _GROWTH = 0.5
 _LEAST_GROWTH = 400
@@ -81,9 +83,9 @@ def grow_cloud(
             auditor.costly_states(order.samples[1], order.chains[1]),
         ]
         shortfalls.append(allotment.weigh(findings))
-        effort = (planner.work + search_work) / (_WORK_A_POINT * points)
+        effort = (planner.work + search_work) / (_WORK_A_POINT * max(points, _LEAST_BUDGET))
         # One round's samples may be lucky, so the last two count.
-        if np.mean(shortfalls[-2:]) < _TOLERANCE * (1 + effort**2):
+        if np.mean(shortfalls[-2:]) < _TOLERANCE * (1 + effort**3):
             break
         chains = []
         for kind, finding in enumerate(findings):

@@ -34,6 +34,9 @@ _ON_SIDE = 1e-11
 # So many planes are kept as starts, and so many states compared with them at once.
 _REMEMBERED = 1500
 _AT_ONCE = 1024
+# What a round costs for each entry of the columns, and for each of the basis.
+_PRICING_WORK = 0.25
+_PIVOTING_WORK = 1200
 
 
 class Located(NamedTuple):
@@ -97,7 +100,8 @@ class Locator:
         # Bases that were met before, and their planes. A search starts from the highest.
         self.bases = members[None].astype(np.int32)
         self.planes = np.zeros((1, nx + 1))
-        # About how many multiplications the searches have taken.
+        # In units of about one multiplication in a plan: one round of a search, and all so far.
+        self.round_work = _PRICING_WORK * room * (nx + 1) + _PIVOTING_WORK * (nx + 1) ** 2
         self.work = 0
 
     def locate(self, x: Float[np.ndarray, "k nx"]) -> Located:
@@ -122,7 +126,7 @@ class Locator:
         outcomes = _Outcome(searches, np.zeros(targets.shape), np.zeros(targets.shape))
         while len(going := np.flatnonzero(~outcomes.search.finished)):
             rows = jax.tree.map(lambda part, at=going: part[at], (targets, outcomes.search))
-            self.work += max(len(going), _BATCH) * self.program.piled.vectors.size
+            self.work += max(len(going), _BATCH) * self.round_work
             later = _in_batches(lambda some: _round(self.program, *some), rows)
             for whole, part in zip(*map(jax.tree.leaves, (outcomes, later)), strict=True):
                 whole[going] = part
