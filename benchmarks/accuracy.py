@@ -63,8 +63,9 @@ def closed_loop_row(name: str) -> tuple:
     controller = problems.designed(name)
     seconds = time.perf_counter() - start
     coverage, regret = problems.merit(name, controller)
-    size = controller.system.nx, f"{len(controller.z):,}"
-    return name, *size, f"{coverage:.2f}", f"{100 * regret:.1f} %", duration(seconds)
+    percent = "" if regret is None else f"{100 * regret:.1f} %"
+    size = problems.size(controller)
+    return name, controller.system.nx, size, f"{coverage:.2f}", percent, duration(seconds)
 
 
 def chosen(names: dict) -> list[str]:
@@ -75,7 +76,7 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     table(
         "Closed loops",
-        ("problem", "states", "facets", "coverage", "regret", "time"),
+        ("problem", "states", "size", "coverage", "regret", "time"),
         [closed_loop_row(name) for name in chosen(problems.STATEMENTS)],
     )
     plants = json.loads((FOLDER / "plants.json").read_text())

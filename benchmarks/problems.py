@@ -2,9 +2,9 @@
 
 problems/problems.json gives each source and its matrices, with null for no limit. `reference` is
 the set-point, `C` and `D` give outputs with limits, and `du_max` and `R_du` limit and weight the
-change of the input. The region is ours, and `steps` is twice what the optimum needs to settle.
-A .csv holds feasible states of the region, at three depths towards the set-point, with their
-optimal cost.
+change of the input. `w_vertices` are the corners of a disturbance. The region is ours, and `steps`
+is twice what the optimum needs to settle. A .csv holds feasible states of the region, at three
+depths towards the set-point, with their optimal cost. Both are for the undisturbed plant.
 """
 
 import json
@@ -18,6 +18,7 @@ from jaxclf import Polytope
 
 FOLDER = Path(__file__).with_name("problems")
 STATEMENTS = json.loads((FOLDER / "problems.json").read_text())
+POINTS = 12_000
 
 
 class Samples(NamedTuple):
@@ -42,10 +43,13 @@ def system_and_cost(name: str) -> tuple[jaxclf.System, jaxclf.Cost]:
         data["B"],
         Polytope.box(data["x_lb"], data["x_ub"]),
         Polytope.box(data["u_lb"], data["u_ub"]),
+        disturbance=Polytope.from_vertices(data["w_vertices"]) if "w_vertices" in data else None,
         joint_set=joint_set,
         setpoint=data.get("reference"),
         setpoint_input=data.get("u_reference"),
     )
+    if "w_vertices" in data:
+        return system, jaxclf.TargetCost.for_system(system, data["Q"], data["R"])
     cost = jaxclf.QuadraticCost(data["Q"], data["R"])
     if "du_max" not in data and "R_du" not in data:
         return system, cost
@@ -54,7 +58,10 @@ def system_and_cost(name: str) -> tuple[jaxclf.System, jaxclf.Cost]:
 
 
 def designed(name: str, **budget: Any) -> jaxclf.Controller:
+    """With no budget: default facets, or `POINTS` above four states and under a disturbance."""
     data = STATEMENTS[name]
+    if not budget and (len(data["region_lb"]) > 4 or "w_vertices" in data):
+        budget = {"points": POINTS}
     box = data["region_lb"], data["region_ub"]
     region = None if box == (data["x_lb"], data["x_ub"]) else Polytope.box(*box)
     return jaxclf.design(*system_and_cost(name), region=region, starts=data.get("starts"), **budget)
@@ -62,7 +69,8 @@ def designed(name: str, **budget: Any) -> jaxclf.Controller:
 
 class Merit(NamedTuple):
     coverage: float
-    regret: float
+    # None under a disturbance, where the optimum is not known.
+    regret: float | None
 
 
 def merit(name: str, controller: jaxclf.Controller) -> Merit:
@@ -70,6 +78,14 @@ def merit(name: str, controller: jaxclf.Controller) -> Merit:
     depths, optimal_costs, states = samples(name)
     rollout = jaxclf.simulate(controller, states, steps=STATEMENTS[name]["steps"])
     held = np.asarray(rollout.ok)
+    if "w_vertices" in STATEMENTS[name]:
+        return Merit(held[depths == 1].mean(), None)
     regrets = np.asarray(rollout.cost) / optimal_costs - 1
     means = [regrets[held & (depths == depth)].mean() for depth in np.unique(depths[held])]
     return Merit(held[depths == 1].mean(), max(means))
+
+
+def size(controller: jaxclf.Controller) -> str:
+    if hasattr(controller, "z"):
+        return f"{len(controller.z):,} facets"
+    return f"{len(controller.vertices):,} points"

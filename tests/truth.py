@@ -1,11 +1,13 @@
 """Independent statements of what the library computes, in plain NumPy and cvxpy."""
 
 import functools
+import io
 import itertools
 import os
 import subprocess
 import sys
 import warnings
+import zipfile
 
 import cvxpy as cp
 import jax
@@ -196,3 +198,22 @@ def true_gap(controller):
     x = 0.9999 * states_in(controller, 1200)
     optimum = nominal_optimum(x)
     return (value(controller, x) - optimum).max(), optimum.max()
+
+
+def rewrite(path, name, change):
+    with zipfile.ZipFile(path) as archive:
+        members = {entry: archive.read(entry) for entry in archive.namelist()}
+    members[name] = change(members[name])
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+        for entry, content in members.items():
+            if content is not None:
+                archive.writestr(entry, content)
+
+
+def on_array(change):
+    def apply(content):
+        buffer = io.BytesIO()
+        np.save(buffer, change(np.load(io.BytesIO(content))))
+        return buffer.getvalue()
+
+    return apply

@@ -2,13 +2,19 @@ import io
 import json
 import os
 import pickle
-import zipfile
 from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
-from truth import assert_keeps_promises, controller_at_a_wall, stated_controller, states_in
+from truth import (
+    assert_keeps_promises,
+    controller_at_a_wall,
+    on_array,
+    rewrite,
+    stated_controller,
+    states_in,
+)
 from variety import VARIETY
 
 import jaxclf
@@ -20,25 +26,6 @@ DATA = Path(__file__).parents[1] / "data"
 def path(robust, tmp_path):
     jaxclf.save(robust, tmp_path / "robust.clf")
     return tmp_path / "robust.clf"
-
-
-def rewrite(path, name, change):
-    with zipfile.ZipFile(path) as archive:
-        members = {entry: archive.read(entry) for entry in archive.namelist()}
-    members[name] = change(members[name])
-    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
-        for entry, content in members.items():
-            if content is not None:
-                archive.writestr(entry, content)
-
-
-def on_array(change):
-    def apply(content):
-        buffer = io.BytesIO()
-        np.save(buffer, change(np.load(io.BytesIO(content))))
-        return buffer.getvalue()
-
-    return apply
 
 
 @pytest.mark.parametrize(

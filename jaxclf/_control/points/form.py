@@ -18,7 +18,6 @@ from .. import form
 from ..form import Plane
 from .certificate import Mixes
 from .controller import PointController, PointTables, point_law
-from .pivoting import times
 from .tangents import piece_at, wall_at
 from .verification import check_points
 
@@ -45,7 +44,7 @@ def _worst(controller: PointController, tangent_at: Callable, x: Array, u: Array
     pushes = pushes.astype(x.dtype)
     successors = models.A[0] @ x + models.B[0] @ u + pushes
     slopes, offsets = jax.vmap(tangent_at, (None, 0))(law, successors)
-    worst = (times(slopes, successors) + offsets).argmax()
+    worst = (jnp.sum(slopes * successors, axis=1) + offsets).argmax()
     return Plane(jnp.int32(0), slopes[worst], offsets[worst] + slopes[worst] @ pushes[worst])
 
 

@@ -1,0 +1,109 @@
+"""Controllers in vertex form, and their linear program as SciPy solves it."""
+
+import functools
+import warnings
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from scipy.optimize import linprog
+
+import jaxclf
+from jaxclf import Polytope
+
+TANKS = 0.7 * np.eye(5) + 0.3 * np.eye(5, k=1)
+PUMPS = np.eye(5)[:, [2, 4]]
+
+
+def quietly(*problem, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jaxclf.DomainWarning)
+        return jaxclf.design(*problem, **options)
+
+
+@functools.cache
+def certain():
+    """Five tanks, with a set-point, uneven limits and a joint limit."""
+    inflow = np.array([0.1, 0.2])
+    levels = np.linalg.solve(np.eye(5) - TANKS, PUMPS @ inflow)
+    system = jaxclf.System(
+        TANKS,
+        PUMPS,
+        Polytope.box(0, [2, 2, 2, 1.5, 1.5]),
+        Polytope.box([-0.2, 0], [0.4, 0.5]),
+        joint_set=Polytope([[0, 0, 0, 0, 0.2, 1, 1]], [0.8]),
+        setpoint=levels,
+    )
+    return quietly(system, jaxclf.QuadraticCost(1, 0.5), points=600, starts=[1.5, 1.5, 1, 1, 0.2])
+
+
+@functools.cache
+def with_polytope():
+    return quietly(*jaxclf.plants.paper_robust(), points=200)
+
+
+@functools.cache
+def with_zonotope():
+    pushes = np.array([[2, 0, 1, 0, 3], [0, 2, 0, 2, -1], [1, -1, 2, 1, 1]]) / 100
+    noise = Polytope.from_vertices([*pushes, *-pushes / 2])
+    limits = Polytope.box(-2, 2), Polytope.box(-0.5, 0.5)
+    system = jaxclf.System(TANKS, PUMPS, *limits, disturbance=noise)
+    cost = jaxclf.TargetCost.for_system(system, 1, 1)
+    return quietly(system, cost, points=400, starts=[1.5, 1.5, 1, 1, 0.2])
+
+
+CLOUDS = {"certain": certain, "polytope": with_polytope, "zonotope": with_zonotope}
+
+
+def pushes_of(controller):
+    noise = controller.system.disturbance
+    return np.zeros((1, controller.system.nx)) if noise is None else noise.vertices
+
+
+class Solved(NamedTuple):
+    value: float
+    # Without a target's share.
+    input: np.ndarray | None
+
+
+def by_scipy(controller, x):
+    points, nx = controller.vertices, len(x)
+    columns, costs = np.c_[points[:, :-1], np.ones(len(points))].T, points[:, -1]
+    right, bounds, walls = np.r_[x, 1], [(0, None)] * len(points), {}
+    target = getattr(controller.cost, "target", None)
+    if isinstance(target, Polytope):
+        more, bounds = np.eye(nx), bounds + [(None, None)] * nx
+        walls = {"A_ub": np.c_[np.zeros((len(target.h), len(points))), target.H], "b_ub": target.h}
+    elif target is not None:
+        more, bounds = target.generators.T, bounds + [(-1, 1)] * len(target.generators)
+        right[:nx] -= target.center
+    if target is not None:
+        columns = np.c_[columns, np.r_[more, 0 * more[:1]]]
+        costs = np.r_[costs, 0 * more[0]]
+    exact = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+    found = linprog(costs, A_eq=columns, b_eq=right, bounds=bounds, options=exact, **walls)
+    if not found.success:
+        return Solved(np.inf, None)
+    return Solved(found.fun, found.x[: len(points)] @ controller.vertex_inputs)
+
+
+def states_in(controller, count, seed=0):
+    """A quarter are extreme points of the domain. The others mix three, at all depths."""
+    rng, system = np.random.default_rng(seed), controller.system
+    rays = rng.normal(size=(3, count, system.nx)) / np.ptp(controller.vertices[:, :-1], axis=0)
+    corners = np.asarray(controller.domain.support_point(rays)) - system.setpoint
+    mixes = np.einsum("kc,ckn->kn", rng.dirichlet(np.ones(3), count), corners)
+    mixes *= rng.choice([1, 1, 0.5, 0.1, 1e-3], (count, 1))
+    return system.setpoint + np.where(np.arange(count)[:, None] % 4, mixes, corners[0])
+
+
+def assert_keeps_promises(controller, count=120):
+    system, x = controller.system, states_in(controller, count)
+    u, value = np.asarray(jax.vmap(controller)(x)), jax.vmap(controller.value)
+    later = np.max([value(x @ system.A.T + u @ system.B.T + w) for w in pushes_of(controller)], 0)
+    stage = jax.vmap(controller.cost.__call__)(x - system.setpoint, u - system.setpoint_input)
+    now = np.asarray(value(x))
+    assert system.state_set.contains(x).all() and system.input_set.contains(u).all()
+    assert system.joint_set is None or system.joint_set.contains(np.c_[x, u]).all()
+    assert np.isfinite(now).all() and (stage + later <= now + 1e-10 * now.max()).all()
+    assert jaxclf.verify(controller).ok

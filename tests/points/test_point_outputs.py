@@ -1,0 +1,154 @@
+import ctypes
+import json
+import re
+import shutil
+import subprocess
+from pathlib import Path
+
+import control
+import cvxpy as cp
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from clouds import CLOUDS, assert_keeps_promises, by_scipy, certain, pushes_of, quietly, states_in
+from truth import on_array, rewrite, solve
+
+import jaxclf
+from jaxclf import plot
+
+DATA = Path(__file__).parents[1] / "data"
+
+
+@pytest.fixture(params=CLOUDS)
+def cloud(request):
+    return CLOUDS[request.param]()
+
+
+def test_the_round_trip_is_identical(cloud, tmp_path):
+    jaxclf.save(cloud, tmp_path / "cloud.clf")
+    assert jaxclf.load(tmp_path / "cloud.clf") == cloud
+
+
+def test_a_saved_file_still_opens():
+    controller = jaxclf.load(DATA / "version_2_points.clf")
+    x, u, height = np.split(
+        np.array(json.loads((DATA / "version_2_points.json").read_text())), [5, 7], axis=1
+    )
+    np.testing.assert_allclose(jax.vmap(controller)(x), u, atol=1e-9)
+    np.testing.assert_allclose(jax.vmap(controller.value)(x), height[:, 0], atol=1e-9)
+    assert_keeps_promises(controller)
+
+
+@pytest.mark.parametrize(
+    ("member", "change", "message"),
+    [
+        ("successors_corners", lambda corners: corners + 600, "out of range"),
+        ("successors_weights", lambda weights: weights / 2, "failed verification"),
+        ("inputs", lambda inputs: inputs[1:], "has the shape"),
+        ("vertices", lambda vertices: 0 * vertices, "span"),
+    ],
+)
+def test_inconsistent_files(member, change, message, tmp_path):
+    jaxclf.save(certain(), tmp_path / "cloud.clf")
+    rewrite(tmp_path / "cloud.clf", f"controller.{member}.npy", on_array(change))
+    with pytest.raises(ValueError, match=message):
+        jaxclf.load(tmp_path / "cloud.clf")
+
+
+@pytest.mark.skipif(shutil.which("cc") is None, reason="needs a C compiler")
+@pytest.mark.parametrize("precision", ["double", "float"])
+def test_c_code(cloud, precision, tmp_path):
+    header, source = jaxclf.export_c(cloud, tmp_path, "law", precision=precision)
+    flags = "-std=c99 -Wall -Wextra -Werror -pedantic -O2 -shared -fPIC -nostdlib -fno-stack-protector -Wl,-z,defs"
+    subprocess.run(["cc", *flags.split(), source, "-o", tmp_path / "law.so"], check=True)
+    assert re.search(r"at most\W+\d+\W+multiplications", header.read_text())
+    library, real = ctypes.CDLL(tmp_path / "law.so"), getattr(ctypes, f"c_{precision}")
+    library.law_value.restype = real
+    system = cloud.system
+
+    def call(state):
+        x, u = (real * system.nx)(*state), (real * system.nu)()
+        return library.law_control(x, u), library.law_value(x), *u
+
+    x = states_in(cloud, 120)
+    status, height, u = np.split(np.array([call(state) for state in x]), [1, 2], axis=1)
+    expected = jax.vmap(cloud.value)(x)
+    assert not status.any() and system.input_set.contains(u).all()
+    tolerance = 1e-9 if precision == "double" else 1e-3
+    np.testing.assert_allclose(height[:, 0], expected, atol=tolerance * expected.max())
+    if precision == "double":
+        np.testing.assert_allclose(u, jax.vmap(cloud)(x), atol=tolerance)
+    for push in pushes_of(cloud):
+        assert np.isfinite(jax.vmap(cloud.value)(x @ system.A.T + u @ system.B.T + push)).all()
+    for factor in (1.01, 1e12, np.inf):
+        status, height, *u = call(system.setpoint + factor * (x[0] - system.setpoint))
+        assert (status, height) == (1, np.inf) and system.input_set.contains(np.array(u))
+    assert call(np.nan * x[0])[0] == 2
+
+
+def test_terminal_ingredients(cloud):
+    x = cp.Variable(cloud.system.nx)
+    cost, constraints = jaxclf.terminal_ingredients(cloud, x)
+    for state in (*states_in(cloud, 4)[1:], np.full(x.shape, 9.0)):
+        found = solve(cp.Problem(cp.Minimize(cost), [*constraints, x == state]))
+        assert found == pytest.approx(by_scipy(cloud, state).value, abs=1e-6)
+
+
+def test_python_control():
+    x = states_in(certain(), 2)[1]
+    law = jaxclf.to_iosystem(certain())
+    assert isinstance(law, control.NonlinearIOSystem)
+    np.testing.assert_allclose(law.output(0, [], x), by_scipy(certain(), x).input, atol=1e-7)
+
+
+def test_plots_of_a_slice():
+    controller = certain()
+    figure, flat = plt.subplots(1, 3)
+    solid = figure.add_subplot(projection="3d")
+    drawn = [
+        plot.partition(controller, ax=flat[0]),
+        plot.contours(controller, ax=flat[1]),
+        plot.feedback(controller, flat[2]),
+        plot.epigraph(controller, solid),
+    ]
+    plt.close(figure)
+    assert all(ax.has_data() for ax in drawn)
+    corners = np.concatenate([path.vertices for path in flat[0].collections[0].get_paths()])
+    centre = controller.system.setpoint
+    for corner in jaxclf.Polytope.from_vertices(corners).vertices[:5]:
+        ray = np.r_[corner - centre[:2], 0, 0, 0]
+        near, far = (by_scipy(controller, centre + share * ray).value for share in (0.99, 1.01))
+        assert near < far == np.inf
+
+
+def test_a_stack_of_different_sizes():
+    small = quietly(certain().system, jaxclf.QuadraticCost(1, 5), points=250)
+    x = states_in(small, 4)[1]
+    found = jax.vmap(lambda each: each(x))(jaxclf.stack([small, certain()]))
+    np.testing.assert_allclose(found, [by_scipy(c, x).input for c in (small, certain())], atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("name", "descent"), [("certain", None), ("polytope", 0.5), ("zonotope", None)]
+)
+def test_the_safety_filter_is_the_projection(name, descent):
+    cloud = CLOUDS[name]()
+    system = cloud.system
+    x = system.setpoint + 0.98 * (states_in(cloud, 6) - system.setpoint)
+    proposed = np.random.default_rng(0).normal(size=(len(x), system.nu))
+    found = jax.vmap(jaxclf.SafetyFilter(cloud, descent))(x, proposed)
+    for state, wish, filtered in zip(x, proposed, found, strict=True):
+        u = cp.Variable((1, system.nu))
+        rows = system.input_set.constraints(u)
+        if system.joint_set is not None:
+            rows += system.joint_set.constraints(cp.hstack([state[None], u]))
+        for push in pushes_of(cloud):
+            y = cp.Variable(system.nx)
+            later, inside = jaxclf.terminal_ingredients(cloud, y)
+            rows += [*inside, y == system.A @ state + system.B @ u[0] + push]
+            if descent:
+                stage, extra = cloud.cost.expression(cp.Constant(state[None]), u)
+                rows += [*extra, descent * stage + later <= by_scipy(cloud, state).value + 1e-9]
+        solve(cp.Problem(cp.Minimize(cp.sum_squares(u[0] - wish)), rows))
+        np.testing.assert_allclose(filtered, u.value[0], atol=2e-3)
