@@ -4,12 +4,14 @@ import functools
 import warnings
 from typing import NamedTuple
 
+import control
 import jax
 import numpy as np
 from scipy.optimize import linprog
 
 import jaxclf
 from jaxclf import Polytope
+from jaxclf._invariance.zonotope_target import invariant_zonotope
 
 TANKS = 0.7 * np.eye(5) + 0.3 * np.eye(5, k=1)
 PUMPS = np.eye(5)[:, [2, 4]]
@@ -48,7 +50,9 @@ def with_zonotope():
     noise = Polytope.from_vertices([*pushes, *-pushes / 2])
     limits = Polytope.box(-2, 2), Polytope.box(-0.5, 0.5)
     system = jaxclf.System(TANKS, PUMPS, *limits, disturbance=noise)
-    cost = jaxclf.TargetCost.for_system(system, 1, 1)
+    # `for_system` would take a polytope, as this plant is quick enough for one.
+    gain = -control.dlqr(TANKS, PUMPS, np.eye(5), np.eye(2))[0]
+    cost = jaxclf.TargetCost(1, 1, gain, invariant_zonotope(system, gain))
     return quietly(system, cost, points=400, starts=[1.5, 1.5, 1, 1, 0.2])
 
 

@@ -65,7 +65,7 @@ def test_the_default_form_goes_by_the_number_of_states():
         jaxclf.design(leaky(9), COST, 500)
     tanks = jaxclf.System(TANKS, PUMPS, Polytope.box(-2, 2), Polytope.box(-1, 1))
     with pytest.warns(jaxclf.DomainWarning, match="pass points="):
-        assert len(jaxclf.design(tanks, COST, 700).z) <= 700
+        assert len(jaxclf.design(tanks, COST, 100).z) <= 100
 
 
 @pytest.mark.parametrize(
@@ -97,7 +97,8 @@ def test_too_large_a_plant_is_refused_at_once(nx, nu):
 @pytest.mark.parametrize(
     ("build", "where", "factor", "broken"),
     [
-        (certain, lambda c: c.system.A, 1.2, "descent"),
+        (certain, lambda c: c.system.B, 1.2, "well formed"),
+        (certain, lambda c: c.vertices, np.array([1, 1, 1, 1, 1, 0.99]), "descent"),
         (certain, lambda c: c.cost.Q, 1.01, "descent"),
         (certain, lambda c: c.vertex_inputs, 1.01, "input limits"),
         (certain, lambda c: c.system.state_set.h, 0.99, "state limits"),

@@ -63,7 +63,7 @@ def test_the_gradient_of_a_loop():
 
     x0, step = np.array([1.3, 1.4, 0.9, 1.0, 0.3]), 1e-7 * np.array([1, -2, 0.5, 1, 3])
     expected = (cost(x0 + step) - cost(x0 - step)) / 2
-    assert jax.grad(cost)(x0) @ step == pytest.approx(expected, rel=1e-5)
+    assert float(jax.grad(cost)(x0) @ step) == pytest.approx(float(expected), rel=1e-5)
 
 
 def test_outside_the_input_keeps_its_limits(cloud):

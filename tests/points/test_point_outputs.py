@@ -46,7 +46,7 @@ def test_a_saved_file_still_opens():
         ("successors_corners", lambda corners: corners + 600, "out of range"),
         ("successors_weights", lambda weights: weights / 2, "failed verification"),
         ("inputs", lambda inputs: inputs[1:], "has the shape"),
-        ("vertices", lambda vertices: 0 * vertices, "span"),
+        ("vertices", lambda vertices: 0 * vertices, "too few points"),
     ],
 )
 def test_inconsistent_files(member, change, message, tmp_path):
@@ -60,7 +60,8 @@ def test_inconsistent_files(member, change, message, tmp_path):
 @pytest.mark.parametrize("precision", ["double", "float"])
 def test_c_code(cloud, precision, tmp_path):
     header, source = jaxclf.export_c(cloud, tmp_path, "law", precision=precision)
-    flags = "-std=c99 -Wall -Wextra -Werror -pedantic -O2 -shared -fPIC -nostdlib -fno-stack-protector -Wl,-z,defs"
+    flags = "-std=c99 -Wall -Wextra -Werror -pedantic -O2 -shared -fPIC"
+    flags += " -nostdlib -fno-stack-protector -Wl,-z,defs"
     subprocess.run(["cc", *flags.split(), source, "-o", tmp_path / "law.so"], check=True)
     assert re.search(r"at most\W+\d+\W+multiplications", header.read_text())
     library, real = ctypes.CDLL(tmp_path / "law.so"), getattr(ctypes, f"c_{precision}")

@@ -136,8 +136,9 @@ def _value(controller: FacetController, x: Float[Array, " nx"]) -> Float[Array, 
         (wall_normals(controller), controller.internal.centre, setpoint), x.dtype
     )
     gauges = jnp.sum(normals * (x - centre), axis=1)
-    outside = (gauges > 1 + tolerances.boundary(x.dtype)).any() & ~jnp.isnan(x).any()
-    return jnp.where(outside, jnp.inf, largest(jnp.sum(slopes * (x - setpoint), axis=1) + offsets))
+    outside = (gauges > 1 + tolerances.boundary(x.dtype)).any()
+    height = largest(jnp.sum(slopes * (x - setpoint), axis=1) + offsets)
+    return jnp.where(jnp.isnan(x).any(), jnp.nan, jnp.where(outside, jnp.inf, height))
 
 
 def successor_bounds(controller: Controller, rate: Numeric) -> Float[Numeric, " f"]:

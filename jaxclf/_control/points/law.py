@@ -11,23 +11,30 @@ from ..._base.arrays import Numeric, computed_once, constant, largest, namespace
 from ..._problem.tube import Tube
 from ..form import Action, Law, drawing_passes, within_bounds
 from .pivoting import PLACEHOLDER, Basis, Columns, times, weights_of
+from .pricing import piled_columns
 from .search import (
+    TIE_COST,
+    Found,
     Program,
-    Search,
-    basis_of,
+    Query,
     columns_of,
     fixed_count,
     level_members,
     optimal_basis,
-    piled_columns,
 )
 
-# Breaks the ties on the target, where M is 0, as a share of M's top.
-TIE_COST = 1e-13
 # A state is drawn in along its ray until it is no larger than this, where the domain has size 1.
 FARTHEST = 16.0
 # A single call starts from the highest of about so many planes.
 COLD_STARTS = 512
+
+
+class Hint(NamedTuple):
+    """The last basis of a closed loop."""
+
+    members: Int[Array, " m"]
+    plane: Float[Array, " m"]
+    signs: Float[Array, " g"]
 
 
 class Mix(NamedTuple):
@@ -59,12 +66,14 @@ class PointLaw(Law):
     simplices: Int[Array, "p n"]
     planes: Float[Array, "p n"]
 
-    def __call__(self, x: Float[Array, " nx"], hint: Basis | None = None) -> Action:
+    def __call__(self, x: Float[Array, " nx"], hint: Hint | None = None) -> Action:
         mix = self.mix(x, hint)
-        return Action(self.input(x, mix), mix.gauge, mix.basis)
+        basis = mix.basis
+        return Action(self.input(x, mix), mix.gauge, Hint(basis.members, basis.plane, basis.signs))
 
-    def first_hint(self, x: Float[Array, " nx"]) -> Basis:
-        return self.start(self.target(x), None)
+    def first_hint(self, x: Float[Array, " nx"]) -> Hint:
+        target, members, _ = self.query(self.target(x), None)
+        return Hint(members, jnp.zeros_like(target), jnp.zeros(len(self.tube.generators), x.dtype))
 
     def input(self, x: Float[Array, " nx"], mix: Mix) -> Float[Array, " nu"]:
         total = jnp.maximum(mix.weights.sum(), 1)
@@ -83,8 +92,8 @@ class PointLaw(Law):
         framed *= FARTHEST / jnp.maximum(largest(jnp.abs(framed)), FARTHEST)
         return jnp.concatenate([framed, jnp.ones(len(self.program.level) - len(x), x.dtype)])
 
-    def start(self, target: Float[Array, " m"], hint: Basis | None) -> Basis:
-        """The basis that is highest at the target, of some that are known to be below M."""
+    def query(self, target: Float[Array, " m"], hint: Hint | None) -> Query:
+        """It starts from the highest at the target of some bases that are known to be below M."""
         law, target = constant((self, target))
         nx = len(law.origin)
         first = fixed_count(nx, len(law.tube.generators))
@@ -98,21 +107,23 @@ class PointLaw(Law):
         members = first + law.simplices[best].astype(jnp.int32)
         if corners := len(law.tube.corners):
             on_plane = times(
-                law.program.piled.vectors[:nx, count : count + corners].T, law.planes[best, :nx]
+                law.program.piled.columns.vectors[:nx, count : count + corners].T,
+                law.planes[best, :nx],
             )
             members = jnp.append(members, first + count + on_plane.argmax().astype(jnp.int32))
-        if hint is not None:
-            offset = times(law.program.generators.vectors, hint.signs)
-            higher = times(hint.plane, target - offset) > heights.max()
-            members = jnp.where(higher & (hint.members != PLACEHOLDER).all(), hint.members, members)
-        return basis_of(law.program, nx, members)
+        if hint is None:
+            return Query(target, members)
+        offset = times(law.program.generators.vectors, hint.signs)
+        higher = times(hint.plane, target - offset) > heights.max()
+        members = jnp.where(higher & (hint.members != PLACEHOLDER).all(), hint.members, members)
+        # The state is a mix of the last basis's successors, and so of their simplices' corners.
+        return Query(target, members, law.simplices[known].T.ravel().astype(jnp.int32))
 
-    def mix(self, x: Float[Array, " nx"], hint: Basis | None = None) -> Mix:
+    def mix(self, x: Float[Array, " nx"], hint: Hint | None = None) -> Mix:
         target = self.target(x)
-        program, fixed = constant((self.program, target))
-        return self.read(target, optimal_basis(program, len(x), fixed, self.start(target, hint)))
+        return self.read(target, optimal_basis(self.program, len(x), self.query(target, hint)))
 
-    def read(self, target: Float[Array, " m"], search: Search) -> Mix:
+    def read(self, target: Float[Array, " m"], search: Found) -> Mix:
         """The weights are within their bounds whatever the search found, and so is the input."""
         basis = search.basis
         program = self.program
@@ -160,7 +171,7 @@ def _drawn_in(basis: Basis, weights: Array, low: Array, high: Array, nx: int) ->
         along = times(slopes, times(slopes.T, worst))
         moved = weights + along * times(breaches, worst) / times(along, worst)
         better = jnp.abs(moved.clip(low, high) - moved).max() < jnp.abs(breaches).max()
-        weights = jnp.where(better, moved, weights)
+        weights = jnp.where(better & jnp.isfinite(moved).all(), moved, weights)
     return jnp.where(jnp.isfinite(weights), weights, 0).clip(low, high)
 
 

@@ -15,7 +15,7 @@ from ..._base.meshes import varying_like
 
 # A weight is negative, and a column is off a side, only by more than so many roundings.
 WEIGHT_ROUNDINGS = 4
-SIDE_ROUNDINGS = 16
+SIDE_ROUNDINGS = 64
 # A weight below this power of the rounding is 0, even beside a state that is 0 itself.
 NEGLIGIBLE_POWER = 1.5
 # A search may take so many pivots for each row. Most take two or three.
@@ -74,7 +74,7 @@ class _Progress(NamedTuple):
 
 
 def times(matrix: Array, vector: Array) -> Array:
-    """In full precision on any device. XLA's CPU code is twice as fast as for a sum of products."""
+    """In full precision on any device."""
     return jnp.matmul(matrix, vector, precision="highest")
 
 
@@ -82,24 +82,56 @@ def _total(terms: Array) -> Array:
     return times(terms, jnp.ones(terms.shape[-1], terms.dtype))
 
 
-class Lowest(NamedTuple):
-    places: Int[Array, "..."]
-    values: Float[Array, "..."]
+def bits_of(values: Float[Array, "..."]) -> Int[Array, "..."]:
+    return jax.lax.bitcast_convert_type(values, jnp.dtype(f"int{8 * values.itemsize}"))
 
 
-def lowest(values: Float[Array, "k ..."]) -> Lowest:
-    """XLA's argmin is several times slower than its min, so the place rides in the last bits."""
+def marked(values: Array, places: Array, count: int) -> Int[Array, "..."]:
+    """The values' bits, with places below `count` in the last, so that a minimum says where it is.
+
+    XLA's argmin is several times slower than its min.
+    """
+    bits = bits_of(values)
+    return (bits & -(1 << count.bit_length())) | places.astype(bits.dtype)
+
+
+def places_in(bits: Int[Array, "..."], count: int) -> Int[Array, "..."]:
+    return (bits & ((1 << count.bit_length()) - 1)).clip(max=count - 1).astype(jnp.int32)
+
+
+def _place_of_least(values: Float[Array, " k"]) -> Int[Array, ""]:
+    """Numbers that are not negative are in the order of their bits."""
     count = len(values)
-    limits = jnp.finfo(values.dtype)
-    whole = jnp.dtype(f"int{limits.bits}")
-    mask = (1 << count.bit_length()) - 1
-    bits = jax.lax.bitcast_convert_type(jnp.minimum(values, limits.max), whole)
-    # A value of 0 would become subnormal with them, and be flushed.
-    bits = jnp.where(jnp.abs(values) < limits.tiny, 1 << limits.nmant, bits)
-    marked = (bits & ~mask) | jax.lax.broadcasted_iota(whole, values.shape, 0)
-    least = jax.lax.bitcast_convert_type(marked, values.dtype).min(0)
-    places = (jax.lax.bitcast_convert_type(least, whole) & mask).clip(max=count - 1)
-    return Lowest(places.astype(jnp.int32), least)
+    return places_in(marked(values, jnp.arange(count), count).min(), count)
+
+
+def inverted(matrix: Float[Array, "m m"]) -> Float[Array, "m m"]:
+    """By Gauss and Jordan's method, with column pivoting. LAPACK would need a call out of the loop."""
+    size = len(matrix)
+    places = jnp.arange(size)
+
+    def eliminated(k: Array, both: Array) -> Array:
+        column = jax.lax.dynamic_index_in_dim(both, k, 1, False)
+        best = jnp.where(places >= k, jnp.abs(column), -1).argmax()
+        row = jax.lax.dynamic_index_in_dim(both, best, 0, False) / column[best]
+        cleared = both - column[:, None] * row
+        swapped = jnp.where((places == best)[:, None], cleared[k], cleared)
+        return jnp.where((places == k)[:, None], row, swapped)
+
+    both = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], axis=1)
+    return jax.lax.fori_loop(0, size, eliminated, both)[:, size:]
+
+
+def _refreshed(inverse: Float[Array, "m m"], matrix: Float[Array, "m m"]) -> Float[Array, "m m"]:
+    """A step of Newton's method. In float32, one sliver on the way would spoil the inverse."""
+    if inverse.dtype != jnp.float32:
+        return inverse
+
+    def product(left: Array, right: Array) -> Array:
+        return dot([column[:, None] for column in left.T], list(right))
+
+    error = jnp.eye(len(matrix), dtype=matrix.dtype) - product(inverse, matrix)
+    return inverse + product(error, inverse)
 
 
 def _left_solved(basis: Basis, right: Float[Array, " m"]) -> Float[Array, " m"]:
@@ -118,6 +150,13 @@ def rounding_of(row: Float[Array, " m"], sizes: Array, basis: Basis, nx: int) ->
     own = jnp.abs(basis.vectors[:nx]).max()
     terms = sum(jnp.abs(row[:nx])) * jnp.maximum(sizes, own) + sum(jnp.abs(row[nx:]))
     return float(jnp.finfo(row.dtype).eps) * terms + float(jnp.finfo(row.dtype).tiny) ** 0.5
+
+
+def flatness(basis: Basis, nx: int) -> Float[Array, ""]:
+    """Below 1 if the simplex is thicker than rounding could make a flat one."""
+    size = jnp.abs(basis.vectors[:nx]).max()
+    eps = float(jnp.finfo(size.dtype).eps)
+    return eps * size * _total(jnp.abs(basis.inverse[:, :nx])).max()
 
 
 def _leaving(listed: Columns, nx: int, target: Array, basis: Basis) -> _Leaving:
@@ -146,33 +185,44 @@ def _pivoted(listed: Columns, nx: int, basis: Basis, leaving: _Leaving) -> Basis
     slots = jnp.arange(len(basis.members)) == leaving.slot
     row = leaving.side * _left_solved(basis, slots.astype(basis.costs.dtype))
     # A generator at its upper bound can only fall, so it counts with the opposite sign.
-    senses = jnp.ones_like(listed.costs).at[:count].set(-basis.signs)
+    senses = jnp.concatenate([-basis.signs, jnp.ones_like(listed.costs[count:])])
     rates = -senses * dot(list(row), list(listed.vectors))
-    gaps = senses * (listed.costs - dot(list(basis.plane), list(listed.vectors)))
-    beyond = rates > SIDE_ROUNDINGS * rounding_of(row, listed.sizes, basis, nx)
-    ratios = jnp.where(beyond, jnp.maximum(gaps, 0) / rates, jnp.inf)
+    plane = basis.plane
+    gaps = senses * (listed.costs - dot(list(plane), list(listed.vectors)))
+
+    def rounding(row: Array) -> Array:
+        # A generator is a direction, so its rounding goes by its own length alone.
+        own = float(jnp.finfo(row.dtype).eps) * sum(jnp.abs(row[:nx])) * listed.sizes[:count]
+        return jnp.concatenate([own, rounding_of(row, listed.sizes[count:], basis, nx)])
+
+    beyond = rates > SIDE_ROUNDINGS * rounding(row)
+    # Of columns that tie, this takes the farthest beyond the side, and so avoids slivers.
+    gaps = jnp.maximum(gaps, 0) + rounding(plane)
+    ratios = jnp.where(beyond, gaps / rates, jnp.inf)
 
     signs = basis.signs
     if count:
         own = ratios[:count]
         passed = _passed(own, rates[:count], leaving.breach)
         ratios = ratios.at[:count].set(jnp.where(passed, jnp.inf, own))
-        entering = lowest(ratios).places
+        entering = _place_of_least(ratios)
         signs = jnp.where(passed & (own < ratios[entering]), -signs, signs)
         places = jnp.arange(count)
         signs = jnp.where(places == basis.members[leaving.slot], -leaving.side, signs)
         signs = jnp.where(places == entering, 0, signs)
     else:
-        entering = lowest(ratios).places
+        entering = _place_of_least(ratios)
 
     vector = listed.vectors[:, entering]
     along = weights_of(basis, vector)
     pivot_row = row / times(row, vector)
+    vectors = jnp.where(slots, vector[:, None], basis.vectors)
+    inverse = jnp.where(slots[:, None], pivot_row, basis.inverse - along[:, None] * pivot_row)
     return Basis(
         members=jnp.where(slots, entering.astype(basis.members.dtype), basis.members),
-        vectors=jnp.where(slots, vector[:, None], basis.vectors),
+        vectors=vectors,
         costs=jnp.where(slots, listed.costs[entering], basis.costs),
-        inverse=jnp.where(slots[:, None], pivot_row, basis.inverse - along[:, None] * pivot_row),
+        inverse=_refreshed(inverse, vectors),
         signs=signs,
     )
 

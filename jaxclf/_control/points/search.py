@@ -5,7 +5,6 @@ then checks its plane against all. So an answer is confirmed, whatever led to it
 """
 
 import functools
-import math
 from typing import NamedTuple
 
 import jax
@@ -13,13 +12,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._base.arrays import Numeric, dot, namespace
+from ..._base.kernels import searched
 from ..._base.meshes import varying_like
-from .pivoting import PLACEHOLDER, Basis, Columns, Lowest, lowest, pivot_towards, rounding_of, times
+from .pivoting import (
+    PLACEHOLDER,
+    Basis,
+    Columns,
+    flatness,
+    inverted,
+    pivot_towards,
+    rounding_of,
+    times,
+)
+from .pricing import PILES, Piled, lowest_beside
 
-# The columns are dealt into so many piles, and each round lists the lowest of each.
-PILES = 64
-# Most searches take two to four rounds.
+# A list keeps between so many columns from the rounds before.
+_LEAST_KEPT = 32
+_MOST_KEPT = 192
+# Most searches take one to four rounds.
 MOST_ROUNDS = 40
 # A column is below a plane only by more than so many roundings. A round that changes nothing
 # ends the search, and then the second figure must hold.
@@ -31,6 +41,8 @@ _OVERDRAFT_64 = 1e9
 _OVERDRAFT_32 = 1e6
 # The stopgaps cost this multiple of that, and so never stay in a basis.
 _STOPGAP = 1e3
+# Breaks the ties on the target, where M is 0, as a share of M's top.
+TIE_COST = 1e-13
 
 
 class Program(NamedTuple):
@@ -41,14 +53,14 @@ class Program(NamedTuple):
     """
 
     generators: Columns
-    piled: Columns
+    piled: Piled
     # The members of a basis whose plane is level at height 0, and so below every column.
     level: Int[Array, " m"]
 
     def fixed(self, nx: int) -> Columns:
         """The columns that every list has. The stopgaps, along each axis, make it feasible."""
-        rows = len(self.piled.vectors)
-        dtype = self.piled.costs.dtype
+        rows = len(self.level)
+        dtype = self.piled.floors.dtype
         vectors = np.c_[-np.eye(rows)[nx], np.eye(rows, nx), -np.eye(rows, nx)]
         costs = overdraft_cost(dtype) * np.r_[1.0, np.full(2 * nx, _STOPGAP)]
         extra = Columns(vectors, costs, np.r_[0.0, np.ones(2 * nx)])
@@ -67,17 +79,6 @@ def fixed_count(nx: int, generators: int) -> int:
     return generators + 1 + 2 * nx
 
 
-def piled_columns(
-    vectors: Float[Numeric, "k m"], costs: Numeric, nx: int, room: int = 0
-) -> Columns:
-    """With at least `room` columns, in whole piles. Those that fill up are never used."""
-    xp = namespace(vectors, costs)
-    spare = PILES * math.ceil(max(len(costs), room) / PILES) - len(costs)
-    vectors = xp.pad(vectors, ((0, spare), (0, 0)))
-    costs = xp.pad(costs, (0, spare), constant_values=_OVERDRAFT_64 * _STOPGAP)
-    return Columns(vectors.T, costs, xp.abs(vectors[:, :nx]).max(1))
-
-
 def level_members(nx: int, free_of_cost: list[int]) -> Int[np.ndarray, " m"]:
     """Given a column of no cost for each row that sums weights."""
     return np.array([PLACEHOLDER] * nx + free_of_cost, np.int32)
@@ -89,8 +90,8 @@ class Search(NamedTuple):
     # Its plane is below every column, unless it came from a bad hint.
     start: Basis
     basis: Basis
-    # The piled columns for the next list: the newest first, and then those of the round before.
-    listed: Int[Array, " 2*piles"]
+    # The piled columns for the next list: the newest first.
+    listed: Int[Array, " k"]
     finished: Bool[Array, ""]
     confirmed: Bool[Array, ""]
     rounds: Int[Array, ""]
@@ -100,7 +101,7 @@ def columns_of(program: Program, nx: int, members: Int[Array, " m"]) -> Columns:
     fixed = program.fixed(nx)
     count = len(fixed.costs)
     own = fixed.take(members.clip(max=count - 1))
-    piled = program.piled.take((members - count).clip(0))
+    piled = program.piled.columns.take((members - count).clip(0))
     found = jax.tree.map(lambda a, b: jnp.where(members < count, a, b), own, piled)
     held = members == PLACEHOLDER
     axes = jnp.eye(len(members), dtype=found.costs.dtype)
@@ -113,7 +114,7 @@ def basis_of(program: Program, nx: int, members: Int[Array, " m"]) -> Basis:
     """With each other generator at the bound that keeps the plane below it."""
     vectors, costs, _ = columns_of(program, nx, members)
     generators = program.generators
-    basis = Basis(members, vectors, costs, jnp.linalg.inv(vectors), generators.costs)
+    basis = Basis(members, vectors, costs, inverted(vectors), generators.costs)
     gaps = generators.costs - times(generators.vectors.T, basis.plane)
     is_member = (jnp.arange(len(gaps))[:, None] == members).any(1)
     signs = jnp.where(is_member, 0, jnp.where(gaps > 0, -1, 1))
@@ -127,19 +128,6 @@ def level_basis(program: Program, nx: int) -> Basis:
     return Basis(program.level, vectors, costs, inverse, -jnp.ones_like(program.generators.costs))
 
 
-def _beside(piled: Columns, plane: Float[Array, " m"]) -> Lowest:
-    """The lowest column of each pile."""
-    gaps = piled.costs - dot(list(plane), list(piled.vectors))
-    depths, values = lowest(gaps.reshape(-1, PILES))
-    return Lowest(depths * PILES + jnp.arange(PILES, dtype=jnp.int32), values)
-
-
-def begun(program: Program, start: Basis) -> Search:
-    places = _beside(program.piled, start.plane).places
-    no = jnp.asarray(False)
-    return Search(start, start, jnp.tile(places, 2), no, no, jnp.int32(0))
-
-
 def next_round(program: Program, nx: int, target: Array, search: Search) -> Search:
     """Each round pivots from the start again: only its plane is known to be below them all."""
     start = search.start
@@ -148,7 +136,7 @@ def next_round(program: Program, nx: int, target: Array, search: Search) -> Sear
     kept = jnp.concatenate([start.members, search.basis.members])
     places = jnp.concatenate([(kept - count).clip(0), search.listed])
     listed = jax.tree.map(
-        lambda a, b: jnp.concatenate([a, b], axis=-1), fixed, program.piled.take(places)
+        lambda a, b: jnp.concatenate([a, b], axis=-1), fixed, program.piled.columns.take(places)
     )
     numbers = jnp.concatenate([jnp.arange(count, dtype=jnp.int32), count + places])
     slots = count + jnp.arange(len(target), dtype=jnp.int32)
@@ -159,28 +147,61 @@ def next_round(program: Program, nx: int, target: Array, search: Search) -> Sear
     )
 
     plane = basis.plane
-    below = _beside(program.piled, plane)
-    sizes = program.piled.sizes[below.places]
-    depth = jnp.max(-below.values / rounding_of(plane, sizes, basis, nx))
+    below = lowest_beside(program.piled, nx, plane)
+    sizes = program.piled.columns.sizes[below.places]
+    depth = jnp.max(-below.gaps / rounding_of(plane, sizes, basis, nx))
     same = (basis.members[:, None] == search.basis.members).any(1).all() & (search.rounds > 0)
-    confirmed = found & (depth <= jnp.where(same, STALLED_ROUNDINGS, PLANE_ROUNDINGS))
-    stuck = ~confirmed & (same | jnp.isnan(depth))
+    # Rounding can lead into a flat simplex, where the weights' noise hides any breach.
+    is_sound = flatness(basis, nx) < 1
+    is_lowest = depth <= jnp.where(same, STALLED_ROUNDINGS, PLANE_ROUNDINGS)
+    # On a target M is 0, and every mix gives the same input.
+    on_target = (len(program.level) > nx + 1) & (basis.costs <= TIE_COST).all()
+    confirmed = found & is_sound & (is_lowest | on_target)
+    stuck = ~confirmed & (same | ~is_sound)
     again = stuck & (start.members != program.level).any()
     level = level_basis(program, nx)
     return Search(
         start=jax.tree.map(functools.partial(jnp.where, again), level, start),
         basis=basis,
-        listed=jnp.concatenate([below.places, search.listed[:PILES]]),
+        listed=jnp.concatenate([below.places, search.listed[:-PILES]]),
         finished=confirmed | (stuck & ~again) | (search.rounds + 1 >= MOST_ROUNDS),
         confirmed=confirmed,
         rounds=search.rounds + 1,
     )
 
 
-def optimal_basis(program: Program, nx: int, target: Float[Array, " m"], start: Basis) -> Search:
-    """If it gets stuck from this start, it begins again from the level plane."""
-    return jax.lax.while_loop(
+class Query(NamedTuple):
+    target: Float[Array, " m"]
+    # Those of a basis whose plane is below every column.
+    members: Int[Array, " m"]
+    # Piled columns that the answer is likely to use, if any are known.
+    likely: Int[Array, " k"] | None = None
+
+
+class Found(NamedTuple):
+    basis: Basis
+    confirmed: Bool[Array, ""]
+    rounds: Int[Array, ""]
+
+
+def search_for(nx: int, program: Program, query: Query) -> Found:
+    """If it gets stuck from the query's start, it begins again from the level plane."""
+    start = basis_of(program, nx, query.members)
+    likely = query.likely
+    if likely is None:
+        likely = lowest_beside(program.piled, nx, start.plane).places
+    kept = min(max((nx + 1) ** 2, _LEAST_KEPT), _MOST_KEPT)
+    no = jnp.asarray(False)
+    first = Search(start, start, jnp.resize(likely, kept + PILES), no, no, jnp.int32(0))
+    last = jax.lax.while_loop(
         lambda search: ~search.finished,
-        lambda search: next_round(program, nx, target, search),
-        varying_like(begun(program, start), target),
+        lambda search: next_round(program, nx, query.target, search),
+        varying_like(first, query),
     )
+    return Found(last.basis, last.confirmed, last.rounds)
+
+
+def optimal_basis(program: Program, nx: int, query: Query) -> Found:
+    # A zonotope's pivots have large products.
+    as_one = not len(program.generators.costs)
+    return searched(functools.partial(search_for, nx), program, query, as_one)

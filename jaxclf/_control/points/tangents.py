@@ -26,9 +26,9 @@ def _tangent(law: PointLaw, x: Array, total: int) -> Tangent:
     law, x = constant((law, x))
     nx = len(x)
     target = law.target(x)
-    start = law.start(target, None)
+    query = law.query(target, None)
     target = target.at[nx].set(total)
-    search = optimal_basis(law.program, nx, target, start)
+    search = optimal_basis(law.program, nx, query._replace(target=target))
     mix = law.read(target, search)
     plane = mix.basis.plane
     unit = overdraft_cost(x.dtype)

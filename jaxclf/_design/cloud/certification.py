@@ -91,6 +91,15 @@ def certified_cloud(
     heights = swept(stored.heights * (stages[1:] / falls).max(), stages, transitions)
     heights = jittered(heights, _JITTER * clearance)
 
+    # The law passes over fewer points if they are in the order of their heights.
+    order = np.argsort(heights)
+    points = points.take(order)
+    stored = stored.take(order)
+    heights = heights[order]
+    first = first._replace(
+        corners=np.argsort(order)[first.corners[order]], weights=first.weights[order]
+    )
+
     # The law starts its searches from the certificate's simplices, so they should be M's own.
     locator = Locator(stored.states, heights)
     second = locator.locate(_successors(problem, stored, rate))

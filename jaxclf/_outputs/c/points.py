@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 
 from ..._base.record import cast, to_host
 from ..._control.form import drawing_passes
-from ..._control.points import pivoting, search
+from ..._control.points import pivoting, pricing, search
 from ..._control.points.assembly import NO_START
 from ..._control.points.controller import PointController, point_law
 from ..._control.points.law import COLD_STARTS, FARTHEST, PointLaw
@@ -17,6 +17,8 @@ from .law import CLaw
 
 # The vectors on the stack at any one time, beside the bases and the lists.
 _STACKED_VECTORS = 16
+# More than in JAX, since no call knows the last one's simplex.
+_PILES = 2 * pricing.PILES
 
 
 class _Starts(NamedTuple):
@@ -42,12 +44,13 @@ def _multiplications(rows: int, generators: int, listed: int, columns: int, star
     """The most that one call takes, divisions included, with every loop run to its bound."""
     # Each of these solves is a product with the inverse and a refinement.
     solves = 4 * rows**2
-    pivot = 6 * solves + rows * generators + listed * (3 * rows + 8) + 2 * generators
-    pricing = solves + rows * columns + search.PILES * (rows + 2)
+    # In float, a pivot also solves for each row of the inverse.
+    pivot = (6 + rows) * solves + rows * generators + listed * (4 * rows + 12) + 2 * generators
+    passing = solves + (rows + 1) * columns + _PILES * (rows + 2)
     inversions = 2 * (4 * rows * solves + solves + rows * generators)
-    rounds = search.MOST_ROUNDS * ((pivoting.PIVOTS_A_ROW * rows + 1) * pivot + pricing)
+    rounds = search.MOST_ROUNDS * ((pivoting.PIVOTS_A_ROW * rows + 1) * pivot + passing)
     reading = (rows + 2) * solves + 2 * tolerances.MAX_INPUTS * (rows + generators)
-    return starts * rows + inversions + pricing + rounds + reading
+    return starts * rows + inversions + passing + rounds + reading
 
 
 def points_in_c(controller: PointController, dtype: type) -> CLaw:
@@ -59,7 +62,7 @@ def points_in_c(controller: PointController, dtype: type) -> CLaw:
     points = len(law.heights)
     generators = len(tube.generators)
     rows = len(fixed.vectors)
-    piled = law.program.piled.take(np.arange(points + len(tube.corners)))
+    piled = law.program.piled.columns.take(np.arange(points + len(tube.corners)))
     first_point = len(fixed.costs)
     first_placeholder = first_point + len(piled.costs)
     columns = np.r_[
@@ -78,6 +81,8 @@ def points_in_c(controller: PointController, dtype: type) -> CLaw:
         "columns": columns,
         "generator_sums": np.abs(fixed.vectors[:, :generators]).sum(1),
         "inputs": inputs,
+        "block_floors": law.program.piled.floors,
+        "block_radii": law.program.piled.radii,
         "start_planes": starts.planes,
     }
     precision = np.finfo(dtype)
@@ -87,7 +92,10 @@ def points_in_c(controller: PointController, dtype: type) -> CLaw:
         "first_point": first_point,
         "first_corner": first_point + points,
         "first_placeholder": first_placeholder,
-        "piles": search.PILES,
+        "piles": _PILES,
+        "block": pricing.BLOCK,
+        "blocks": len(law.program.piled.floors),
+        "tie_cost": search.TIE_COST,
         "starts": len(starts.planes),
         "rounds": search.MOST_ROUNDS,
         "pivots": pivoting.PIVOTS_A_ROW * rows,
@@ -102,8 +110,8 @@ def points_in_c(controller: PointController, dtype: type) -> CLaw:
         "farthest": FARTHEST,
         "top": law.heights.max(),
     }
-    listed = first_point + 2 * (rows + search.PILES)
-    stack = 2 * (rows**2 + generators) + 3 * listed + search.PILES + _STACKED_VECTORS * rows
+    listed = first_point + 2 * (rows + _PILES)
+    stack = 2 * (rows**2 + generators) + 3 * listed + _PILES + _STACKED_VECTORS * rows
     work = _multiplications(rows, generators, listed, len(columns), len(starts.planes))
     return CLaw(
         "points.c.in",

@@ -1,0 +1,106 @@
+"""Run a search on a CPU as compiled code would: one state after another, each for as long as it needs.
+
+Under `vmap`, a loop runs for every state until the slowest has finished. That suits an accelerator,
+but wastes most of a CPU's time.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.experimental.xla_metadata import set_xla_metadata
+
+from .meshes import varying_like
+
+# XLA marks small loops so, and compiles each as one function, in place of a call for each
+# operation. That is no public interface, so it is used only with the versions that were tried.
+_ONE_FUNCTION = {"xla_cpu_small_call": "true", "inlineable": "false"}
+_TRIED_VERSIONS = ("0.10.",)
+
+# It takes tables, and a pytree for one state.
+Search = Callable[[Any, Any], Any]
+
+
+def _first_turn(arrays: Any) -> jax.Array:
+    """0, or -1 to take the first row twice, by a rule that reads every array.
+
+    XLA aborts if such a function has an argument that its optimiser has left unused.
+    """
+    total = sum(leaf.ravel()[0].astype(jnp.float32) for leaf in jax.tree.leaves(arrays))
+    return -(total == -1).astype(jnp.int32)
+
+
+def in_turn(search: Search, tables: Any, rows: Any, as_one: bool) -> Any:
+    """The search for each row, on one CPU device.
+
+    With `as_one`, it may hold no scatter, sort or LAPACK call, and no product or reduction of more
+    than a few thousand numbers. XLA gives those to libraries, which one function cannot call.
+    """
+    count = len(jax.tree.leaves(rows)[0])
+    if not (count and as_one and jax.__version__.startswith(_TRIED_VERSIONS)):
+        return jax.lax.map(lambda row: search(tables, row), rows)
+    arrays, empty = eqx.partition((tables, rows), lambda leaf: leaf.size > 0)
+
+    @jax.jit
+    def mapped(arrays: Any) -> Any:
+        tables, rows = eqx.combine(arrays, jax.tree.map(jnp.zeros_like, empty))
+
+        @jax.jit
+        def answer(place: jax.Array) -> Any:
+            return search(tables, jax.tree.map(lambda leaf: leaf[place], rows))
+
+        def turn(place: jax.Array, found: Any) -> Any:
+            place = jnp.maximum(place, 0)
+            store = functools.partial(jax.lax.dynamic_update_index_in_dim, index=place, axis=0)
+            return jax.tree.map(store, found, answer(place))
+
+        first = _first_turn(arrays)
+        shapes = jax.eval_shape(answer, first)
+        blank = jax.tree.map(lambda one: jnp.zeros((count, *one.shape), one.dtype), shapes)
+        return jax.lax.fori_loop(first, jnp.int32(count), turn, varying_like(blank, arrays))
+
+    # XLA would move a constant into the function, and so leave its argument unused.
+    found = mapped(jax.lax.optimization_barrier(arrays))
+    # This marks the call that made the arrays.
+    return set_xla_metadata(found, **_ONE_FUNCTION)
+
+
+def _axes(batched: Any) -> Any:
+    return jax.tree.map(lambda flag: 0 if flag else None, batched)
+
+
+def _batched(tree: Any, batched: Any, size: int) -> Any:
+    def filled(leaf: jax.Array, flag: bool) -> jax.Array:
+        return leaf if flag else jnp.broadcast_to(leaf, (size, *leaf.shape))
+
+    return jax.tree.map(filled, tree, batched)
+
+
+def searched(search: Search, tables: Any, row: Any, as_one: bool = True) -> Any:
+    """`search(tables, row)`, without derivatives. On a lone CPU, `vmap` takes the rows in turn."""
+    tables, row = jax.lax.stop_gradient(jax.tree.map(jnp.asarray, (tables, row)))
+    if jax.default_backend() != "cpu" or jax.device_count() > 1:
+        return search(tables, row)
+
+    @jax.custom_batching.custom_vmap
+    def for_rows(tables: Any, rows: Any) -> Any:
+        return in_turn(search, tables, rows, as_one)
+
+    @for_rows.def_vmap
+    def _(size: int, batched: Any, tables: Any, rows: Any) -> tuple[Any, Any]:
+        own_tables, own_rows = batched
+        rows = _batched(rows, own_rows, size)
+        if any(jax.tree.leaves(own_tables)):
+            # Taking them in turn would copy the tables each time.
+            found = jax.vmap(jax.vmap(search, (None, 0)), (_axes(own_tables), 0))(tables, rows)
+        else:
+            count = jax.tree.leaves(rows)[0].shape[1]
+            found = for_rows(tables, jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), rows))
+            found = jax.tree.map(lambda leaf: leaf.reshape(size, count, *leaf.shape[1:]), found)
+        return found, jax.tree.map(lambda _: True, found)
+
+    found = for_rows(tables, jax.tree.map(lambda leaf: leaf[None], row))
+    return jax.tree.map(lambda leaf: leaf[0], found)
