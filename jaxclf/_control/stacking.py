@@ -16,11 +16,12 @@ from .._problem.system import models_of
 from .controller import Controller
 from .facets.backstop import Backstop
 from .facets.index import Index
+from .facets.walk import Walk
 from .form import padded_alike
 from .hosting import host_controller
 
 # Tables in which a repeated row changes nothing.
-_REPEATABLE = NearestPoint | Models | Backstop | Index
+_REPEATABLE = NearestPoint | Models | Backstop | Index | Walk
 _WHOLE = _REPEATABLE | Polytope | NormCost
 
 

@@ -90,3 +90,26 @@ def test_ties_between_simplices_are_broken_once():
     controller = jaxclf.design(system, jaxclf.NormCost(1, 1), 80)
     found = jax.vmap(controller)(controller.vertices[:, :-1])
     np.testing.assert_allclose(found, controller.vertex_inputs, atol=1e-7)
+
+
+def test_a_walk_with_useless_tables_still_finds_the_simplex():
+    controller = larger_controller(3)
+    walk = controller.internal.index
+    lost = replace(walk, starts=walk.starts[::-1], neighbours=np.full_like(walk.neighbours, -1))
+    misled = replace(controller, internal=replace(controller.internal, index=lost))
+    x = states_in(controller, 300)
+    np.testing.assert_allclose(jax.vmap(misled)(x), jax.vmap(controller)(x), atol=1e-7)
+    assert jaxclf.verify(misled).ok
+    astray = replace(walk, starts=walk.starts + len(walk.neighbours))
+    report = jaxclf.verify(replace(controller, internal=replace(controller.internal, index=astray)))
+    assert report.failures == ["tables"]
+
+
+def test_large_batches_agree_with_small_ones():
+    """Some releases of jaxlib get sums and NaN wrong in batches of about this size."""
+    controller = larger_controller(3)
+    x = np.resize(np.float32(states_in(controller, 100)), (16_000, 3))
+    x[7::100] = np.nan
+    for function in (controller, controller.value, controller.domain.excess):
+        batched = jax.jit(jax.vmap(function))
+        np.testing.assert_allclose(batched(x)[-100:], batched(x[:100]), rtol=1e-4, atol=1e-4)

@@ -14,6 +14,12 @@ from .backstop import Backstop, find_backstop, walls_through
 from .controller import FacetController, Tables, epigraph_of, wall_normals
 from .index import Index, build_index
 from .interpolation import Charts
+from .law import UNROLLED
+from .walk import Walk
+from .walk_tables import build_walk
+
+# With more states, so many simplices meet at a vertex that a cell's list is never short.
+LISTED_STATES = 2
 
 
 def inner_point(
@@ -50,12 +56,28 @@ def make_controller(
     )
 
 
+def _about_centre(controller: FacetController) -> tuple[Numeric, Numeric, Charts]:
+    """The points, their simplices and the charts of those."""
+    tables = controller.internal
+    charts = replace(tables.charts, origins=tables.charts.origins - tables.centre[:, None])
+    points = controller.vertices[:, :-1] - tables.centre
+    return points, controller.template.internal.simplices, charts
+
+
 def index_of(controller: FacetController, **size: int) -> Index:
-    points = controller.vertices[:, :-1] - controller.internal.centre
-    simplices = controller.template.internal.simplices
-    charts = controller.internal.charts
-    charts = replace(charts, origins=charts.origins - controller.internal.centre[:, None])
-    return build_index(points, simplices, charts, wall_normals(controller), **size)
+    return build_index(*_about_centre(controller), wall_normals(controller), **size)
+
+
+def walk_of(controller: FacetController, **size: int) -> Walk:
+    return build_walk(*_about_centre(controller), **size)
+
+
+def _quickest_index(controller: FacetController) -> Index | Walk:
+    if controller.system.nx > LISTED_STATES:
+        return walk_of(controller)
+    index = index_of(controller)
+    is_short = max(len(index.simplices), len(index.walls)) <= UNROLLED
+    return index if is_short else walk_of(controller)
 
 
 def backstop_of(controller: FacetController) -> Backstop | None:
@@ -66,7 +88,7 @@ def backstop_of(controller: FacetController) -> Backstop | None:
 def with_index(controller: FacetController) -> FacetController:
     """The controller with the tables that only the host can build."""
     backstop = backstop_of(controller)
-    tables = replace(controller.internal, index=index_of(controller), backstop=backstop)
+    tables = replace(controller.internal, index=_quickest_index(controller), backstop=backstop)
     return replace(controller, internal=tables)
 
 

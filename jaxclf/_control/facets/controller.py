@@ -23,6 +23,7 @@ from .backstop import Backstop
 from .index import Index
 from .interpolation import Charts
 from .law import FacetLaw
+from .walk import Walk
 
 
 class Tables(Record):
@@ -32,7 +33,7 @@ class Tables(Record):
     centre: Float[Numeric, " nx"]
     charts: Charts
     # Only the host builds these. A controller made under a JAX transformation scans all simplices.
-    index: Index | None = None
+    index: Index | Walk | None = None
     backstop: Backstop | None = None
     # Whether it comes from a file that was saved under the first, weaker rule of verification.
     first_rule: bool = eqx.field(static=True, default=False)

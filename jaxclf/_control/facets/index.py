@@ -1,8 +1,4 @@
-"""A grid of candidate lists for point location, built once on the host.
-
-The grid is polar: a direction on the surface of a cube, and a radius. Many regions meet at the
-origin, and a Cartesian cell there would have to list them all.
-"""
+"""A polar grid of candidate lists, for point location with one or two states."""
 
 from typing import NamedTuple
 
@@ -15,9 +11,8 @@ from ..._base.record import Record
 from ..._geometry import tolerances
 from ..._geometry.hull import LAST_DIGIT
 from .interpolation import Charts
+from .polar import OVERLAP, patches, rounding_map
 
-# Cells overlap by more than float32 can err, so rounding never loses a candidate.
-_OVERLAP = 2e-5
 # A simplex's box is widened by more than its corners are rounded.
 _BOX_SLACK = 1e-12
 # The grid is refined until it has so many cells for each simplex, or so many entries in its lists.
@@ -39,34 +34,14 @@ class Index(Record):
     shape: tuple[int, ...] = eqx.field(static=True)
 
 
-class _Patches(NamedTuple):
-    """Patches on the surface of the cube."""
-
-    centres: Float[np.ndarray, "k nx"]
-    half_widths: Float[np.ndarray, "k nx"]
-
-
-def _patches(face: np.ndarray, steps: np.ndarray, shape: np.ndarray) -> _Patches:
-    axis = face // 2
-    sign = 1.0 - 2 * (face % 2)
-    along = [(2 * steps[:, k] + 1) / count - 1 for k, count in enumerate(shape)]
-
-    def placed(across: list, on_axis: np.ndarray | float) -> np.ndarray:
-        padded = [0.0, *across, 0.0]
-        columns = (np.where(axis > k, padded[k + 1], padded[k]) for k in range(len(shape) + 1))
-        return np.array([np.where(axis == k, on_axis, part) for k, part in enumerate(columns)]).T
-
-    return _Patches(placed(along, sign), placed(list(1 / shape), 0.0) + _OVERLAP)
-
-
 def _may_meet(
     sides: np.ndarray, boxes: np.ndarray, pairs: np.ndarray, shape: np.ndarray
 ) -> np.ndarray:
     """For rows (simplex, face, direction..., level): False if the cell misses the simplex."""
     # The pairs go on the last axis, where NumPy's loops are long.
-    centres, widths = (part.T for part in _patches(pairs[:, 1], pairs[:, 2:-1], shape[:-1]))
-    near = (pairs[:, -1] / shape[-1]) ** 2 * (1 - _OVERLAP)
-    far = ((pairs[:, -1] + 1) / shape[-1]) ** 2 * (1 + _OVERLAP)
+    centres, widths = (part.T for part in patches(pairs[:, 1], pairs[:, 2:-1], shape[:-1]))
+    near = (pairs[:, -1] / shape[-1]) ** 2 * (1 - OVERLAP)
+    far = ((pairs[:, -1] + 1) / shape[-1]) ** 2 * (1 + OVERLAP)
     own = sides.take(pairs[:, 0], -1)
     low, high = boxes.take(pairs[:, 0], -1)
     rise = (own[:, :-1] * centres + np.abs(own[:, :-1]) * widths).sum(1)
@@ -97,15 +72,15 @@ def _wall_lists(normals: Float[np.ndarray, "walls nx"], shape: np.ndarray) -> np
     grid = np.indices((2 * normals.shape[1], *shape)).reshape(len(shape) + 1, -1).T
     found = []
     for part in blocks(len(grid), normals.size):
-        centres, widths = _patches(grid[part, 0], grid[part, 1:], shape)
+        centres, widths = patches(grid[part, 0], grid[part, 1:], shape)
         gaps = normals - normals[(centres @ normals.T).argmax(1), None]
         lead = np.einsum("kwn,kn->kw", gaps, centres) + np.einsum(
             "kwn,kn->kw", np.abs(gaps), widths
         )
         patch, wall = np.nonzero(lead >= 0)
         found.append((part[patch], wall))
-    patches, walls = (np.concatenate(column) for column in zip(*found, strict=True))
-    return _padded(patches, walls, len(grid))
+    keys, walls = (np.concatenate(column) for column in zip(*found, strict=True))
+    return _padded(keys, walls, len(grid))
 
 
 class _Lists(NamedTuple):
@@ -134,12 +109,8 @@ def build_index(
     max_cells: int = 2**16,
 ) -> Index:
     """The index of a triangulation of the domain {normals x <= 1}."""
-    # The layout in memory sets the order of sums, and so the last digits.
-    points = np.ascontiguousarray(points)
     nx = points.shape[1]
-    size = np.abs(points).max(0)
-    rounding = np.linalg.inv(np.linalg.cholesky((points / size).T @ (points / size))) / size
-    rounding /= np.abs(points @ rounding.T).max() * (1 + _OVERLAP)
+    rounding = rounding_map(points)
     corners = points[simplices] @ rounding.T
     back = np.linalg.inv(rounding)
     # Each barycentric coordinate as an affine function of the rounded state.

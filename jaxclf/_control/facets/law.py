@@ -1,4 +1,4 @@
-"""Point location and interpolation for one state, by the index or by a plain scan."""
+"""Point location and interpolation for one state, by the index, a walk or a plain scan."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -8,24 +8,24 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ..._base.arrays import computed_once, dot, largest
+from ..._base.arrays import computed_once, constant, dot, largest
 from ..._geometry import tolerances
 from ..form import Action, Law, drawing_passes, within_bounds
 from .backstop import MOST_WEIGHT, Backstop
 from .index import Index
 from .interpolation import Charts, take
+from .polar import Ray, ray_of, step_of
+from .walk import GAUGE_ROUNDINGS, Terrain, Walk, place_of
 
 # XLA turns a short list, written out, into one tight loop over the batch.
-_UNROLLED = 16
-# A gauge within so many roundings of 1 is not outside.
-GAUGE_ROUNDINGS = 4
+UNROLLED = 16
 
 
-class _Ray(NamedTuple):
-    """A state's place in the index."""
-
-    direction: Int[Array, ""]
-    radius: Float[Array, ""]
+class _Located(NamedTuple):
+    gauge: Float[Array, ""]
+    # Outside, the boundary point on the way to the centre.
+    state: list[Array]
+    simplex: Int[Array, ""]
 
 
 class FacetLaw(Law):
@@ -36,7 +36,7 @@ class FacetLaw(Law):
     normals: Float[Array, "nx walls"]
     corner_inputs: Float[Array, "nu n s"]
     charts: Charts
-    index: Index | None
+    index: Index | Walk | None
     backstop: Backstop | None
     input_bounds: Float[Array, "2 nu"]
 
@@ -52,24 +52,35 @@ class FacetLaw(Law):
         weight = jnp.where(beyond > 0, jnp.minimum(beyond, MOST_WEIGHT), 0)
         inner = (offset - weight * (stop.state - stop.setpoint)) / (1 - weight)
         u = self._interpolated(stop.setpoint + inner).input
-        parts = list(x - self.centre)
-        ray = self.index and _ray(self.index, parts)
-        return Action(u + weight * (stop.input - u), self._gauge(parts, ray))
+        return Action(u + weight * (stop.input - u), self._located(x).gauge)
 
-    def _interpolated(self, x: Float[Array, " nx"]) -> Action:
+    def _located(self, x: Float[Array, " nx"]) -> _Located:
+        index = self.index
         parts = list(x - self.centre)
-        ray = self.index and _ray(self.index, parts)
-        gauge = self._gauge(parts, ray)
-        # Outside, the input is that of the boundary point on the way to the centre.
+        if isinstance(index, Walk):
+            simplex, wall = place_of(Terrain(index, self.charts, self.centre, self.normals), x)
+            gauge = self._reach(parts, wall)
+            return _Located(gauge, self._in_domain(x, gauge), simplex)
+        ray = index and ray_of(index.rounding, index.shape[:-1], parts)
+        gauge = self._gauge(parts, index, ray)
+        state = self._in_domain(x, gauge)
+        score = functools.partial(constant(self.charts).score, constant(state))
+        if index is None or ray is None:
+            simplex = score(None).argmax()
+        else:
+            radius = ray.radius / jnp.maximum(jax.lax.stop_gradient(gauge), 1)
+            simplex = _best_listed(index, ray._replace(radius=radius), score)
+        return _Located(gauge, state, computed_once(simplex, gauge))
+
+    def _in_domain(self, x: Float[Array, " nx"], gauge: Float[Array, ""]) -> list[Array]:
         outside = gauge > 1 + GAUGE_ROUNDINGS * float(jnp.finfo(x.dtype).eps)
         shrink = 1 / jnp.where(outside, gauge, 1.0)
-        parts = [
-            jnp.where(outside, middle + part * shrink, own)
-            for middle, part, own in zip(self.centre, parts, x, strict=True)
-        ]
-        simplex = self._simplex(jax.lax.stop_gradient(parts), ray, shrink)
-        simplex = computed_once(simplex, gauge)
-        weights = self._weights(parts, simplex)
+        pairs = zip(self.centre, x, strict=True)
+        return [jnp.where(outside, middle + (own - middle) * shrink, own) for middle, own in pairs]
+
+    def _interpolated(self, x: Float[Array, " nx"]) -> Action:
+        gauge, state, simplex = self._located(x)
+        weights = self._weights(state, simplex)
         inputs = [dot([take(row, simplex) for row in rows], weights) for rows in self.corner_inputs]
         return Action(jnp.stack(inputs) / sum(weights), gauge)
 
@@ -84,66 +95,31 @@ class FacetLaw(Law):
             weights = [d + (w - f) for d, w, f in zip(drawn, weights, fixed, strict=True)]
         return [_non_negative(weight) for weight in weights]
 
-    def _gauge(self, x: Sequence[Array], ray: _Ray | None) -> Float[Array, ""]:
-        def reach(wall: Array | None) -> Array:
-            return dot([take(row, wall) for row in self.normals], x)
+    def _reach(self, offset: Sequence[Array], wall: Array | None) -> Array:
+        return dot([take(row, wall) for row in self.normals], offset)
 
-        if self.normals.shape[1] <= _UNROLLED:
-            return functools.reduce(jnp.maximum, (dot(list(wall), x) for wall in self.normals.T))
-        if self.index is None or ray is None:
-            return largest(reach(None))
-        if len(self.index.walls) > _UNROLLED:
-            return largest(reach(take(self.index.walls.T, ray.direction)))
-        return functools.reduce(
-            jnp.maximum, (reach(take(row, ray.direction)) for row in self.index.walls)
-        )
-
-    def _simplex(self, x: Sequence[Array], ray: _Ray | None, shrink: Array) -> Int[Array, ""]:
-        score = functools.partial(jax.lax.stop_gradient(self.charts).score, x)
-        if self.index is None or ray is None:
-            return score(None).argmax()
-        direction, radius = ray
-        levels = self.index.shape[-1]
-        level = _step(jnp.sqrt(radius * jax.lax.stop_gradient(shrink)), levels)
-        # XLA would compute the cell inside the look-up, where it cannot vectorise: a quarter of a
-        # step's time. It keeps a quotient with two users apart, so the cell is made one.
-        cell = (direction * levels + level) / jnp.where(radius >= 0, 1 + 0 * radius, 1)
-        row = take(self.index.lists, cell.astype(jnp.int32))
-        return _best(self.index.simplices, row, lambda simplex: score(simplex) + 0 * cell)
+    def _gauge(self, offset: Sequence[Array], index: Index | None, ray: Ray | None) -> Array:
+        if self.normals.shape[1] <= UNROLLED:
+            reaches = (dot(list(wall), offset) for wall in self.normals.T)
+        elif index is None or ray is None:
+            return largest(self._reach(offset, None))
+        else:
+            reaches = (self._reach(offset, take(row, ray.direction)) for row in index.walls)
+        return functools.reduce(jnp.maximum, reaches)
 
 
-def _step(share: Array, count: int) -> Int[Array, ""]:
-    """Which of `count` equal steps of [0, 1] holds `share`. NaN gives the first."""
-    return jnp.minimum(jnp.where(share > 0, share * count, 0), count - 1).astype(jnp.int32)
-
-
-def _ray(index: Index, x: Sequence[Array]) -> _Ray:
-    s = [dot(list(row), jax.lax.stop_gradient(x)) for row in jax.lax.stop_gradient(index.rounding)]
-    axis = jnp.int32(0)
-    peak = s[0]
-    for k in range(1, len(s)):
-        larger = jnp.abs(s[k]) > jnp.abs(peak)
-        axis = jnp.where(larger, k, axis)
-        peak = jnp.where(larger, s[k], peak)
-    direction = 2 * axis + (peak < 0)
-    radius = jnp.abs(peak)
-    span = 2 * jnp.maximum(radius, jnp.finfo(radius.dtype).tiny)
-    for k, count in enumerate(index.shape[:-1]):
-        across = jnp.where(axis <= k, s[k + 1], s[k])
-        direction = direction * count + _step(across / span + 0.5, count)
-    return _Ray(direction, radius)
-
-
-def _best(table: Int[Array, "longest lists"], row: Array, score: Callable) -> Int[Array, ""]:
-    if len(table) > _UNROLLED:
-        candidates = take(table.T, row)
-        return take(candidates, score(candidates).argmax())
-
-    best = take(table[0], row)
-    record = score(best)
-    for entries in table[1:]:
+def _best_listed(index: Index, ray: Ray, score: Callable) -> Int[Array, ""]:
+    levels = index.shape[-1]
+    level = step_of(jnp.sqrt(ray.radius), levels)
+    # XLA would compute the cell inside the look-up, where it cannot vectorise: a quarter of a
+    # step's time. It keeps a quotient with two users apart, so the cell is made one.
+    cell = (ray.direction * levels + level) / jnp.where(ray.radius >= 0, 1 + 0 * ray.radius, 1)
+    row = take(index.lists, cell.astype(jnp.int32))
+    best = take(index.simplices[0], row)
+    record = score(best) + 0 * cell
+    for entries in index.simplices[1:]:
         candidate = take(entries, row)
-        value = score(candidate)
+        value = score(candidate) + 0 * cell
         best = jnp.where(value > record, candidate, best)
         record = jnp.maximum(value, record)
     return best

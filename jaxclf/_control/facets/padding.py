@@ -8,9 +8,10 @@ from ..._base.arrays import repeating
 from ..._base.record import replace
 from ..._templates.configuration import Sizes
 from ..._templates.padding import padded, sizes_of, trimmed
-from .assembly import index_of, with_index
+from .assembly import index_of, walk_of, with_index
 from .backstop import Backstop
 from .controller import FacetController, Tables, solution_of
+from .walk import Walk
 
 
 def trimmed_controller(controller: FacetController) -> FacetController:
@@ -29,17 +30,18 @@ def trimmed_controller(controller: FacetController) -> FacetController:
 def _same_grids(controllers: list[FacetController]) -> list[FacetController]:
     """The controllers with tables of one kind: the coarsest index, and a backstop if any has."""
     controllers = [each if each.internal.index else with_index(each) for each in controllers]
-    shape = min(
-        (each.internal.index.shape for each in controllers if each.internal.index), key=math.prod
-    )
+    indices = [each.internal.index for each in controllers if each.internal.index]
+    walks = [index for index in indices if isinstance(index, Walk)]
+    cells = 2 * controllers[0].system.nx * min(math.prod(each.shape) for each in walks or indices)
+    if walks:
+        indices = [walk_of(each, min_cells=cells, max_cells=cells) for each in controllers]
+    else:
+        indices = [index_of(each, max_cells=cells) for each in controllers]
     held = any(each.internal.backstop for each in controllers)
     first_rule = any(each.internal.first_rule for each in controllers)
     found = []
-    for each in controllers:
+    for each, index in zip(controllers, indices, strict=True):
         tables = each.internal
-        index = tables.index
-        if index is None or index.shape != shape:
-            index = index_of(each, max_cells=2 * each.system.nx * math.prod(shape))
         rest = each.system.setpoint
         idle = Backstop(0 * rest[None], rest, rest, each.system.setpoint_input)
         backstop = (tables.backstop or idle) if held else None

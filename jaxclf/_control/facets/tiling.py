@@ -7,9 +7,11 @@ import numpy as np
 
 from ..._base.arrays import blocks
 from ..._geometry.triangulation import cone_volumes, simplex_volumes
-from .assembly import with_index
+from .assembly import backstop_of, with_index
 from .controller import FacetController, wall_normals
 from .interpolation import Charts
+from .walk import Walk
+from .walk_tables import is_sound
 
 # A chart less sensitive than this comes out the same, to the second figure, however it is computed.
 _SOLID = 1e6
@@ -48,6 +50,14 @@ def check_tiling(controller: FacetController) -> Tiling:
     return Tiling(error, max(off_wall, 0.0))
 
 
+def _has_own_index(controller: FacetController) -> bool:
+    tables = controller.internal
+    if isinstance(tables.index, Walk):
+        solid = np.isfinite(tables.charts.sensitivity)
+        return is_sound(tables.index, solid) and tables.backstop == backstop_of(controller)
+    return tables.index is None or controller == with_index(controller)
+
+
 def table_error(controller: FacetController, index: bool) -> float:
     """Whether the tables that the feedback reads are those of these vertices."""
     x = controller.vertices[:, :-1]
@@ -60,7 +70,7 @@ def table_error(controller: FacetController, index: bool) -> float:
         return np.inf
     if not np.allclose(stored.sizes, fresh.sizes, _SAME, 0.0):
         return np.inf
-    if index and controller.internal.index is not None and controller != with_index(controller):
+    if index and not _has_own_index(controller):
         return np.inf
     chosen = np.flatnonzero(solid)
     corners = x[controller.template.internal.simplices[chosen]]

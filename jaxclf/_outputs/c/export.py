@@ -44,10 +44,11 @@ def _literal(number: np.generic) -> str:
 
 def _declaration(name: str, table: np.ndarray) -> str:
     kind = "real" if table.dtype.kind == "f" else _INDEX_TYPES[table.itemsize]
-    numbers = textwrap.fill(
-        ", ".join(map(_literal, table.ravel())), _LINE_WIDTH, break_on_hyphens=False
-    )
-    return f"static const {kind} {name}[{table.size}] = {{\n{textwrap.indent(numbers, '    ')}\n}};"
+    literals = [_literal(number) for number in table.ravel()]
+    across = _LINE_WIDTH // (max(map(len, literals)) + 2)
+    lines = (", ".join(literals[k : k + across]) for k in range(0, len(literals), across))
+    numbers = ",\n    ".join(lines)
+    return f"static const {kind} {name}[{table.size}] = {{\n    {numbers}\n}};"
 
 
 def _tables(law: CLaw, controller: Controller, dtype: type) -> dict[str, np.ndarray]:
@@ -133,7 +134,8 @@ def export_c(
     fields = {key: n if isinstance(n, int) else _literal(dtype(n)) for key, n in constants.items()}
     fields |= {"name": name, "real": precision, "facts": _comment(facts)}
     fields["tables"] = "\n\n".join(_declaration(*item) for item in tables.items())
-    fields["law"] = _filled(law.template, fields).rstrip()
+    for gap, template in law.templates.items():
+        fields[gap] = _filled(template, fields)
     directory.mkdir(parents=True, exist_ok=True)
     header = directory / f"{name}.h"
     source = directory / f"{name}.c"

@@ -1,12 +1,13 @@
-"""The tables and constants of `facets.c.in`."""
+"""The tables and constants of `facets.c.in`, and of its two ways to locate a state."""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._control.controller import Controller
-from ..._control.facets.assembly import backstop_of, index_of
+from ..._control.facets import walk
+from ..._control.facets.assembly import LISTED_STATES, backstop_of, index_of, walk_of
 from ..._control.facets.backstop import MOST_WEIGHT, Backstop
-from ..._control.facets.controller import wall_normals
-from ..._control.facets.law import GAUGE_ROUNDINGS
+from ..._control.facets.controller import FacetController, wall_normals
 from ..._control.form import drawing_passes
 from ..._geometry.epigraph import affine_pieces
 from .law import CLaw
@@ -15,69 +16,113 @@ from .law import CLaw
 _CELLS = 1024
 
 
-def _multiplications(tables: dict[str, np.ndarray], nx: int, nu: int, passes: int) -> int:
-    """The most that one call of the law takes."""
-    gauge = nx * (nx + 3 + tables["wall_lists"].shape[1])
-    backstop = nx * (len(tables["stop_normals"]) + 2) + nu + gauge * tables["stop_normals"].any()
-    cell = nx + 3 + int(tables["shape"][-1]).bit_length()
-    chart = nx**2 + nx * (nx - 1) // 2
-    simplex = (tables["simplex_lists"].shape[1] + 1) * chart
-    simplex += passes * (nx + 3) * chart
-    return int(gauge + backstop + cell + simplex + (nx + 3) * nu)
+class _Search(NamedTuple):
+    template: str
+    constants: dict[str, Any]
+    reals: dict[str, np.ndarray]
+    indices: dict[str, np.ndarray]
+    # The most that it tests.
+    walls: int
+    simplices: int
 
 
-def facets_in_c(controller: Controller, dtype: type) -> CLaw:
-    template = controller.template
-    charts = controller.internal.charts
+def _by_lists(controller: FacetController) -> _Search:
     index = index_of(controller, max_cells=_CELLS)
-    couplings = charts.couplings[np.triu_indices(controller.system.nx, 1)]
-    setpoint = controller.system.setpoint
+    return _Search(
+        "lists.c.in",
+        {"wall_list": len(index.walls), "simplex_list": len(index.simplices)},
+        {"rounding": index.rounding},
+        {
+            "shape": np.array(index.shape),
+            "wall_lists": index.walls.T,
+            "cell_lists": index.lists,
+            "simplex_lists": index.simplices.T,
+        },
+        walls=len(index.walls),
+        simplices=len(index.simplices) + 1,
+    )
+
+
+def _by_walk(controller: FacetController, dtype: type) -> _Search:
+    solid = np.isfinite(controller.internal.charts.sensitivity)
+    tables = walk_of(controller, max_cells=max(len(solid), _CELLS))
+    eps = float(np.finfo(dtype).eps)
+    return _Search(
+        "walk.c.in",
+        {
+            "steps": walk.MOST_STEPS,
+            "simplices": len(solid),
+            "holding": walk.HOLDING_ROUNDINGS * eps,
+            "inner_rim": 1 - walk.INWARD_ROUNDINGS * eps,
+            "good_enough": walk.good_enough(dtype),
+            "good_enough_outside": walk.LENIENCE_OUTSIDE * walk.good_enough(dtype),
+        },
+        {"rounding": tables.rounding, "level_radii": np.r_[0.0, tables.levels]},
+        {
+            "shape": np.array(tables.shape),
+            "starts": tables.starts,
+            "neighbours": np.where(
+                tables.neighbours == walk.NO_NEIGHBOUR, len(solid), tables.neighbours
+            ),
+            "is_solid": solid.astype(int),
+        },
+        walls=controller.template.walls,
+        simplices=2 * walk.MOST_STEPS + len(solid) + 2,
+    )
+
+
+def _multiplications(search: _Search, stop: Backstop, nu: int, passes: int) -> int:
+    """The most that one call of the law takes."""
+    nx = len(stop.setpoint)
+    chart = nx**2 + nx * (nx - 1) // 2 + 1
+    cell = nx * (nx + 4) + 3 + int(search.indices["shape"][-1]).bit_length()
+    locating = 2 * cell + search.walls * nx + search.simplices * chart
+    backstop = nx * (len(stop.normals) + 2) + nu + locating * stop.normals.any()
+    return int(locating + backstop + passes * (nx + 3) * chart + (nx + 3) * nu)
+
+
+def facets_in_c(controller: FacetController, dtype: type) -> CLaw:
+    template = controller.template
+    system = controller.system
+    charts = controller.internal.charts
+    setpoint = system.setpoint
+    search = _by_lists(controller) if system.nx <= LISTED_STATES else _by_walk(controller, dtype)
+    couplings = charts.couplings[np.triu_indices(system.nx, 1)]
     slopes, offsets = affine_pieces(template.F, controller.z, template.walls)
+    # With no backstop, one wall that nothing is ever beyond stands in.
+    stop = backstop_of(controller) or Backstop(
+        0 * setpoint[None], setpoint, setpoint, system.setpoint_input
+    )
     reals = {
         "centre": controller.internal.centre,
         "setpoint": setpoint,
-        "rounding": index.rounding,
         "normals": wall_normals(controller),
         "pieces": np.c_[slopes, offsets + slopes @ setpoint],
         "charts": np.concatenate([charts.origins, *charts.maps, couplings]).T,
         "sizes": charts.sizes,
         "vertex_inputs": controller.vertex_inputs,
+        "stop_normals": stop.normals,
+        "stop_state": stop.state,
+        "stop_input": stop.input,
     }
-    # With no backstop, one wall that nothing is ever beyond stands in.
-    stop = backstop_of(controller) or Backstop(
-        0 * setpoint[None], setpoint, setpoint, controller.system.setpoint_input
-    )
-    reals |= {"stop_normals": stop.normals, "stop_state": stop.state, "stop_input": stop.input}
-    indices = {
-        "shape": np.array(index.shape),
-        "wall_lists": index.walls.T,
-        "cell_lists": index.lists,
-        "simplex_lists": index.simplices.T,
-        "corners": template.internal.simplices,
-    }
-    nx = controller.system.nx
-    passes = drawing_passes(nx, dtype)
-    wall_list = len(index.walls)
-    simplex_list = len(index.simplices)
+    passes = drawing_passes(system.nx, dtype)
     constants = {
-        "rim": 1 + GAUGE_ROUNDINGS * float(np.finfo(dtype).eps),
+        "rim": 1 + walk.GAUGE_ROUNDINGS * float(np.finfo(dtype).eps),
         "most_weight": MOST_WEIGHT,
         "walls": template.walls,
         "passes": passes,
         "stops": len(stop.normals),
         "pieces": len(slopes),
-        "wall_list": wall_list,
-        "simplex_list": simplex_list,
-        "levels": int(index.shape[-1]),
+        "levels": int(search.indices["shape"][-1]),
     }
-    work = _multiplications(reals | indices, nx, controller.system.nu, passes)
+    work = _multiplications(search, stop, system.nu, passes)
     return CLaw(
-        "facets.c.in",
-        constants,
-        reals,
-        indices,
+        {"search": search.template, "law": "facets.c.in"},
+        constants | search.constants,
+        reals | search.reals,
+        {"corners": template.internal.simplices} | search.indices,
         size=f"M has {len(slopes)} pieces and {template.walls} walls.",
         stack="a few scalars",
-        work=f"${{name}}_control tests {wall_list} walls and {simplex_list} simplices, in at most "
-        f"{work} multiplications; ${{name}}_value takes {len(controller.z) * nx}.",
+        work=f"${{name}}_control tests {search.walls} walls and {search.simplices} simplices, in "
+        f"at most {work} multiplications; ${{name}}_value takes {len(controller.z) * system.nx}.",
     )

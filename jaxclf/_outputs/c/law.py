@@ -15,8 +15,8 @@ _INPUT_ROUNDINGS = 4
 
 
 class CLaw(NamedTuple):
-    # The file with its two functions, and the whole and real numbers that fill it in.
-    template: str
+    # The file for each gap in the source, the innermost first, and the numbers that fill them in.
+    templates: dict[str, str]
     constants: dict[str, Any]
     reals: dict[str, np.ndarray]
     indices: dict[str, np.ndarray]

@@ -114,7 +114,7 @@ def points_in_c(controller: PointController, dtype: type) -> CLaw:
     stack = 2 * (rows**2 + generators) + 3 * listed + _PILES + _STACKED_VECTORS * rows
     work = _multiplications(rows, generators, listed, len(columns), len(starts.planes))
     return CLaw(
-        "points.c.in",
+        {"law": "points.c.in"},
         constants,
         reals,
         {"start_members": starts.members},
