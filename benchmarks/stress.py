@@ -5,6 +5,7 @@ The exit status is 1 if there is a false certificate, a stray exception or a fal
 
 import argparse
 import collections
+import functools
 import multiprocessing
 import re
 import sys
@@ -58,16 +59,17 @@ def statement(plant: Plant) -> tuple[jaxclf.System, jaxclf.Cost]:
 
 
 def designed(plant: Plant) -> jaxclf.Controller:
-    """As a user would: with a region where the limits are loose, and more facets if told to."""
+    """As a user would: with a region where the limits are loose, and a larger budget if told to."""
     problem = statement(plant)
     loose = not np.array_equal(plant.region, [plant.lower[: plant.nx], plant.upper[: plant.nx]])
     region = Polytope.box(*plant.region) if loose and not plant.obstacle else None
     try:
-        return jaxclf.design(*problem, plant.facets, region=region, starts=plant.starts)
+        return jaxclf.design(*problem, **plant.budget, region=region, starts=plant.starts)
     except ValueError as error:
-        if not (advice := re.search(r"Pass facets=(\d+)", str(error))):
+        if not (advice := re.search(r"(?:Pass facets=|the starts take )(\d+)", str(error))):
             raise
-        return jaxclf.design(*problem, int(advice[1]), region=region, starts=plant.starts)
+        budget = dict.fromkeys(plant.budget, int(advice[1]))
+        return jaxclf.design(*problem, **budget, region=region, starts=plant.starts)
 
 
 def judged(plant: Plant, in_jax: bool) -> tuple[str, str]:
@@ -86,14 +88,14 @@ def judged(plant: Plant, in_jax: bool) -> tuple[str, str]:
     return "sound, with a caveat on float32" if caveats else "sound", ""
 
 
-def verdict(seed: int) -> Verdict:
+def verdict(vertex_form: bool, seed: int) -> Verdict:
     jax.config.update("jax_enable_x64", True)
     start = time.perf_counter()
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         warnings.simplefilter("ignore", jaxclf.DomainWarning)
         try:
-            kind, detail = judged(random_plant(seed), seed % JAX_EVERY == 0)
+            kind, detail = judged(random_plant(seed, vertex_form), seed % JAX_EVERY == 0)
         except Exception:
             kind, detail = "stray exception", traceback.format_exc(-3)
     return Verdict(seed, kind, detail, time.perf_counter() - start)
@@ -101,14 +103,16 @@ def verdict(seed: int) -> Verdict:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("seeds", type=int, nargs="*", help="by default, 0 to 999")
+    parser.add_argument("seeds", type=int, nargs="*", help="by default 1,000, or 200 with --points")
+    parser.add_argument("--points", action="store_true", help="design in vertex form")
     parser.add_argument("--workers", type=int, default=1)
     parser.add_argument("--verbose", action="store_true", help="print every verdict")
     options = parser.parse_args()
     counts = collections.Counter()
     context = multiprocessing.get_context("spawn")
     with context.Pool(options.workers, maxtasksperchild=PLANTS_A_WORKER) as pool:
-        for found in pool.imap_unordered(verdict, options.seeds or range(1000)):
+        seeds = options.seeds or range(200 if options.points else 1000)
+        for found in pool.imap_unordered(functools.partial(verdict, options.points), seeds):
             counts[found.kind] += 1
             if options.verbose or found.kind in FAILURES:
                 print(

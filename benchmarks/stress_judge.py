@@ -1,4 +1,4 @@
-"""Judge a controller by its F, z and inputs against the plant's own numbers, without `verify`."""
+"""Judge a controller by its M and its inputs against the plant's own numbers, without `verify`."""
 
 import ctypes
 import functools
@@ -6,62 +6,29 @@ import subprocess
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
 
 import jax
 import numpy as np
 from stress_plants import Plant
+from stress_shapes import Shape, shape_of
 
 import jaxclf
 
-SAMPLES = 600
 # Descent may fail by this share of M at the state, or of M where the cost starts on a target.
 DESCENT = 1e-6
 # A sample on the edge is off by a few roundings of the domain's size, and M by as much of its top.
 STATE_ROUNDING = 1e-14
 # A state may pass a limit by this share of the domain's width. An input may not pass at all.
 OVERSHOOT = {"double": 2e-7, "float": 1e-5}
-# Closed loops from the domain's edge. The greedy ones test every wall at every step.
+# So many closed loops start on the domain's edge.
 EDGE_STARTS = 6
-CONSTANT_STEPS = 100_000
-GREEDY_STEPS = 2000
-
-
-class Shape(NamedTuple):
-    """The domain is walls (x - middle) <= 1, and M the largest of slopes x + offsets."""
-
-    middle: np.ndarray
-    walls: np.ndarray
-    slopes: np.ndarray
-    offsets: np.ndarray
-    corners: np.ndarray
-
-    def gauges(self, x: np.ndarray) -> np.ndarray:
-        return ((x - self.middle) @ self.walls.T).max(-1)
-
-    def values(self, x: np.ndarray, rounding: float) -> np.ndarray:
-        """M, moved by so many roundings of its terms."""
-        terms = np.abs(x) @ np.abs(self.slopes.T) + np.abs(self.offsets)
-        return (x @ self.slopes.T + self.offsets + rounding * 2.2e-16 * terms).max(-1)
-
-    def on_edge(self, x: np.ndarray) -> np.ndarray:
-        return self.middle + (x - self.middle) / self.gauges(x).clip(1e-300)[:, None]
-
-
-def _shape(controller: jaxclf.Controller) -> Shape:
-    F, z = controller.template.F, controller.z
-    flat = F[:, -1] == 0
-    corners = controller.vertices[:, :-1]
-    middle = corners.mean(0)
-    walls = F[flat, :-1] / (z[flat] - F[flat, :-1] @ middle)[:, None]
-    return Shape(middle, walls, F[~flat, :-1] / -F[~flat, -1:], z[~flat] / F[~flat, -1], corners)
 
 
 def _cases(plant: Plant) -> np.ndarray:
     return np.array([np.c_[model, w] for model in plant.models for w in plant.noise])
 
 
-def _least_cost(plant: Plant, cost: jaxclf.Cost, both: np.ndarray) -> np.ndarray:
+def _least_cost(plant: Plant, cost: jaxclf.Cost, shape: Shape, both: np.ndarray) -> np.ndarray:
     """The stage cost; for a target, with the distance to its farthest facet."""
     errors = both - plant.rest
     if plant.cost != "target":
@@ -69,7 +36,7 @@ def _least_cost(plant: Plant, cost: jaxclf.Cost, both: np.ndarray) -> np.ndarray
         return sizes[plant.cost] @ plant.weights
     x, u = np.split(errors, [plant.nx], axis=1)
     Q, R = np.split(plant.weights, [plant.nx])
-    H, h = cost.target.H, cost.target.h
+    H, h, _ = shape.target
     distances = ((x @ H.T - h).clip(0) ** 2 / (H**2 @ (1 / Q))).max(1)
     return distances + (u - x @ cost.gain.T) ** 2 @ R
 
@@ -84,8 +51,9 @@ def _one_step(
     plant: Plant, controller: jaxclf.Controller, shape: Shape, law: Callable
 ) -> str | None:
     rng = np.random.default_rng(0)
-    picks = shape.corners[rng.integers(len(shape.corners), size=(3, SAMPLES // 3))]
-    shares = rng.random((SAMPLES // 3, 1))
+    count = shape.effort.samples // 3
+    picks = shape.corners[rng.integers(len(shape.corners), size=(3, count))]
+    shares = rng.random((count, 1))
     edge = shape.on_edge(
         picks[0] * shares + picks[1] * (1 - shares) + 1e-9 * (picks[2] - shape.middle)
     )
@@ -102,13 +70,15 @@ def _one_step(
     now = shape.values(x, 100)
     size = now.clip(0)
     if plant.cost == "target":
-        size = size + shape.values(rest + 1.5 * controller.cost.target.vertices, 0).max()
-    excess = _least_cost(plant, controller.cost, both) + shape.values(successors, -100).max(0) - now
-    return (
-        "M does not fall enough"
-        if (excess > DESCENT * size + STATE_ROUNDING * now.max()).any()
-        else None
+        around = shape.target.corners[:: 1 + len(shape.target.corners) // count]
+        size = size + shape.values(rest + 1.5 * around, 0).clip(max=now.max()).max()
+    excess = (
+        _least_cost(plant, controller.cost, shape, both)
+        + shape.values(successors, -100).max(0)
+        - now
     )
+    falls = np.isfinite(now) & (excess <= DESCENT * size + STATE_ROUNDING * now.max())
+    return None if falls.all() else "M does not fall enough"
 
 
 def _compiled(controller: jaxclf.Controller, precision: str) -> ctypes.CDLL:
@@ -134,11 +104,12 @@ def _long_runs(plant: Plant, library: ctypes.CDLL, shape: Shape, precision: str)
     cases = np.ascontiguousarray(_cases(plant), dtype)
     walls = np.ascontiguousarray(shape.walls)
     extremes = np.array([plant.rest, plant.rest])
-    rim = shape.corners[np.argsort(-shape.gauges(shape.corners).round(6), kind="stable")]
-    rim = rim[shape.gauges(rim) > 0.999]
+    gauges = shape.gauges(shape.corners)
+    rim = shape.corners[np.argsort(-gauges.round(6), kind="stable")[: np.sum(gauges > 0.999)]]
+    _, longest, greedy = shape.effort
     for number, start in enumerate(shape.on_edge(rim[:: 1 + len(rim) // EDGE_STARTS])):
-        constant = CONSTANT_STEPS if number < 2 else GREEDY_STEPS
-        for case, steps in ((number % len(cases), constant), (-1, GREEDY_STEPS * (len(cases) > 1))):
+        constant = longest if number < 2 else greedy
+        for case, steps in ((number % len(cases), constant), (-1, greedy * (len(cases) > 1))):
             x = start.astype(dtype)
             arguments = x, ctypes.c_long(steps), cases, len(cases), case, walls, len(walls)
             arguments += shape.middle, *extremes
@@ -154,7 +125,7 @@ def _long_runs(plant: Plant, library: ctypes.CDLL, shape: Shape, precision: str)
 
 def fault(plant: Plant, controller: jaxclf.Controller, in_float: bool, in_jax: bool) -> str | None:
     """The first promise that is broken, if any. Single steps take the law from JAX or from C."""
-    shape = _shape(controller)
+    shape = shape_of(controller)
     library = _compiled(controller, "double")
     by_c = functools.partial(_inputs_by_c, library, plant.B.shape[1])
     found = _one_step(plant, controller, shape, jax.vmap(controller) if in_jax else by_c)

@@ -12,6 +12,9 @@ from scipy.linalg import expm, null_space, solve_discrete_are
 # Larger plants take far longer, so there are fewer of them, and their facets are limited.
 STATE_CHANCES = {1: 0.45, 2: 0.46, 3: 0.07, 4: 0.02}
 FACETS = {1: None, 2: 60, 3: 250, 4: 700}
+# The same for the vertex form, where each state gets so many points.
+STATE_CHANCES_WITH_POINTS = {1: 0.1, 2: 0.2, 3: 0.2, 4: 0.15, 5: 0.15, 6: 0.1, 9: 0.06, 12: 0.04}
+POINTS_A_STATE = 150
 
 
 @dataclasses.dataclass
@@ -29,7 +32,8 @@ class Plant:
     cost: str
     region: np.ndarray
     starts: np.ndarray
-    facets: int | None
+    # The argument of `design` that gives the form and its size.
+    budget: dict[str, int | None]
     # What a refusal must name, if there is provably no controller or may be none.
     obstacle: str | None = None
     impossible: bool = False
@@ -40,7 +44,7 @@ class Plant:
 
 
 def _dynamics(rng: np.random.Generator, nx: int) -> tuple[np.ndarray, np.ndarray]:
-    B = rng.normal(size=(nx, rng.integers(1, 3)))
+    B = rng.normal(size=(nx, rng.integers(1, 3) + (nx - 1) // 4))
     A = rng.normal(size=(nx, nx))
     A /= np.abs(np.linalg.eigvals(A)).max()
     kind = rng.choice(["coarse", "fine", "integrators"], p=[0.65, 0.2, 0.15])
@@ -125,9 +129,19 @@ def _obstruct(rng: np.random.Generator, plant: Plant) -> None:
         plant.lower[rng.integers(len(plant.lower))] = 0.0
 
 
-def random_plant(seed: int) -> Plant:
+def _for_vertex_form(plant: Plant) -> None:
+    """It needs a target under a disturbance, and room around the set-point."""
+    plant.budget = {"points": POINTS_A_STATE * plant.nx}
+    if plant.noise.any():
+        plant.cost = "target"
+    if plant.obstacle == "on a limit":
+        plant.obstacle = "touches a limit"
+
+
+def random_plant(seed: int, vertex_form: bool = False) -> Plant:
     rng = np.random.default_rng(seed)
-    nx = int(rng.choice(list(STATE_CHANCES), p=list(STATE_CHANCES.values())))
+    chances = STATE_CHANCES_WITH_POINTS if vertex_form else STATE_CHANCES
+    nx = int(rng.choice(list(chances), p=list(chances.values())))
     A, B = _dynamics(rng, nx)
     size = nx + B.shape[1]
     obstructed = rng.random() < 0.1
@@ -149,7 +163,7 @@ def random_plant(seed: int) -> Plant:
         cost=str(rng.choice(["quadratic", "norm", "zero"], p=[0.75, 0.1, 0.15])),
         region=np.array([lower[:nx], upper[:nx]]),
         starts=np.zeros((0, nx)),
-        facets=FACETS[nx] if nx > 2 or rng.random() < 0.9 else None,
+        budget={"facets": FACETS.get(nx) if nx > 2 or rng.random() < 0.9 else None},
     )
     if obstructed:
         _obstruct(rng, plant)
@@ -157,9 +171,11 @@ def random_plant(seed: int) -> Plant:
         varied, disturbed = rng.random(2) < [0.3, 0.35]
         # With three states or more, a slow plant with uncertainty takes minutes.
         quick = nx < 3 or np.abs(np.linalg.eigvals(A) - 1).max() > 0.2
-        _with_witness(rng, plant, varied and quick, disturbed and quick)
+        _with_witness(rng, plant, varied and quick and not vertex_form, disturbed and quick)
     if plant.noise.any() or (len(plant.models) > 1 and rest.any()):
         plant.cost = "zero" if plant.cost == "zero" else "target"
+    if vertex_form:
+        _for_vertex_form(plant)
     if rng.random() < 0.35 and not obstructed:
         _loosen(rng, plant)
     if rng.random() < 0.5:

@@ -1,4 +1,7 @@
-"""Tune λ for a trade of domain size against speed, and compare the result with a sweep."""
+"""Tune λ for a trade of domain size against speed, and compare the result with a sweep.
+
+The sweep keeps one configuration of facets. `tune` changes it on the way, and so can end lower.
+"""
 
 import argparse
 

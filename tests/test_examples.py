@@ -36,9 +36,12 @@ def test_tune_closed_loop(run):
     assert numbers(r"-> ([\d.]+)", output)[1] < numbers(r"([\d.]+) ->", output)[1]
 
 
-def test_tune_contraction_lands_where_the_sweep_does(run):
-    tuned, swept = numbers(r"λ = ([\d.]+)", run("tune_contraction", "--steps", 60))
-    assert 0.7 < swept < 1 and tuned == pytest.approx(swept, abs=0.02)
+def test_tune_contraction_does_as_well_as_the_sweep(run):
+    output = run("tune_contraction", "--steps", 25)
+    tuned, swept = numbers(r"loss ([\d.]+)", output)
+    assert tuned < swept + 0.002 and all(
+        0.7 < each < 1 for each in numbers(r"λ = ([\d.]+)", output)
+    )
 
 
 def test_terminal_mpc(run):
@@ -64,3 +67,10 @@ def test_safe_learning(run):
     output = run("safe_learning", "--steps", 40, pictures=0)
     before, after = numbers(r"cost (\S+)", output)
     assert after < before / 2 and "kept the limits: True" in output
+
+
+def test_quadrotor(run, tmp_path):
+    output = run("quadrotor", "--points", 1500, "--reach", 0.1, pictures=0)
+    assert "Report(ok=True" in output and numbers(r"(\d+) of 500", output)[0] > 100
+    assert numbers(r"6 s +(\S+)", output)[0] < 1e-3
+    assert (tmp_path / "generated" / "quadrotor.c").exists()

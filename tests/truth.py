@@ -24,10 +24,10 @@ STATES, INPUTS = Polytope.box([-1, -1], [2, 2]), Polytope.box(-0.5, 0.5)
 LQR_COST = solve_discrete_are(A, B, Q, R)
 
 
-def solve(problem):
+def solve(problem, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        problem.solve(solver=cp.CLARABEL)
+        problem.solve(solver=cp.CLARABEL, **options)
     return problem.value
 
 

@@ -46,7 +46,8 @@ def nearest_by_cvxpy(controller, descent, x, proposed):
         errors = cp.Constant(x[None] - system.setpoint), u - system.setpoint_input[None]
         stage, extra = controller.cost.expression(*errors)
         rows += [*extra, descent * stage + later <= float(np.squeeze(value(controller, x)))]
-    solve(cp.Problem(cp.Minimize(cp.sum_squares(u[0] - proposed)), rows))
+    # With its own scaling, Clarabel calls some of these infeasible.
+    solve(cp.Problem(cp.Minimize(cp.sum_squares(u[0] - proposed)), rows), equilibrate_enable=False)
     return u.value[0]
 
 

@@ -48,7 +48,7 @@ def test_derivatives_in_the_problem_agree_with_central_differences(
         return controller.mean_value() + run.cost[0] + controller.domain_volume()
 
     _, gradient = outcome(np.zeros(count))
-    step = 1e-7 if engine == "native" else 1e-5
+    step = 1e-7 if engine == "native" else 1e-4
     differences = [(outcome(p)[0] - outcome(-p)[0]) / 2 / step for p in step * np.eye(count)]
     np.testing.assert_allclose(gradient, differences, rtol=tolerance)
     assert np.abs(gradient).min() > 1e-3

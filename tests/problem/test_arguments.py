@@ -82,7 +82,7 @@ BAD_INPUT = {
     "contraction (λ) must lie in [0, 1]": lambda: design(SYSTEM, COST, contraction=1.1),
     "facets must be a whole number": lambda: design(SYSTEM, COST, 45.5),
     "facets is 1000000, over the limit": lambda: design(SYSTEM, COST, 10**6),
-    "20 states": lambda: System(np.eye(20), np.ones(20), box([-1] * 20, 1), INPUTS),
+    "25 states": lambda: System(np.eye(25), np.ones(25), box([-1] * 25, 1), INPUTS),
     "leave x[0] unbounded": lambda: design(System(A, B, box([-inf, -1], [inf, 1]), INPUTS), COST),
     "F must start with": lambda: jaxclf.Template.from_halfspaces(
         [[1, -1], [1, 0], [-1, 0]], [1] * 3

@@ -5,6 +5,7 @@ from truth import A, B, Q, assert_keeps_promises, solve
 
 import jaxclf
 from jaxclf import objectives
+from jaxclf._geometry import tolerances
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxclf.DomainWarning")
 
@@ -47,7 +48,7 @@ def test_the_distance_objective_on_a_strategy(nominal):
     zeta, weights = jaxclf.outer_bound(*problem, template.F), np.r_[np.full(8, 100.0), np.ones(37)]
     objective = objectives.distance(zeta, weights)
     found = jaxclf.synthesize(*problem, template, objective=objective)
-    expected = plain_program(nominal, template, 1.0, objective)
+    expected = plain_program(nominal, template, 1 - tolerances.CLEARANCE, objective)
     assert np.abs(weights * (found.z - zeta)).max() == pytest.approx(expected, rel=1e-3)
     assert (found.z <= zeta + 1e-7).all()
 

@@ -137,10 +137,12 @@ class PointLaw(Law):
         high = jnp.where(is_generator, 1, jnp.where((places >= 0) | is_overdraft, FARTHEST**4, 0))
 
         right = target - times(program.generators.vectors, basis.signs)
+        vectors = columns_of(program, nx, basis.members).vectors
         fixed = _drawn_in(
             basis, weights_of(basis, constant(right)), low, high.astype(low.dtype), nx
         )
-        error = right - times(columns_of(program, nx, basis.members).vectors, fixed)
+        fixed = _whole_if_better(basis, fixed, constant(right))
+        error = right - times(vectors, fixed)
         inverse = jnp.where(jnp.isfinite(basis.inverse), basis.inverse, 0)
         # These are the values of `fixed`, with the derivatives of the basis's own weights.
         shares = fixed + times(inverse, error - constant(error))
@@ -173,6 +175,15 @@ def _drawn_in(basis: Basis, weights: Array, low: Array, high: Array, nx: int) ->
         better = jnp.abs(moved.clip(low, high) - moved).max() < jnp.abs(breaches).max()
         weights = jnp.where(better & jnp.isfinite(moved).all(), moved, weights)
     return jnp.where(jnp.isfinite(weights), weights, 0).clip(low, high)
+
+
+def _whole_if_better(basis: Basis, weights: Array, right: Array) -> Array:
+    """At a point itself every weight is on a bound, and clipping their noise would add up."""
+    if weights.dtype != jnp.float32:
+        return weights
+    whole = jnp.round(weights)
+    errors = [jnp.abs(right - times(basis.vectors, each)).max() for each in (whole, weights)]
+    return jnp.where(errors[0] < errors[1], whole, weights)
 
 
 def program_of(

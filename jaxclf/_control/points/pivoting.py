@@ -4,6 +4,7 @@ It minimises costs λ subject to vectors λ + generators ξ = target, with λ >=
 is a plane below every column. Each pivot tilts it about a side of its simplex towards the target.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ from ..._base.meshes import varying_like
 
 # A weight is negative, and a column is off a side, only by more than so many roundings.
 WEIGHT_ROUNDINGS = 4
-SIDE_ROUNDINGS = 64
+SIDE_ROUNDINGS = 16
 # A weight below this power of the rounding is 0, even beside a state that is 0 itself.
 NEGLIGIBLE_POWER = 1.5
 # A search may take so many pivots for each row. Most take two or three.
@@ -67,9 +68,18 @@ class _Leaving(NamedTuple):
     needed: Bool[Array, ""]
 
 
+class _Exchange(NamedTuple):
+    basis: Basis
+    entering: Int[Array, ""]
+    # Whether the entering column is beyond the side by more than rounding.
+    is_clear: Bool[Array, ""]
+
+
 class _Progress(NamedTuple):
     basis: Basis
     leaving: _Leaving
+    # The listed columns that have turned out to lie on the leaving member's side.
+    barred: Bool[Array, " k"]
     pivots: Int[Array, ""]
 
 
@@ -153,10 +163,10 @@ def rounding_of(row: Float[Array, " m"], sizes: Array, basis: Basis, nx: int) ->
 
 
 def flatness(basis: Basis, nx: int) -> Float[Array, ""]:
-    """Below 1 if the simplex is thicker than rounding could make a flat one."""
-    size = jnp.abs(basis.vectors[:nx]).max()
-    eps = float(jnp.finfo(size.dtype).eps)
-    return eps * size * _total(jnp.abs(basis.inverse[:, :nx])).max()
+    """Below 1 if each member is farther from the opposite side than rounding can move it."""
+    steepness = _total(jnp.abs(basis.inverse[:, :nx]))
+    sizes = jnp.abs(basis.vectors[:nx]).max(0)
+    return float(jnp.finfo(sizes.dtype).eps) * (steepness * sizes).max()
 
 
 def _leaving(listed: Columns, nx: int, target: Array, basis: Basis) -> _Leaving:
@@ -180,7 +190,8 @@ def _passed(ratios: Float[Array, " g"], rates: Float[Array, " g"], breach: Array
     return jnp.isfinite(ratios) & (relief < breach)
 
 
-def _pivoted(listed: Columns, nx: int, basis: Basis, leaving: _Leaving) -> Basis:
+def _exchange(listed: Columns, nx: int, progress: _Progress, care: Array) -> _Exchange:
+    basis, leaving, barred, _ = progress
     count = len(basis.signs)
     slots = jnp.arange(len(basis.members)) == leaving.slot
     row = leaving.side * _left_solved(basis, slots.astype(basis.costs.dtype))
@@ -190,14 +201,16 @@ def _pivoted(listed: Columns, nx: int, basis: Basis, leaving: _Leaving) -> Basis
     plane = basis.plane
     gaps = senses * (listed.costs - dot(list(plane), list(listed.vectors)))
 
-    def rounding(row: Array) -> Array:
-        # A generator is a direction, so its rounding goes by its own length alone.
-        own = float(jnp.finfo(row.dtype).eps) * sum(jnp.abs(row[:nx])) * listed.sizes[:count]
-        return jnp.concatenate([own, rounding_of(row, listed.sizes[count:], basis, nx)])
+    eps = float(jnp.finfo(row.dtype).eps)
+    # A generator is a direction, so its rounding goes by its own length alone.
+    is_point = jnp.arange(len(rates)) >= count
 
-    beyond = rates > SIDE_ROUNDINGS * rounding(row)
+    def rounding(row: Array) -> Array:
+        return eps * (sum(jnp.abs(row[:nx])) * listed.sizes + sum(jnp.abs(row[nx:])) * is_point)
+
+    beyond = (rates > SIDE_ROUNDINGS * rounding(row)) & ~barred
     # Of columns that tie, this takes the farthest beyond the side, and so avoids slivers.
-    gaps = jnp.maximum(gaps, 0) + rounding(plane)
+    gaps = jnp.maximum(gaps, 0) + care * rounding(plane)
     ratios = jnp.where(beyond, gaps / rates, jnp.inf)
 
     signs = basis.signs
@@ -215,28 +228,43 @@ def _pivoted(listed: Columns, nx: int, basis: Basis, leaving: _Leaving) -> Basis
 
     vector = listed.vectors[:, entering]
     along = weights_of(basis, vector)
-    pivot_row = row / times(row, vector)
+    rate = times(row, vector)
+    # The row is off at each member, and that carries over by the column's own coordinates.
+    misses = jnp.abs(times(basis.vectors.T, row) - leaving.side * slots)
+    misses += eps * times(jnp.abs(basis.vectors.T), jnp.abs(row))
+    noise = times(misses, jnp.abs(along))
+    pivot_row = row / rate
     vectors = jnp.where(slots, vector[:, None], basis.vectors)
     inverse = jnp.where(slots[:, None], pivot_row, basis.inverse - along[:, None] * pivot_row)
-    return Basis(
+    after = Basis(
         members=jnp.where(slots, entering.astype(basis.members.dtype), basis.members),
         vectors=vectors,
         costs=jnp.where(slots, listed.costs[entering], basis.costs),
         inverse=_refreshed(inverse, vectors),
         signs=signs,
     )
+    return _Exchange(after, entering, jnp.abs(rate) > SIDE_ROUNDINGS * care * noise)
 
 
-def pivot_towards(listed: Columns, nx: int, target: Float[Array, " m"], basis: Basis) -> Pivoted:
-    """From a basis whose plane is below all the listed columns. NaN stops the search at once."""
+def pivot_towards(
+    listed: Columns, nx: int, target: Float[Array, " m"], basis: Basis, care: Array
+) -> Pivoted:
+    """From a basis whose plane is below all the listed columns. NaN stops the search at once.
+
+    With a `care` above 1 it keeps that much farther from slivers, and its plane is that much rougher.
+    """
+
+    places = jnp.arange(len(listed.costs))
 
     def step(progress: _Progress) -> _Progress:
-        after = _pivoted(listed, nx, progress.basis, progress.leaving)
-        return _Progress(after, _leaving(listed, nx, target, after), progress.pivots + 1)
+        after, entering, is_clear = _exchange(listed, nx, progress, care)
+        after = jax.tree.map(functools.partial(jnp.where, is_clear), after, progress.basis)
+        barred = ~is_clear & (progress.barred | (places == entering))
+        return _Progress(after, _leaving(listed, nx, target, after), barred, progress.pivots + 1)
 
     def unfinished(progress: _Progress) -> Array:
         return progress.leaving.needed & (progress.pivots < PIVOTS_A_ROW * len(target))
 
-    first = _Progress(basis, _leaving(listed, nx, target, basis), jnp.int32(0))
+    first = _Progress(basis, _leaving(listed, nx, target, basis), places < 0, jnp.int32(0))
     end = jax.lax.while_loop(unfinished, step, varying_like(first, target))
     return Pivoted(end.basis, ~end.leaving.needed)

@@ -29,8 +29,11 @@ from .pricing import PILES, Piled, lowest_beside
 # A list keeps between so many columns from the rounds before.
 _LEAST_KEPT = 32
 _MOST_KEPT = 192
-# Most searches take one to four rounds.
-MOST_ROUNDS = 40
+# A search that gets stuck, or takes so many rounds, begins again with more care. Most take two.
+ROUNDS_AN_ATTEMPT = 12
+ATTEMPTS = 4
+# Each attempt raises the care by the rounding to this power: 90 times in float64, and 7 in float32.
+CARE_POWER = -1 / 8
 # A column is below a plane only by more than so many roundings. A round that changes nothing
 # ends the search, and then the second figure must hold.
 PLANE_ROUNDINGS = 32
@@ -95,6 +98,7 @@ class Search(NamedTuple):
     finished: Bool[Array, ""]
     confirmed: Bool[Array, ""]
     rounds: Int[Array, ""]
+    attempt: Int[Array, ""]
 
 
 def columns_of(program: Program, nx: int, members: Int[Array, " m"]) -> Columns:
@@ -141,7 +145,8 @@ def next_round(program: Program, nx: int, target: Array, search: Search) -> Sear
     numbers = jnp.concatenate([jnp.arange(count, dtype=jnp.int32), count + places])
     slots = count + jnp.arange(len(target), dtype=jnp.int32)
     first = start._replace(members=jnp.where(start.members < count, start.members, slots))
-    basis, found = pivot_towards(listed, nx, target, first)
+    care = (float(jnp.finfo(target.dtype).eps) ** CARE_POWER) ** search.attempt.astype(target.dtype)
+    basis, found = pivot_towards(listed, nx, target, first, care)
     basis = basis._replace(
         members=jnp.where(basis.members < count, basis.members, numbers[basis.members])
     )
@@ -153,20 +158,22 @@ def next_round(program: Program, nx: int, target: Array, search: Search) -> Sear
     same = (basis.members[:, None] == search.basis.members).any(1).all() & (search.rounds > 0)
     # Rounding can lead into a flat simplex, where the weights' noise hides any breach.
     is_sound = flatness(basis, nx) < 1
-    is_lowest = depth <= jnp.where(same, STALLED_ROUNDINGS, PLANE_ROUNDINGS)
+    is_lowest = depth <= jnp.maximum(PLANE_ROUNDINGS * care, STALLED_ROUNDINGS * same)
     # On a target M is 0, and every mix gives the same input.
     on_target = (len(program.level) > nx + 1) & (basis.costs <= TIE_COST).all()
     confirmed = found & is_sound & (is_lowest | on_target)
-    stuck = ~confirmed & (same | ~is_sound)
-    again = stuck & (start.members != program.level).any()
+    rounds = search.rounds + 1
+    again = ~confirmed & (same | ~is_sound | (rounds >= ROUNDS_AN_ATTEMPT * (search.attempt + 1)))
+    attempt = search.attempt + again
     level = level_basis(program, nx)
     return Search(
         start=jax.tree.map(functools.partial(jnp.where, again), level, start),
         basis=basis,
         listed=jnp.concatenate([below.places, search.listed[:-PILES]]),
-        finished=confirmed | (stuck & ~again) | (search.rounds + 1 >= MOST_ROUNDS),
+        finished=confirmed | (attempt == ATTEMPTS),
         confirmed=confirmed,
-        rounds=search.rounds + 1,
+        rounds=rounds,
+        attempt=attempt,
     )
 
 
@@ -192,7 +199,9 @@ def search_for(nx: int, program: Program, query: Query) -> Found:
         likely = lowest_beside(program.piled, nx, start.plane).places
     kept = min(max((nx + 1) ** 2, _LEAST_KEPT), _MOST_KEPT)
     no = jnp.asarray(False)
-    first = Search(start, start, jnp.resize(likely, kept + PILES), no, no, jnp.int32(0))
+    first = Search(
+        start, start, jnp.resize(likely, kept + PILES), no, no, jnp.int32(0), jnp.int32(0)
+    )
     last = jax.lax.while_loop(
         lambda search: ~search.finished,
         lambda search: next_round(program, nx, query.target, search),

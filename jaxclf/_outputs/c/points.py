@@ -19,6 +19,9 @@ from .law import CLaw
 _STACKED_VECTORS = 16
 # More than in JAX, since no call knows the last one's simplex.
 _PILES = 2 * pricing.PILES
+# So many columns may turn out to lie on a pivot's side, before it gives up.
+_TRIES = 32
+_MOST_ROUNDS = search.ATTEMPTS * search.ROUNDS_AN_ATTEMPT
 
 
 class _Starts(NamedTuple):
@@ -45,10 +48,15 @@ def _multiplications(rows: int, generators: int, listed: int, columns: int, star
     # Each of these solves is a product with the inverse and a refinement.
     solves = 4 * rows**2
     # In float, a pivot also solves for each row of the inverse.
-    pivot = (6 + rows) * solves + rows * generators + listed * (4 * rows + 12) + 2 * generators
+    pivot = (
+        (6 + rows + 2 * (_TRIES + generators)) * solves
+        + rows * generators
+        + listed * (4 * rows + 12)
+        + 2 * generators
+    )
     passing = solves + (rows + 1) * columns + _PILES * (rows + 2)
-    inversions = 2 * (4 * rows * solves + solves + rows * generators)
-    rounds = search.MOST_ROUNDS * ((pivoting.PIVOTS_A_ROW * rows + 1) * pivot + passing)
+    inversions = (1 + search.ATTEMPTS) * (4 * rows * solves + solves + rows * generators)
+    rounds = _MOST_ROUNDS * ((pivoting.PIVOTS_A_ROW * rows + 1) * pivot + passing)
     reading = (rows + 2) * solves + 2 * tolerances.MAX_INPUTS * (rows + generators)
     return starts * rows + inversions + passing + rounds + reading
 
@@ -97,8 +105,11 @@ def points_in_c(controller: PointController, dtype: type) -> CLaw:
         "blocks": len(law.program.piled.floors),
         "tie_cost": search.TIE_COST,
         "starts": len(starts.planes),
-        "rounds": search.MOST_ROUNDS,
+        "attempts": search.ATTEMPTS,
+        "rounds": search.ROUNDS_AN_ATTEMPT,
+        "more_care": float(precision.eps) ** search.CARE_POWER,
         "pivots": pivoting.PIVOTS_A_ROW * rows,
+        "tries": _TRIES,
         "passes": drawing_passes(nx, dtype),
         "epsilon": precision.eps,
         "least_rounding": np.sqrt(precision.tiny),
@@ -120,7 +131,7 @@ def points_in_c(controller: PointController, dtype: type) -> CLaw:
         {"start_members": starts.members},
         size=f"M is in vertex form, with {points} points.",
         stack=f"about {stack * precision.bits // 8} bytes",
-        work=f"either function makes at most {search.MOST_ROUNDS} rounds of "
+        work=f"either function makes at most {_MOST_ROUNDS} rounds of "
         f"{constants['pivots']} pivots, in at most {work} multiplications. Should those run out, "
         "it answers as for a state outside the domain.",
     )

@@ -1,0 +1,142 @@
+"""M and its domain for the stress run, from a controller's public numbers alone."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+from scipy.optimize import linprog
+
+import jaxclf
+
+EPSILON = np.finfo(float).eps
+# So many directions stand in for the walls of a set that has none listed.
+DIRECTIONS = 60
+EXACT = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+# The linear program's domain is this much larger, for states on the edge.
+EDGE = 1e-9
+
+
+class Effort(NamedTuple):
+    samples: int
+    # The steps of a closed loop from the edge. A greedy one tests every wall at every step.
+    constant_steps: int
+    greedy_steps: int
+
+
+class Target(NamedTuple):
+    """It lies within H x <= h, and holds the corners."""
+
+    H: np.ndarray
+    h: np.ndarray
+    corners: np.ndarray
+
+
+class Shape:
+    """The domain lies within walls (x - middle) <= 1, and holds the corners."""
+
+    effort: Effort
+    middle: np.ndarray
+    walls: np.ndarray
+    corners: np.ndarray
+    target: Target | None = None
+
+    def gauges(self, x: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def values(self, x: np.ndarray, rounding: float) -> np.ndarray:
+        """M, moved by so many roundings."""
+        raise NotImplementedError
+
+    def on_edge(self, x: np.ndarray) -> np.ndarray:
+        return self.middle + (x - self.middle) / self.gauges(x).clip(1e-300)[:, None]
+
+
+class Facets(Shape):
+    effort = Effort(600, 100_000, 2000)
+
+    def __init__(self, controller: jaxclf.Controller) -> None:
+        F, z = controller.template.F, controller.z
+        flat = F[:, -1] == 0
+        self.corners = controller.vertices[:, :-1]
+        self.middle = self.corners.mean(0)
+        self.walls = F[flat, :-1] / (z[flat] - F[flat, :-1] @ self.middle)[:, None]
+        self.slopes = F[~flat, :-1] / -F[~flat, -1:]
+        self.offsets = z[~flat] / F[~flat, -1]
+        if (target := getattr(controller.cost, "target", None)) is not None:
+            self.target = Target(target.H, target.h, target.vertices)
+
+    def gauges(self, x: np.ndarray) -> np.ndarray:
+        return ((x - self.middle) @ self.walls.T).max(-1)
+
+    def values(self, x: np.ndarray, rounding: float) -> np.ndarray:
+        terms = np.abs(x) @ np.abs(self.slopes.T) + np.abs(self.offsets)
+        return (x @ self.slopes.T + self.offsets + rounding * EPSILON * terms).max(-1)
+
+
+class Points(Shape):
+    """By HiGHS. A state is the middle plus a mix from each group, whose weights sum to at most 1."""
+
+    effort = Effort(24, 2000, 200)
+
+    def __init__(self, controller: jaxclf.Controller) -> None:
+        rest = controller.system.setpoint
+        points = controller.vertices[1:, :-1] - rest
+        target = getattr(controller.cost, "target", None)
+        centre = 0 * rest
+        groups = [points]
+        if isinstance(target, jaxclf.Polytope):
+            centre = target.vertices.mean(0)
+            groups.append(target.vertices - centre)
+        elif target is not None:
+            centre = target.center
+            groups += [np.array([generator, -generator]) for generator in target.generators]
+        self.middle = rest + centre
+        # In this frame the points are spread evenly, and each column is scaled to length 1.
+        size = np.abs(points).max(0)
+        self.frame = np.linalg.inv(np.linalg.qr(points / size, mode="r")) / size[:, None]
+        columns = np.concatenate(groups) @ self.frame
+        self.lengths = np.linalg.norm(columns, axis=1).clip(EPSILON)
+        self.columns = columns.T / self.lengths
+        self.sums = block_diag(*(np.ones(len(group)) for group in groups)) / self.lengths
+        self.heights = controller.vertices[1:, -1]
+
+        normals = np.random.default_rng(0).normal(size=(DIRECTIONS, len(rest))) @ self.frame.T
+        farthest = np.array([group[(normals @ group.T).argmax(1)] for group in groups])
+        self.corners = self.middle + farthest.sum(0)
+        self.walls = normals / np.sum(normals * farthest.sum(0), axis=1, keepdims=True)
+        if target is not None:
+            corners = centre + farthest[1:].sum(0)
+            self.target = Target(normals, np.sum(normals * corners, axis=1), corners)
+
+    def _gauge(self, x: np.ndarray) -> float:
+        framed = (x - self.middle) @ self.frame
+        found = linprog(
+            np.r_[0 * self.lengths, 1],
+            np.c_[self.sums, -np.ones(len(self.sums))],
+            np.zeros(len(self.sums)),
+            np.c_[self.columns, 0 * x],
+            framed / (np.linalg.norm(framed) or 1),
+            options=EXACT,
+        )
+        return found.fun * np.linalg.norm(framed)
+
+    def _value(self, x: np.ndarray) -> float:
+        framed = (x - self.middle) @ self.frame
+        length = np.linalg.norm(framed) or 1
+        # M spans many scales, so the costs are measured by that of a point about as far out.
+        slopes = self.heights / self.lengths[: len(self.heights)]
+        unit = slopes[np.abs(np.log(self.lengths[: len(slopes)] / length)).argmin()]
+        costs = np.pad(slopes / unit, (0, len(self.lengths) - len(slopes)))
+        room = np.full(len(self.sums), (1 + EDGE) / length)
+        found = linprog(costs, self.sums, room, self.columns, framed / length, options=EXACT)
+        return found.fun * unit * length if found.success else np.inf
+
+    def gauges(self, x: np.ndarray) -> np.ndarray:
+        return np.apply_along_axis(self._gauge, -1, x)
+
+    def values(self, x: np.ndarray, rounding: float) -> np.ndarray:
+        return np.apply_along_axis(self._value, -1, x) * (1 + rounding * EDGE)
+
+
+def shape_of(controller: jaxclf.Controller) -> Shape:
+    return Facets(controller) if hasattr(controller, "z") else Points(controller)
