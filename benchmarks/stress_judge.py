@@ -60,7 +60,9 @@ def _one_step(
     rest = plant.rest[: plant.nx]
     x = np.r_[picks[2], edge, rest + (edge - rest) * shares**4]
     both = np.c_[x, law(x)]
-    successors = np.c_[both, np.ones(len(x))] @ _cases(plant).mT
+    successors = (
+        np.c_[both, np.ones(len(x))] @ rng.permutation(_cases(plant))[: shape.effort.cases].mT
+    )
     if _beyond_limits(plant, shape, both, "double"):
         return "a limit is broken"
     if shape.gauges(successors).max() > 1 + OVERSHOOT["double"]:
@@ -106,7 +108,8 @@ def _long_runs(plant: Plant, library: ctypes.CDLL, shape: Shape, precision: str)
     extremes = np.array([plant.rest, plant.rest])
     gauges = shape.gauges(shape.corners)
     rim = shape.corners[np.argsort(-gauges.round(6), kind="stable")[: np.sum(gauges > 0.999)]]
-    _, longest, greedy = shape.effort
+    longest = shape.effort.constant_steps
+    greedy = shape.effort.greedy_steps
     for number, start in enumerate(shape.on_edge(rim[:: 1 + len(rim) // EDGE_STARTS])):
         constant = longest if number < 2 else greedy
         for case, steps in ((number % len(cases), constant), (-1, greedy * (len(cases) > 1))):

@@ -10,14 +10,18 @@ import jaxclf
 
 EPSILON = np.finfo(float).eps
 # So many directions stand in for the walls of a set that has none listed.
-DIRECTIONS = 60
+DIRECTIONS = 30
 EXACT = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
-# The linear program's domain is this much larger, for states on the edge.
-EDGE = 1e-9
+# A state on the edge may need a domain that is larger by one of these shares.
+EDGES = (1e-9, 2e-7)
+# The solver's error in M, which stands in for one rounding.
+SOLVER_ERROR = 1e-9
 
 
 class Effort(NamedTuple):
     samples: int
+    # Single steps try at most so many extreme cases of the uncertainty.
+    cases: int
     # The steps of a closed loop from the edge. A greedy one tests every wall at every step.
     constant_steps: int
     greedy_steps: int
@@ -52,7 +56,7 @@ class Shape:
 
 
 class Facets(Shape):
-    effort = Effort(600, 100_000, 2000)
+    effort = Effort(600, 100, 100_000, 2000)
 
     def __init__(self, controller: jaxclf.Controller) -> None:
         F, z = controller.template.F, controller.z
@@ -74,9 +78,9 @@ class Facets(Shape):
 
 
 class Points(Shape):
-    """By HiGHS. A state is the middle plus a mix from each group, whose weights sum to at most 1."""
+    """By HiGHS. A state is the middle plus a mix from each group, with weights of at most 1."""
 
-    effort = Effort(24, 2000, 200)
+    effort = Effort(18, 4, 2000, 200)
 
     def __init__(self, controller: jaxclf.Controller) -> None:
         rest = controller.system.setpoint
@@ -91,13 +95,12 @@ class Points(Shape):
             centre = target.center
             groups += [np.array([generator, -generator]) for generator in target.generators]
         self.middle = rest + centre
-        # In this frame the points are spread evenly, and each column is scaled to length 1.
+        # In this frame the points are spread evenly.
         size = np.abs(points).max(0)
         self.frame = np.linalg.inv(np.linalg.qr(points / size, mode="r")) / size[:, None]
-        columns = np.concatenate(groups) @ self.frame
-        self.lengths = np.linalg.norm(columns, axis=1).clip(EPSILON)
-        self.columns = columns.T / self.lengths
-        self.sums = block_diag(*(np.ones(len(group)) for group in groups)) / self.lengths
+        self.columns = (np.concatenate(groups) @ self.frame).T
+        self.lengths = np.linalg.norm(self.columns, axis=0)
+        self.sums = block_diag(*(np.ones(len(group)) for group in groups))
         self.heights = controller.vertices[1:, -1]
 
         normals = np.random.default_rng(0).normal(size=(DIRECTIONS, len(rest))) @ self.frame.T
@@ -110,32 +113,40 @@ class Points(Shape):
 
     def _gauge(self, x: np.ndarray) -> float:
         framed = (x - self.middle) @ self.frame
+        # The gauge is homogeneous, so the state is taken at about the domain's size.
+        size = np.linalg.norm(framed) / self.lengths.max()
         found = linprog(
             np.r_[0 * self.lengths, 1],
             np.c_[self.sums, -np.ones(len(self.sums))],
             np.zeros(len(self.sums)),
-            np.c_[self.columns, 0 * x],
+            np.c_[self.columns, 0 * x] / self.lengths.max(),
             framed / (np.linalg.norm(framed) or 1),
             options=EXACT,
         )
-        return found.fun * np.linalg.norm(framed)
+        return found.fun * size
 
     def _value(self, x: np.ndarray) -> float:
         framed = (x - self.middle) @ self.frame
-        length = np.linalg.norm(framed) or 1
-        # M spans many scales, so the costs are measured by that of a point about as far out.
-        slopes = self.heights / self.lengths[: len(self.heights)]
-        unit = slopes[np.abs(np.log(self.lengths[: len(slopes)] / length)).argmin()]
-        costs = np.pad(slopes / unit, (0, len(self.lengths) - len(slopes)))
-        room = np.full(len(self.sums), (1 + EDGE) / length)
-        found = linprog(costs, self.sums, room, self.columns, framed / length, options=EXACT)
-        return found.fun * unit * length if found.success else np.inf
+        length = np.linalg.norm(framed)
+        if not length:
+            return 0.0
+        # M spans many scales, so the program is scaled to the state and to a point as far out.
+        shares = length / np.maximum(self.lengths, length)
+        costs = np.pad(self.heights, (0, len(shares) - len(self.heights))) * shares
+        unit = costs[np.abs(self.lengths[: len(self.heights)] - length).argmin()]
+        equations = self.columns * shares / length, framed / length
+        for edge in EDGES:
+            room = np.full(len(self.sums), 1 + edge)
+            found = linprog(costs / unit, self.sums * shares, room, *equations, options=EXACT)
+            if found.success:
+                return found.fun * unit
+        return np.inf
 
     def gauges(self, x: np.ndarray) -> np.ndarray:
         return np.apply_along_axis(self._gauge, -1, x)
 
     def values(self, x: np.ndarray, rounding: float) -> np.ndarray:
-        return np.apply_along_axis(self._value, -1, x) * (1 + rounding * EDGE)
+        return np.apply_along_axis(self._value, -1, x) * (1 + rounding * SOLVER_ERROR)
 
 
 def shape_of(controller: jaxclf.Controller) -> Shape:

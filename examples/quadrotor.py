@@ -13,7 +13,7 @@ parser.add_argument("--points", type=int, default=12_000)
 parser.add_argument("--reach", type=float, default=1.0, help="of the region, in metres")
 options = parser.parse_args()
 
-# Near hover, in SI units. The state is position, roll, pitch and yaw, and then the rates of all six.
+# Near hover, in SI units. The state is position, roll, pitch and yaw, and the rates of all six.
 # The inputs are the rotors' thrusts, less what holds the weight.
 GRAVITY = 9.81
 MASS = 1.0

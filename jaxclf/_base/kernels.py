@@ -1,4 +1,4 @@
-"""Run a search on a CPU as compiled code would: one state after another, each for as long as it needs.
+"""Run a search on a CPU for one state after another, each for as long as it needs.
 
 Under `vmap`, a loop runs for every state until the slowest has finished. That suits an accelerator,
 but wastes most of a CPU's time.

@@ -91,3 +91,8 @@ def padded_alike(first: Controller, others: list[Any]) -> list[Controller]:
 def drawing_passes(nx: int, dtype: Any) -> int:
     """A sliver can be thin in all directions but one. In float64 none is thin enough to matter."""
     return 0 if dtype == np.float64 else nx - 1
+
+
+def good_enough(dtype: Any) -> float:
+    """A weight that is only so far below 0 is not worth a search for a better simplex."""
+    return 1e-11 if dtype == np.float64 else 4e-6

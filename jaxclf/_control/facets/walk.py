@@ -5,12 +5,11 @@ So the tables decide only how long it takes.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._base.arrays import Numeric, dot
@@ -18,6 +17,7 @@ from ..._base.kernels import searched
 from ..._base.meshes import varying_like
 from ..._base.record import Record
 from ..._geometry import tolerances
+from ..form import good_enough
 from .interpolation import Charts, take
 from .polar import ray_of
 
@@ -29,10 +29,7 @@ HOLDING_ROUNDINGS = 16
 GAUGE_ROUNDINGS = 4
 # A state on the boundary is sought so many roundings further in, clear of the slivers there.
 INWARD_ROUNDINGS = 32
-# The least coordinate with which the best simplex of a walk still spares the scan, in each precision.
-_GOOD_ENOUGH_64 = 1e-11
-_GOOD_ENOUGH_32 = 4e-6
-# Outside the domain only the input's limits are promised, so this multiple will do.
+# Outside the domain only the input's limits are promised, so this multiple of `good_enough` will do.
 LENIENCE_OUTSIDE = 25
 NO_NEIGHBOUR = -1
 # A scan takes so many walls or simplices at once.
@@ -77,10 +74,6 @@ class _Walker(NamedTuple):
     best: _Best
     holds: Bool[Array, ""]
     steps_left: Int[Array, ""]
-
-
-def good_enough(dtype: Any) -> float:
-    return _GOOD_ENOUGH_64 if dtype == np.float64 else _GOOD_ENOUGH_32
 
 
 def _better(best: _Best, place: Array, score: Array) -> _Best:

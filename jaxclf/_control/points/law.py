@@ -141,7 +141,7 @@ class PointLaw(Law):
         fixed = _drawn_in(
             basis, weights_of(basis, constant(right)), low, high.astype(low.dtype), nx
         )
-        fixed = _whole_if_better(basis, fixed, constant(right))
+        fixed = _whole_if_better(basis, fixed, constant(right), nx)
         error = right - times(vectors, fixed)
         inverse = jnp.where(jnp.isfinite(basis.inverse), basis.inverse, 0)
         # These are the values of `fixed`, with the derivatives of the basis's own weights.
@@ -156,7 +156,10 @@ class PointLaw(Law):
             parts = jnp.where(places >= count, shares, 0)
             chosen = self.tube.corners[(places - count).clip(0, corners - 1)]
             in_tube += times(chosen.T, parts) / jnp.maximum(parts.sum(), 1)
-        gauge = jnp.maximum(weights.sum(), 1 + jnp.abs(error).max())
+        # Clipping raises the sums, and scaling them back moves the state a little.
+        on_points = times(vectors[:nx], weights) * (1 - 1 / jnp.maximum(weights.sum(), 1))
+        missed = jnp.abs(error[:nx] + on_points).max()
+        gauge = jnp.maximum(weights.sum() * is_overdraft.any(), 1 + missed)
         gauge = jnp.where(search.confirmed, constant(gauge), jnp.inf)
         return Mix(places.clip(0, count - 1), weights, in_tube, gauge, basis)
 
@@ -177,13 +180,13 @@ def _drawn_in(basis: Basis, weights: Array, low: Array, high: Array, nx: int) ->
     return jnp.where(jnp.isfinite(weights), weights, 0).clip(low, high)
 
 
-def _whole_if_better(basis: Basis, weights: Array, right: Array) -> Array:
+def _whole_if_better(basis: Basis, weights: Array, right: Array, nx: int) -> Array:
     """At a point itself every weight is on a bound, and clipping their noise would add up."""
     if weights.dtype != jnp.float32:
         return weights
     whole = jnp.round(weights)
-    errors = [jnp.abs(right - times(basis.vectors, each)).max() for each in (whole, weights)]
-    return jnp.where(errors[0] < errors[1], whole, weights)
+    error = jnp.abs(right - times(basis.vectors, weights))[:nx].max()
+    return jnp.where(jnp.abs(right - times(basis.vectors, whole)).max() < error, whole, weights)
 
 
 def program_of(

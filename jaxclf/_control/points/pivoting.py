@@ -56,6 +56,8 @@ class Pivoted(NamedTuple):
     basis: Basis
     # Whether the basis holds the target.
     found: Bool[Array, ""]
+    # How far the state moves if a weight that rounding has left beyond its bounds is clipped.
+    error: Float[Array, ""]
 
 
 class _Leaving(NamedTuple):
@@ -66,6 +68,8 @@ class _Leaving(NamedTuple):
     # 1 if it is below its bound, and -1 if above.
     side: Float[Array, ""]
     needed: Bool[Array, ""]
+    # The most that a breach moves the state, whether or not rounding explains it.
+    error: Float[Array, ""]
 
 
 class _Exchange(NamedTuple):
@@ -80,6 +84,8 @@ class _Progress(NamedTuple):
     leaving: _Leaving
     # The listed columns that have turned out to lie on the leaving member's side.
     barred: Bool[Array, " k"]
+    # It halves with each of those, so that some column is taken in the end.
+    care: Float[Array, ""]
     pivots: Int[Array, ""]
 
 
@@ -116,7 +122,7 @@ def _place_of_least(values: Float[Array, " k"]) -> Int[Array, ""]:
 
 
 def inverted(matrix: Float[Array, "m m"]) -> Float[Array, "m m"]:
-    """By Gauss and Jordan's method, with column pivoting. LAPACK would need a call out of the loop."""
+    """By Gauss and Jordan's method. LAPACK would need a call out of the compiled loop."""
     size = len(matrix)
     places = jnp.arange(size)
 
@@ -181,7 +187,8 @@ def _leaving(listed: Columns, nx: int, target: Array, basis: Basis) -> _Leaving:
     # This is the distance beyond each side, which makes it the steepest-edge rule.
     distances = (breaches - noise) / jnp.sqrt(_total(basis.inverse[:, :nx] ** 2) + eps)
     slot = distances.argmax()
-    return _Leaving(slot, breaches[slot], -jnp.sign(weights[slot]), distances[slot] > 0)
+    error = (breaches * jnp.abs(basis.vectors[:nx]).max(0)).max()
+    return _Leaving(slot, breaches[slot], -jnp.sign(weights[slot]), distances[slot] > 0, error)
 
 
 def _passed(ratios: Float[Array, " g"], rates: Float[Array, " g"], breach: Array) -> Array:
@@ -190,8 +197,8 @@ def _passed(ratios: Float[Array, " g"], rates: Float[Array, " g"], breach: Array
     return jnp.isfinite(ratios) & (relief < breach)
 
 
-def _exchange(listed: Columns, nx: int, progress: _Progress, care: Array) -> _Exchange:
-    basis, leaving, barred, _ = progress
+def _exchange(listed: Columns, nx: int, progress: _Progress) -> _Exchange:
+    basis, leaving, barred, care, _ = progress
     count = len(basis.signs)
     slots = jnp.arange(len(basis.members)) == leaving.slot
     row = leaving.side * _left_solved(basis, slots.astype(basis.costs.dtype))
@@ -251,20 +258,22 @@ def pivot_towards(
 ) -> Pivoted:
     """From a basis whose plane is below all the listed columns. NaN stops the search at once.
 
-    With a `care` above 1 it keeps that much farther from slivers, and its plane is that much rougher.
+    A `care` above 1 keeps it that much farther from slivers, and its plane that much rougher.
     """
 
     places = jnp.arange(len(listed.costs))
 
     def step(progress: _Progress) -> _Progress:
-        after, entering, is_clear = _exchange(listed, nx, progress, care)
+        after, entering, is_clear = _exchange(listed, nx, progress)
         after = jax.tree.map(functools.partial(jnp.where, is_clear), after, progress.basis)
         barred = ~is_clear & (progress.barred | (places == entering))
-        return _Progress(after, _leaving(listed, nx, target, after), barred, progress.pivots + 1)
+        left = jnp.where(is_clear, care, jnp.maximum(progress.care / 2, 1))
+        leaving = _leaving(listed, nx, target, after)
+        return _Progress(after, leaving, barred, left, progress.pivots + 1)
 
     def unfinished(progress: _Progress) -> Array:
         return progress.leaving.needed & (progress.pivots < PIVOTS_A_ROW * len(target))
 
-    first = _Progress(basis, _leaving(listed, nx, target, basis), places < 0, jnp.int32(0))
+    first = _Progress(basis, _leaving(listed, nx, target, basis), places < 0, care, jnp.int32(0))
     end = jax.lax.while_loop(unfinished, step, varying_like(first, target))
-    return Pivoted(end.basis, ~end.leaving.needed)
+    return Pivoted(end.basis, ~end.leaving.needed, end.leaving.error)

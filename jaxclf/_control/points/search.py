@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._base.kernels import searched
 from ..._base.meshes import varying_like
+from ..form import good_enough
 from .pivoting import (
     PLACEHOLDER,
     Basis,
@@ -146,7 +147,7 @@ def next_round(program: Program, nx: int, target: Array, search: Search) -> Sear
     slots = count + jnp.arange(len(target), dtype=jnp.int32)
     first = start._replace(members=jnp.where(start.members < count, start.members, slots))
     care = (float(jnp.finfo(target.dtype).eps) ** CARE_POWER) ** search.attempt.astype(target.dtype)
-    basis, found = pivot_towards(listed, nx, target, first, care)
+    basis, found, error = pivot_towards(listed, nx, target, first, care)
     basis = basis._replace(
         members=jnp.where(basis.members < count, basis.members, numbers[basis.members])
     )
@@ -157,7 +158,8 @@ def next_round(program: Program, nx: int, target: Array, search: Search) -> Sear
     depth = jnp.max(-below.gaps / rounding_of(plane, sizes, basis, nx))
     same = (basis.members[:, None] == search.basis.members).any(1).all() & (search.rounds > 0)
     # Rounding can lead into a flat simplex, where the weights' noise hides any breach.
-    is_sound = flatness(basis, nx) < 1
+    is_exact = (error <= good_enough(target.dtype)) | (search.attempt > 0)
+    is_sound = (flatness(basis, nx) < 1) & (is_exact | ~found)
     is_lowest = depth <= jnp.maximum(PLANE_ROUNDINGS * care, STALLED_ROUNDINGS * same)
     # On a target M is 0, and every mix gives the same input.
     on_target = (len(program.level) > nx + 1) & (basis.costs <= TIE_COST).all()

@@ -8,7 +8,7 @@ from ..._control.facets import walk
 from ..._control.facets.assembly import LISTED_STATES, backstop_of, index_of, walk_of
 from ..._control.facets.backstop import MOST_WEIGHT, Backstop
 from ..._control.facets.controller import FacetController, wall_normals
-from ..._control.form import drawing_passes
+from ..._control.form import drawing_passes, good_enough
 from ..._geometry.epigraph import affine_pieces
 from .law import CLaw
 
@@ -54,8 +54,8 @@ def _by_walk(controller: FacetController, dtype: type) -> _Search:
             "simplices": len(solid),
             "holding": walk.HOLDING_ROUNDINGS * eps,
             "inner_rim": 1 - walk.INWARD_ROUNDINGS * eps,
-            "good_enough": walk.good_enough(dtype),
-            "good_enough_outside": walk.LENIENCE_OUTSIDE * walk.good_enough(dtype),
+            "good_enough": good_enough(dtype),
+            "good_enough_outside": walk.LENIENCE_OUTSIDE * good_enough(dtype),
         },
         {"rounding": tables.rounding, "level_radii": np.r_[0.0, tables.levels]},
         {

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..._base.record import cast, to_host
-from ..._control.form import drawing_passes
+from ..._control.form import drawing_passes, good_enough
 from ..._control.points import pivoting, pricing, search
 from ..._control.points.assembly import NO_START
 from ..._control.points.controller import PointController, point_law
@@ -19,8 +19,6 @@ from .law import CLaw
 _STACKED_VECTORS = 16
 # More than in JAX, since no call knows the last one's simplex.
 _PILES = 2 * pricing.PILES
-# So many columns may turn out to lie on a pivot's side, before it gives up.
-_TRIES = 32
 _MOST_ROUNDS = search.ATTEMPTS * search.ROUNDS_AN_ATTEMPT
 
 
@@ -47,14 +45,14 @@ def _multiplications(rows: int, generators: int, listed: int, columns: int, star
     """The most that one call takes, divisions included, with every loop run to its bound."""
     # Each of these solves is a product with the inverse and a refinement.
     solves = 4 * rows**2
-    # In float, a pivot also solves for each row of the inverse.
+    # A pivot may try each listed column, and in float it solves for each row of the inverse.
     pivot = (
-        (6 + rows + 2 * (_TRIES + generators)) * solves
+        (6 + rows + 2 * listed) * solves
         + rows * generators
         + listed * (4 * rows + 12)
         + 2 * generators
     )
-    passing = solves + (rows + 1) * columns + _PILES * (rows + 2)
+    passing = 3 * solves + rows * generators + (rows + 1) * columns + _PILES * (rows + 2)
     inversions = (1 + search.ATTEMPTS) * (4 * rows * solves + solves + rows * generators)
     rounds = _MOST_ROUNDS * ((pivoting.PIVOTS_A_ROW * rows + 1) * pivot + passing)
     reading = (rows + 2) * solves + 2 * tolerances.MAX_INPUTS * (rows + generators)
@@ -103,13 +101,13 @@ def points_in_c(controller: PointController, dtype: type) -> CLaw:
         "piles": _PILES,
         "block": pricing.BLOCK,
         "blocks": len(law.program.piled.floors),
+        "good_enough": good_enough(dtype),
         "tie_cost": search.TIE_COST,
         "starts": len(starts.planes),
         "attempts": search.ATTEMPTS,
         "rounds": search.ROUNDS_AN_ATTEMPT,
         "more_care": float(precision.eps) ** search.CARE_POWER,
         "pivots": pivoting.PIVOTS_A_ROW * rows,
-        "tries": _TRIES,
         "passes": drawing_passes(nx, dtype),
         "epsilon": precision.eps,
         "least_rounding": np.sqrt(precision.tiny),
