@@ -73,16 +73,25 @@ class Merit(NamedTuple):
     regret: float | None
 
 
-def merit(name: str, controller: jaxclf.Controller) -> Merit:
-    """The share of the region's feasible states that is held, and the regret at the worst depth."""
-    depths, optimal_costs, states = samples(name)
-    rollout = jaxclf.simulate(controller, states, steps=STATEMENTS[name]["steps"])
-    held = np.asarray(rollout.ok)
+def merit_of(name: str, costs: np.ndarray) -> Merit:
+    """The share of the region's feasible states that is held, and the regret at the worst depth.
+
+    `costs` are those of the closed loops from the samples, and NaN where one is not held.
+    """
+    depths, optimal_costs, _ = samples(name)
+    held = np.isfinite(costs)
+    coverage = held[depths == 1].mean()
     if "w_vertices" in STATEMENTS[name]:
-        return Merit(held[depths == 1].mean(), None)
-    regrets = np.asarray(rollout.cost) / optimal_costs - 1
-    means = [regrets[held & (depths == depth)].mean() for depth in np.unique(depths[held])]
-    return Merit(held[depths == 1].mean(), max(means))
+        return Merit(coverage, None)
+    regrets = costs / optimal_costs - 1
+    return Merit(
+        coverage, max(regrets[held & (depths == d)].mean() for d in np.unique(depths[held]))
+    )
+
+
+def merit(name: str, controller: jaxclf.Controller) -> Merit:
+    rollout = jaxclf.simulate(controller, samples(name).states, steps=STATEMENTS[name]["steps"])
+    return merit_of(name, np.where(rollout.ok, rollout.cost, np.nan))
 
 
 def size(controller: jaxclf.Controller) -> str:

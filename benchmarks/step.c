@@ -1,26 +1,43 @@
-/* Times the exported controller on the states in a binary file of doubles. */
+/* Prints the mean and the worst time of the exported controller on a binary file of states.
+ * Each is the least of several passes, which leaves out interruptions. */
 #define _POSIX_C_SOURCE 199309L
 #include <stdio.h>
 #include <time.h>
 
 #include "clf.h"
 
-static double states[5000 * clf_NX];
+enum { MOST_STATES = 50000, PASSES = 3 };
+
+static double states[MOST_STATES][clf_NX], times[MOST_STATES];
+
+static double now(void) {
+    struct timespec time;
+    clock_gettime(CLOCK_MONOTONIC, &time);
+    return time.tv_sec + 1e-9 * time.tv_nsec;
+}
 
 int main(int argc, char **argv) {
     FILE *file = argc > 1 ? fopen(argv[1], "rb") : NULL;
     if (!file) return 1;
-    const size_t count = fread(states, sizeof(double) * clf_NX, 5000, file);
-    double u[clf_NU], sum = 0;
-    for (int repeat = 0; repeat < 21; repeat++) {
-        struct timespec start, end;
-        clock_gettime(CLOCK_MONOTONIC, &start);
+    const size_t count = fread(states, sizeof states[0], MOST_STATES, file);
+    double u[clf_NU], mean = 1, worst = 0;
+    for (int pass = 0; pass < PASSES; pass++) {
+        double start = now();
         for (size_t k = 0; k < count; k++) {
-            if (clf_control(states + k * clf_NX, u)) return 2;
-            sum += u[0];
+            if (clf_control(states[k], u)) return 2;
         }
-        clock_gettime(CLOCK_MONOTONIC, &end);
-        printf("%g\n", (end.tv_sec - start.tv_sec + 1e-9 * (end.tv_nsec - start.tv_nsec)) / count);
+        const double each = (now() - start) / count;
+        if (each < mean) mean = each;
+        for (size_t k = 0; k < count; k++) {
+            start = now();
+            clf_control(states[k], u);
+            const double own = now() - start;
+            if (pass == 0 || own < times[k]) times[k] = own;
+        }
     }
-    return sum != sum;
+    for (size_t k = 0; k < count; k++) {
+        if (times[k] > worst) worst = times[k];
+    }
+    printf("%g %g\n", mean, worst);
+    return 0;
 }

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -35,7 +36,12 @@ def in_fresh_process(code: str) -> tuple[Any, float]:
     """The value that the code gives to `result`, and the process's peak memory in GB (Linux)."""
     report = "print(json.dumps([result, open('/proc/self/status').read()]))"
     script = f"import json, time, jaxclf\n{code}\n{report}"
-    output = subprocess.run([sys.executable, "-c", script], check=True, capture_output=True).stdout
+    output = subprocess.run(
+        [sys.executable, "-c", script],
+        check=True,
+        stdout=subprocess.PIPE,
+        cwd=Path(__file__).parent,
+    ).stdout
     result, status = json.loads(output)
     return result, int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e9
 
@@ -45,6 +51,10 @@ def duration(seconds: float) -> str:
         pair for pair in (("s", 1), ("ms", 1e-3), ("µs", 1e-6), ("ns", 0)) if seconds >= pair[1]
     )
     return f"{float(f'{seconds / (size or 1e-9):.3g}'):g} {unit}"
+
+
+def ratio(value: float) -> str:
+    return f"{float(f'{value:.2g}'):,g}"
 
 
 def table(title: str, header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:

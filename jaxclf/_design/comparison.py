@@ -7,7 +7,6 @@ import numpy as np
 from .._control.controller import Controller
 from .._geometry.mesh import Mesh
 from .._geometry.triangulation import simplex_volumes, uniform_points
-from .optimal.condensed import Plan
 from .optimal.guide import planner_for
 from .optimal.planner import Planner
 from .points import vertex_points
@@ -50,8 +49,7 @@ def _merits(controller: Controller, scope: Scope, planner: Planner) -> _Merits:
     # M is loosest where it is highest.
     heights = mesh.interpolate(points.heights, mesh.locate(states))
     highest = np.argsort(-heights)[:_PLANS]
-    plans = [planner.plan(state) for state in states[highest]]
-    optimal = np.array([plan.costs[0] if isinstance(plan, Plan) else np.nan for plan in plans])
+    optimal = planner.costs(states[highest])
     top = np.nan_to_num(optimal).max() or 1.0
     excess = np.nan_to_num(heights[highest] - optimal).max() / top
     return _Merits(float(simplex_volumes(corners).sum() * in_region), regret, peak, excess, top)

@@ -6,7 +6,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from .._base.arguments import as_contraction
+from .._base.arguments import as_contraction, as_number
 from .._base.errors import DomainWarning, SynthesisError
 from .._base.progress import progress_bar
 from .._control.controller import Controller
@@ -60,9 +60,11 @@ def _covered(controller: Controller, scope: Scope) -> float:
     return covered_share(without_lost_states(scope), contraction, rim)
 
 
-def _best_controller(scope: Scope, facets: int | None, bar: tqdm) -> Controller:
+def _best_controller(
+    scope: Scope, facets: int | None, tolerance: float | None, bar: tqdm
+) -> Controller:
     """From optimal trajectories, unless the Bellman refinement spends few facets better."""
-    grown = by_trajectories(scope, facets, bar)
+    grown = by_trajectories(scope, facets, tolerance, bar)
     if grown is None:
         return _by_refinement(scope, facets, 1.0, bar)
     if grown.finished or (facets or 0) > _REFINABLE_FACETS:
@@ -90,10 +92,18 @@ def _warn_if_small(found: Covering, more: str) -> None:
     warnings.warn(message, DomainWarning, stacklevel=3)
 
 
-def _in_facet_form(scope: Scope, facets: int | None, contraction: float, bar: tqdm) -> Covering:
+def _in_facet_form(
+    scope: Scope, facets: int | None, tolerance: float | None, contraction: float, bar: tqdm
+) -> Covering:
     aim = scope.resolvable()
     if suits_trajectories(aim, contraction):
-        controller = _best_controller(aim, facets, bar)
+        controller = _best_controller(aim, facets, tolerance, bar)
+    elif tolerance is not None:
+        raise ValueError(
+            "tolerance is measured against optimal trajectories. With facets, those need a certain "
+            "plant, a QuadraticCost, a set-point inside the limits, and no contraction or domain. "
+            "Leave it out, and set the size by facets."
+        )
     else:
         controller = _by_refinement(aim, facets, contraction, bar)
     share = _covered(controller, scope) if scope.domain is None else 1.0
@@ -107,12 +117,22 @@ def _more_facets(controller: Controller) -> str:
     return f"allow more facets than these {len(controller.z)}"
 
 
+def _checked_tolerance(tolerance: Any) -> float:
+    share = as_number(tolerance, "tolerance")
+    if not 0 < share < 1:
+        raise ValueError(
+            f"tolerance must be a share between 0 and 1, such as 0.05; got {tolerance}."
+        )
+    return share
+
+
 def design(
     system: System,
     cost: Cost,
     facets: int | None = None,
     *,
     points: int | None = None,
+    tolerance: float | None = None,
     region: ConvexSet | None = None,
     starts: Any = None,
     contraction: float = 1.0,
@@ -132,6 +152,8 @@ def design(
         points: in place of `facets`, the most points that a controller in vertex form may store.
             That form is the better one from five states on, and the only one above eight, where
             the default is 12,000. It takes a disturbance, but not several models.
+        tolerance: stop early, once the sampled regret and the share of missed states are about
+            this small. 0.05 gives a smaller controller, sooner. It is an estimate, and no bound.
         region: a bounded convex set of the states to cover. It is no limit: trajectories may
             leave it. The default is all that the limits allow.
         starts: states, one a row, that the domain must hold. Where the limits are absent or far
@@ -149,13 +171,14 @@ def design(
     """
     stated = checked_statement(system, cost)
     contraction = as_contraction(contraction)
+    tolerance = None if tolerance is None else _checked_tolerance(tolerance)
     if facets is not None and points is not None:
         raise ValueError("facets and points each choose a form of controller; pass only one.")
     if points is None and (facets is not None or lacks_facets(stated) is None):
         facets = None if facets is None else checked_facets(facets)
         scope = find_scope(with_facets(stated), region, starts, domain)
         with progress_bar("facets", facets, progress) as bar:
-            found = _in_facet_form(scope, facets, contraction, bar)
+            found = _in_facet_form(scope, facets, tolerance, contraction, bar)
         _warn_if_small(found, _more_facets(found.controller))
         return found.controller
 
@@ -163,6 +186,6 @@ def design(
     if domain is not None:
         raise ValueError("domain needs facets; in vertex form, pass the states to cover as region.")
     with progress_bar("points", points, progress) as bar:
-        found = in_vertex_form(stated, points, region, starts, contraction, bar)
+        found = in_vertex_form(stated, points, tolerance, region, starts, contraction, bar)
     _warn_if_small(found, f"allow more points than these {len(found.controller.vertices)}")
     return found.controller

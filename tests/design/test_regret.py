@@ -46,3 +46,19 @@ def test_the_closed_loop_is_near_optimal_at_every_depth(step, weights):
     regrets = jaxclf.simulate(controller, starts, steps=steps).cost / np.array(optima) - 1
     assert regrets.min() > -1e-4 and regrets.mean() < 0.03 and regrets[-1] < 1e-3
     assert np.isfinite(jax.vmap(controller.value)(starts)).all()
+
+
+def test_a_tolerance_trades_regret_for_size():
+    problem = jaxclf.plants.paper_nominal()
+    rough, fine = (jaxclf.design(*problem, tolerance=share) for share in (0.05, 0.005))
+    starts = 0.9 * rough.domain.vertices
+    weight = np.diag([1, 0.1, 0.1])
+    optimum = np.array([optimal_cost(problem[0], weight, x) for x in starts])
+    regrets = [
+        np.mean(jaxclf.simulate(c, starts, steps=60).cost / optimum) - 1 for c in (rough, fine)
+    ]
+    assert 2 * len(rough.z) < len(fine.z) and regrets[0] < 0.05 and regrets[1] < 0.005
+    with pytest.raises(ValueError, match="tolerance must be a share"):
+        jaxclf.design(*problem, tolerance=5)
+    with pytest.raises(ValueError, match="set the size by facets"):
+        jaxclf.design(*jaxclf.plants.paper_robust(), tolerance=0.05)

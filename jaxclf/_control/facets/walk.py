@@ -29,7 +29,7 @@ HOLDING_ROUNDINGS = 16
 GAUGE_ROUNDINGS = 4
 # A state on the boundary is sought so many roundings further in, clear of the slivers there.
 INWARD_ROUNDINGS = 32
-# Outside the domain only the input's limits are promised, so this multiple of `good_enough` will do.
+# Outside, only the input's limits are promised, so this multiple of `good_enough` will do.
 LENIENCE_OUTSIDE = 25
 NO_NEIGHBOUR = -1
 # A scan takes so many walls or simplices at once.

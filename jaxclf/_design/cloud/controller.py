@@ -32,7 +32,13 @@ def checked_points(points: Any) -> int:
 
 
 def in_vertex_form(
-    stated: Statement, points: int, region: Any, starts: Any, contraction: float, bar: tqdm
+    stated: Statement,
+    points: int,
+    tolerance: float | None,
+    region: Any,
+    starts: Any,
+    contraction: float,
+    bar: tqdm,
 ) -> Covering:
     problem = undisturbed_problem(stated, contraction)
     starts = undisturbed_starts(stated, problem, checked_starts(stated.system, starts))
@@ -52,7 +58,7 @@ def in_vertex_form(
         )
     planner = routes[0].planner
     walkers = Walkers(aim.region, np.random.default_rng(0))
-    cloud = grow_cloud(planner, cloud, walkers, aim.region, points, bar)
+    cloud = grow_cloud(planner, cloud, walkers, aim.region, points, tolerance, bar)
     clearance = routes[-1].clearance
     controller = certified_cloud(
         stated, aim.problem, planner.plant, cloud.points, contraction, clearance

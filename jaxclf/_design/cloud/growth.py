@@ -17,7 +17,7 @@ from .audit import CloudAuditor
 from .cloud import Cloud, locator_of
 from .walkers import Walkers
 
-# Growth stops when the missed states and the regret add up to less than this share.
+# By default, growth stops when the missed states and the regret add up to less than this share.
 _TOLERANCE = 0.01
 # That bar rises with the cube of the effort, and has doubled at so many multiplications for each
 # point allowed. Effort is counted, never timed, so that a design repeats exactly.
@@ -63,7 +63,13 @@ def _fitting(chains: list[Points], room: float) -> list[Points]:
 
 
 def grow_cloud(
-    planner: Planner, cloud: Cloud, walkers: Walkers, region: Polytope, points: int, bar: tqdm
+    planner: Planner,
+    cloud: Cloud,
+    walkers: Walkers,
+    region: Polytope,
+    points: int,
+    tolerance: float | None,
+    bar: tqdm,
 ) -> Cloud:
     """With at most so many points."""
     copies = 1 + cloud.symmetric
@@ -85,7 +91,7 @@ def grow_cloud(
         shortfalls.append(allotment.weigh(findings))
         effort = (planner.work + search_work) / (_WORK_A_POINT * max(points, _LEAST_BUDGET))
         # One round's samples may be lucky, so the last two count.
-        if np.mean(shortfalls[-2:]) < _TOLERANCE * (1 + effort**3):
+        if np.mean(shortfalls[-2:]) < (tolerance or _TOLERANCE) * (1 + effort**3):
             break
         chains = []
         for kind, finding in enumerate(findings):

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import daqp  # pyright: ignore[reportMissingModuleSource]
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy.linalg import block_diag
 
+from ..._base.arrays import blocks
 from ..._geometry import tolerances
 from ..._geometry.polytope import Polytope
 from ..._invariance.gains import Regulator, summed_cost
@@ -163,6 +164,8 @@ class Condensed:
         )
         feedback = np.r_[np.eye(nx), regulator.gain]
         self.tail = tail_rows(plant.rows @ feedback, regulator.loop)
+        self.flat_tail = self.tail.reshape(-1, nx)
+        self.tail_bounds = np.tile(plant.bounds + _FEASIBILITY, len(self.tail))
         self.tail_cost = summed_cost(regulator.loop, feedback.T @ plant.weight @ feedback)
         self.programs: dict[str, _Program] = {}
 
@@ -172,27 +175,33 @@ class Condensed:
         return sum(program.work for program in self.programs.values())
 
     def follows_lqr(self, x: Float[np.ndarray, " nx"]) -> bool:
-        return bool((self.tail @ x <= self.plant.bounds + _FEASIBILITY).all())
+        return bool((self.flat_tail @ x <= self.tail_bounds).all())
+
+    def all_follow_lqr(self, x: Float[np.ndarray, "k nx"]) -> Bool[np.ndarray, " k"]:
+        parts = blocks(len(x), len(self.tail_bounds))
+        return np.concatenate(
+            [(x[part] @ self.flat_tail.T <= self.tail_bounds).all(1) for part in parts]
+        )
 
     def costs_to_go(
         self, states: Float[np.ndarray, "steps+1 nx"], inputs: Float[np.ndarray, "steps nu"]
     ) -> Float[np.ndarray, " steps+1"]:
         tail = states[-1] @ self.tail_cost @ states[-1]
-        stages = np.r_[self.plant.stage_costs(states[:-1], inputs), tail]
+        stages = np.append(self.plant.stage_costs(states[:-1], inputs), tail)
         return np.cumsum(stages[::-1])[::-1]
 
     def plan(self, start: Float[np.ndarray, " nx"]) -> Plan | Failure:
         nx = self.plant.nx
         size = self.steps * self.plant.nu
         if self.follows_lqr(start):
-            return self._finished(np.r_[start, np.zeros(size)])
+            return self._finished(np.append(start, np.zeros(size)))
         if "fixed start" not in self.programs:
             self.programs["fixed start"] = _Program(np.eye(size), self.limits.rows[:, nx:])
         used = self.limits.rows[:, :nx] @ start
         found = self.programs["fixed start"].solve(
             np.zeros(size), self.limits.low - used, self.limits.high - used
         )
-        return found if isinstance(found, Failure) else self._finished(np.r_[start, found])
+        return found if isinstance(found, Failure) else self._finished(np.append(start, found))
 
     def farthest(self, reward: Float[np.ndarray, " nx"], region: Polytope) -> Plan | Failure:
         """The plan from the start in `region` with the most reward x₀ less the cost.
@@ -218,7 +227,7 @@ class Condensed:
         plant = self.plant
         states = self.states @ unknowns
         inputs = self.inputs @ unknowns
-        breach = np.c_[states[:-1], inputs] @ plant.rows.T - plant.bounds
+        breach = np.concatenate([states[:-1], inputs], axis=1) @ plant.rows.T - plant.bounds
         if not self.follows_lqr(states[-1]) or breach.max(initial=0.0) > tolerances.SOLVER:
             return Failure.UNFINISHED
         departures = np.flatnonzero(

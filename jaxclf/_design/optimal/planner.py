@@ -84,8 +84,17 @@ class Planner:
 
     def plan(self, start: Float[np.ndarray, " nx"], steps: int = 0) -> Plan | Failure:
         """The optimal plan from a start, for which the limits are expected to bind `steps`."""
-        steps = 0 if self.shortest.follows_lqr(start) else steps
+        steps = 0 if steps and self.shortest.follows_lqr(start) else steps
         return self._search(lambda program: program.plan(start), steps)
+
+    def costs(self, starts: Float[np.ndarray, "k nx"]) -> Float[np.ndarray, " k"]:
+        """The optimal costs; NaN where there is no plan. Those of LQR need no program."""
+        lqr = self.shortest
+        found = np.einsum("ki,ij,kj->k", starts, lqr.tail_cost, starts)
+        for k in np.flatnonzero(~lqr.all_follow_lqr(starts)):
+            plan = self.plan(starts[k])
+            found[k] = plan.costs[0] if isinstance(plan, Plan) else np.nan
+        return found
 
     def farthest(
         self, reward: Float[np.ndarray, " nx"], region: Polytope, steps: int

@@ -18,7 +18,7 @@ from ..._problem.weights import joint_weight
 from ..._templates.template import Template, configure, in_user_units
 from ..points import Points
 from ..scope import Scope
-from .growth import BY_DEFAULT, WITHIN_BUDGET, grow_points
+from .growth import BY_DEFAULT, WITHIN_BUDGET, grow_points, within_tolerance
 from .routes import find_routes
 
 # Four states reach this in about half a minute. Growth stops sooner when it is near enough.
@@ -54,9 +54,13 @@ def _template(points: Points, units: Units, clearance: float, facets: int) -> Te
     return in_user_units(configure(epigraph, points.inputs[kept], exact_zeros=True), units)
 
 
-def by_trajectories(scope: Scope, facets: int | None, bar: tqdm) -> Candidate | None:
+def by_trajectories(
+    scope: Scope, facets: int | None, tolerance: float | None, bar: tqdm
+) -> Candidate | None:
     """None if the facets do not suffice for a first hull that holds the starts."""
     priorities = BY_DEFAULT if facets is None else WITHIN_BUDGET
+    if tolerance is not None:
+        priorities = within_tolerance(tolerance)
     facets = facets or _DEFAULT_FACETS
     bar.reset(facets)
     problem = scope.problem

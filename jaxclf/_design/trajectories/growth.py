@@ -54,12 +54,19 @@ class Priorities(NamedTuple):
     excess: float
     # Up to so many facets M's excess counts. It falls slowly, and would crowd out the others.
     tight_up_to: int
+    # The weighted sum at which growth stops, in place of the usual rule.
+    tolerance: float | None = None
 
 
 # A missed state has no guarantee at all, and a loose bound does the closed loop little harm.
 BY_DEFAULT = Priorities(missed=3.0, regret=1.0, excess=0.04, tight_up_to=1500)
 # A given number of facets is usually a template to work on, and then M itself matters.
 WITHIN_BUDGET = Priorities(missed=3.0, regret=1.0, excess=1.0, tight_up_to=5000)
+
+
+def within_tolerance(tolerance: float) -> Priorities:
+    """For someone who asks only how good the closed loop is."""
+    return BY_DEFAULT._replace(excess=0.0, tight_up_to=0, tolerance=tolerance)
 
 
 class Growth(NamedTuple):
@@ -124,9 +131,11 @@ def _findings(
     return findings
 
 
-def _is_enough(shortfalls: list[float], facets: int, work: int) -> bool:
+def _is_enough(shortfalls: list[float], facets: int, work: int, tolerance: float | None) -> bool:
     # One round's samples may be lucky, so the last two count.
     now = np.mean(shortfalls[-2:])
+    if tolerance is not None:
+        return bool(now < tolerance)
     before = np.mean(shortfalls[:-_PATIENCE][-2:] or np.inf)
     size = max(facets / _TOLERANCE_SIZE, 1.0)
     stalled = work > _DEAR_WORK and now < _NEARLY and now > _PROGRESS * before
@@ -167,7 +176,7 @@ def grow_points(
         tighten = hull.facets <= priorities.tight_up_to
         findings = _findings(auditor, watched, order, tighten)
         shortfalls.append(allotment.weigh(findings))
-        if _is_enough(shortfalls, hull.facets, planner.work):
+        if _is_enough(shortfalls, hull.facets, planner.work, priorities.tolerance):
             return Growth(stages, True)
         chains = []
         for kind, finding in enumerate(findings):

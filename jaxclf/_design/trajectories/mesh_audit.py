@@ -54,19 +54,15 @@ class MeshAuditor(Auditor):
         depths = np.r_[depths, np.ones(len(starts))]
         loops = self._closed_loops(x)
         heights = self.mesh.interpolate(self.points.heights, self.mesh.locate(x))
-        regrets = np.zeros(len(x))
-        looseness = np.zeros(len(x))
-        plans = [self._plan(state) for state in x]
-        for k, plan in enumerate(plans):
-            if plan is None:
-                continue
-            if (rest := self._plan(loops.states[-1, k])) is not None:
-                regrets[k] = (loops.spent[-1, k] + rest.costs[0]) / plan.costs[0] - 1
-            looseness[k] = min(heights[k] / plan.costs[0] - 1, 1.0)
+        optimal = self.planner.costs(x)
+        regrets = np.nan_to_num(
+            (loops.spent[-1] + self.planner.costs(loops.states[-1])) / optimal - 1
+        )
+        looseness = np.nan_to_num(heights / optimal - 1).clip(max=1)
         scores = np.maximum(regrets, _LOOSENESS_WEIGHT * np.sqrt(depths) * looseness)
         chosen = []
         for k in np.argsort(-scores)[:wanted]:
-            if (plan := plans[k]) is None:
+            if (plan := self._plan(x[k])) is None:
                 continue
             if scores[k] == regrets[k]:
                 plan = self._culprit(loops.states[:, k], loops.spent[:, k], plan, float(regrets[k]))
@@ -85,13 +81,13 @@ class MeshAuditor(Auditor):
         highest = self.points.heights[mesh.simplices[simplex]].argmax(1)
         weights[::_CORNER_EVERY] = np.eye(weights.shape[1])[highest[::_CORNER_EVERY]]
         where = Location(simplex, weights, np.ones(samples, bool))
-        plans = [self._plan(x) for x in mesh.interpolate(self.points.states, where)]
-        optimal = np.array([np.nan if plan is None else plan.costs[0] for plan in plans])
+        x = mesh.interpolate(self.points.states, where)
+        optimal = self.planner.costs(x)
         excess = np.nan_to_num(mesh.interpolate(self.points.heights, where) - optimal)
         worst_first = np.argsort(-excess)
         one_a_simplex = worst_first[np.sort(np.unique(simplex[worst_first], return_index=True)[1])]
         loose = one_a_simplex[excess[one_a_simplex] > 2 * TIGHT * optimal[one_a_simplex]]
-        chosen = {plan.states[0].tobytes(): plan for k in loose[:wanted] if (plan := plans[k])}
+        chosen = {x[k].tobytes(): plan for k in loose[:wanted] if (plan := self._plan(x[k]))}
         return Finding(
             excess.max(initial=0.0) / (np.nan_to_num(optimal).max() or 1.0),
             list(chosen.values()),
