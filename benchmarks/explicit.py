@@ -17,7 +17,7 @@ import jaxclf
 
 FOUR_STATES = "two_mass_spring"
 # The longest that PPOPT finishes in five minutes.
-LONGEST_HORIZON = 12
+LONGEST_HORIZON = 9
 TOLERANCE = 0.05
 # A loop has come home if it ends within this share of its start.
 HOME = 1e-2

@@ -4,8 +4,16 @@ from pathlib import Path
 import pytest
 from truth import run_python
 
+STRESS = Path(__file__).parents[1] / "benchmarks" / "stress.py"
+
 
 @pytest.mark.skipif(shutil.which("cc") is None, reason="needs a C compiler")
 def test_a_slice_of_the_stress_run():
-    output = run_python(Path(__file__).parents[1] / "benchmarks" / "stress.py", *range(50, 60))
+    output = run_python(STRESS, *range(50, 60))
     assert "| sound | 8 |" in output and "| true refusal | 2 |" in output
+
+
+@pytest.mark.skipif(shutil.which("cc") is None, reason="needs a C compiler")
+def test_a_slice_in_vertex_form():
+    output = run_python(STRESS, "--points", 16, 21, 54, 77)
+    assert "| sound | 3 |" in output and "| true refusal | 1 |" in output

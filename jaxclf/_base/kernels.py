@@ -30,7 +30,7 @@ def _first_turn(arrays: Any) -> jax.Array:
     XLA aborts if such a function has an argument that its optimiser has left unused.
     """
     total = sum(leaf.ravel()[0].astype(jnp.float32) for leaf in jax.tree.leaves(arrays))
-    return -(total == -1).astype(jnp.int32)
+    return -jnp.equal(total, -1).astype(jnp.int32)
 
 
 def in_turn(search: Search, tables: Any, rows: Any, as_one: bool) -> Any:

@@ -83,7 +83,7 @@ def without_padding(controller: Controller) -> Controller:
 
 
 @functools.singledispatch
-def padded_alike(first: Controller, others: list[Any]) -> list[Controller]:
+def padded_alike(first: Controller, others: list[Any]) -> list[Any]:
     """All of them, with tables of one shape."""
     raise NotImplementedError
 

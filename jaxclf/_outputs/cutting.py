@@ -109,4 +109,4 @@ def _(controller: PointController, plane: list[int], base: np.ndarray) -> Epigra
             break
         at = epigraph.states
         floor = (1 + _CLOSE) * epigraph.heights + tolerances.INCIDENCE * epigraph.heights.max()
-    return epigraph  # pyright: ignore[reportPossiblyUnbound]
+    return epigraph  # pyright: ignore[reportPossiblyUnboundVariable]

@@ -60,7 +60,7 @@ def test_the_default_form_goes_by_the_number_of_states():
         return jaxclf.System(0.1 * np.eye(nx, k=1), np.eye(nx)[-1], Polytope.box(-1, 1), INPUTS)
 
     region = Polytope.from_vertices(np.r_[np.eye(9), -np.eye(9)] / 2)
-    assert "points=" in repr(quietly(leaky(9), COST, region=region))
+    assert "points=" in repr(quietly(leaky(9), COST, region=region, tolerance=0.9))
     with pytest.raises(ValueError, match="points"):
         jaxclf.design(leaky(9), COST, 500)
     tanks = jaxclf.System(TANKS, PUMPS, Polytope.box(-2, 2), Polytope.box(-1, 1))

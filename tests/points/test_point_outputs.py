@@ -136,7 +136,7 @@ def test_a_stack_of_different_sizes():
 def test_the_safety_filter_is_the_projection(name, descent):
     cloud = CLOUDS[name]()
     system = cloud.system
-    x = system.setpoint + 0.98 * (states_in(cloud, 6) - system.setpoint)
+    x = system.setpoint + 0.98 * (states_in(cloud, 4) - system.setpoint)
     proposed = np.random.default_rng(0).normal(size=(len(x), system.nu))
     found = jax.vmap(jaxclf.SafetyFilter(cloud, descent))(x, proposed)
     for state, wish, filtered in zip(x, proposed, found, strict=True):

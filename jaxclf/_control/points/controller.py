@@ -15,9 +15,9 @@ from ..._geometry import tolerances
 from ..._geometry.convex_set import ConvexSet, on_host
 from ..._problem.tube import Tube, tube_of
 from ..controller import Controller, as_state, input_bounds, require_single
+from .basis import times
 from .certificate import Proof
 from .law import PointLaw, program_of
-from .pivoting import times
 from .tangents import BATCH, wall_at
 
 

@@ -39,7 +39,9 @@ def _worst(controller: PointController, tangent_at: Callable, x: Array, u: Array
     else:
         # Whatever the push, it takes the target's image into the target.
         loop = models.loops(tube.gain)[0]
-        tube = Tube(*(part @ loop.T for part in tube[:-1]), tube.gain)
+        tube = Tube(
+            tube.centre @ loop.T, tube.generators @ loop.T, tube.corners @ loop.T, tube.gain
+        )
     law = point_law(controller, x.dtype, tube)
     pushes = pushes.astype(x.dtype)
     successors = models.A[0] @ x + models.B[0] @ u + pushes

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 from ..._base.arrays import Numeric, computed_once, constant, largest, namespace
 from ..._problem.tube import Tube
 from ..form import Action, Law, drawing_passes, within_bounds
-from .pivoting import PLACEHOLDER, Basis, Columns, times, weights_of
+from .basis import PLACEHOLDER, Basis, Columns, times, weights_of
 from .pricing import piled_columns
 from .search import (
     TIE_COST,

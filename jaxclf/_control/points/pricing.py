@@ -9,7 +9,8 @@ from jaxtyping import Array, Float, Int
 
 from ..._base.arrays import Numeric, dot, namespace
 from ..._base.meshes import varying_like
-from .pivoting import Columns, bits_of, marked, places_in
+from .basis import Columns
+from .marks import bits_of, marked, places_in
 
 # The columns are dealt into so many piles, and the lowest of each is listed.
 PILES = 32

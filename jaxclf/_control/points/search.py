@@ -12,26 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._base.arrays import Numeric
 from ..._base.kernels import searched
 from ..._base.meshes import varying_like
 from ..form import good_enough
-from .pivoting import (
-    PLACEHOLDER,
-    Basis,
-    Columns,
-    flatness,
-    inverted,
-    pivot_towards,
-    rounding_of,
-    times,
-)
+from .basis import PLACEHOLDER, Basis, Columns, flatness, inverted, rounding_of, times
+from .pivoting import pivot_towards
 from .pricing import PILES, Piled, lowest_beside
 
 # A list keeps between so many columns from the rounds before.
 _LEAST_KEPT = 32
 _MOST_KEPT = 192
-# A search that gets stuck, or takes so many rounds, begins again with more care. Most take two.
-ROUNDS_AN_ATTEMPT = 12
+# A search that gets stuck begins again with more care, for so many attempts.
 ATTEMPTS = 4
 # Each attempt raises the care by the rounding to this power: 90 times in float64, and 7 in float32.
 CARE_POWER = -1 / 8
@@ -59,7 +51,7 @@ class Program(NamedTuple):
     generators: Columns
     piled: Piled
     # The members of a basis whose plane is level at height 0, and so below every column.
-    level: Int[Array, " m"]
+    level: Int[Numeric, " m"]
 
     def fixed(self, nx: int) -> Columns:
         """The columns that every list has. The stopgaps, along each axis, make it feasible."""
@@ -72,6 +64,11 @@ class Program(NamedTuple):
         return Columns(
             *(jnp.concatenate([own, more.astype(dtype)], axis=-1) for own, more in pairs)
         )
+
+
+def rounds_an_attempt(nx: int) -> int:
+    """Most searches take two rounds, and one from a poor start about one for each state."""
+    return 8 + nx
 
 
 def overdraft_cost(dtype: np.dtype) -> float:
@@ -165,7 +162,9 @@ def next_round(program: Program, nx: int, target: Array, search: Search) -> Sear
     on_target = (len(program.level) > nx + 1) & (basis.costs <= TIE_COST).all()
     confirmed = found & is_sound & (is_lowest | on_target)
     rounds = search.rounds + 1
-    again = ~confirmed & (same | ~is_sound | (rounds >= ROUNDS_AN_ATTEMPT * (search.attempt + 1)))
+    again = ~confirmed & (
+        same | ~is_sound | (rounds >= rounds_an_attempt(nx) * (search.attempt + 1))
+    )
     attempt = search.attempt + again
     level = level_basis(program, nx)
     return Search(
@@ -180,9 +179,9 @@ def next_round(program: Program, nx: int, target: Array, search: Search) -> Sear
 
 
 class Query(NamedTuple):
-    target: Float[Array, " m"]
+    target: Float[Numeric, " m"]
     # Those of a basis whose plane is below every column.
-    members: Int[Array, " m"]
+    members: Int[Numeric, " m"]
     # Piled columns that the answer is likely to use, if any are known.
     likely: Int[Array, " k"] | None = None
 
@@ -202,7 +201,7 @@ def search_for(nx: int, program: Program, query: Query) -> Found:
     kept = min(max((nx + 1) ** 2, _LEAST_KEPT), _MOST_KEPT)
     no = jnp.asarray(False)
     first = Search(
-        start, start, jnp.resize(likely, kept + PILES), no, no, jnp.int32(0), jnp.int32(0)
+        start, start, jnp.resize(likely, (kept + PILES,)), no, no, jnp.int32(0), jnp.int32(0)
     )
     last = jax.lax.while_loop(
         lambda search: ~search.finished,

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._base.arrays import constant
+from .basis import times
 from .law import PointLaw
-from .pivoting import times
 from .search import optimal_basis, overdraft_cost
 
 # So many searches run at once, which bounds their memory.

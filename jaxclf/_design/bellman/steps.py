@@ -10,6 +10,7 @@ from ..._geometry import tolerances
 from ..._geometry.epigraph import Epigraph
 from ..._geometry.hull import support
 from ..._geometry.linear import Halfspaces, minimize_linear
+from ..._geometry.polytope import Polytope
 from ..._geometry.small_qp import solve_each
 from ..._invariance.target_cost import TargetCost
 from ..._problem.cost_operations import cost_values
@@ -97,9 +98,10 @@ def _local_model(cost: Cost, x: np.ndarray, u: np.ndarray) -> _LocalModel:
 
 def _stage_costs(cost: Cost, x: np.ndarray, u: np.ndarray) -> Float[np.ndarray, " k"]:
     """L. On a target with many faces, a small program is quicker than trying them all."""
-    if not isinstance(cost, TargetCost) or len(cost.internal.corners) < _MANY_FACES:
+    if not isinstance(cost, TargetCost) or not isinstance(cost.target, Polytope):
         return cost_values(cost, x, u)
-    if cost.internal.root.shape[1] < x.shape[1]:
+    tables = cost.internal
+    if tables is None or len(tables.corners) < _MANY_FACES or tables.root.shape[1] < x.shape[1]:
         return cost_values(cost, x, u)
     nearest = solve_each(cost.Q, -x @ cost.Q, cost.target.H, cost.target.h)
     values = quadratic_form(cost.Q, x - nearest) + quadratic_form(cost.R, u - x @ cost.gain.T)

@@ -1,7 +1,5 @@
 """The points of a design in vertex form, which always make M a control Lyapunov function."""
 
-import functools
-
 import numpy as np
 from jaxtyping import Float
 from scipy.sparse import csr_array, eye_array, tril, triu
@@ -51,13 +49,10 @@ class Cloud:
         self.own = own
         self.symmetric = symmetric
         self.points = joined([own, _mirrored(own)]) if symmetric else own
+        self.locator = locator_of(self.points.states, self.points.heights)
 
     def __len__(self) -> int:
         return len(self.points.heights)
-
-    @functools.cached_property
-    def locator(self) -> Locator:
-        return locator_of(self.points.states, self.points.heights)
 
     def extended(self, chains: list[Points]) -> "Cloud":
         return Cloud(joined([self.own, *chains]), self.symmetric)

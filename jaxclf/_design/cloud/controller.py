@@ -45,7 +45,7 @@ def in_vertex_form(
     scope = find_scope(problem, region, starts, None)
     aim = scope.resolvable()
     routes = find_routes(aim, contraction)
-    cloud = routes and first_cloud(aim.region, routes)
+    cloud = first_cloud(aim.region, routes) if routes else None
     if not routes or not cloud:
         raise SynthesisError(
             "No first hull was found that holds the set-point and the starts: their trajectories "

@@ -7,10 +7,11 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from ..._base.arrays import Numeric
 from ..._base.kernels import in_turn
 from ..._control.points.assembly import round_axes
+from ..._control.points.basis import Columns, weights_of
 from ..._control.points.certificate import Mixes
-from ..._control.points.pivoting import Columns, weights_of
 from ..._control.points.pricing import piled_columns
 from ..._control.points.search import (
     Program,
@@ -49,11 +50,11 @@ class Located(NamedTuple):
 
 
 class _Outcome(NamedTuple):
-    members: Int[np.ndarray, "k m"]
-    weights: Float[np.ndarray, "k m"]
-    plane: Float[np.ndarray, "k m"]
-    confirmed: Bool[np.ndarray, " k"]
-    rounds: Int[np.ndarray, " k"]
+    members: Int[Numeric, "k m"]
+    weights: Float[Numeric, "k m"]
+    plane: Float[Numeric, "k m"]
+    confirmed: Bool[Numeric, " k"]
+    rounds: Int[Numeric, " k"]
 
 
 @jax.jit

@@ -19,7 +19,6 @@ from .law import CLaw
 _STACKED_VECTORS = 16
 # More than in JAX, since no call knows the last one's simplex.
 _PILES = 2 * pricing.PILES
-_MOST_ROUNDS = search.ATTEMPTS * search.ROUNDS_AN_ATTEMPT
 
 
 class _Starts(NamedTuple):
@@ -41,7 +40,9 @@ def _starts(law: PointLaw, first_point: int, first_placeholder: int) -> _Starts:
     return _Starts(np.r_[level[None], members], np.r_[np.zeros((1, nx + 1)), planes])
 
 
-def _multiplications(rows: int, generators: int, listed: int, columns: int, starts: int) -> int:
+def _multiplications(
+    rows: int, generators: int, listed: int, columns: int, starts: int, rounds: int
+) -> int:
     """The most that one call takes, divisions included, with every loop run to its bound."""
     # Each of these solves is a product with the inverse and a refinement.
     solves = 4 * rows**2
@@ -54,9 +55,9 @@ def _multiplications(rows: int, generators: int, listed: int, columns: int, star
     )
     passing = 3 * solves + rows * generators + (rows + 1) * columns + _PILES * (rows + 2)
     inversions = (1 + search.ATTEMPTS) * (4 * rows * solves + solves + rows * generators)
-    rounds = _MOST_ROUNDS * ((pivoting.PIVOTS_A_ROW * rows + 1) * pivot + passing)
+    searching = rounds * ((pivoting.PIVOTS_A_ROW * rows + 1) * pivot + passing)
     reading = (rows + 2) * solves + 2 * tolerances.MAX_INPUTS * (rows + generators)
-    return starts * rows + inversions + passing + rounds + reading
+    return starts * rows + inversions + passing + searching + reading
 
 
 def points_in_c(controller: PointController, dtype: type) -> CLaw:
@@ -105,9 +106,10 @@ def points_in_c(controller: PointController, dtype: type) -> CLaw:
         "tie_cost": search.TIE_COST,
         "starts": len(starts.planes),
         "attempts": search.ATTEMPTS,
-        "rounds": search.ROUNDS_AN_ATTEMPT,
+        "rounds": search.rounds_an_attempt(nx),
         "more_care": float(precision.eps) ** search.CARE_POWER,
         "pivots": pivoting.PIVOTS_A_ROW * rows,
+        "fussy_pivots": pivoting.FUSSY_PIVOTS_A_ROW * rows,
         "passes": drawing_passes(nx, dtype),
         "epsilon": precision.eps,
         "least_rounding": np.sqrt(precision.tiny),
@@ -121,7 +123,8 @@ def points_in_c(controller: PointController, dtype: type) -> CLaw:
     }
     listed = first_point + 2 * (rows + _PILES)
     stack = 2 * (rows**2 + generators) + 3 * listed + _PILES + _STACKED_VECTORS * rows
-    work = _multiplications(rows, generators, listed, len(columns), len(starts.planes))
+    rounds = search.ATTEMPTS * search.rounds_an_attempt(nx)
+    work = _multiplications(rows, generators, listed, len(columns), len(starts.planes), rounds)
     return CLaw(
         {"law": "points.c.in"},
         constants,
@@ -129,7 +132,7 @@ def points_in_c(controller: PointController, dtype: type) -> CLaw:
         {"start_members": starts.members},
         size=f"M is in vertex form, with {points} points.",
         stack=f"about {stack * precision.bits // 8} bytes",
-        work=f"either function makes at most {_MOST_ROUNDS} rounds of "
+        work=f"either function makes at most {rounds} rounds of "
         f"{constants['pivots']} pivots, in at most {work} multiplications. Should those run out, "
         "it answers as for a state outside the domain.",
     )
