@@ -12,12 +12,7 @@ import jaxclf
 EPSILON = np.finfo(float).eps
 # So many directions stand in for the walls of a set that has none listed.
 DIRECTIONS = 30
-# HiGHS's presolve fails on the many parallel columns.
-EXACT = {
-    "primal_feasibility_tolerance": 1e-10,
-    "dual_feasibility_tolerance": 1e-10,
-    "presolve": False,
-}
+EXACT = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
 # A state on the edge may need a domain that is larger by one of these shares.
 EDGES = (1e-9, 2e-7)
 # The solver's error in M, which stands in for one rounding.
@@ -141,10 +136,12 @@ class Points(Shape):
         costs = np.pad(self.heights, (0, len(shares) - len(self.heights))) * shares
         unit = costs[np.abs(self.lengths[: len(self.heights)] - length).argmin()]
         equations = self.columns * shares / length, framed / length
-        # HiGHS sometimes gives up at the tight tolerance.
-        for options, edge in itertools.product((EXACT, {}), EDGES):
+        # HiGHS's simplex method sometimes gives up.
+        for method, edge in itertools.product(("highs", "highs-ipm"), EDGES):
             room = np.full(len(self.sums), 1 + edge)
-            found = linprog(costs / unit, self.sums * shares, room, *equations, options=options)
+            found = linprog(
+                costs / unit, self.sums * shares, room, *equations, method=method, options=EXACT
+            )
             if found.success:
                 return found.fun * unit
         return np.inf

@@ -70,7 +70,7 @@ def test_safe_learning(run):
 
 
 def test_quadrotor(run, tmp_path):
-    output = run("quadrotor", "--points", 1500, "--reach", 0.1, pictures=0)
+    output = run("quadrotor", "--points", 1500, "--reach", 0.1, pictures=0, XLA_FLAGS="")
     assert "Report(ok=True" in output and numbers(r"(\d+) of 500", output)[0] > 100
     assert numbers(r"6 s +(\S+)", output)[0] < 1e-3
     assert (tmp_path / "generated" / "quadrotor.c").exists()

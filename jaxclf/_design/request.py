@@ -9,7 +9,7 @@ from .._base.arguments import as_rows, require_type
 from .._geometry import tolerances
 from .._geometry.approximation import box_around, outer_polytope
 from .._geometry.convex_set import on_host
-from .._geometry.polytope import Polytope, refreshed
+from .._geometry.polytope import Polytope, is_unlisted, refreshed
 from .._geometry.transforms import in_units, polytope_in_units
 from .._invariance.gains import require_stabilisable
 from .._problem.equilibrium import listed
@@ -102,6 +102,13 @@ def _box_of_starts(
     return np.array([np.minimum(lower, -resting), np.maximum(upper, resting)]).clip(*limits)
 
 
+def _common_part(wanted: Polytope, inside: Polytope) -> Polytope:
+    # Rows that only touch a set make its vertices slow to find, in many dimensions.
+    if not is_unlisted(wanted) and not outside(inside, wanted.vertices).any():
+        return wanted
+    return Polytope(np.r_[inside.H, wanted.H], np.r_[inside.h, wanted.h])
+
+
 def find_scope(problem: Problem, region: Any, starts: Any, domain: Polytope | None) -> Scope:
     """The scope, from these arguments of `design`."""
     if region is not None and domain is not None:
@@ -114,7 +121,11 @@ def find_scope(problem: Problem, region: Any, starts: Any, domain: Polytope | No
         problem = problem.zoomed(natural_sizes(problem.system, snapped(hint))[:nx])
     starts = problem.units.inner_states(given)
     require_stabilisable(problem.system)
-    limits = implied_box(problem.system)[:, :nx]
+    # With many states the implied bounds take long to find, and a region needs none.
+    has_no_need = region is not None and nx > tolerances.MAX_FACET_STATES
+    limits = (
+        box_around(problem.system.state_set) if has_no_need else implied_box(problem.system)[:, :nx]
+    )
     for k in np.flatnonzero(limits[0] == limits[1]):
         raise ValueError(f"The limits leave x[{k}] no width; widen them, or drop that state.")
     planner = planner_for(problem)
@@ -133,8 +144,7 @@ def find_scope(problem: Problem, region: Any, starts: Any, domain: Polytope | No
     if region is not None:
         wanted = _checked_region(problem, region)
         inside = within(states, box_around(wanted).clip(*limits))
-        covered = Polytope(np.r_[inside.H, wanted.H], np.r_[inside.h, wanted.h])
-        return Scope(problem, covered, starts, calm, chosen=True).focused()
+        return Scope(problem, _common_part(wanted, inside), starts, calm, chosen=True).focused()
 
     box = _box_of_starts(problem, planner, starts, limits) if len(starts) else limits
     require_bounded(

@@ -30,6 +30,8 @@ _GROWING = 1 + 1e-4
 _DIED_OUT = 1e-12
 # A state that shows in the limits at all shows within nx steps; more steps tighten the box.
 _STEPS_A_STATE = 4
+# Those further steps end at so many unknowns, where each program takes some hundredths of a second.
+_MOST_UNKNOWNS = 200
 # Inputs count as useful up to this multiple of one that crosses the whole state set.
 _USEFUL = 10
 
@@ -97,7 +99,7 @@ def implied_box(system: System) -> Float[np.ndarray, "2 nx+nu"]:
     )
     stage = stage[limits < _IGNORED]
     limits = limits[limits < _IGNORED]
-    steps = _STEPS_A_STATE * nx + 1
+    steps = max(nx, min(_STEPS_A_STATE * nx, _MOST_UNKNOWNS // (nx + nu))) + 1
     dynamics = np.kron(np.eye(steps - 1, steps), np.c_[A, B])
     dynamics -= np.kron(np.eye(steps - 1, steps, 1), np.eye(nx, nx + nu))
     rows = np.r_[np.kron(np.eye(steps), stage), dynamics, -dynamics]

@@ -5,7 +5,6 @@ from truth import A, B, Q, assert_keeps_promises, solve
 
 import jaxclf
 from jaxclf import objectives
-from jaxclf._geometry import tolerances
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxclf.DomainWarning")
 
@@ -48,8 +47,9 @@ def test_the_distance_objective_on_a_strategy(nominal):
     zeta, weights = jaxclf.outer_bound(*problem, template.F), np.r_[np.full(8, 100.0), np.ones(37)]
     objective = objectives.distance(zeta, weights)
     found = jaxclf.synthesize(*problem, template, objective=objective)
-    expected = plain_program(nominal, template, 1 - tolerances.CLEARANCE, objective)
-    assert np.abs(weights * (found.z - zeta)).max() == pytest.approx(expected, rel=1e-3)
+    expected = plain_program(nominal, template, 1.0, objective)
+    # To pass verification on this template, the program asks for 0.2 % more descent.
+    assert expected <= np.abs(weights * (found.z - zeta)).max() <= 1.002 * expected
     assert (found.z <= zeta + 1e-7).all()
 
 

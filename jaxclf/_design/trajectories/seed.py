@@ -17,9 +17,12 @@ _CLEARANCE = 1.1
 # A chain ends once it is within this share of the cross.
 _DEEP = 0.5
 # The chains are cut at each of these lengths in turn, until their hull is valid and no height is
-# more than so many times the optimal cost.
+# more than so many times the optimal cost. A cross is thinner in more dimensions.
 _LENGTHS = [2**power for power in range(11)]
 _LOOSEST = 100.0
+_LOOSEST_A_STATE = 12.0
+# The first simplices go by the optimal costs. They are found again with the true heights, so often.
+_REVISIONS = 3
 
 
 def _tips(planner: Planner) -> Float[np.ndarray, "nx nx"]:
@@ -57,11 +60,16 @@ def seed_points(
         mesh = mesh_of(ideal.states, ideal.heights)
         if not mesh.locate(plant.successors(ideal.states, ideal.inputs)).inside.all():
             continue
-        try:
-            seed = lowered(plant, mesh, ideal)
-        except GeometryError:
-            continue
-        ratios = seed.heights[1:] / ideal.heights[1:]
-        if ratios.min() > 0 and ratios.max() < _LOOSEST:
-            return seed
+        seed = ideal
+        for _ in range(1 + _REVISIONS):
+            try:
+                seed = lowered(plant, mesh, seed)
+                ratios = seed.heights[1:] / ideal.heights[1:]
+                if not ratios.min() > 0:
+                    break
+                if ratios.max() < max(_LOOSEST, _LOOSEST_A_STATE * plant.nx):
+                    return seed
+                mesh = mesh_of(seed.states, seed.heights)
+            except GeometryError:
+                break
     return None
