@@ -15,7 +15,7 @@ from timing import duration, ratio, side_by_side, table
 import jaxclf
 
 # Each closed loop is repeated so often in a batch.
-COPIES = 10
+COPIES = 5
 # So many first steps are also timed alone, since limits bind there.
 EARLY = 20
 QPAX_STATES = 200

@@ -10,6 +10,8 @@ from ..._base.arrays import Numeric, dot
 
 # A member that is no column. It holds the plane level along one axis, and its weight must be 0.
 PLACEHOLDER = -1
+# Up to this many terms, XLA's CPU code for a sum of products beats that for a matrix product.
+_SMALL_PRODUCT = 1024
 
 
 class Columns(NamedTuple):
@@ -41,6 +43,8 @@ class Basis(NamedTuple):
 
 def times(matrix: Array, vector: Array) -> Array:
     """In full precision on any device."""
+    if matrix.size <= _SMALL_PRODUCT:
+        return jnp.sum(matrix * vector, axis=-1)
     return jnp.matmul(matrix, vector, precision="highest")
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..._base.arrays import Numeric, computed_once, constant, largest, namespace
+from ..._base.arrays import Numeric, computed_once, constant, dot, largest, namespace
 from ..._problem.tube import Tube
 from ..form import Action, Law, drawing_passes, within_bounds
 from .basis import PLACEHOLDER, Basis, Columns, times, weights_of
@@ -88,7 +88,7 @@ class PointLaw(Law):
         """The right side of the program."""
         limit = float(jnp.finfo(x.dtype).max) ** 0.5
         offset = jnp.where(jnp.isnan(x), 0, (x - self.origin).clip(-limit, limit))
-        framed = times(self.frame.T, offset)
+        framed = dot(list(offset), list(self.frame))
         framed *= FARTHEST / jnp.maximum(largest(jnp.abs(framed)), FARTHEST)
         return jnp.concatenate([framed, jnp.ones(len(self.program.level) - len(x), x.dtype)])
 
