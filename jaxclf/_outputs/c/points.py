@@ -122,7 +122,7 @@ def points_in_c(controller: PointController, dtype: type) -> CLaw:
         "top": law.heights.max(),
     }
     listed = first_point + 2 * (rows + _PILES)
-    stack = 2 * (rows**2 + generators) + 3 * listed + _PILES + _STACKED_VECTORS * rows
+    stack = 2 * (rows**2 + generators) + 4 * listed + _PILES + _STACKED_VECTORS * rows
     rounds = search.ATTEMPTS * search.rounds_an_attempt(nx)
     work = _multiplications(rows, generators, listed, len(columns), len(starts.planes), rounds)
     return CLaw(
