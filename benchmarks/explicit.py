@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import problems
 from loops import uniform_starts
@@ -17,7 +18,9 @@ import jaxclf
 
 FOUR_STATES = "two_mass_spring"
 # The longest that PPOPT finishes in five minutes.
-LONGEST_HORIZON = 9
+LONGEST_HORIZON = 8
+# With four states, the quickest of the PPOPT algorithms that we tried. It uses every core.
+PARALLEL = "geometric_parallel_exp"
 TOLERANCE = 0.05
 # A loop has come home if it ends within this share of its start.
 HOME = 1e-2
@@ -29,8 +32,8 @@ class Explicit(NamedTuple):
     policy: Callable[[np.ndarray], np.ndarray | None]
 
 
-def solved(mpc: Mpc) -> Explicit:
-    """By the geometric algorithm, with PPOPT's compiled point location. The set-point is 0."""
+def solved(mpc: Mpc, algorithm: str = "geometric") -> Explicit:
+    """With PPOPT's compiled point location. The set-point is 0."""
     from ppopt.mp_solvers.solve_mpqp import mpqp_algorithm, solve_mpqp
     from ppopt.mpqp_program import MPQP_Program
     from ppopt.solver import Solver
@@ -50,7 +53,7 @@ def solved(mpc: Mpc) -> Explicit:
             np.r_[-mpc.shift, mpc.shift],
             solver=Solver({"lp": "glpk", "qp": "daqp"}),
         )
-        solution = solve_mpqp(program, mpqp_algorithm.geometric)
+        solution = solve_mpqp(program, mpqp_algorithm[algorithm])
     locators = []
 
     def policy(x: np.ndarray) -> np.ndarray | None:
@@ -125,26 +128,32 @@ def explicit_mpc() -> None:
     table("Explicit MPC", ("plant", "tool", "offline", "regions", "coverage", "cost"), rows)
 
 
+def _four_state_row(
+    tool: str, seconds: float, regions: int, merit: problems.Merit
+) -> tuple[str, ...]:
+    regret = f"{100 * merit.regret:.1f} %"
+    return tool, duration(seconds), f"{regions:,}", f"{merit.coverage:.2f}", regret
+
+
 def explicit_four_states(horizon: int = LONGEST_HORIZON) -> None:
     system, cost = problems.system_and_cost(FOUR_STATES)
     start = time.perf_counter()
-    regions, policy = solved(Mpc(system, cost, horizon))
+    regions, policy = solved(Mpc(system, cost, horizon), PARALLEL)
     seconds = time.perf_counter() - start
     steps = problems.STATEMENTS[FOUR_STATES]["steps"]
-    costs = [
-        _loop_cost(system, cost, policy, x, steps) for x in problems.samples(FOUR_STATES).states
-    ]
-    coverage, regret = problems.merit_of(FOUR_STATES, np.array(costs))
-    row = (
-        FOUR_STATES,
-        horizon,
-        duration(seconds),
-        f"{regions:,}",
-        f"{coverage:.2f}",
-        f"{100 * regret:.1f} %",
-    )
-    table("PPOPT", ("problem", "horizon", "offline", "regions", "coverage", "regret"), [row])
+    states = problems.samples(FOUR_STATES).states
+    costs = np.array([_loop_cost(system, cost, policy, x, steps) for x in states])
+    merit = problems.merit_of(FOUR_STATES, costs)
+    theirs = _four_state_row(f"PPOPT, horizon {horizon}", seconds, regions, merit)
+
+    start = time.perf_counter()
+    controller = problems.designed(FOUR_STATES)
+    seconds = time.perf_counter() - start
+    regions = len(controller.z) - controller.template.walls
+    ours = _four_state_row("`design`", seconds, regions, problems.merit(FOUR_STATES, controller))
+    table(FOUR_STATES, ("tool", "offline", "regions", "coverage", "regret"), [theirs, ours])
 
 
 if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
     explicit_four_states(int(sys.argv[1]))
