@@ -69,7 +69,9 @@ def _best_controller(
         return _by_refinement(scope, facets, 1.0, bar)
     if grown.finished or (facets or 0) > _REFINABLE_FACETS:
         return grown.controller
-    if facets is None and _covered(grown.controller, scope) >= _HOPELESS:
+    # A small mesh did not stop for want of facets, so it is held to more.
+    enough = _HOPELESS if len(grown.controller.z) > _REFINABLE_FACETS else _WORTH_A_WARNING
+    if facets is None and _covered(grown.controller, scope) >= enough:
         return grown.controller
     try:
         refined = _by_refinement(scope, facets, 1.0, bar)
