@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from ..._base.arrays import Numeric, computed_once, constant, dot, largest, namespace
 from ..._problem.tube import Tube
-from ..form import Action, Law, drawing_passes, within_bounds
+from ..form import Action, Law, drawing_passes, good_enough, within_bounds
 from .basis import PLACEHOLDER, Basis, Columns, times, weights_of
 from .pricing import piled_columns
 from .search import (
@@ -138,9 +138,8 @@ class PointLaw(Law):
 
         right = target - times(program.generators.vectors, basis.signs)
         vectors = columns_of(program, nx, basis.members).vectors
-        fixed = _drawn_in(
-            basis, weights_of(basis, constant(right)), low, high.astype(low.dtype), nx
-        )
+        fixed = _polished_weights(basis, constant(right), nx)
+        fixed = _drawn_in(basis, fixed, low, high.astype(low.dtype), nx)
         fixed = _whole_if_better(basis, fixed, constant(right), nx)
         error = right - times(vectors, fixed)
         inverse = jnp.where(jnp.isfinite(basis.inverse), basis.inverse, 0)
@@ -162,6 +161,18 @@ class PointLaw(Law):
         gauge = jnp.maximum(weights.sum() * is_overdraft.any(), 1 + missed)
         gauge = jnp.where(search.confirmed, constant(gauge), jnp.inf)
         return Mix(places.clip(0, count - 1), weights, in_tube, gauge, basis)
+
+
+def _polished_weights(basis: Basis, right: Array, nx: int) -> Array:
+    """In a sliver, one refinement leaves the weights' mix far from the state in float32."""
+    weights = weights_of(basis, right)
+    if weights.dtype != jnp.float32:
+        return weights
+    rest = right - times(basis.vectors, weights)
+    polished = weights + weights_of(basis, rest)
+    is_far = jnp.abs(rest[:nx]).max() > good_enough(weights.dtype)
+    is_nearer = jnp.abs(right - times(basis.vectors, polished)).max() < jnp.abs(rest).max()
+    return jnp.where(is_far & is_nearer, polished, weights)
 
 
 def _drawn_in(basis: Basis, weights: Array, low: Array, high: Array, nx: int) -> Array:

@@ -53,10 +53,10 @@ def _multiplications(
         + listed * (4 * rows + 12)
         + 2 * generators
     )
-    passing = 3 * solves + rows * generators + (rows + 1) * columns + _PILES * (rows + 2)
+    passing = 4 * solves + rows * generators + (rows + 1) * columns + _PILES * (rows + 2)
     inversions = (1 + search.ATTEMPTS) * (4 * rows * solves + solves + rows * generators)
     searching = rounds * ((pivoting.PIVOTS_A_ROW * rows + 1) * pivot + passing)
-    reading = (rows + 2) * solves + 2 * tolerances.MAX_INPUTS * (rows + generators)
+    reading = (rows + 4) * solves + 2 * tolerances.MAX_INPUTS * (rows + generators)
     return starts * rows + inversions + passing + searching + reading
 
 
