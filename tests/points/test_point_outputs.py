@@ -77,7 +77,11 @@ def test_c_code(cloud, precision, tmp_path):
     expected = jax.vmap(cloud.value)(x)
     assert not status.any() and system.input_set.contains(u).all()
     tolerance = 1e-9 if precision == "double" else 1e-3
-    np.testing.assert_allclose(height[:, 0], expected, atol=tolerance * expected.max())
+    # M can be all but vertical at the boundary, which float resolves to 1e-5.
+    depth = 1 if precision == "double" else 1 - 1e-5
+    least = jax.vmap(cloud.value)(system.setpoint + depth * (x - system.setpoint))
+    assert (height[:, 0] >= least - tolerance * expected.max()).all()
+    assert (height[:, 0] <= expected + tolerance * expected.max()).all()
     if precision == "double":
         np.testing.assert_allclose(u, jax.vmap(cloud)(x), atol=tolerance)
     for push in pushes_of(cloud):
