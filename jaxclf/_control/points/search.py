@@ -157,7 +157,10 @@ def next_round(program: Program, nx: int, target: Array, search: Search) -> Sear
     # Rounding can lead into a flat simplex, where the weights' noise hides any breach.
     is_exact = (error <= good_enough(target.dtype)) | (search.attempt > 0)
     is_sound = (flatness(basis, nx) < 1) & (is_exact | ~found)
-    is_lowest = depth <= jnp.maximum(PLANE_ROUNDINGS * care, STALLED_ROUNDINGS * same)
+    # An overdraft's plane is so steep that any lenience would lose states on the boundary.
+    is_overdrawn = (basis.members == len(basis.signs)).any()
+    lenience = jnp.where(is_overdrawn, 1, care)
+    is_lowest = depth <= jnp.maximum(PLANE_ROUNDINGS * lenience, STALLED_ROUNDINGS * same)
     # On a target M is 0, and every mix gives the same input.
     on_target = (len(program.level) > nx + 1) & (basis.costs <= TIE_COST).all()
     confirmed = found & is_sound & (is_lowest | on_target)
