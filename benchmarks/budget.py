@@ -14,7 +14,7 @@ PICTURE = Path(__file__).parents[1] / "docs" / "images" / "budget.png"
 BUDGETS = {
     ("paper_nominal", "facets"): (30, 100, 300, 1000),
     ("two_mass_spring", "facets"): (15_000, 30_000, 60_000, 120_000),
-    ("two_mass_spring", "points"): (1500, 3000, 6000, 12_000),
+    ("two_mass_spring", "points"): (750, 1500, 3000, 6000),
     ("three_mass_spring", "points"): (3000, 6000, 12_000, 24_000),
 }
 BATCH = 1000

@@ -15,5 +15,5 @@ def test_a_slice_of_the_stress_run():
 
 @pytest.mark.skipif(shutil.which("cc") is None, reason="needs a C compiler")
 def test_a_slice_in_vertex_form():
-    output = run_python(STRESS, "--points", 16, 21, 54, 77)
-    assert "| sound | 3 |" in output and "| true refusal | 1 |" in output
+    output = run_python(STRESS, "--points", 16, 21, 54, 77, 89)
+    assert "| sound | 4 |" in output and "| true refusal | 1 |" in output
