@@ -17,8 +17,8 @@ from timing import duration, side_by_side, table
 import jaxclf
 
 FOUR_STATES = "two_mass_spring"
-# The longest that PPOPT finishes in five minutes.
-LONGEST_HORIZON = 8
+# The longest that we have seen PPOPT finish in five minutes.
+LONGEST_HORIZON = 9
 # With four states, the quickest of the PPOPT algorithms that we tried. It uses every core.
 PARALLEL = "geometric_parallel_exp"
 TOLERANCE = 0.05
