@@ -104,7 +104,8 @@ def states_in(controller, count, seed=0):
 def assert_keeps_promises(controller, count=120):
     system, x = controller.system, states_in(controller, count)
     u, value = np.asarray(jax.vmap(controller)(x)), jax.vmap(controller.value)
-    later = np.max([value(x @ system.A.T + u @ system.B.T + w) for w in pushes_of(controller)], 0)
+    drifts = [x @ A.T + u @ B.T + sum(w) + system.offset for A, B, *w in system.models]
+    later = np.max([value(y + w) for y in drifts for w in pushes_of(controller)], 0)
     stage = jax.vmap(controller.cost.__call__)(x - system.setpoint, u - system.setpoint_input)
     now = np.asarray(value(x))
     assert system.state_set.contains(x).all() and system.input_set.contains(u).all()

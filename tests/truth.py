@@ -71,7 +71,11 @@ def assert_keeps_promises(controller, noise=None, count=1500):
     if noise is None:
         noise = [0.0] if system.disturbance is None else system.disturbance.vertices
     successors = np.array(
-        [x @ m[0].T + u @ m[1].T + sum(m[2:]) + w for m in system.models for w in noise]
+        [
+            x @ m[0].T + u @ m[1].T + sum(m[2:]) + system.offset + w
+            for m in system.models
+            for w in noise
+        ]
     )
     F, z = controller.template.F, controller.z
     walls = F[:, -1] == 0

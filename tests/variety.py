@@ -1,5 +1,7 @@
 """A problem with each kind of set, uncertainty and cost; and controllers of each size."""
 
+import functools
+
 import cvxpy as cp
 import jax.numpy as jnp
 import numpy as np
@@ -61,7 +63,7 @@ VARIETY = {
     ),
     "ellipsoidal inputs": lambda: (
         System(A, np.eye(2), STATES, Ellipsoid([25, 9])),
-        QuadraticCost(Q, R),
+        QuadraticCost(Q, R[0][0]),
     ),
     "ellipsoidal noise": lambda: with_target(
         System(A, B, STATES, INPUTS, disturbance=Ellipsoid([2500, 2500]))
@@ -82,6 +84,12 @@ VARIETY = {
     "own cost": lambda: (PLAIN, Quartic()),
     "own set": lambda: (System(A, B, FourNormBall(1.5), INPUTS), QuadraticCost(Q, R)),
 }
+
+
+@functools.cache
+def designed_for(case):
+    return jaxclf.design(*VARIETY[case](), 120)
+
 
 KINDS = ["quadratic", "norm", "zero", "models", "disturbance"]
 

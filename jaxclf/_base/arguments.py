@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
+from scipy.sparse import issparse
 
 from .arrays import Numeric, namespace
 from .record import freeze, is_traced
@@ -27,7 +28,7 @@ def as_array(
             return jnp.asarray(value, float)
         raise ValueError(f"{name} is traced, but is needed on the host; build it outside jit/grad.")
     try:
-        raw = np.asarray(value)
+        raw = value.toarray() if issparse(value) else np.asarray(value)
         if raw.dtype.kind in "cUS" or value is None:
             raise TypeError
         array = np.array(raw, dtype=float)

@@ -37,6 +37,12 @@ def largest(values: Numeric) -> Numeric:
     return values.max(-1) if isinstance(values, np.ndarray) else _largest(values)
 
 
+def nan_or_largest(values: Numeric) -> Numeric:
+    """The same, but NaN if any value is. In large batches XLA's maximum may pass over NaN."""
+    xp = namespace(values)
+    return xp.where(xp.isnan(values).any(-1), np.nan, largest(values))
+
+
 @jax.custom_jvp
 def _largest(values: jax.Array) -> jax.Array:
     return values.max(-1)

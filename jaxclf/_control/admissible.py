@@ -40,8 +40,13 @@ class Admissible:
         # M's tangent stands in for M, so that the state is located once.
         self.level = jnp.zeros((), x.dtype)
         self.slope = jnp.zeros_like(x)
+        # Outside the domain M is infinite, and no descent is asked for.
+        self.inside = jnp.asarray(True)
         if descent is not None:
-            self.level, self.slope = jax.value_and_grad(controller.value)(x)
+            level, slope = jax.value_and_grad(controller.value)(x)
+            self.inside = jnp.isfinite(level)
+            self.level = jnp.where(self.inside, level, 0)
+            self.slope = jnp.where(self.inside, slope, 0)
         self.height = self.level + self.eps * top + jnp.finfo(x.dtype).tiny ** 0.5
         candidates = self._candidates(own)
         self.of_own = _value(candidates, x, own, self._curved_terms(x, own))
@@ -56,7 +61,8 @@ class Admissible:
         terms = [jnp.zeros((), x.dtype)] * 3
         if self.descent is not None:
             stage = controller.cost(x - system.setpoint, u - system.setpoint_input)
-            terms[0] = self.descent * stage - self.level - self.slope @ (x - self.x)
+            fall = self.descent * stage - self.level - self.slope @ (x - self.x)
+            terms[0] = jnp.where(self.inside, fall, 0)
         for k, (_, region, points) in enumerate(limited(system, x, u)):
             if k and not isinstance(region, Polytope):
                 terms[k] = region.excess(points)
@@ -75,7 +81,9 @@ class Admissible:
         if self.descent is not None:
             piece = worst_piece(controller, x, u)
             parts = piece.slope @ steps[piece.model], piece.offset, picks[0]
-            found.append(Constraint(*(part / self.height for part in parts)))
+            found.append(
+                Constraint(*(jnp.where(self.inside, part / self.height, 0) for part in parts))
+            )
         both = jnp.concatenate([x, u])
         selectors = jnp.split(jnp.eye(len(both), dtype=x.dtype), [system.nx], axis=1)
         flat = []

@@ -6,13 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._base.arrays import Numeric, float_array, namespace
-from .._base.record import Record
-from .._geometry.linear import axis_bounds
-from .._geometry.polytope import Polytope
+from .._base.arrays import Numeric, float_array
+from .._base.record import Record, is_traced
 from .._problem.costs import Cost
 from .._problem.system import System
 from .._templates.template import Template
+from .premises import keeps_setpoint
 
 
 class Controller(Record):
@@ -44,10 +43,14 @@ class Controller(Record):
     if TYPE_CHECKING:
         template: Template
         z: Float[Numeric, " f"]
+        internal: Any
 
     @abc.abstractmethod
     def __call__(self, x: Float[Any, " nx"]) -> Float[Array, " nu"]:
-        """The input at one state. Outside the domain it is still inside the input set."""
+        """The input at one state.
+
+        Outside the domain, it is the boundary's input scaled outwards, within the input limits.
+        """
 
     @abc.abstractmethod
     def value(self, x: Float[Any, " nx"]) -> Float[Array, ""]:
@@ -76,16 +79,19 @@ def require_single(controller: Controller) -> None:
         )
 
 
-def input_bounds(system: System, dtype: Any) -> Float[Numeric, "2 nu"]:
-    """The bounds that `input_set` puts on single inputs, safe to round to this precision."""
-    limits = system.input_set
-    if not isinstance(limits, Polytope):
-        return np.outer([-np.inf, np.inf], np.ones(system.nu))
-    xp = namespace(limits)
-    bounds = limits.h
-    if dtype != np.float64:
-        bounds = bounds - float(np.finfo(dtype).eps) * xp.abs(bounds)
-    return axis_bounds(limits.H, bounds)
+def require_usable(controller: Controller) -> None:
+    """A traced controller cannot be refused. Its inputs and values are NaN unless it `is_sound`."""
+    require_single(controller)
+    unmoved = keeps_setpoint(controller.internal.premises, controller.system)
+    if not (is_traced(unmoved) or unmoved):
+        raise ValueError(
+            "controller.system's setpoint or setpoint_input was replaced, but a controller steers "
+            "only to the one that it was designed for. Design again, for a System with the new one."
+        )
+
+
+def is_sound(controller: Controller) -> Bool[Numeric, ""]:
+    return controller.ok & keeps_setpoint(controller.internal.premises, controller.system)
 
 
 def as_state(x: Any, nx: int) -> Float[Array, " nx"]:

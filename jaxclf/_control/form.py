@@ -10,10 +10,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._base.record import Record
+from .._geometry import tolerances
 from .controller import Controller
+from .outside import InputRoom, towards
 from .report import Report
 
 
@@ -28,16 +30,33 @@ class Action(NamedTuple):
 class Law(Record):
     """The tables of an explicit feedback, as JAX arrays of one precision."""
 
+    room: InputRoom
+    # False if the controller has no solution, or its set-point was replaced.
+    sound: Bool[Array, ""]
+
     @abc.abstractmethod
     def __call__(self, x: Float[Array, " nx"], hint: Any = None) -> Action: ...
 
     def first_hint(self, x: Float[Array, " nx"]) -> Any:
         return None
 
+    def applied(self, x: Array, gauge: Array, u: Array, scaled: Array) -> Float[Array, " nu"]:
+        """The input to apply. Outside the domain, u is the boundary's and `scaled` its multiple."""
+        outside = gauge > 1 + tolerances.boundary(x.dtype)
+        u = jnp.where(outside, towards(self.room, x, u, scaled), u)
+        # This removes rounding only, so the derivative passes through.
+        u -= jax.lax.stop_gradient(u - jnp.clip(u, *self.room.bounds))
+        return self.unless_nan(x, u)
 
-def within_bounds(u: Float[Array, " nu"], bounds: Float[Array, "2 nu"]) -> Float[Array, " nu"]:
-    """This removes rounding only, so the derivative passes through."""
-    return u - jax.lax.stop_gradient(u - jnp.clip(u, *bounds))
+    def unless_nan(self, x: Float[Array, " nx"], result: Array) -> Array:
+        """A maximum on the way may have passed over NaN."""
+        return jnp.where(self.sound & ~jnp.isnan(x).any(), result, jnp.nan)
+
+
+def without_overflow(x: Float[Array, " nx"]) -> Float[Array, " nx"]:
+    """A state whose products with the tables are finite. NaN stays."""
+    limit = float(jnp.finfo(x.dtype).max) ** 0.5
+    return jnp.where(jnp.abs(x) > limit, jnp.sign(x) * limit, x)
 
 
 class Plane(NamedTuple):

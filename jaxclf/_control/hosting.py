@@ -4,7 +4,7 @@ from .._base.arguments import require_type
 from .._base.record import is_traced, replace, to_host
 from .._geometry.transforms import with_fresh_polytopes
 from .._problem.statement import checked_cost
-from .controller import Controller, require_single
+from .controller import Controller, require_single, require_usable
 from .form import without_padding
 
 
@@ -16,3 +16,10 @@ def host_controller(controller: Controller) -> Controller:
     controller = with_fresh_polytopes(to_host(controller))
     controller = without_padding(controller)
     return replace(controller, cost=checked_cost(controller.cost, controller.system))
+
+
+def usable_controller(controller: Controller) -> Controller:
+    """For whatever builds on a controller without verifying it."""
+    controller = host_controller(controller)
+    require_usable(controller)
+    return controller

@@ -17,7 +17,7 @@ from .._problem.system import limited, models_of
 from .._problem.uncertainty import margins
 from .controller import Controller, as_state
 from .facets.controller import epigraph_of, successor_bounds
-from .hosting import host_controller
+from .hosting import usable_controller
 from .points.controller import require_facets
 
 # Each cut shrinks the volume by about exp(-1 / (2 nu + 2)), so this gives five digits an input.
@@ -37,7 +37,7 @@ class ImplicitFeedback(Record):
     _reach: Float[Numeric, " nu"]
 
     def __init__(self, controller: Controller) -> None:
-        self.controller = controller = host_controller(controller)
+        self.controller = controller = usable_controller(controller)
         require_facets(controller, "ImplicitFeedback")
         size = np.abs(controller.vertices[:, :-1] - controller.system.setpoint).max(0)
         self._reach = freeze(input_sizes(controller.system, size) * controller.system.nu**0.5)

@@ -14,8 +14,10 @@ from .._base.meshes import on_any_mesh
 from .._base.record import Record, cast, is_traced
 from .._geometry.projection import Projection, project
 from .admissible import Admissible
-from .controller import Controller, as_state, input_bounds, require_single
-from .hosting import host_controller
+from .controller import Controller, as_state, require_single
+from .form import without_overflow
+from .hosting import usable_controller
+from .outside import input_bounds
 
 # A proposal is drawn in until it is this power of 1 / rounding times the inputs' range away:
 # 2e5 in float64. From farther out, the projection would lose its digits.
@@ -51,8 +53,9 @@ class SafetyFilter(Record):
 
     An input is admissible if it keeps the limits, and every successor stays in the domain by 6e-5
     of its size. Such a proposal comes back unchanged. Near means Euclidean distance, in your
-    units of the inputs. Outside the domain, and for a proposal that is NaN, the input is the
-    controller's own.
+    units of the inputs. Outside the domain, a proposal is kept if it passes no input limit, and
+    leaves no successor outside the domain, by more than the controller's own input does. Otherwise,
+    and for a proposal that is NaN, the input is the controller's own.
 
     It runs under `jit`, `vmap` and `grad`, in float32 if the state is. It has no parameters: in a
     model, no optimiser sees or moves the controller's numbers.
@@ -74,7 +77,7 @@ class SafetyFilter(Record):
         if is_traced(controller):
             self.internal = _Source(controller, None)
         elif controller.ok:
-            self.internal = _Source(None, _Held(host_controller(controller)))
+            self.internal = _Source(None, _Held(usable_controller(controller)))
         else:
             raise ValueError("controller.ok is False, so it proves nothing; check the solve.")
 
@@ -148,15 +151,17 @@ def _filtered(controller: Controller, x: Array, proposed: Array, descent: float 
     # XLA would otherwise spend seconds folding the tables of a filter that jit closes over.
     controller = jax.lax.optimization_barrier(controller)
     own = controller(x)
-    inside = jnp.isfinite(controller.value(x)) & ~jnp.isnan(proposed).any()
+    inside = jnp.isfinite(controller.value(x))
+    known = jnp.isfinite(x).all() & jnp.isfinite(own).all() & ~jnp.isnan(proposed).any()
     bounds = cast(input_bounds(controller.system, x.dtype), x.dtype)
     controller = cast(controller, x.dtype)
     # Where the answer is known, the search gets a problem that is solved already.
-    x = jnp.where(inside, x, controller.system.setpoint)
-    anchor = jnp.where(inside, own, controller.system.setpoint_input)
-    proposed = jnp.where(inside, proposed, anchor)
+    x = jnp.where(known, without_overflow(x), controller.system.setpoint)
+    anchor = jnp.where(known, own, controller.system.setpoint_input)
+    proposed = jnp.where(known, proposed, anchor)
     region = Admissible(controller, descent, *constant((x, anchor)))
     unchanged = region.cut_at(constant(proposed)).met
+    proposed = jnp.where(inside | unchanged, proposed, anchor)
 
     span = jnp.ptp(controller.vertex_inputs, axis=0).max()
     farthest = jnp.where(span > 0, span, 1) * region.eps**-_FARTHEST_POWER
@@ -172,4 +177,4 @@ def _filtered(controller: Controller, x: Array, proposed: Array, descent: float 
     u = jnp.where(unchanged, proposed, jnp.where(met, u, anchor + share * (u - anchor)))
     # This removes rounding only, so the derivative passes through.
     u -= constant(u - u.clip(*bounds))
-    return jnp.where(inside, u, own)
+    return jnp.where(known & (inside | unchanged), u, own)

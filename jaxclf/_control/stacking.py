@@ -18,10 +18,11 @@ from .facets.backstop import Backstop
 from .facets.index import Index
 from .facets.walk import Walk
 from .form import padded_alike
-from .hosting import host_controller
+from .hosting import usable_controller
+from .premises import Premises
 
 # Tables in which a repeated row changes nothing.
-_REPEATABLE = NearestPoint | Models | Backstop | Index | Walk
+_REPEATABLE = NearestPoint | Models | Backstop | Index | Walk | Premises
 _WHOLE = _REPEATABLE | Polytope | NormCost
 
 
@@ -86,7 +87,7 @@ def stack(controllers: Sequence[Controller]) -> Controller:
     """
     if not isinstance(controllers, Iterable) or not (given := list(controllers)):
         raise ValueError("controllers must be a list of one controller or more.")
-    found = [host_controller(each) for each in given]
+    found = [usable_controller(each) for each in given]
     if len(shapes := {each.system.B.shape for each in found}) > 1:
         raise ValueError(
             f"controllers have the (states, inputs) {sorted(shapes)}; stack each kind on its own."

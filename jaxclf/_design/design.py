@@ -1,13 +1,12 @@
 """From a plant to a verified controller in one call."""
 
 import contextlib
-import warnings
 from typing import Any
 
 from tqdm import tqdm
 
 from .._base.arguments import as_contraction, as_number
-from .._base.errors import DomainWarning, SynthesisError
+from .._base.errors import DomainWarning, SynthesisError, warn
 from .._base.progress import progress_bar
 from .._control.controller import Controller
 from .._control.facets.certification import own_controller
@@ -91,7 +90,7 @@ def _warn_if_small(found: Covering, more: str) -> None:
         message = f"{message}. {remedy}, or {more}."
     else:
         message = f"{message}: the limits span more scales than float64 resolves. {remedy}."
-    warnings.warn(message, DomainWarning, stacklevel=3)
+    warn(message, DomainWarning)
 
 
 def _in_facet_form(

@@ -43,7 +43,8 @@ class ConvexSet(Record):
         if point.shape[-1] != self.dimension:
             raise ValueError(f"x must end in an axis of {self.dimension}, got {point.shape}.")
         precision = np.dtype(np.float32 if point.dtype == np.float32 else float)
-        return self.excess(point) <= tolerances.boundary(precision)
+        is_number = ~namespace(point).isnan(point).any(-1)
+        return is_number & (self.excess(point) <= tolerances.boundary(precision))
 
 
 def on_host(method: Any, *arguments: np.ndarray) -> np.ndarray:

@@ -195,8 +195,11 @@ class Polytope(ConvexSet):
                 dot(list(row), parts) - bound
                 for row, bound in zip(rows, self.h / self.internal.sizes, strict=True)
             )
-            return functools.reduce(xp.maximum, terms, xp.full(x.shape[:-1], -1.0, x.dtype))
-        return xp.max((x @ self.H.T - self.h) / self.internal.sizes, axis=-1, initial=-1.0)
+            excess = functools.reduce(xp.maximum, terms, xp.full(x.shape[:-1], -1.0, x.dtype))
+        else:
+            excess = xp.max((x @ self.H.T - self.h) / self.internal.sizes, axis=-1, initial=-1.0)
+        # A maximum may pass over NaN, and a set with no rows would not see it at all.
+        return xp.where(xp.isnan(x).any(-1), np.nan, excess)[()]
 
     @full_precision
     def support_point(self, direction: Float[Numeric, "... n"]) -> Float[Numeric, "... n"]:

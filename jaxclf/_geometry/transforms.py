@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._base.arrays import Numeric, constant, full_precision, namespace
+from .._base.arrays import Numeric, constant, full_precision, namespace, nan_or_largest
 from .._base.record import Tree
 from .convex_set import ConvexSet
 from .ellipsoid import Ellipsoid
@@ -32,8 +32,7 @@ class Combined(ConvexSet):
     @full_precision
     def excess(self, x: Float[Numeric, "... n"]) -> Float[Numeric, "..."]:
         each = [part.excess(x @ into.T) for part, into in zip(self.parts, self.maps, strict=True)]
-        xp = namespace(each)
-        return xp.max(xp.stack(each), axis=0)
+        return nan_or_largest(namespace(each).stack(each, axis=-1))
 
     @full_precision
     def support_point(self, direction: Float[Numeric, "... n"]) -> Float[Numeric, "... n"]:

@@ -19,7 +19,7 @@ from .._problem.resting import target_of
 from .._problem.sets import checked_set
 from .._problem.statement import checked_cost, checked_system
 from .._problem.system import System
-from .._problem.weights import quadratic_form, sized_weight
+from .._problem.weights import quadratic_form, single_entry_matrices, sized_weight, warn_if_spread
 from .target_cost import TargetCost
 
 
@@ -67,6 +67,7 @@ def _extended_system(system: System, limit: ConvexSet | None) -> System:
         joint_set=combine(*zip(*joint, strict=True)) if joint else None,
         setpoint=np.r_[system.setpoint, system.setpoint_input],
         setpoint_input=system.setpoint_input,
+        offset=np.pad(system.offset, (0, nu)),
     )
 
 
@@ -122,8 +123,8 @@ def with_input_rate(
         limit = checked_set(limit, "limit", nu, "inputs")
         if on_host(limit.excess, np.zeros(nu)) > tolerances.INCIDENCE:
             raise ValueError("limit does not contain 0, so the input could never rest; widen it.")
-    weight = sized_weight(
-        as_weight(0 if weight is None else weight, "weight"), "weight", nu, "inputs"
-    )
+    weight = 0 if weight is None else weight
+    warn_if_spread(single_entry_matrices(weight=weight), weight=nu)
+    weight = sized_weight(as_weight(weight, "weight"), "weight", nu, "inputs")
     extended = _extended_system(system, limit)
     return extended, _extended_cost(extended, cost, weight)

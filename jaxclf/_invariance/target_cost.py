@@ -17,9 +17,10 @@ from .._geometry.zonotope import Zonotope, squared_distance
 from .._problem.cost_operations import fitted_cost, scaled_cost, scaled_gain, scaled_weights
 from .._problem.costs import BuiltInCost, Cost, QuadraticCost, as_operands
 from .._problem.expressions import squares_expression
+from .._problem.statement import Statement, checked_cost, checked_system
 from .._problem.system import System
 from .._problem.units import Units
-from .._problem.weights import quadratic_form, sized_weight
+from .._problem.weights import quadratic_form, single_entry_matrices, sized_weight, warn_if_spread
 from .targets import gain_and_target
 
 
@@ -48,6 +49,7 @@ class TargetCost(BuiltInCost):
         nu = max(as_array(gain, "gain", traceable=True).size // nx, 1)
         self.gain = as_matrix(gain, "gain", (nu, nx), traceable=True)
         self.target = target
+        warn_if_spread(single_entry_matrices(Q=Q, R=R), Q=nx, R=nu)
         Q = as_weight(Q, "Q", traceable=True)
         R = as_weight(R, "R", traceable=True)
         self.Q = sized_weight(Q, "Q", nx, "states, going by the target")
@@ -65,7 +67,9 @@ class TargetCost(BuiltInCost):
         or its target breaks a constraint, a robust or a retuned gain takes its place. Where a
         polytope would have too many faces, the target is a zonotope, for the vertex form alone.
         """
-        return cls(Q, R, *gain_and_target(system, QuadraticCost(Q, R, N)))
+        system = checked_system(system)
+        weights: Any = checked_cost(QuadraticCost(Q, R, N), system)
+        return cls(weights.Q, weights.R, *gain_and_target(Statement(system, weights)))
 
     @full_precision
     def __call__(self, x: Float[Numeric, " nx"], u: Float[Numeric, " nu"]) -> Float[Numeric, ""]:

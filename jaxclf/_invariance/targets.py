@@ -15,11 +15,11 @@ from .._geometry.polytope import Polytope
 from .._geometry.transforms import in_units, polytope_in_units
 from .._geometry.zonotope import Zonotope
 from .._problem.cost_operations import scaled_gain
-from .._problem.costs import QuadraticCost, ZeroCost
+from .._problem.costs import ZeroCost
 from .._problem.limits import natural_sizes
 from .._problem.polytopic import feedback_limits, rests_inside_limits
 from .._problem.problem import Problem, admit, posed
-from .._problem.statement import Statement, checked_cost, checked_system
+from .._problem.statement import Statement
 from .._problem.system import System, limited, models_of
 from .._problem.uncertainty import is_additive
 from .._problem.weights import joint_weight
@@ -116,11 +116,10 @@ def _target(problem: Problem, gain: np.ndarray) -> Polytope | Zonotope | None:
     return _zonotope(problem, gain)
 
 
-def gain_and_target(system: System, weights: QuadraticCost) -> GainAndTarget:
-    """Both in the user's units, and measured from the set-point."""
-    system = checked_system(system)
-    problem = posed(Statement(system, checked_cost(weights, system)))
-    if system.nx <= tolerances.MAX_FACET_STATES:
+def gain_and_target(stated: Statement) -> GainAndTarget:
+    """For a quadratic cost. Both are in the user's units, and measured from the set-point."""
+    problem = posed(stated)
+    if stated.system.nx <= tolerances.MAX_FACET_STATES:
         problem = near_target(problem)
     plain = problem.polytopic
     require_stabilisable(plain)

@@ -137,7 +137,8 @@ def _between(start: Place, goal: Place, share: float) -> Place:
     if stated != goal.stated:
         old, cost = mixed(start.stated, goal.stated)
         sets = {name: getattr(old, name) for name in (*LIMIT_NAMES, "disturbance")}
-        system = System(old.A, old.B, models=old.models, setpoint=old.setpoint, **sets)
+        rest = {"setpoint": old.setpoint, "offset": old.offset}
+        system = System(old.A, old.B, models=old.models, **rest, **sets)
         stated = checked_if_concrete(Statement(system, cost))
     return Place(mixed(start.F, goal.F), mixed(start.contraction, goal.contraction), stated)
 

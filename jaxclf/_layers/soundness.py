@@ -38,4 +38,7 @@ def conditions_hold(setting: Setting, data: Coefficients, solution: Solution) ->
     ]
     share = template.internal.volumes(vertices).sum() / template.internal.intended_volume
     solid = (share >= tolerances.COLLAPSE**system.nx) & (depths[:walls].min() > 0)
-    return solid & jnp.all(jnp.array([part.max() for part in breaches]) <= tolerances.VERIFICATION)
+    # A maximum may pass over NaN, so every number is looked at.
+    finite = jnp.array([jnp.isfinite(part).all() for part in (*solution, stage, data.offsets)])
+    holding = jnp.array([(part <= tolerances.VERIFICATION).all() for part in breaches])
+    return solid & finite.all() & jnp.isfinite(drifts).all() & holding.all()

@@ -12,9 +12,9 @@ import numpy as np
 from numpy.lib import format as npy
 
 FORMAT = "jaxclf"
-VERSION = 2
-# Version 2 only added parts, so one reader serves both.
-_READABLE = (1, 2)
+VERSION = 3
+# Each version only added parts, so one reader serves all.
+_READABLE = (1, 2, 3)
 # Above the largest controller, and small enough that a hostile file cannot fill the memory.
 _MAX_BYTES = 2**28
 _MAX_HEADER_BYTES = 2**16

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from .._control.controller import Controller
-from .._control.hosting import host_controller
+from .._control.hosting import usable_controller
 
 
 def to_iosystem(controller: Controller, dt: float | bool = True, name: str = "controller") -> Any:
@@ -21,7 +21,7 @@ def to_iosystem(controller: Controller, dt: float | bool = True, name: str = "co
         raise ImportError(
             "to_iosystem needs python-control: install the extra `control`."
         ) from None
-    controller = host_controller(controller)
+    controller = usable_controller(controller)
     dt = dt.item() if isinstance(dt, np.generic | np.ndarray) and np.size(dt) == 1 else dt
     if not isinstance(dt, int | float) or not dt > 0:
         raise ValueError(f"dt must be the positive sampling time, or True; got {dt!r}.")

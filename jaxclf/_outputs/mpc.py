@@ -5,7 +5,7 @@ from typing import Any
 
 from .._control.controller import Controller
 from .._control.facets.controller import FacetController, wall_normals
-from .._control.hosting import host_controller
+from .._control.hosting import usable_controller
 from .._control.points.controller import PointController, mixture
 from .._geometry.epigraph import affine_pieces
 
@@ -19,7 +19,7 @@ def terminal_ingredients(controller: Controller, x: Any) -> tuple[Any, list[Any]
     """
     import cvxpy as cp
 
-    controller = host_controller(controller)
+    controller = usable_controller(controller)
     nx = controller.system.nx
     if not controller.ok:
         raise ValueError("controller.ok is False, so it has no M; check the solve.")

@@ -117,6 +117,9 @@ class Contents:
         if self.header["version"] > 1:
             given["setpoint"] = self.take("system.setpoint", nx)
             given["setpoint_input"] = self.take("system.setpoint_input", nu)
+        given["offset"] = np.zeros(nx)
+        if self.header["version"] > 2:
+            given["offset"] = self.take("system.offset", nx)
         models = list(zip(As, Bs, ws, strict=True))
         return System(self.take("system.A", nx, nx), B, models=models, **given)
 

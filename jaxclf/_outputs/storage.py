@@ -50,7 +50,7 @@ _KINDS: dict[type, tuple[str, dict[str, str]]] = {
     ZeroCost: ("zero", {}),
     System: (
         "system",
-        {name: name for name in ("A", "B", "setpoint", "setpoint_input")},
+        {name: name for name in ("A", "B", "setpoint", "setpoint_input", "offset")},
     ),
     Template: (
         "template",

@@ -20,7 +20,7 @@ from .._geometry.transforms import polytope_in_units
 from .costs import BuiltInCost, Cost, NormCost, QuadraticCost, ZeroCost
 from .resting import gain_of, target_of
 from .units import Units
-from .weights import sized_weight
+from .weights import sized_weight, warn_if_spread
 
 # A cost in JAX is compiled for batches of a power of two, and of at least this size.
 _SMALLEST_BATCH = 256
@@ -34,8 +34,16 @@ def fitted_cost(cost: Cost, nx: int, nu: int) -> Cost:
     return cost
 
 
+def _warn_of_single_entries(cost: QuadraticCost | NormCost, nx: int, nu: int) -> None:
+    """A weight that has been fitted already is not spread again."""
+    Q_size = nx if np.size(cost.Q) == 1 else 1
+    R_size = nu if np.size(cost.R) == 1 else 1
+    warn_if_spread(cost.internal, Q=Q_size, R=R_size)
+
+
 @fitted_cost.register
 def _(cost: QuadraticCost, nx: int, nu: int) -> Cost:
+    _warn_of_single_entries(cost, nx, nu)
     return replace(
         cost,
         Q=sized_weight(as_weight(cost.Q, "Q", traceable=True), "Q", nx, "states"),
@@ -46,6 +54,7 @@ def _(cost: QuadraticCost, nx: int, nu: int) -> Cost:
 
 @fitted_cost.register
 def _(cost: NormCost, nx: int, nu: int) -> Cost:
+    _warn_of_single_entries(cost, nx, nu)
     Q = sized_weight(cost.Q, "Q", nx, "states")
     R = sized_weight(cost.R, "R", nu, "inputs")
     return replace(cost, Q=Q, R=R)

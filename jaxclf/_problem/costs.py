@@ -8,10 +8,17 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base.arguments import as_array, as_rows, as_square, as_weight, require_choice
-from .._base.arrays import Numeric, full_precision, namespace
+from .._base.arrays import Numeric, full_precision, namespace, nan_or_largest
 from .._base.record import Record, freeze, is_traced
 from .expressions import norm_expression, side_by_side, squares_expression
-from .weights import joint_weight, quadratic_form, sized_weight
+from .weights import (
+    SingleEntries,
+    joint_weight,
+    quadratic_form,
+    single_entry_matrices,
+    sized_weight,
+    warn_if_spread,
+)
 
 
 class Cost(Record):
@@ -53,8 +60,10 @@ class QuadraticCost(BuiltInCost):
     Q: Float[Numeric, "nx nx"]
     R: Float[Numeric, "nu nu"]
     N: Float[Numeric, "nx nu"] | None
+    internal: SingleEntries = eqx.field(static=True)
 
     def __init__(self, Q: Any, R: Any, N: Any = None) -> None:
+        self.internal = single_entry_matrices(Q=Q, R=R)
         Q = as_weight(Q, "Q", traceable=True)
         R = as_weight(R, "R", traceable=True)
         if N is not None and not is_traced(N) and np.size(N) == 1 and not as_rows(N, "N").any():
@@ -62,6 +71,7 @@ class QuadraticCost(BuiltInCost):
         if N is not None:
             N = as_rows(N, "N", traceable=True)
             N = N.T if N.shape[1] == 1 and len(Q) == 1 < len(R) else N
+            warn_if_spread(self.internal, Q=N.shape[0], R=N.shape[1])
             Q = freeze(sized_weight(Q, "Q", N.shape[0], "states, going by the rows of N"))
             R = freeze(sized_weight(R, "R", N.shape[1], "inputs, going by the columns of N"))
             try:
@@ -108,19 +118,22 @@ class NormCost(BuiltInCost):
     Q: Float[Numeric, "rows nx"]
     R: Float[Numeric, "others nu"]
     order: float = eqx.field(static=True)
+    internal: SingleEntries = eqx.field(static=True)
 
     def __init__(self, Q: Any, R: Any, order: float = 1) -> None:
         require_choice(order, "order", (1, np.inf))
         self.Q = _norm_weight(Q, "Q")
         self.R = _norm_weight(R, "R")
         self.order = float(order)
+        self.internal = single_entry_matrices(Q=Q, R=R)
 
     @full_precision
     def __call__(self, x: Float[Numeric, " nx"], u: Float[Numeric, " nu"]) -> Float[Numeric, ""]:
         xp = namespace(x, u, self)
         pairs = zip((self.Q, self.R), as_operands(x, u), strict=True)
         images = [v * W[0, 0] if W.shape == (1, 1) else v @ W.T for W, v in pairs]
-        return sum(xp.linalg.norm(image, self.order, axis=-1) for image in images)
+        sizes = [xp.abs(image) for image in images]
+        return sum(size.sum(-1) if self.order == 1 else nan_or_largest(size) for size in sizes)
 
     def expression(self, x: Any, u: Any) -> tuple[Any, list[Any]]:
         return norm_expression(x, self.Q, self.order) + norm_expression(u, self.R, self.order), []

@@ -1,4 +1,4 @@
-"""Check a set-point, and complete it to an exact equilibrium x = A x + B u."""
+"""Check a set-point, and complete it to an exact equilibrium x = A x + B u + c."""
 
 from typing import NamedTuple
 
@@ -8,6 +8,7 @@ from jaxtyping import Float
 from scipy.linalg import null_space
 
 from .._base.arrays import Numeric, constant, full_precision
+from .._base.record import is_traced
 from .._geometry import tolerances
 from .._geometry.linear import minimize_linear
 
@@ -56,6 +57,7 @@ def _nearest(
 
 def _unrounded(
     balance: np.ndarray,
+    offset: np.ndarray,
     point: np.ndarray,
     given: np.ndarray,
     limits: np.ndarray,
@@ -74,7 +76,7 @@ def _unrounded(
     # A set-point on a limit stays on it.
     touched = ~limits[:, ~given].any(1) & np.isclose(limits @ point, bounds, _NEGLIGIBLE, 0.0)
     rows = np.r_[balance, limits[touched]]
-    goals = np.r_[np.zeros(len(balance)), bounds[touched]]
+    goals = np.r_[-offset, bounds[touched]]
     for freedom in freedoms:
         found = _nearest(rows, goals, point, np.where(given, freedom, np.inf))
         if found is not None and (np.abs(found - point) <= freedom)[given].all():
@@ -110,9 +112,25 @@ def listed(vector: Float[np.ndarray, " n"]) -> str:
     return "[" + ", ".join(f"{entry if abs(entry) > noise else 0:.6g}" for entry in vector) + "]"
 
 
+def _nearest_equilibrium(
+    balance: np.ndarray, offset: np.ndarray, point: np.ndarray, given: np.ndarray
+) -> np.ndarray:
+    """For an error message. Raises `ValueError` if the plant rests nowhere."""
+    some = _nearest(balance, -offset, 0 * point, np.full(len(point), np.inf))
+    if some is None:
+        raise ValueError(
+            f"With offset = {listed(offset)} the plant has no equilibrium, since no input makes up "
+            "for it. Correct offset, or add an input that acts against it."
+        )
+    others = null_space(balance)
+    shares = np.linalg.lstsq(others[given], (point - some)[given], rcond=tolerances.FLAT)[0]
+    return some + others @ shares
+
+
 def find_equilibrium(
     A: Float[np.ndarray, "nx nx"],
     B: Float[np.ndarray, "nx nu"],
+    offset: Float[np.ndarray, " nx"],
     state: Float[np.ndarray, " nx"] | None,
     input: Float[np.ndarray, " nu"] | None,
     limits: Float[np.ndarray, "m nx+nu"],
@@ -120,6 +138,8 @@ def find_equilibrium(
 ) -> Equilibrium:
     """The equilibrium that the user means. `limits (x, u) <= bounds` settles any choice."""
     nx, nu = B.shape
+    if state is None and input is None and offset.any():
+        state = np.zeros(nx)
     given = np.repeat([state is not None, input is not None], [nx, nu])
     point = np.r_[
         np.zeros(nx) if state is None else state, np.zeros(nu) if input is None else input
@@ -127,19 +147,18 @@ def find_equilibrium(
     if not given.any():
         return Equilibrium(point[:nx], point[nx:])
     balance = np.c_[A - np.eye(nx), B]
-    found = _unrounded(balance, point, given, limits, bounds) if point.any() else point
+    at_origin = not (point.any() or offset.any())
+    found = point if at_origin else _unrounded(balance, offset, point, given, limits, bounds)
     if found is None:
-        equilibria = null_space(balance)
-        nearest = (
-            equilibria @ np.linalg.lstsq(equilibria[given], point[given], rcond=tolerances.FLAT)[0]
-        )
+        nearest = _nearest_equilibrium(balance, offset, point, given)
         named = " with ".join(
             f"{name} = {listed(value)}"
             for name, value in {"setpoint": state, "setpoint_input": input}.items()
             if value is not None
         )
         raise ValueError(
-            f"{named} is no equilibrium: x = A x + B u cannot hold there. The nearest one is "
+            f"{named} is no equilibrium: x = A x + B u + offset cannot hold there. The nearest "
+            "one is "
             f"setpoint={listed(nearest[:nx])}, setpoint_input={listed(nearest[nx:])}."
         )
     found = _within_limits(balance, found, given, limits, bounds) + 0.0
@@ -147,19 +166,23 @@ def find_equilibrium(
 
 
 @full_precision
-def traced_equilibrium(A: Numeric, B: Numeric, state: Numeric, input: Numeric) -> Equilibrium:
+def traced_equilibrium(
+    A: Numeric, B: Numeric, offset: Numeric, state: Numeric, input: Numeric
+) -> Equilibrium:
     """The same under a JAX transformation: the least-norm choice, with nothing refused."""
     nx, nu = B.shape
     if state is None and input is None:
-        return Equilibrium(np.zeros(nx), np.zeros(nu))
+        state = np.zeros(nx)
+        if not (is_traced(offset) or offset.any()):
+            return Equilibrium(state, np.zeros(nu))
     if state is None:
-        state = jnp.linalg.pinv(np.eye(nx) - A) @ (B @ input)
+        state = jnp.linalg.pinv(np.eye(nx) - A) @ (B @ input + offset)
     if input is None:
-        input = jnp.linalg.pinv(B) @ (state - A @ state)
+        input = jnp.linalg.pinv(B) @ (state - A @ state - offset)
     point = jnp.concatenate([state, input])
     balance = jnp.concatenate([A - np.eye(nx), B], axis=1)
     # Rounded digits are made exact by the least relative change.
     freedom = constant(jnp.abs(point))
-    change = freedom * (jnp.linalg.pinv(constant(balance) * freedom) @ (balance @ point))
+    change = freedom * (jnp.linalg.pinv(constant(balance) * freedom) @ (balance @ point + offset))
     point -= jnp.where((jnp.abs(change) <= _ROUNDING * freedom).all(), change, 0.0)
     return Equilibrium(point[:nx], point[nx:])

@@ -41,6 +41,7 @@ def scaled_system(system: System, units: Units) -> System:
         disturbance=system.disturbance and in_units(system.disturbance, units.state),
         setpoint=np.zeros(system.nx),
         setpoint_input=np.zeros(system.nu),
+        offset=np.zeros(system.nx),
         internal=given,
     )
 

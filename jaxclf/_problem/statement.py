@@ -12,6 +12,7 @@ from .._geometry.convex_set import on_host
 from .._geometry.transforms import with_fresh_polytopes
 from .cost_operations import fitted_cost
 from .costs import Cost, ZeroCost
+from .equilibrium import listed
 from .resting import resting_set, target_of
 from .scaling import own_units, scaled_system
 from .system import System, inconsistency, limited, models_of
@@ -50,14 +51,23 @@ def checked_statement(system: System, cost: Cost) -> Statement:
     elif target_of(cost) is not None:
         _check_target(scaled_system(system, own_units(system)), cost)
     elif is_additive(system) and not isinstance(cost, ZeroCost):
-        cause = "an additive disturbance"
-        if system.disturbance is None and not models_of(system).w.any():
-            cause = "models that do not all have setpoint as an equilibrium"
-        raise ValueError(
-            f"cost is a {type(cost).__name__}, which sums to infinity under {cause}, as the state "
-            "never rests. Use TargetCost.for_system(system, Q, R)."
-        )
+        raise _never_rests(system, cost)
     return Statement(system, cost)
+
+
+def _never_rests(system: System, cost: Cost) -> ValueError:
+    w = models_of(system).w
+    cause = "an additive disturbance"
+    remedy = "Use TargetCost.for_system(system, Q, R)"
+    if system.disturbance is None and not w.any():
+        cause = "models that do not all have setpoint as an equilibrium"
+    elif system.disturbance is None and (w == w[0]).all():
+        cause = "the constant w of models"
+        remedy = f"Pass it as System(..., offset={listed(w[0])}), and leave it out of models"
+    return ValueError(
+        f"cost is a {type(cost).__name__}, which sums to infinity under {cause}, as the state "
+        f"never rests at the set-point. {remedy}."
+    )
 
 
 def _check_target(centred: System, cost: Cost) -> None:

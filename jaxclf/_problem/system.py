@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, expm
 
 from .._base.arguments import as_array, as_number, as_rows, as_vector
 from .._base.arrays import Numeric, namespace
@@ -15,7 +15,7 @@ from .._geometry.approximation import outer_polytope
 from .._geometry.convex_set import ConvexSet, on_host
 from .._geometry.linear import Halfspaces
 from .._geometry.polytope import Polytope
-from .equilibrium import find_equilibrium, listed, traced_equilibrium
+from .equilibrium import Equilibrium, find_equilibrium, listed, traced_equilibrium
 from .models import GivenModels, Models, checked_models
 from .sets import checked_disturbance, checked_set
 
@@ -34,7 +34,7 @@ class Limit(NamedTuple):
 
 
 class System(Record):
-    """The plant x⁺ = A x + B u + w, with x in `state_set` and u in `input_set`.
+    """The plant x⁺ = A x + B u + offset + w, with x in `state_set` and u in `input_set`.
 
     For a `SynthesisLayer` it may be built from traced values. Only their shapes are checked then.
 
@@ -49,6 +49,9 @@ class System(Record):
         setpoint, setpoint_input: the equilibrium to steer to; the origin by default. Either is
             found from the other, and rounded digits are made exact. The cost is charged on the
             distance from it, and everything else stays in your own coordinates.
+        offset: a known constant that every model adds at each step, as gravity or an operating
+            point does. Without it, a w that all `models` share is taken as the offset if the
+            stated set-point is at rest under that w.
     """
 
     A: Float[Numeric, "nx nx"]
@@ -59,6 +62,7 @@ class System(Record):
     joint_set: ConvexSet | None
     setpoint: Float[Numeric, " nx"]
     setpoint_input: Float[Numeric, " nu"]
+    offset: Float[Numeric, " nx"]
     # None if the nominal model is the only one.
     internal: GivenModels | None
 
@@ -74,6 +78,7 @@ class System(Record):
         joint_set: ConvexSet | None = None,
         setpoint: Any = None,
         setpoint_input: Any = None,
+        offset: Any = None,
     ) -> None:
         A = as_array(A, "A", traceable=True)
         A = A.reshape(1, 1) if A.size == 1 else A
@@ -109,15 +114,18 @@ class System(Record):
             setpoint = as_vector(setpoint, "setpoint", nx, traceable=True)
         if setpoint_input is not None:
             setpoint_input = as_vector(setpoint_input, "setpoint_input", nu, traceable=True)
+        stated = Equilibrium(setpoint, setpoint_input)
+        self.offset = as_vector(
+            np.zeros(nx) if offset is None else offset, "offset", nx, traceable=True
+        )
         sets = self.state_set, self.input_set, joint_set
-        if is_traced(A, B, sets, setpoint, setpoint_input):
-            self.setpoint, self.setpoint_input = traced_equilibrium(A, B, setpoint, setpoint_input)
+        if is_traced(A, B, sets, stated, self.offset):
+            self.setpoint, self.setpoint_input = traced_equilibrium(A, B, self.offset, *stated)
             return
-        limits = stage_limits(self, outer_polytope)
-        rest = find_equilibrium(A, B, setpoint, setpoint_input, *limits)
-        self.setpoint = freeze(rest.state)
-        self.setpoint_input = freeze(rest.input)
-        _check_setpoint(self)
+        if offset is None and (shared := _offset_in_models(self, stated)) is not None:
+            self.offset = shared
+            self.internal = checked_models([model[:2] for model in self.models], A, B)
+        self.setpoint, self.setpoint_input = _checked_equilibrium(self, self.offset, stated)
 
     @classmethod
     def from_statespace(
@@ -131,10 +139,12 @@ class System(Record):
         joint_set: ConvexSet | None = None,
         setpoint: Any = None,
         setpoint_input: Any = None,
+        offset: Any = None,
     ) -> "System":
         """A system from a python-control `StateSpace`. The controller reads the whole state.
 
-        A continuous plant needs the sampling time `dt`, and gets a zero-order hold.
+        A continuous plant needs the sampling time `dt`, and gets a zero-order hold. Its `offset`
+        is then a term of the derivative, and is sampled with it.
         """
         if not all(hasattr(plant, name) for name in ("A", "B", "isctime", "sample")):
             raise ValueError("plant must be a control.StateSpace; convert it with control.ss.")
@@ -150,6 +160,7 @@ class System(Record):
         if plant.isctime():
             if dt is None:
                 raise ValueError("plant is not discrete; pass its sampling time as dt, a number.")
+            offset = None if offset is None else _sampled_offset(plant.A, offset, dt)
             plant = plant.sample(dt, method="zoh")
         elif dt is not None and plant.dt is not True and not np.isclose(plant.dt, dt, atol=0):
             raise ValueError(f"dt is {dt}, but plant is sampled at {plant.dt}; leave dt out.")
@@ -162,6 +173,7 @@ class System(Record):
             joint_set=joint_set,
             setpoint=setpoint,
             setpoint_input=setpoint_input,
+            offset=offset,
         )
 
     @property
@@ -188,11 +200,16 @@ class System(Record):
         return f"System(nx={self.nx}, nu={self.nu}{extras})"
 
 
+def _sampled_offset(A: np.ndarray, offset: Any, dt: float) -> Float[np.ndarray, " nx"]:
+    rates = np.c_[A, as_vector(offset, "offset", len(A))]
+    return expm(dt * np.pad(rates, ((0, 1), (0, 0))))[:-1, -1]
+
+
 def models_of(system: System) -> Models:
     """The models that the guarantees cover."""
     if system.internal is not None:
         return system.internal.models
-    return Models(system.A[None], system.B[None], 0 * system.setpoint[None])
+    return Models(system.A[None], system.B[None], 0 * system.offset[None])
 
 
 def faults(system: System) -> dict[str, Bool[Numeric, ""]]:
@@ -200,8 +217,8 @@ def faults(system: System) -> dict[str, Bool[Numeric, ""]]:
     xp = namespace(system)
     step = xp.concatenate([system.A, system.B], axis=1)
     rest = xp.concatenate([system.setpoint, system.setpoint_input])
-    terms = xp.abs(step) @ xp.abs(rest) + xp.abs(system.setpoint)
-    drift = xp.abs(step @ rest - system.setpoint)
+    terms = xp.abs(step) @ xp.abs(rest) + xp.abs(system.setpoint) + xp.abs(system.offset)
+    drift = xp.abs(step @ rest + system.offset - system.setpoint)
     at_rest = (drift <= _AT_REST * (terms + tolerances.FLAT * terms.max())).all()
     given = system.internal
     same_model = np.True_ if given is None else has_checksum((system.A, system.B), given.checksum)
@@ -242,16 +259,35 @@ def limited(system: System, x: Numeric, u: Numeric) -> list[Limit]:
     return limits
 
 
-def _check_setpoint(system: System) -> None:
-    for name, region, point in limited(system, system.setpoint, system.setpoint_input):
+def _offset_in_models(system: System, stated: Equilibrium) -> Float[np.ndarray, " nx"] | None:
+    """The w that all models share, if the plant can rest at the stated set-point under it."""
+    given = system.internal
+    if given is None or is_traced(given) or all(part is None for part in stated):
+        return None
+    shared = given.models.w[0]
+    if not shared.any() or (given.models.w != shared).any():
+        return None
+    try:
+        _checked_equilibrium(system, shared, stated)
+    except ValueError:
+        # It is a disturbance then, and the set-point is the nominal model's.
+        return None
+    return shared
+
+
+def _checked_equilibrium(system: System, offset: np.ndarray, stated: Equilibrium) -> Equilibrium:
+    limits = stage_limits(system, outer_polytope)
+    rest = find_equilibrium(system.A, system.B, offset, *stated, *limits)
+    for name, region, point in limited(system, *rest):
         if on_host(region.excess, point) <= tolerances.INCIDENCE:
             continue
-        if not (system.setpoint.any() or system.setpoint_input.any()):
+        if not (rest.state.any() or rest.input.any()):
             raise ValueError(
                 f"{name} does not contain the origin; widen it, or pass the equilibrium to steer "
                 "to as setpoint."
             )
         raise ValueError(
-            f"{name} does not contain the equilibrium setpoint={listed(system.setpoint)}, "
-            f"setpoint_input={listed(system.setpoint_input)}; widen it, or move setpoint."
+            f"{name} does not contain the equilibrium setpoint={listed(rest.state)}, "
+            f"setpoint_input={listed(rest.input)}; widen it, or move setpoint."
         )
+    return Equilibrium(freeze(rest.state), freeze(rest.input))

@@ -18,6 +18,7 @@ from .costs import Cost, QuadraticCost
 from .resting import gain_of, target_of
 from .system import System, limited, models_of
 from .uncertainty import margins, worst_rows
+from .weights import SingleEntries
 
 
 class Tube(NamedTuple):
@@ -43,14 +44,19 @@ def zonotope_of(cost: Cost) -> Zonotope | None:
     return target if isinstance(target, Zonotope) else None
 
 
+def no_tube(system: System) -> Tube:
+    """Only the set-point."""
+    none = np.zeros((0, system.nx))
+    return Tube(np.zeros(system.nx), none, none, np.zeros((system.nu, system.nx)))
+
+
 def tube_of(system: System, cost: Cost) -> Tube:
-    """Only the set-point, if the cost has no target."""
     none = np.zeros((0, system.nx))
     if (zonotope := zonotope_of(cost)) is not None:
         return Tube(zonotope.center, zonotope.generators, none, gain_of(cost))
     if (target := target_of(cost)) is not None:
         return Tube(np.zeros(system.nx), none, target.vertices, gain_of(cost))
-    return Tube(np.zeros(system.nx), none, none, np.zeros((system.nu, system.nx)))
+    return no_tube(system)
 
 
 def tightened_limits(system: System, tube: Tube) -> dict[str, Polytope]:
@@ -66,7 +72,9 @@ def tube_cost(cost: Any) -> QuadraticCost:
     """A bound on a `TargetCost` at any point of the tube around (x, u)."""
     gain = gain_of(cost)
     crossed = -gain.T @ cost.R
-    return assemble(QuadraticCost, Q=cost.Q - crossed @ gain, R=cost.R, N=crossed)
+    return assemble(
+        QuadraticCost, Q=cost.Q - crossed @ gain, R=cost.R, N=crossed, internal=SingleEntries()
+    )
 
 
 def escape_from_tube(centred: System, cost: Cost) -> Float[np.ndarray, " nx"]:

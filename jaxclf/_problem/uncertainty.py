@@ -55,7 +55,7 @@ def mean_model(system: System) -> Model:
 def margins(system: System, G: Float[Numeric, "m nx"]) -> Float[Numeric, "models m"]:
     """The most that each model's additive terms can add to each row of G x⁺."""
     shared = 0.0 if system.disturbance is None else support_values(system.disturbance, G)
-    return models_of(system).w @ G.T + shared
+    return (models_of(system).w + system.offset) @ G.T + shared
 
 
 def worst_rows(
@@ -77,7 +77,7 @@ def extreme_cases(system: System) -> Models:
     return Models(
         np.repeat(models.A, len(noise), axis=0),
         np.repeat(models.B, len(noise), axis=0),
-        (models.w[:, None] + noise).reshape(-1, system.nx),
+        (models.w[:, None] + system.offset + noise).reshape(-1, system.nx),
     )
 
 
@@ -94,5 +94,5 @@ def step_terms(
     """The size of the terms that add up to a successor, which is what its rounding scales with."""
     models = models_of(system)
     noise = 0.0 if system.disturbance is None else extent(system.disturbance)
-    pushes = np.abs(models.w).max(0) + noise
+    pushes = np.abs(models.w).max(0) + np.abs(system.offset) + noise
     return np.abs(np.c_[x, u]) @ np.abs(models.steps).max(0).T + pushes

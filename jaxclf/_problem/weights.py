@@ -1,11 +1,36 @@
 """Quadratic weights."""
 
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
+from .._base.arguments import as_array
 from .._base.arrays import Numeric, namespace
+from .._base.errors import warn
+
+
+@dataclass(frozen=True)
+class SingleEntries:
+    """Which weights came as 1 × 1 matrices. Costs that differ only in this are equal."""
+
+    names: tuple[str, ...] = field(default=(), compare=False)
+
+
+def single_entry_matrices(**weights: Any) -> SingleEntries:
+    shapes = {name: as_array(each, name, traceable=True).shape for name, each in weights.items()}
+    return SingleEntries(tuple(name for name, shape in shapes.items() if shape == (1, 1)))
+
+
+def warn_if_spread(typed: SingleEntries, **sizes: int) -> None:
+    """A scalar is meant for every entry, but a 1 × 1 matrix is more likely a slip, such as C Cᵀ."""
+    for name in typed.names:
+        if (size := sizes[name]) > 1:
+            warn(
+                f"{name} is a 1 × 1 matrix, and is taken as that number times the {size} × {size} "
+                "identity. Pass a scalar if you mean that, or else the whole matrix."
+            )
 
 
 def sized_weight(weight: Numeric, name: str, size: int, what: str) -> Numeric:

@@ -26,7 +26,7 @@ Batch = TypeVar("Batch")
 
 
 class Scenarios(Record):
-    """What happens at each step of each rollout: x⁺ = A x + B u + w.
+    """What happens at each step of each rollout: x⁺ = A x + B u + w, plus any offset.
 
     Args:
         w: the disturbances, of shape (count, steps, nx).

@@ -14,7 +14,7 @@ from .._base.arrays import dot, float_array
 from .._base.meshes import on_any_mesh, varying_like
 from .._base.progress import progress_bar
 from .._base.record import Record, cast, is_traced
-from .._control.controller import Controller, require_single
+from .._control.controller import Controller, require_usable
 from .._control.form import Action, law_of
 from .._control.implicit import ImplicitFeedback
 from .._control.safety_filter import SafetyFilter
@@ -38,7 +38,8 @@ class Rollout(Record):
         states: (count, steps + 1, nx).
         inputs: (count, steps, nu).
         cost: (count,), the sum of the stage costs.
-        ok: (count,), False if a limit was broken or a controller's domain was left.
+        ok: (count,), False if a limit was broken, a controller's domain was left, or a state or
+            an input is not finite.
     """
 
     states: Float[Array, "count steps+1 nx"]
@@ -100,7 +101,7 @@ def _closed_loop(policy: Any, system: System | None, cost: Cost | None, dynamics
     if not callable(policy):
         raise ValueError("controller must be a Controller or a function from x to u.")
     if (owner := _owner(policy)) is not None:
-        require_single(owner)
+        require_usable(owner)
         # Only a TargetCost has tables that an edit could have outdated.
         if system is None and cost is None and not isinstance(owner.cost, TargetCost):
             return _Loop(policy, owner.system, owner.cost, dynamics)
@@ -138,7 +139,7 @@ def _successor(loop: _Loop, now: Scenarios | None, x: list[Array], u: Array) -> 
         return list(found.ravel())
     A = system.A if now is None or now.A is None else now.A
     B = system.B if now is None or now.B is None else now.B
-    return [dot([*A[i], *B[i]], [*x, *u]) + w[i] for i in range(len(x))]
+    return [dot([*A[i], *B[i]], [*x, *u]) + (system.offset[i] + w[i]) for i in range(len(x))]
 
 
 @eqx.filter_jit
@@ -165,12 +166,14 @@ def _run(loop: _Loop, x0: Array, scenarios: Scenarios | None, steps: int) -> Rol
             x = jnp.stack(parts)
             counted = k < steps
             u, gauge, hint = act(x, hint)
-            inside = (gauge <= 1 + slack) & (system.state_set.excess(x) <= slack)
+            # A maximum may pass over NaN, and no limit may be there to meet it.
+            inside = jnp.isfinite(x).all() & (gauge <= 1 + slack)
+            inside &= system.state_set.excess(x) <= slack
             now = jax.tree.map(
                 lambda part: jax.lax.dynamic_index_in_dim(part, k, 0, False), scenario
             )
             successor = _successor(loop._replace(system=system), now, parts, u)
-            admissible = system.input_set.excess(u) <= slack
+            admissible = jnp.isfinite(u).all() & (system.input_set.excess(u) <= slack)
             if system.joint_set is not None:
                 admissible &= system.joint_set.excess(jnp.concatenate([x, u])) <= slack
             ok &= inside & (~counted | admissible)
@@ -209,9 +212,9 @@ def simulate(
         scenarios: from `sample_scenarios`, or your own `Scenarios`.
         steps: in place of `scenarios`, run the nominal model undisturbed for so many steps.
         system, cost: the controller's by default. A policy of your own needs both.
-        dynamics: a JAX function f(x, u, w) that gives the next state, in place of the linear plant
-            and of the scenarios' A and B. The guarantees cover it only if it stays within the
-            system's uncertainty; `ok` tells what happened.
+        dynamics: a JAX function f(x, u, w) that gives the next state, in place of the linear plant,
+            its offset and the scenarios' A and B. The guarantees cover it only if it stays within
+            the system's uncertainty; `ok` tells what happened.
     """
     loop = _closed_loop(controller, system, cost, dynamics)
     system = loop.system

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._base.arguments import as_count, require_type
-from .._base.arrays import Numeric, full_precision, largest, namespace
+from .._base.arrays import Numeric, full_precision, namespace, nan_or_largest
 from .._base.record import Record, freeze, is_traced
 from .._control.controller import Controller
 from .._control.facets.controller import epigraph_of
@@ -142,7 +142,7 @@ def excess_over(controller: Controller, bound: LowerBound) -> Float[Array, " k"]
     template = controller.template
     slopes, offsets = affine_pieces(template.F, controller.z, template.walls)
     values = bound.vertices[:, :-1] @ slopes.T + offsets
-    return largest(values) - bound.vertices[:, -1]
+    return nan_or_largest(values) - bound.vertices[:, -1]
 
 
 def optimality_gap(
@@ -167,9 +167,8 @@ def optimality_gap(
     if bound is not None:
         require_type(bound, "bound", LowerBound, "lower_bound(controller) builds one")
         beyond = bound.region.excess(controller.vertices[:, :-1]).max() > tolerances.VERIFICATION
-        return namespace(controller, bound).where(
-            beyond, np.inf, largest(excess_over(controller, bound))
-        )
+        gap = nan_or_largest(excess_over(controller, bound))
+        return namespace(controller, bound).where(beyond, np.inf, gap)
     if is_traced(controller):
         raise ValueError(
             "Under jit or grad, optimality_gap needs a bound: build bound = lower_bound(start) "

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._base.arguments import as_number, require_type
-from .._base.arrays import float_array, largest
+from .._base.arrays import float_array, nan_or_largest
 from .._base.record import Record
 from .._control.controller import Controller
 from .._geometry import tolerances
@@ -25,7 +25,7 @@ class _Gap(Record):
     bound: LowerBound
 
     def __call__(self, controller: Controller) -> Float[Array, ""]:
-        return largest(excess_over(controller, self.bound))
+        return nan_or_largest(excess_over(controller, self.bound))
 
     def softened(self, controller: Controller) -> Float[Array, ""]:
         return softened_gap(self.bound)(controller)
@@ -51,7 +51,8 @@ class _ClosedLoop(Record):
     def __call__(self, controller: Controller) -> Float[Array, ""]:
         costs = simulate(controller, self.x0, self.scenarios).cost
         count = max(math.ceil(self.share * len(costs) - tolerances.INCIDENCE), 1)
-        return jnp.mean(costs if count == len(costs) else jax.lax.top_k(costs, count)[0])
+        costliest = costs if count == len(costs) else jax.lax.top_k(costs, count)[0]
+        return jnp.where(jnp.isnan(costs).any(), jnp.nan, jnp.mean(costliest))
 
 
 def _closed_loop(x0: Any, scenarios: Scenarios, share: float) -> Loss:

@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 import pytest
-from conftest import designed
+from conftest import designed, optimised
 from truth import larger_controller, scalar_controller, states_in, value
 
 import jaxclf
@@ -82,13 +82,18 @@ def test_mean_value_and_volume_against_sampling(nominal):
     assert nominal.domain_volume() == pytest.approx(6.1875, rel=5e-4)
 
 
-def test_ties_between_simplices_are_broken_once():
-    """If XLA recomputes the choice for each table, the copies may disagree at a vertex."""
+@pytest.mark.versions
+@pytest.mark.parametrize("compiled", [jax.jit, optimised], ids=["plain", "optimised"])
+def test_ties_between_simplices_are_broken_once(compiled):
+    """If XLA recomputes the choice for each table, the copies may disagree at a vertex.
+
+    Without `computed_once`, this fails on JAX 0.10 with the optimiser off, as it is here.
+    """
     rng = np.random.default_rng(0)
     inputs = jaxclf.Polytope.box([-1, -2], [2, 1])
     system = jaxclf.System(*rng.normal(size=(2, 2, 2)), jaxclf.Polytope.box(-1, 3), inputs)
     controller = jaxclf.design(system, jaxclf.NormCost(1, 1), 80)
-    found = jax.vmap(controller)(controller.vertices[:, :-1])
+    found = compiled(lambda each, x: jax.vmap(each)(x))(controller, controller.vertices[:, :-1])
     np.testing.assert_allclose(found, controller.vertex_inputs, atol=1e-7)
 
 
@@ -105,11 +110,12 @@ def test_a_walk_with_useless_tables_still_finds_the_simplex():
     assert report.failures == ["tables"]
 
 
+@pytest.mark.versions
 def test_large_batches_agree_with_small_ones():
-    """Some releases of jaxlib get sums and NaN wrong in batches of about this size."""
+    """It fails on jaxlib 0.10.2, which gets sums wrong in batches of about this size."""
     controller = larger_controller(3)
     x = np.resize(np.float32(states_in(controller, 100)), (16_000, 3))
     x[7::100] = np.nan
     for function in (controller, controller.value, controller.domain.excess):
-        batched = jax.jit(jax.vmap(function))
+        batched = optimised(jax.vmap(function))
         np.testing.assert_allclose(batched(x)[-100:], batched(x[:100]), rtol=1e-4, atol=1e-4)

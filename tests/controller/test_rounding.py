@@ -77,6 +77,7 @@ def test_verify_wants_room_for_rounding():
     assert narrow.ok and "float32" in narrow.caveats[0]
 
 
+@pytest.mark.slow
 def test_m_falls_at_every_scale_under_wide_limits():
     cost = QuadraticCost([1, 0.1], 0.1)
     controller = design(System(A, B, box([-1e4, -2], [1e4, 2]), INPUTS), cost)

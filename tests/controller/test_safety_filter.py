@@ -53,6 +53,7 @@ def nearest_by_cvxpy(controller, descent, x, proposed):
 
 @pytest.mark.parametrize("descent", [None, 0.5])
 @pytest.mark.parametrize("name", CONTROLLERS)
+@pytest.mark.slow
 def test_it_is_the_projection_and_has_its_derivative(name, descent):
     controller, rng = CONTROLLERS[name](), np.random.default_rng(0)
     system = controller.system
@@ -91,6 +92,7 @@ def test_a_hostile_policy_rides_the_boundary_and_never_leaves(build, dtype):
     assert -1e-3 < reach[:, 50:].max() <= 10 * np.finfo(dtype).eps
 
 
+@pytest.mark.versions
 def test_descent_holds_under_a_hostile_policy(nominal):
     safe, x0 = SafetyFilter(nominal, 0.3), states_in(nominal, 60)
     problem = {"system": nominal.system, "cost": nominal.cost}

@@ -25,6 +25,7 @@ def with_targets():
 
 
 @pytest.mark.parametrize("build", [various, with_targets])
+@pytest.mark.slow
 def test_each_member_acts_as_it_did_alone(build, tmp_path):
     controllers = build()
     batch = jaxclf.stack(controllers)

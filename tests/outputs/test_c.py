@@ -1,11 +1,11 @@
-import ctypes
 import re
-import shutil
 import subprocess
 
 import jax
 import numpy as np
 import pytest
+from clouds import CLOUDS
+from compiled import c_law, needs_compiler
 from truth import (
     states_in,
 )
@@ -14,40 +14,40 @@ from variety import BUILDS
 import jaxclf
 
 
-@pytest.mark.skipif(shutil.which("cc") is None, reason="needs a C compiler")
+@needs_compiler
 @pytest.mark.parametrize(("precision", "tolerance"), [("double", 1e-10), ("float", 5e-4)])
 @pytest.mark.parametrize("states", BUILDS)
 def test_c_code_matches_jax(states, precision, tolerance, tmp_path):
     controller = BUILDS[states]()
-    header, source = jaxclf.export_c(controller, tmp_path / "new", "law", precision=precision)
-    flags = (
-        "-std=c99 -Wall -Wextra -Werror -pedantic -O2 -shared -fPIC -nostdlib -fno-stack-protector"
-    )
-    subprocess.run(["cc", *flags.split(), source, "-o", tmp_path / "law.so"], check=True)
-    assert re.search(r"Memory: +\d+ bytes", header.read_text())
-    library, real = ctypes.CDLL(tmp_path / "law.so"), getattr(ctypes, f"c_{precision}")
-    library.law_value.restype = real
-
-    def call(state):
-        x, u = (real * len(state))(*state), (real * 1)()
-        return library.law_control(x, u), u[0], library.law_value(x)
-
+    call = c_law(controller, tmp_path / "new", precision)
+    assert re.search(r"Memory: +\d+ bytes", (tmp_path / "new" / "law.h").read_text())
     inside = states_in(controller, 10_000)
     middle = controller.domain.vertices.mean(0)
     corners = controller.domain.vertices - middle
     x = np.r_[inside, middle + 1.001 * corners, 1e12 * corners]
-    status, u, height = np.array([call(state) for state in x]).T
+    status, u, height = call(x)
     np.testing.assert_array_equal(status, np.arange(len(x)) >= len(inside))
-    # Outside, the law acts on the very edge, where rounding may cross a sliver.
-    errors = np.abs(u - jax.vmap(controller)(x)[:, 0])
-    assert errors[: len(inside)].max() <= tolerance and errors.max() <= 100 * tolerance
+    np.testing.assert_allclose(u, jax.vmap(controller)(x), rtol=0, atol=tolerance)
     expected = jax.vmap(controller.value)(x)
     np.testing.assert_allclose(height, expected, atol=tolerance * expected[:10_000].max())
-    status, u, height = call(np.nan * corners[0])
-    assert (status, u) == (2, pytest.approx(controller.system.setpoint_input[0])) and np.isnan(
-        height
-    )
-    assert call(np.inf + corners[0])[::2] == (1, np.inf)
+    status, u, height = call([np.nan * corners[0], np.inf + corners[0]])
+    assert status.tolist() == [2, 1] and u[0] == pytest.approx(controller.system.setpoint_input)
+    np.testing.assert_array_equal(height, [np.nan, np.inf])
+
+
+@needs_compiler
+@pytest.mark.parametrize("precision", ["double", "float"])
+@pytest.mark.parametrize("build", [BUILDS["2"], BUILDS["4"], *CLOUDS.values()])
+@pytest.mark.slow
+def test_the_stated_stack_is_a_bound(build, precision, tmp_path):
+    """No function calls itself, so all their frames together bound any chain of calls."""
+    header, source = jaxclf.export_c(build(), tmp_path, "law", precision=precision)
+    stated = int(re.search(r"at most\W+(\d+)\W+bytes\W+on\W+the\W+stack", header.read_text())[1])
+    for flags in ("-O0", "-Os", "-O2 -march=native", "-O3 -march=native"):
+        command = ["cc", *flags.split(), "-fstack-usage", "-c", source, "-o", tmp_path / "law.o"]
+        subprocess.run(command, check=True)
+        frames = re.findall(r"\t(\d+)\t", (tmp_path / "law.su").read_text())
+        assert 0 < sum(map(int, frames)) <= stated, flags
 
 
 @pytest.mark.parametrize("name", ["2fast", "my-law", "", "int", "läw", "../law", "law\n", 3])
@@ -57,7 +57,7 @@ def test_a_name_that_is_no_c_identifier_is_refused(nominal, name, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.skipif(shutil.which("cc") is None, reason="needs a C compiler")
+@needs_compiler
 @pytest.mark.parametrize("name", ["math", "stdint"])
 def test_it_builds_freestanding_under_a_standard_headers_name(nominal, name, tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path))
@@ -67,7 +67,7 @@ def test_it_builds_freestanding_under_a_standard_headers_name(nominal, name, tmp
     assert source.parent == tmp_path / "c"
 
 
-@pytest.mark.skipif(shutil.which("cc") is None, reason="needs a C compiler")
+@needs_compiler
 @pytest.mark.parametrize(
     "inputs",
     [
@@ -79,11 +79,5 @@ def test_it_builds_freestanding_under_a_standard_headers_name(nominal, name, tmp
 def test_a_float_input_never_passes_its_limit(inputs, tmp_path):
     system = jaxclf.System(0.9 * np.eye(2), np.eye(2), jaxclf.Polytope.box(-9, 9), inputs)
     controller = jaxclf.design(system, jaxclf.QuadraticCost(1, 1), 40)
-    _, source = jaxclf.export_c(controller, tmp_path, "law", precision="float")
-    subprocess.run(["cc", "-O2", "-shared", "-fPIC", source, "-o", tmp_path / "law.so"], check=True)
-    law, u = ctypes.CDLL(tmp_path / "law.so").law_control, np.zeros((3000, 2), np.float32)
-    for state, result in zip(
-        np.ascontiguousarray(states_in(controller, len(u)), np.float32), u, strict=True
-    ):
-        law(state.ctypes, result.ctypes)
-    assert -1e-5 < (np.float64(u) @ inputs.H.T - inputs.h).max() <= 0
+    u = c_law(controller, tmp_path, "float")(states_in(controller, 3000)).inputs
+    assert -1e-5 < (u @ inputs.H.T - inputs.h).max() <= 0

@@ -11,6 +11,7 @@ from jaxclf import plot
 
 
 @pytest.mark.parametrize("states", [*"123", "stated"])
+@pytest.mark.versions
 def test_plots_draw_on_the_axes_given(states):
     controller = BUILDS[states]()
     figure, flat = plt.subplots(1, 4)

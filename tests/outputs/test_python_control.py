@@ -25,6 +25,7 @@ def test_a_system_from_python_control():
         jaxclf.System.from_statespace(control.tf(1, [1, 1]), STATES, INPUTS, dt=1)
 
 
+@pytest.mark.versions
 def test_a_closed_loop_in_python_control(nominal):
     plant = control.ss(A, B, np.eye(2), 0, dt=1, outputs=["x[0]", "x[1]"], name="plant")
     loop = control.interconnect(

@@ -15,7 +15,7 @@ from truth import (
     stated_controller,
     states_in,
 )
-from variety import VARIETY
+from variety import VARIETY, designed_for
 
 import jaxclf
 
@@ -32,7 +32,7 @@ def path(robust, tmp_path):
     "case", ["ellipsoidal noise", "joint polytope", "infinity norm", "zero cost"]
 )
 def test_the_round_trip_is_identical(case, tmp_path):
-    saved = jaxclf.design(*VARIETY[case](), 100)
+    saved = designed_for(case)
     jaxclf.save(saved, str(tmp_path / "name"))
     loaded, x = jaxclf.load(str(tmp_path / "name")), states_in(saved, 300)
     assert loaded == saved and os.listdir(tmp_path) == ["name"]
@@ -54,7 +54,8 @@ def test_the_round_trip_of_a_rate_on_curved_sets_and_a_norm(tmp_path):
     assert jaxclf.load(tmp_path / "name") == saved
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.versions
 def test_a_file_of_each_version_still_opens(version):
     controller = jaxclf.load(DATA / f"version_{version}.clf")
     recorded = np.array(json.loads((DATA / f"version_{version}.json").read_text()))

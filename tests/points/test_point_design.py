@@ -21,6 +21,7 @@ PLAIN = jaxclf.System(A, B, STATES, INPUTS)
 COST = jaxclf.QuadraticCost(1, 1)
 
 
+@pytest.mark.versions
 def test_it_holds_its_start_within_its_budget_and_is_near_the_optimum():
     controller, start = certain(), [1.5, 1.5, 1, 1, 0.2]
     optimum = optimal_cost(controller.system, np.diag([1] * 5 + [0.5] * 2), start)
@@ -43,6 +44,7 @@ def test_other_costs_and_sets(problem):
     assert_keeps_promises(quietly(*problem, points=128))
 
 
+@pytest.mark.versions
 def test_contraction():
     controller = quietly(PLAIN, COST, points=128, contraction=0.8)
     x = states_in(controller, 120)

@@ -1,8 +1,5 @@
-import ctypes
 import json
 import re
-import shutil
-import subprocess
 from pathlib import Path
 
 import control
@@ -12,6 +9,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from clouds import CLOUDS, assert_keeps_promises, by_scipy, certain, pushes_of, quietly, states_in
+from compiled import c_law, needs_compiler
 from truth import on_array, rewrite, solve
 
 import jaxclf
@@ -30,11 +28,11 @@ def test_the_round_trip_is_identical(cloud, tmp_path):
     assert jaxclf.load(tmp_path / "cloud.clf") == cloud
 
 
-def test_a_saved_file_still_opens():
-    controller = jaxclf.load(DATA / "version_2_points.clf")
-    x, u, height = np.split(
-        np.array(json.loads((DATA / "version_2_points.json").read_text())), [5, 7], axis=1
-    )
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_saved_file_still_opens(version):
+    controller = jaxclf.load(DATA / f"version_{version}_points.clf")
+    recorded = np.array(json.loads((DATA / f"version_{version}_points.json").read_text()))
+    x, u, height = np.split(recorded, [controller.system.nx, -1], axis=1)
     np.testing.assert_allclose(jax.vmap(controller)(x), u, atol=1e-9)
     np.testing.assert_allclose(jax.vmap(controller.value)(x), height[:, 0], atol=1e-9)
     assert_keeps_promises(controller)
@@ -56,40 +54,28 @@ def test_inconsistent_files(member, change, message, tmp_path):
         jaxclf.load(tmp_path / "cloud.clf")
 
 
-@pytest.mark.skipif(shutil.which("cc") is None, reason="needs a C compiler")
+@needs_compiler
 @pytest.mark.parametrize("precision", ["double", "float"])
 def test_c_code(cloud, precision, tmp_path):
-    header, source = jaxclf.export_c(cloud, tmp_path, "law", precision=precision)
-    flags = "-std=c99 -Wall -Wextra -Werror -pedantic -O2 -shared -fPIC"
-    flags += " -nostdlib -fno-stack-protector -Wl,-z,defs"
-    subprocess.run(["cc", *flags.split(), source, "-o", tmp_path / "law.so"], check=True)
-    assert re.search(r"at most\W+\d+\W+multiplications", header.read_text())
-    library, real = ctypes.CDLL(tmp_path / "law.so"), getattr(ctypes, f"c_{precision}")
-    library.law_value.restype = real
-    system = cloud.system
-
-    def call(state):
-        x, u = (real * system.nx)(*state), (real * system.nu)()
-        return library.law_control(x, u), library.law_value(x), *u
-
+    call, system = c_law(cloud, tmp_path, precision), cloud.system
+    assert re.search(r"at most\W+\d+\W+multiplications", (tmp_path / "law.h").read_text())
     x = states_in(cloud, 120)
-    status, height, u = np.split(np.array([call(state) for state in x]), [1, 2], axis=1)
+    status, u, height = call(x)
     expected = jax.vmap(cloud.value)(x)
     assert not status.any() and system.input_set.contains(u).all()
     tolerance = 1e-9 if precision == "double" else 1e-3
     # M can be all but vertical at the boundary, which float resolves to 1e-5.
     depth = 1 if precision == "double" else 1 - 1e-5
     least = jax.vmap(cloud.value)(system.setpoint + depth * (x - system.setpoint))
-    assert (height[:, 0] >= least - tolerance * expected.max()).all()
-    assert (height[:, 0] <= expected + tolerance * expected.max()).all()
+    assert (height >= least - tolerance * expected.max()).all()
+    assert (height <= expected + tolerance * expected.max()).all()
     if precision == "double":
         np.testing.assert_allclose(u, jax.vmap(cloud)(x), atol=tolerance)
     for push in pushes_of(cloud):
         assert np.isfinite(jax.vmap(cloud.value)(x @ system.A.T + u @ system.B.T + push)).all()
-    for factor in (1.01, 1e12, np.inf):
-        status, height, *u = call(system.setpoint + factor * (x[0] - system.setpoint))
-        assert (status, height) == (1, np.inf) and system.input_set.contains(np.array(u))
-    assert call(np.nan * x[0])[0] == 2
+    far = call(system.setpoint + np.outer([1.01, 1e12, np.inf], x[0] - system.setpoint))
+    assert (far.status == 1).all() and np.isposinf(far.values).all()
+    assert system.input_set.contains(far.inputs).all() and call(np.nan * x[:1]).status == 2
 
 
 def test_terminal_ingredients(cloud):
@@ -107,6 +93,7 @@ def test_python_control():
     np.testing.assert_allclose(law.output(0, [], x), by_scipy(certain(), x).input, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_plots_of_a_slice():
     controller = certain()
     figure, flat = plt.subplots(1, 3)
@@ -137,6 +124,7 @@ def test_a_stack_of_different_sizes():
 @pytest.mark.parametrize(
     ("name", "descent"), [("certain", None), ("polytope", 0.5), ("zonotope", None)]
 )
+@pytest.mark.slow
 def test_the_safety_filter_is_the_projection(name, descent):
     cloud = CLOUDS[name]()
     system = cloud.system

@@ -3,6 +3,7 @@ import re
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import sparse
 from truth import INPUTS, STATES, A, B, Q, R, assert_keeps_promises
 
 import jaxclf
@@ -119,3 +120,30 @@ def test_too_few_facets_says_how_many_are_enough(plant):
         design(*plant(), facets=4)
     enough = int(re.search(r"facets=(\d+)", str(caught.value))[1])
     assert len(design(*plant(), facets=enough).z) <= enough
+
+
+@pytest.mark.versions
+def test_sparse_matrices_are_their_dense_selves():
+    def stated(matrix):
+        states = Polytope(matrix(STATES.H), STATES.h)
+        system = System(matrix(A), matrix(B), states, models=[(matrix(A), matrix(0.9 * B))])
+        return system, QuadraticCost(matrix(Q), matrix(R), matrix([[0.1], [0]]))
+
+    assert stated(sparse.csr_array) == stated(sparse.csc_matrix) == stated(np.array)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda Q: jaxclf.with_input_rate(System(A, B), QuadraticCost(Q, [[1]])),
+        lambda Q: jaxclf.with_input_rate(System(A, B), jaxclf.NormCost(Q, 1)),
+        lambda Q: jaxclf.with_input_rate(System(A, np.eye(2)), QuadraticCost(1, 1), weight=Q),
+        lambda Q: QuadraticCost(Q, 1, N=[0.1, 0]),
+        lambda Q: jaxclf.TargetCost(Q, 1, [0, 0], STATES),
+        lambda Q: jaxclf.TargetCost.for_system(System(A, B, STATES, INPUTS), Q, 1),
+    ],
+)
+def test_a_one_by_one_matrix_is_spread_with_a_warning_and_a_scalar_without(call):
+    with pytest.warns(UserWarning, match="1 × 1 matrix.*2 × 2") as caught:
+        spread = call([[2.0]])
+    assert [each.filename for each in caught] == [__file__] and spread == call(2.0)

@@ -2,6 +2,7 @@
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from truth import INPUTS, STATES, A, B, scalar_controller
@@ -65,3 +66,28 @@ def test_an_edited_target_cost(robust):
     assert np.isnan(jax.jit(lambda cost: cost(x, u))(edited))
     runs = [jaxclf.simulate(robust, x, steps=3, cost=each).cost for each in (cost, edited)]
     assert runs[1] > 2 * runs[0]
+
+
+@pytest.mark.parametrize("form", [{"facets": 20}, {"points": 100}], ids=["facets", "points"])
+@pytest.mark.parametrize("A", [1.0, 0.9])
+def test_a_replaced_set_point_is_refused_or_gives_nan(A, form):
+    system = System(A, 1, Polytope.box(0, 100), Polytope.box(-20, 20), setpoint=75)
+    controller = jaxclf.design(system, jaxclf.QuadraticCost(1, 1), **form)
+    moved = eqx.tree_at(lambda c: c.system.setpoint, controller, jnp.array([65.0]))
+    calls = [
+        lambda c: c(70.0),
+        lambda c: c.value(70.0),
+        lambda c: jaxclf.simulate(c, 70.0, steps=3).cost,
+    ]
+    for call in (*calls, jaxclf.SafetyFilter, jaxclf.to_iosystem, lambda c: jaxclf.stack([c])):
+        with pytest.raises(ValueError, match="was replaced.*Design again"):
+            call(moved)
+    assert not jaxclf.verify(moved).ok
+
+    @jax.jit
+    def traced(controller):
+        return [call(controller) for call in calls], jaxclf.simulate(controller, 70.0, steps=3).ok
+
+    for each, is_sound in ((controller, True), (moved, False)):
+        numbers, ok = traced(each)
+        assert ok == is_sound and all(np.isfinite(number) == is_sound for number in numbers)

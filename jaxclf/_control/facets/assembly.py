@@ -10,6 +10,7 @@ from ..._base.record import assemble, freeze, replace
 from ..._problem.statement import Statement
 from ..._templates.solution import Solution
 from ..._templates.template import Template
+from ..premises import premises_of
 from .backstop import Backstop, find_backstop, walls_through
 from .controller import FacetController, Tables, epigraph_of, wall_normals
 from .index import Index, build_index
@@ -41,10 +42,14 @@ def make_controller(
     xp = namespace(solution)
     x = solution.vertices[:, :-1]
     walls = template.walls
-    centre = inner_point(x, template.F[:walls, :-1], solution.z[:walls], stated.system.setpoint)
+    system = stated.system
+    centre = inner_point(x, template.F[:walls, :-1], solution.z[:walls], system.setpoint)
+    at_rest = (centre == system.setpoint).all()
+    centre_input = xp.where(at_rest, system.setpoint_input, solution.inputs.mean(0))
+    charts = Charts(x, template.internal.simplices, centre)
     return assemble(
         FacetController,
-        system=stated.system,
+        system=system,
         cost=stated.cost,
         template=template,
         z=solution.z,
@@ -52,7 +57,7 @@ def make_controller(
         vertices=solution.vertices,
         vertex_inputs=solution.inputs,
         ok=xp.asarray(ok),
-        internal=Tables(freeze(centre), Charts(x, template.internal.simplices, centre)),
+        internal=Tables(premises_of(system), freeze(centre), freeze(centre_input), charts),
     )
 
 

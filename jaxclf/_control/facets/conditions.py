@@ -3,17 +3,20 @@
 Each function gives the worst breach of one condition, relative to the size of what it limits.
 """
 
+from typing import NamedTuple
+
 import numpy as np
-from jaxtyping import Float
 
 from ..._base.arrays import blocks
-from ..._geometry.convex_set import on_host
+from ..._geometry import tolerances
 from ..._geometry.hull import support
 from ..._problem.cost_operations import cost_values
 from ..._problem.costs import ZeroCost
 from ..._problem.resting import resting_set
-from ..._problem.system import limited, models_of
+from ..._problem.system import models_of
+from ..._problem.tube import no_tube
 from ..._problem.uncertainty import is_additive, margins, step_terms
+from ..limit_breaches import limit_breaches
 from .controller import FacetController, epigraph_of, successor_bounds
 
 # A row of M is evaluated to within so many roundings of its terms.
@@ -22,6 +25,13 @@ _ROUNDINGS = 8
 # the second share of that is on the target.
 _NEARBY = 30
 _ON_TARGET = 1e-4
+
+
+class _NearRest(NamedTuple):
+    """Up to the height `zero`, M counts as 0, and the size of M nearby stands in for its own."""
+
+    zero: float
+    size: float
 
 
 class Certificate:
@@ -34,7 +44,10 @@ class Certificate:
         x = epigraph.states
         u = controller.vertex_inputs
         self.stage = cost_values(controller.cost, x - system.setpoint, u - system.setpoint_input)
-        self.top = max(epigraph.heights.max(), self.stage.max()) or 1.0
+        # No tolerance goes by a stored height that M itself does not reach.
+        self.heights = np.minimum(epigraph.heights, epigraph.heights_at(x))
+        self.top = max(self.heights.max(), self.stage.max()) or 1.0
+        self.near_rest = self._size_near_rest()
         H, h = epigraph.domain
         self.depths = h - H @ controller.internal.centre
         # The largest H x⁺ on each wall; and each vertex's largest M(x⁺), less its rounding.
@@ -56,6 +69,20 @@ class Certificate:
         terms = np.sum(np.abs(self.epigraph.F[facets, :-1]) * sizes, axis=-1)
         return _ROUNDINGS * np.finfo(float).eps * (terms + np.abs(self.epigraph.z[facets]))
 
+    def _size_near_rest(self) -> _NearRest:
+        cost = self.controller.cost
+        x, u = resting_set(self.system, cost)
+        around = min(cost_values(cost, _NEARBY * x, _NEARBY * u).max(), self.top)
+        around = self.top if isinstance(cost, ZeroCost) else around
+        simplices = self.controller.template.internal.simplices
+        stored = self.epigraph.heights[simplices]
+        lowest = max(stored.min(), 0)
+        rising = (stored.min(1) <= lowest) & (stored.max(1) > lowest)
+        tips = np.unique(simplices[rising, stored[rising].argmax(1)])
+        # The lower median, which no single vertex can raise beyond another's height.
+        beside = np.quantile(self.heights[tips], 0.5, method="lower") if len(tips) else self.top
+        return _NearRest(_ON_TARGET * around, max(around, beside, tolerances.TINY))
+
     def configuration(self) -> float:
         """Each vertex is in the epigraph, and on the facet of each of its regions."""
         F, z, walls, vertices, _ = self.epigraph
@@ -65,14 +92,14 @@ class Certificate:
         sizes = np.r_[self.depths, np.maximum(spans, self.top)]
         on_facets = np.einsum("scn,sn->sc", vertices[cells.simplices], F[cells.regions])
         above = z[cells.regions, None] - on_facets
-        return max(((support(vertices, F) - z) / sizes).max(), above.max() / self.top)
+        unused = self.epigraph.heights - self.heights
+        return max(
+            ((support(vertices, F) - z) / sizes).max(), max(above.max(), unused.max()) / self.top
+        )
 
     def limits(self) -> dict[str, float]:
-        limits = limited(self.system, self.epigraph.states, self.controller.vertex_inputs)
-        return {
-            name.replace("_set", " limits"): on_host(region.excess, points).max()
-            for name, region, points in limits
-        }
+        inputs = self.controller.vertex_inputs
+        return limit_breaches(self.system, self.epigraph.states, inputs, no_tube(self.system))
 
     def contraction(self) -> float:
         bounds = successor_bounds(self.controller, self.controller.contraction)
@@ -92,23 +119,12 @@ class Certificate:
         x = vertices[simplices, :-1]
         now = np.sum(F[regions, :-1] * x, axis=2) - z[regions] + self._rounding(regions, np.abs(x))
         breaches = (self.stage + self.later)[simplices] - now
-        return (breaches / self._local_heights()[simplices]).max(initial=0.0)
+        sizes = np.where(self.heights > self.near_rest.zero, self.heights, self.near_rest.size)
+        return (breaches / sizes[simplices]).max(initial=0.0)
 
     def descent_beside_top(self) -> float:
         """The same as a share of M's largest value, which is the first rule."""
         return (self.stage + self.later - self.epigraph.heights).max() / self.top
-
-    def _local_heights(self) -> Float[np.ndarray, " v"]:
-        """M at each vertex. Where it is 0, or next to it on a target, the size of M nearby."""
-        heights = self.epigraph.heights
-        corners = heights[self.controller.template.internal.simplices]
-        rising = corners[(corners.min(1) <= 0) & (corners.max(1) > 0)]
-        beside = np.median(rising.max(1)) if len(rising) else self.top
-        cost = self.controller.cost
-        x, u = resting_set(self.system, cost)
-        around = min(cost_values(cost, _NEARBY * x, _NEARBY * u).max(), self.top)
-        around = self.top if isinstance(cost, ZeroCost) else around
-        return np.where(heights > _ON_TARGET * around, heights, max(around, beside))
 
     def zero_minimum(self) -> float:
         """The set-point is in the domain, and M is 0 there unless something pushes it off."""
@@ -118,5 +134,7 @@ class Certificate:
         at_rest = (
             0.0 if is_additive(self.system) else self.epigraph.heights_at(setpoint[None]).item()
         )
-        lowest = max(abs(self.epigraph.heights.min()), at_rest, -self.stage.min())
-        return max(lowest / self.top, outside)
+        lowest = max(abs(self.epigraph.heights.min()), -self.heights.min(), at_rest)
+        size = self.top if self.controller.internal.first_rule else self.near_rest.size
+        negative = -self.stage / np.maximum(self.heights, size)
+        return max(lowest / size, negative.max(), outside)

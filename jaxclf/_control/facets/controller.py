@@ -18,7 +18,9 @@ from ..._geometry.transforms import polytope_in_units
 from ..._problem.resting import target_of
 from ..._templates.solution import Solution
 from ..._templates.template import Template
-from ..controller import Controller, as_state, input_bounds, require_single
+from ..controller import Controller, as_state, is_sound, require_single, require_usable
+from ..outside import input_room
+from ..premises import Premises
 from .backstop import Backstop
 from .index import Index
 from .interpolation import Charts
@@ -29,8 +31,10 @@ from .walk import Walk
 class Tables(Record):
     """What the feedback looks up, derived from the vertices."""
 
-    # The point inside the domain from which the tables measure the state.
+    premises: Premises
+    # The point inside the domain from which the tables measure the state, and an input there.
     centre: Float[Numeric, " nx"]
+    centre_input: Float[Numeric, " nu"]
     charts: Charts
     # Only the host builds these. A controller made under a JAX transformation scans all simplices.
     index: Index | Walk | None = None
@@ -45,11 +49,11 @@ class FacetController(Controller):
     internal: Tables
 
     def __call__(self, x: Float[Any, " nx"]) -> Float[Array, " nu"]:
-        require_single(self)
+        require_usable(self)
         return on_any_mesh(_input, self, as_state(x, self.system.nx))
 
     def value(self, x: Float[Any, " nx"]) -> Float[Array, ""]:
-        require_single(self)
+        require_usable(self)
         return _value(self, as_state(x, self.system.nx))
 
     @property
@@ -110,13 +114,15 @@ def facet_law(controller: FacetController, dtype: Any) -> FacetLaw:
     tables = controller.internal
     simplices = controller.template.internal.simplices
     law = FacetLaw(
+        room=input_room(controller.system, tables.premises.curved, dtype),
+        sound=is_sound(controller),
         centre=tables.centre,
+        centre_input=tables.centre_input,
         normals=wall_normals(controller).T,
         corner_inputs=jnp.asarray(controller.vertex_inputs)[simplices].T,
         charts=tables.charts,
         index=tables.index,
         backstop=tables.backstop,
-        input_bounds=input_bounds(controller.system, dtype),
     )
     return cast(law, dtype)
 
@@ -137,9 +143,10 @@ def _value(controller: FacetController, x: Float[Array, " nx"]) -> Float[Array, 
         (wall_normals(controller), controller.internal.centre, setpoint), x.dtype
     )
     gauges = jnp.sum(normals * (x - centre), axis=1)
-    outside = (gauges > 1 + tolerances.boundary(x.dtype)).any()
+    inside = (gauges <= 1 + tolerances.boundary(x.dtype)).all()
     height = largest(jnp.sum(slopes * (x - setpoint), axis=1) + offsets)
-    return jnp.where(jnp.isnan(x).any(), jnp.nan, jnp.where(outside, jnp.inf, height))
+    is_number = is_sound(controller) & ~jnp.isnan(x).any()
+    return jnp.where(is_number, jnp.where(inside, height, jnp.inf), jnp.nan)
 
 
 def successor_bounds(controller: Controller, rate: Numeric) -> Float[Numeric, " f"]:

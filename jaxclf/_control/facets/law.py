@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from ..._base.arrays import computed_once, constant, dot, largest
 from ..._geometry import tolerances
-from ..form import Action, Law, drawing_passes, within_bounds
+from ..form import Action, Law, drawing_passes, without_overflow
 from .backstop import MOST_WEIGHT, Backstop
 from .index import Index
 from .interpolation import Charts, take
@@ -28,31 +28,39 @@ class _Located(NamedTuple):
     simplex: Int[Array, ""]
 
 
+class _Inputs(NamedTuple):
+    """Outside the domain: the boundary's input, and that input scaled as the state is."""
+
+    own: Float[Array, " nu"]
+    scaled: Float[Array, " nu"]
+    gauge: Float[Array, ""]
+
+
 class FacetLaw(Law):
     """The tables of an explicit feedback, as JAX arrays of one precision."""
 
     # The walls and the index measure the state from here. The domain is then {normals x <= 1}.
     centre: Float[Array, " nx"]
+    centre_input: Float[Array, " nu"]
     normals: Float[Array, "nx walls"]
     corner_inputs: Float[Array, "nu n s"]
     charts: Charts
     index: Index | Walk | None
     backstop: Backstop | None
-    input_bounds: Float[Array, "2 nu"]
 
     def __call__(self, x: Float[Array, " nx"], hint: None = None) -> Action:
-        limit = float(jnp.finfo(x.dtype).max) ** 0.5
-        x = jnp.clip(x, -limit, limit)
+        x = without_overflow(x)
         found = self._interpolated(x) if self.backstop is None else self._held(x, self.backstop)
-        return found._replace(input=within_bounds(found.input, self.input_bounds))
+        return Action(self.applied(x, found.gauge, found.own, found.scaled), found.gauge)
 
-    def _held(self, x: Float[Array, " nx"], stop: Backstop) -> Action:
+    def _held(self, x: Float[Array, " nx"], stop: Backstop) -> _Inputs:
         offset = x - stop.setpoint
         beyond = largest(jnp.sum(stop.normals * offset, axis=1))
         weight = jnp.where(beyond > 0, jnp.minimum(beyond, MOST_WEIGHT), 0)
         inner = (offset - weight * (stop.state - stop.setpoint)) / (1 - weight)
-        u = self._interpolated(stop.setpoint + inner).input
-        return Action(u + weight * (stop.input - u), self._located(x).gauge)
+        found = self._interpolated(stop.setpoint + inner)
+        own, scaled = (u + weight * (stop.input - u) for u in (found.own, found.scaled))
+        return _Inputs(own, scaled, self._located(x).gauge)
 
     def _located(self, x: Float[Array, " nx"]) -> _Located:
         index = self.index
@@ -78,11 +86,13 @@ class FacetLaw(Law):
         pairs = zip(self.centre, x, strict=True)
         return [jnp.where(outside, middle + (own - middle) * shrink, own) for middle, own in pairs]
 
-    def _interpolated(self, x: Float[Array, " nx"]) -> Action:
+    def _interpolated(self, x: Float[Array, " nx"]) -> _Inputs:
         gauge, state, simplex = self._located(x)
         weights = self._weights(state, simplex)
         inputs = [dot([take(row, simplex) for row in rows], weights) for rows in self.corner_inputs]
-        return Action(jnp.stack(inputs) / sum(weights), gauge)
+        own = jnp.stack(inputs) / sum(weights)
+        scaled = self.centre_input + jnp.maximum(gauge, 1) * (own - self.centre_input)
+        return _Inputs(own, scaled, gauge)
 
     def _weights(self, x: Sequence[Array], simplex: Int[Array, ""]) -> list[Array]:
         weights = self.charts.coordinates(x, simplex)

@@ -1,5 +1,6 @@
 """Fill the tables of the facet form up to one size, and take that away again."""
 
+import dataclasses
 import math
 
 import numpy as np
@@ -10,7 +11,7 @@ from ..._templates.configuration import Sizes
 from ..._templates.padding import padded, sizes_of, trimmed
 from .assembly import index_of, walk_of, with_index
 from .backstop import Backstop
-from .controller import FacetController, Tables, solution_of
+from .controller import FacetController, solution_of
 from .walk import Walk
 
 
@@ -45,11 +46,8 @@ def _same_grids(controllers: list[FacetController]) -> list[FacetController]:
         rest = each.system.setpoint
         idle = Backstop(0 * rest[None], rest, rest, each.system.setpoint_input)
         backstop = (tables.backstop or idle) if held else None
-        found.append(
-            replace(
-                each, internal=Tables(tables.centre, tables.charts, index, backstop, first_rule)
-            )
-        )
+        tables = dataclasses.replace(tables, index=index, backstop=backstop, first_rule=first_rule)
+        found.append(replace(each, internal=tables))
     return found
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from ..._geometry import tolerances
 from ..._problem.system import models_of
 from ..._problem.uncertainty import step_terms
-from ..controller import input_bounds
+from ..outside import input_bounds
 from .backstop import find_backstop, walls_through
 from .conditions import Certificate
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..._geometry import tolerances
 from ..._problem.system import inconsistency
+from ..premises import are_current
 from ..report import NOT_IN_FLOAT32, Report
 from .conditions import Certificate
 from .controller import FacetController
@@ -23,10 +24,11 @@ def _is_well_formed(controller: FacetController) -> bool:
     F = controller.template.F
     z = controller.z
     walls = controller.template.walls
-    numbers = F, z, controller.vertices, controller.vertex_inputs
+    numbers = F, z, controller.vertices, controller.vertex_inputs, controller.internal.centre_input
     return bool(
         controller.ok
         and inconsistency(controller.system) is None
+        and are_current(controller.internal.premises, controller.system)
         and all(np.isfinite(array).all() for array in numbers)
         and 0 <= controller.contraction <= 1
         and (F[:walls, -1] == 0).all()

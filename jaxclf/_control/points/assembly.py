@@ -11,6 +11,7 @@ from ..._base.record import assemble, freeze
 from ..._geometry.hull import GeometryError
 from ..._problem.statement import Statement
 from ..._problem.tube import tube_of
+from ..premises import premises_of
 from .certificate import Proof
 from .controller import PointController, PointTables
 
@@ -67,5 +68,7 @@ def make_point_controller(
         vertices=vertices,
         vertex_inputs=inputs,
         ok=np.asarray(True),
-        internal=jax.tree.map(freeze, PointTables(proof, frame, planes)),
+        internal=jax.tree.map(
+            freeze, PointTables(premises_of(stated.system), proof, frame, planes)
+        ),
     )

@@ -14,7 +14,9 @@ from ..._base.record import Record, cast, is_traced
 from ..._geometry import tolerances
 from ..._geometry.convex_set import ConvexSet, on_host
 from ..._problem.tube import Tube, tube_of
-from ..controller import Controller, as_state, input_bounds, require_single
+from ..controller import Controller, as_state, is_sound, require_usable
+from ..outside import input_room
+from ..premises import Premises
 from .basis import times
 from .certificate import Proof
 from .law import PointLaw, program_of
@@ -38,6 +40,7 @@ def require_facets(controller: Controller, what: str) -> None:
 
 
 class PointTables(Record):
+    premises: Premises
     proof: Proof
     # It makes the points' hull round and of size 1.
     frame: Float[Numeric, "nx nx"]
@@ -51,16 +54,16 @@ class PointController(Controller):
     internal: PointTables
 
     def __call__(self, x: Float[Any, " nx"]) -> Float[Array, " nu"]:
-        require_single(self)
+        require_usable(self)
         return on_any_mesh(_input, self, as_state(x, self.system.nx))
 
     def value(self, x: Float[Any, " nx"]) -> Float[Array, ""]:
-        require_single(self)
+        require_usable(self)
         return on_any_mesh(_value, self, as_state(x, self.system.nx))
 
     @property
     def domain(self) -> "PointDomain":
-        require_single(self)
+        require_usable(self)
         return PointDomain(self)
 
     @property
@@ -150,6 +153,8 @@ def point_law(controller: PointController, dtype: Any, tube: Tube | None = None)
         vertices = jax.lax.optimization_barrier(vertices)
     heights = vertices[:, -1]
     law = PointLaw(
+        room=input_room(system, tables.premises.curved, dtype),
+        sound=is_sound(controller),
         program=program_of(vertices[:, :-1] - system.setpoint, heights, tube, tables.frame),
         origin=system.setpoint + tube.centre,
         frame=tables.frame,
@@ -157,7 +162,6 @@ def point_law(controller: PointController, dtype: Any, tube: Tube | None = None)
         heights=heights,
         inputs=controller.vertex_inputs - system.setpoint_input,
         setpoint_input=system.setpoint_input,
-        input_bounds=input_bounds(system, dtype),
         simplices=tables.proof.successors.corners[0],
         planes=tables.planes,
     )
@@ -174,7 +178,7 @@ def _value(controller: PointController, x: Float[Array, " nx"]) -> Float[Array, 
     law = point_law(controller, x.dtype)
     mix = law.mix(x)
     value = jnp.where(mix.gauge <= 1 + tolerances.boundary(x.dtype), law.height(mix), jnp.inf)
-    return jnp.where(jnp.isnan(x).any(), jnp.nan, value)
+    return law.unless_nan(x, value)
 
 
 @jax.jit
@@ -183,7 +187,7 @@ def _excess(controller: PointController, x: Float[Array, "... nx"]) -> Float[Arr
 
     def gauge(state: Array) -> Array:
         slope, offset = wall_at(law, state)
-        return times(slope, state) + offset
+        return law.unless_nan(state, times(slope, state) + offset)
 
     gauges = jax.lax.map(gauge, x.reshape(-1, x.shape[-1]), batch_size=BATCH)
     return gauges.reshape(x.shape[:-1]) - 1

@@ -43,7 +43,7 @@ def _worst(controller: PointController, tangent_at: Callable, x: Array, u: Array
             tube.centre @ loop.T, tube.generators @ loop.T, tube.corners @ loop.T, tube.gain
         )
     law = point_law(controller, x.dtype, tube)
-    pushes = pushes.astype(x.dtype)
+    pushes = (pushes + system.offset).astype(x.dtype)
     successors = models.A[0] @ x + models.B[0] @ u + pushes
     slopes, offsets = jax.vmap(tangent_at, (None, 0))(law, successors)
     worst = (jnp.sum(slopes * successors, axis=1) + offsets).argmax()
@@ -78,7 +78,7 @@ def _padded(controller: PointController, points: int, generators: int) -> PointC
         cost=cost,
         vertices=controller.vertices[rows],
         vertex_inputs=controller.vertex_inputs[rows],
-        internal=PointTables(proof, tables.frame, tables.planes[rows]),
+        internal=PointTables(tables.premises, proof, tables.frame, tables.planes[rows]),
     )
 
 

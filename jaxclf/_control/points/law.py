@@ -9,11 +9,10 @@ from jaxtyping import Array, Float, Int
 
 from ..._base.arrays import Numeric, computed_once, constant, dot, largest, namespace
 from ..._problem.tube import Tube
-from ..form import Action, Law, drawing_passes, good_enough, within_bounds
+from ..form import Action, Law, drawing_passes, good_enough, without_overflow
 from .basis import PLACEHOLDER, Basis, Columns, times, weights_of
 from .pricing import piled_columns
 from .search import (
-    TIE_COST,
     Found,
     Program,
     Query,
@@ -27,6 +26,10 @@ from .search import (
 FARTHEST = 16.0
 # A single call starts from the highest of about so many planes.
 COLD_STARTS = 512
+# Tiny costs break the ties on the target, where M is 0. They are at most this share of M's top,
+# and the second of its least height, so that one very high point does not make them count.
+_TIE_OF_TOP = 1e-13
+_TIE_OF_LEAST = 1e-7
 
 
 class Hint(NamedTuple):
@@ -61,7 +64,6 @@ class PointLaw(Law):
     # Measured from the set-point's input.
     inputs: Float[Array, "p nu"]
     setpoint_input: Float[Array, " nu"]
-    input_bounds: Float[Array, "2 nu"]
     # The simplex of each point's successor, and its plane: likely starts for a search.
     simplices: Int[Array, "p n"]
     planes: Float[Array, "p n"]
@@ -77,19 +79,23 @@ class PointLaw(Law):
 
     def input(self, x: Float[Array, " nx"], mix: Mix) -> Float[Array, " nu"]:
         total = jnp.maximum(mix.weights.sum(), 1)
-        own = times(self.inputs[mix.points].T, mix.weights) / total
-        u = self.setpoint_input + own + times(self.tube.gain, mix.in_tube)
-        return jnp.where(jnp.isnan(x).any(), jnp.nan, within_bounds(u, self.input_bounds))
+        on_points = times(self.inputs[mix.points].T, mix.weights)
+        on_tube = times(self.tube.gain, mix.in_tube)
+        u = self.setpoint_input + on_points / total + on_tube
+        scaled = self.setpoint_input + _remoteness(self._framed(x)) * (on_points + on_tube)
+        return self.applied(without_overflow(x), mix.gauge, u, scaled)
 
     def height(self, mix: Mix) -> Float[Array, ""]:
         return times(self.heights[mix.points], mix.weights)
 
+    def _framed(self, x: Float[Array, " nx"]) -> Float[Array, " nx"]:
+        offset = jnp.where(jnp.isnan(x), 0, without_overflow(x - self.origin))
+        return dot(list(offset), list(self.frame))
+
     def target(self, x: Float[Array, " nx"]) -> Float[Array, " m"]:
         """The right side of the program."""
-        limit = float(jnp.finfo(x.dtype).max) ** 0.5
-        offset = jnp.where(jnp.isnan(x), 0, (x - self.origin).clip(-limit, limit))
-        framed = dot(list(offset), list(self.frame))
-        framed *= FARTHEST / jnp.maximum(largest(jnp.abs(framed)), FARTHEST)
+        framed = self._framed(x)
+        framed /= _remoteness(framed)
         return jnp.concatenate([framed, jnp.ones(len(self.program.level) - len(x), x.dtype)])
 
     def query(self, target: Float[Array, " m"], hint: Hint | None) -> Query:
@@ -163,6 +169,11 @@ class PointLaw(Law):
         return Mix(places.clip(0, count - 1), weights, in_tube, gauge, basis)
 
 
+def _remoteness(framed: Float[Array, " nx"]) -> Float[Array, ""]:
+    """The factor by which a far state is drawn in."""
+    return jnp.maximum(largest(jnp.abs(framed)) / FARTHEST, 1)
+
+
 def _polished_weights(basis: Basis, right: Array, nx: int) -> Array:
     """In a sliver, one refinement leaves the weights' mix far from the state in float32."""
     weights = weights_of(basis, right)
@@ -210,9 +221,11 @@ def program_of(
     generators = len(tube.generators)
     kinds = np.repeat(np.eye(2), [count, corners], axis=0)[:, : 1 + bool(corners)]
     vectors = xp.concatenate([xp.concatenate([states, tube.corners]) @ frame, kinds], axis=1)
+    shares = heights / heights.max()
+    tie_cost = xp.minimum(_TIE_OF_TOP, _TIE_OF_LEAST * xp.where(shares > 0, shares, 1).min())
     # These differ in no pattern, and the first is 0.
-    ties = TIE_COST * np.sin(np.arange(max(corners, generators + 1)) ** 2.0) ** 2
-    costs = xp.concatenate([heights / heights.max(), ties[:corners]])
+    ties = tie_cost * np.sin(np.arange(max(corners, generators + 1)) ** 2.0) ** 2
+    costs = xp.concatenate([shares, ties[:corners]])
     framed = tube.generators @ frame
     edges = xp.pad(framed, ((0, 0), (0, kinds.shape[1])))
     first = fixed_count(nx, generators)
@@ -220,4 +233,5 @@ def program_of(
         generators=Columns(edges.T, ties[1 : generators + 1], xp.abs(framed).max(1)),
         piled=piled_columns(vectors, costs, nx),
         level=level_members(nx, [first, first + count][: kinds.shape[1]]),
+        tie_cost=xp.asarray(tie_cost),
     )

@@ -37,8 +37,6 @@ _OVERDRAFT_64 = 1e9
 _OVERDRAFT_32 = 1e6
 # The stopgaps cost this multiple of that, and so never stay in a basis.
 _STOPGAP = 1e3
-# Breaks the ties on the target, where M is 0, as a share of M's top.
-TIE_COST = 1e-13
 
 
 class Program(NamedTuple):
@@ -52,6 +50,8 @@ class Program(NamedTuple):
     piled: Piled
     # The members of a basis whose plane is level at height 0, and so below every column.
     level: Int[Numeric, " m"]
+    # The most that a column of the target costs.
+    tie_cost: Float[Numeric, ""]
 
     def fixed(self, nx: int) -> Columns:
         """The columns that every list has. The stopgaps, along each axis, make it feasible."""
@@ -162,7 +162,7 @@ def next_round(program: Program, nx: int, target: Array, search: Search) -> Sear
     lenience = jnp.where(is_overdrawn, 1, care)
     is_lowest = depth <= jnp.maximum(PLANE_ROUNDINGS * lenience, STALLED_ROUNDINGS * same)
     # On a target M is 0, and every mix gives the same input.
-    on_target = (len(program.level) > nx + 1) & (basis.costs <= TIE_COST).all()
+    on_target = (len(program.level) > nx + 1) & (basis.costs <= program.tie_cost).all()
     confirmed = found & is_sound & (is_lowest | on_target)
     rounds = search.rounds + 1
     again = ~confirmed & (

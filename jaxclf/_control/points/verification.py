@@ -11,16 +11,15 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._geometry import tolerances
-from ..._geometry.convex_set import on_host
-from ..._geometry.hull import support
-from ..._geometry.polytope import Polytope
 from ..._invariance.target_cost import TargetCost
 from ..._problem.cost_operations import cost_values
 from ..._problem.scaling import own_units, scaled_system
-from ..._problem.system import inconsistency, limited, models_of
+from ..._problem.system import inconsistency, models_of
 from ..._problem.tube import Tube, escape_from_tube, tube_cost, tube_of
 from ..._problem.uncertainty import has_several_models, step_terms
-from ..controller import input_bounds
+from ..limit_breaches import limit_breaches
+from ..outside import input_bounds
+from ..premises import are_current
 from ..report import NOT_IN_FLOAT32, Report
 from .certificate import Mixes
 from .controller import PointController
@@ -30,6 +29,8 @@ _ROUNDINGS = 4
 # The frame must give the points a size within this factor of 1, and the axes' mixes may be off
 # their axes by its inverse.
 _ABOUT = 2.0
+# The law divides the heights by the largest, and would not tell smaller shares than this apart.
+_LEAST_HEIGHT = 1e-24
 
 
 class _Slopes(NamedTuple):
@@ -48,6 +49,7 @@ def _is_well_formed(controller: PointController) -> bool:
     return bool(
         controller.ok
         and inconsistency(system) is None
+        and are_current(controller.internal.premises, system)
         and all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(controller.internal))
         and np.isfinite(np.c_[vertices, controller.vertex_inputs]).all()
         and 0 <= controller.contraction <= 1
@@ -77,23 +79,6 @@ def _slopes(axes: Mixes, states: np.ndarray, heights: np.ndarray) -> _Slopes | N
     return _Slopes(*np.linalg.solve(np.eye(nx) - off, np.c_[gauge, height]).T)
 
 
-def _limits(controller: PointController, tube: Tube) -> dict[str, float]:
-    system = controller.system
-    of_points = limited(system, controller.vertices[:, :-1], controller.vertex_inputs)
-    of_tube = limited(system, np.eye(system.nx), tube.gain.T)
-    found = {}
-    for (name, region, points), (_, _, image) in zip(of_points, of_tube, strict=True):
-        if isinstance(region, Polytope):
-            reached = support(points, region.H) + tube.support(region.H @ image.T)
-            excess = ((reached - region.h) / region.internal.sizes).max(initial=0.0)
-        else:
-            shifts = tube.corners if len(tube.corners) else tube.centre[None]
-            excess = np.max([on_host(region.excess, points + s).max() for s in shifts @ image])
-            excess = np.inf if len(tube.generators) else excess
-        found[name.replace("_set", " limits")] = excess
-    return found
-
-
 def _errors(controller: PointController, tube: Tube, dtype: Any) -> Float[np.ndarray, " nx"]:
     """A box around what a step in this precision may add to the certificate's successor."""
     system = controller.system
@@ -104,7 +89,8 @@ def _errors(controller: PointController, tube: Tube, dtype: Any) -> Float[np.nda
     used = np.array([-tube.support(-tube.gain), tube.support(tube.gain)])
     extremes = np.array([inputs.min(0), inputs.max(0)]) + used
     clipped = np.abs(extremes - extremes.clip(*input_bounds(system, dtype))).max(0)
-    drift = system.A @ system.setpoint + system.B @ system.setpoint_input - system.setpoint
+    at_rest = system.A @ system.setpoint + system.B @ system.setpoint_input + system.offset
+    drift = at_rest - system.setpoint
     escape = escape_from_tube(scaled_system(system, own_units(system)), controller.cost)
     return rounding + np.abs(models_of(system).B[0]) @ clipped + np.abs(drift) + escape
 
@@ -115,6 +101,11 @@ def _target_error(controller: PointController, tube: Tube) -> float:
     escape = escape_from_tube(scaled_system(system, own_units(system)), controller.cost)
     sizes = tube.extent + tolerances.INCIDENCE * tube.extent.max() + tolerances.TINY
     return (escape / sizes).max()
+
+
+def _worst_share(breaches: np.ndarray, sizes: np.ndarray) -> float:
+    """At most 1, so that it never overflows."""
+    return (breaches.clip(0, sizes) / sizes).max()
 
 
 def check_points(controller: PointController, index: bool) -> Report:
@@ -135,21 +126,24 @@ def check_points(controller: PointController, index: bool) -> Report:
     reached = (successors.weights.sum(-1) + errors @ slopes.gauge).max()
     later = (successors.of(heights) + errors @ slopes.height).max(0)
     stage = cost_values(tube_cost(cost) if isinstance(cost, TargetCost) else cost, x, u)
-    top = heights.max()
+    # Each point is judged by its own height. Where that is 0, nothing is allowed.
+    own = heights.clip(tolerances.TINY)
 
     def missing_clearance(dtype: Any) -> float:
         return 1 - (1 - reached) / (_errors(controller, tube, dtype) @ slopes.gauge)
 
     sizes = np.abs(x @ controller.internal.frame).max(0)
-    at_rest = not (x[0].any() or u[0].any())
+    is_round = ((sizes < _ABOUT) & (sizes > 1 / _ABOUT)).all()
+    is_resolved = heights[heights > 0].min() >= _LEAST_HEIGHT * heights.max()
+    at_rest = not (x[0].any() or u[0].any() or heights[0]) and heights.min() >= 0
     residuals = {
-        **_limits(controller, tube),
+        **limit_breaches(system, controller.vertices[:, :-1], controller.vertex_inputs, tube),
         "target": _target_error(controller, tube),
         "contraction": reached - controller.contraction,
         "clearance": missing_clearance(np.float64),
-        "descent": ((stage + later - heights) / np.where(heights > 0, heights, top)).max(),
-        "zero minimum": max(heights[0], -heights.min(), -stage.min()) / top if at_rest else np.inf,
-        "tables": 0.0 if ((sizes < _ABOUT) & (sizes > 1 / _ABOUT)).all() else np.inf,
+        "descent": _worst_share(stage + later - heights, own),
+        "zero minimum": _worst_share(-stage, own) if at_rest else np.inf,
+        "tables": 0.0 if is_round and is_resolved else np.inf,
     }
     caveats = (NOT_IN_FLOAT32,) if missing_clearance(np.float32) > 0 else ()
     residuals = {name: float(np.maximum(value, 0.0)) for name, value in residuals.items()}

@@ -28,7 +28,7 @@ def swept(heights: np.ndarray, stages: np.ndarray, transitions: csr_array) -> np
     From heights that are at least the right side, each sweep keeps that true. A factorisation
     would fill in, since a simplex in many dimensions also has corners far above its state.
     """
-    order = np.argsort(heights)
+    order = np.argsort(heights).astype(np.int32)
     ordered = csr_array(transitions[order][:, order])
     lower = csr_array(eye_array(len(order)) - tril(ordered))
     upper = csr_array(triu(ordered, 1))

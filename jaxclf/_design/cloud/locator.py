@@ -87,7 +87,7 @@ class Locator:
         members = level_members(nx, [fixed_count(nx, 0)])
         with jax.enable_x64(True):
             self.program = jax.device_put(
-                Program(none, piled, members), jax.local_devices(backend="cpu")[0]
+                Program(none, piled, members, np.zeros(())), jax.local_devices(backend="cpu")[0]
             )
         # Bases that were met before, and their planes. A search starts from the highest.
         self.bases = members[None].astype(np.int32)

@@ -177,7 +177,8 @@ def chains_into(
 
 def transition_matrix(corners: Int[np.ndarray, "p n"], weights: np.ndarray) -> csr_array:
     count, width = corners.shape
-    places = np.repeat(np.arange(count), width), corners.ravel()
+    # Before 1.17.1, SciPy's triangular solver takes no 64-bit indices.
+    places = np.repeat(np.arange(count, dtype=np.int32), width), corners.ravel().astype(np.int32)
     return csr_array((weights.ravel(), places), (count, count))
 
 

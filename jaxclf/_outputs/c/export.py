@@ -27,6 +27,9 @@ c_law.register(PointController, points_in_c)
 
 _LINE_WIDTH = 96
 _TITLE_WIDTH = 20
+# A compiler may inline a function twice, and adds spills, alignment and return addresses.
+_STACK_COPIES = 2
+_STACK_OVERHEAD = 2048
 # By their size in bytes. A freestanding compiler needs no header for these.
 _INDEX_TYPES = {1: "unsigned char", 2: "unsigned short", 4: "wide_index"}
 _KEYWORDS = re.compile(
@@ -119,13 +122,17 @@ def export_c(
     tables = _tables(law, controller, dtype)
     system = controller.system
     memory = sum(table.nbytes for table in tables.values())
+    stacked = law.stacked + system.nx + system.nu
+    stack = _STACK_COPIES * stacked * np.dtype(dtype).itemsize + _STACK_OVERHEAD
     facts = [
         ("Plant", f"{system.nx} states, {system.nu} inputs. {law.size}"),
-        ("Memory", f"{memory} bytes of constant tables, and {law.stack} on the stack."),
+        ("Memory", f"{memory} bytes of constant tables, and at most {stack} bytes on the stack."),
         ("Worst-case work", string.Template(law.work).substitute(name=name)),
         *(("Caveat", caveat) for caveat in caveats),
     ]
     constants = law.constants | {
+        "flat_limits": len(tables["flat_limits"]),
+        "curved_limits": len(tables["curved_limits"]),
         "nx": system.nx,
         "nu": system.nu,
         "boundary": 1 + tolerances.boundary(np.dtype(dtype)),

@@ -14,6 +14,8 @@ from .law import CLaw
 
 # Far fewer than in JAX: on a small target the memory counts for more than a few tests.
 _CELLS = 1024
+# The local arrays of the templates, counted.
+_STACKED_VECTORS = 9
 
 
 class _Search(NamedTuple):
@@ -95,6 +97,7 @@ def facets_in_c(controller: FacetController, dtype: type) -> CLaw:
     )
     reals = {
         "centre": controller.internal.centre,
+        "centre_input": controller.internal.centre_input,
         "setpoint": setpoint,
         "normals": wall_normals(controller),
         "pieces": np.c_[slopes, offsets + slopes @ setpoint],
@@ -122,7 +125,7 @@ def facets_in_c(controller: FacetController, dtype: type) -> CLaw:
         reals | search.reals,
         {"corners": template.internal.simplices} | search.indices,
         size=f"M has {len(slopes)} pieces and {template.walls} walls.",
-        stack="a few scalars",
+        stacked=_STACKED_VECTORS * (system.nx + 1) + system.nu,
         work=f"${{name}}_control tests {search.walls} walls and {search.simplices} simplices, in "
         f"at most {work} multiplications; ${{name}}_value takes {len(controller.z) * system.nx}.",
     )

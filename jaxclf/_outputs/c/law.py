@@ -5,10 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._control.controller import Controller, input_bounds
+from ..._control.controller import Controller
+from ..._control.outside import input_room
 from ..._geometry import tolerances
+from ..._geometry.approximation import inner_polytope
 from ..._geometry.convex_set import on_host
-from ..._geometry.polytope import Polytope
+from ..._geometry.linear import Halfspaces
+from ..._geometry.polytope import Polytope, is_unlisted
 
 # Interpolating an input rounds it so many times.
 _INPUT_ROUNDINGS = 4
@@ -22,13 +25,19 @@ class CLaw(NamedTuple):
     indices: dict[str, np.ndarray]
     # For the header. `work` may name the functions through ${name}.
     size: str
-    stack: str
+    # The numbers in the arrays of all its functions together.
+    stacked: int
     work: str
 
 
 @functools.singledispatch
 def c_law(controller: Controller, dtype: type) -> CLaw:
     raise NotImplementedError
+
+
+def _with_a_row(limits: Halfspaces) -> np.ndarray:
+    """Rows (H, h), and then 0 <= 0, since C allows no empty array."""
+    return np.pad(np.column_stack(limits), ((0, 1), (0, 0)))
 
 
 def input_tables(controller: Controller, dtype: type) -> dict[str, np.ndarray]:
@@ -40,12 +49,19 @@ def input_tables(controller: Controller, dtype: type) -> dict[str, np.ndarray]:
     pull = 0.0
     is_box = isinstance(limits, Polytope) and ((limits.H != 0).sum(1) == 1).all()
     if not is_box and (depth := -on_host(limits.excess, middle)) > 0:
+        # Outside the domain an input may be anywhere on the limits.
+        inner = inner_polytope(limits)
+        if not is_unlisted(inner) and inner.is_bounded:
+            inputs = np.r_[inputs, inner.vertices]
         rounding = _INPUT_ROUNDINGS * np.finfo(dtype).eps * np.diag(np.abs(inputs).max(0))
         excess = on_host(limits.excess, inputs[:, None] + np.r_[rounding, -rounding]).max()
         pull = min(max(len(middle) * excess / depth, 0.0), tolerances.boundary(np.dtype(dtype)))
+    room = input_room(controller.system, controller.internal.premises.curved, dtype)
     return {
+        "flat_limits": _with_a_row(room.flat),
+        "curved_limits": _with_a_row(room.curved),
         "setpoint_input": controller.system.setpoint_input,
         "input_middle": middle,
         "input_pull": np.array([pull]),
-        "input_bounds": input_bounds(controller.system, dtype).clip(-largest, largest),
+        "input_bounds": room.bounds.clip(-largest, largest),
     }

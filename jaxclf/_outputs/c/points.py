@@ -15,8 +15,8 @@ from ..._control.points.law import COLD_STARTS, FARTHEST, PointLaw
 from ..._geometry import tolerances
 from .law import CLaw
 
-# The vectors on the stack at any one time, beside the bases and the lists.
-_STACKED_VECTORS = 16
+# The local arrays of the template, counted, beside the bases and the lists.
+_STACKED_VECTORS = 34
 # More than in JAX, since no call knows the last one's simplex.
 _PILES = 2 * pricing.PILES
 
@@ -103,7 +103,7 @@ def points_in_c(controller: PointController, dtype: type) -> CLaw:
         "block": pricing.BLOCK,
         "blocks": len(law.program.piled.floors),
         "good_enough": good_enough(dtype),
-        "tie_cost": search.TIE_COST,
+        "tie_cost": law.program.tie_cost,
         "starts": len(starts.planes),
         "attempts": search.ATTEMPTS,
         "rounds": search.rounds_an_attempt(nx),
@@ -122,7 +122,8 @@ def points_in_c(controller: PointController, dtype: type) -> CLaw:
         "top": law.heights.max(),
     }
     listed = first_point + 2 * (rows + _PILES)
-    stack = 2 * (rows**2 + generators) + 4 * listed + _PILES + _STACKED_VECTORS * rows
+    bases = 2 * (rows**2 + rows + generators + 1)
+    stacked = bases + 4 * listed + _PILES + _STACKED_VECTORS * rows + controller.system.nu
     rounds = search.ATTEMPTS * search.rounds_an_attempt(nx)
     work = _multiplications(rows, generators, listed, len(columns), len(starts.planes), rounds)
     return CLaw(
@@ -131,7 +132,7 @@ def points_in_c(controller: PointController, dtype: type) -> CLaw:
         reals,
         {"start_members": starts.members},
         size=f"M is in vertex form, with {points} points.",
-        stack=f"about {stack * precision.bits // 8} bytes",
+        stacked=stacked,
         work=f"either function makes at most {rounds} rounds of "
         f"{constants['pivots']} pivots, in at most {work} multiplications. Should those run out, "
         "it answers as for a state outside the domain.",

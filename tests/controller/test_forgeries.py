@@ -1,0 +1,149 @@
+"""Whatever is done to a controller's numbers, `verify` fails or the promises still hold."""
+
+import functools
+import io
+import zipfile
+
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+from clouds import quietly
+from conftest import designed
+from truth import on_array, rewrite
+
+import jaxclf
+from jaxclf import Polytope, QuadraticCost, System, TargetCost
+from jaxclf._control.facets.assembly import make_controller
+from jaxclf._problem.statement import Statement
+from jaxclf._templates.solution import Solution
+
+box = Polytope.box
+SCALAR = System(1.1, 1, box(-2, 2), box(-1, 1))
+PUSHED = System(1.1, 1, box(-2, 2), box(-1, 1), disturbance=box(-0.05, 0.1))
+
+
+@functools.cache
+def built(name):
+    if name == "points":
+        return quietly(SCALAR, QuadraticCost(1, 1), points=200)
+    if name == "points, target":
+        return quietly(PUSHED, TargetCost.for_system(PUSHED, 1, 1), points=200)
+    return designed(*{"facets": ("nominal", 45), "facets, target": ("robust", 91)}[name])
+
+
+def with_heights(controller, heights):
+    vertices = np.c_[controller.vertices[:, :-1], heights]
+    return eqx.tree_at(lambda c: c.vertices, controller, vertices)
+
+
+def unused_point(controller):
+    used = [mixes.corners[mixes.weights > 0] for mixes in controller.internal.proof]
+    return np.setdiff1d(np.arange(1, len(controller.vertices)), np.concatenate(used))[0]
+
+
+def test_one_high_point_does_not_excuse_the_others(tmp_path):
+    controller = built("points")
+    heights = 1e12 * (np.arange(len(controller.vertices)) == unused_point(controller))
+    assert "descent" in jaxclf.verify(with_heights(controller, heights)).failures
+    jaxclf.save(controller, tmp_path / "forged")
+    forge = on_array(lambda vertices: np.c_[vertices[:, :-1], heights])
+    rewrite(tmp_path / "forged", "controller.vertices.npy", forge)
+    with pytest.raises(ValueError, match="failed verification"):
+        jaxclf.load(tmp_path / "forged")
+
+
+@pytest.mark.parametrize("height", [1e3, 1e14])
+def test_one_high_point_leaves_the_law_on_the_others_alone(height):
+    controller = built("points, target")
+    heights = np.array(controller.vertices[:, -1])
+    heights[unused_point(controller)] = height
+    raised = with_heights(controller, heights)
+    assert jaxclf.verify(raised).ok and not broken_promises(raised)
+
+
+def test_one_high_vertex_does_not_excuse_a_lifted_minimum(nominal):
+    vertices = nominal.vertices + [0, 0, 1]
+    vertices[-1, -1] = 1e12
+    solution = Solution(nominal.z + nominal.template.F[:, -1], vertices, nominal.vertex_inputs)
+    lifted = make_controller(Statement(nominal.system, nominal.cost), nominal.template, 1, solution)
+    assert {"zero minimum", "configuration"} <= set(jaxclf.verify(lifted).failures)
+
+
+@pytest.mark.parametrize("name", ["points", "facets"])
+def test_a_far_bound_does_not_excuse_a_near_one(name):
+    controller = built(name)
+    lopsided = eqx.tree_at(lambda c: c.system.input_set, controller, box(-1e9, 0.3))
+    assert "input limits" in jaxclf.verify(lopsided).failures
+
+
+@jax.jit
+def law_and_value(controller, x):
+    return jax.vmap(controller)(x), jax.vmap(controller.value)(x)
+
+
+def broken_promises(controller):
+    """By the controller's inputs and values alone, at states of every scale."""
+    system, rng = controller.system, np.random.default_rng(0)
+    rays = rng.uniform(-3, 3, (400, system.nx)) * rng.choice([1, 1, 0.1, 1e-2], (400, 1))
+    x = system.setpoint + np.r_[0 * rays[:1], rays]
+    u, now = map(np.asarray, law_and_value(controller, x))
+    noise = [0.0] if system.disturbance is None else system.disturbance.vertices
+    drifts = [x @ A.T + u @ B.T + sum(w) + system.offset for A, B, *w in system.models]
+    later = np.max([law_and_value(controller, y + w)[1] for y in drifts for w in noise], axis=0)
+    stage = controller.cost(x - system.setpoint, u - system.setpoint_input)
+    inside = now < np.inf
+    slack = 1e-6 * now[inside] + 1e-9
+    kept = {
+        "zero": abs(now[0]) <= 1e-9 and (now[inside] >= -1e-9).all(),
+        "states": (x[inside] @ system.state_set.H.T <= system.state_set.h + 1e-6).all(),
+        "inputs": (u[inside] @ system.input_set.H.T <= system.input_set.h + 1e-6).all(),
+        "descent": ((stage + later)[inside] <= now[inside] + slack).all(),
+    }
+    return [promise for promise, holds in kept.items() if not holds]
+
+
+def corruptions(array, rng):
+    one = np.arange(array.size).reshape(array.shape) == rng.integers(array.size)
+    if array.dtype.kind == "i":
+        yield from (0 * array, array + one, np.roll(array, 1))
+        return
+    yield from (0 * array, -array, 0.9 * array, 1.1 * array, np.roll(array, 1))
+    yield from (np.where(one, 1e12, array), np.where(one, -1e12, array), 1e12 * one)
+    if array.ndim == 2:
+        # The last column of `vertices` is the heights.
+        for row in rng.permutation(len(array))[:6]:
+            spike = 1e12 * (np.arange(len(array)) == row)
+            yield from (np.c_[array[:, :-1], share * array[:, -1] + spike] for share in (0, 0.5))
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("name", ["points", "points, target", "facets", "facets, target"])
+@pytest.mark.slow
+def test_a_corrupt_file_is_refused_or_keeps_every_promise(name, tmp_path):
+    path, rng = tmp_path / "saved", np.random.default_rng(0)
+    jaxclf.save(built(name), path)
+    original = path.read_bytes()
+    with zipfile.ZipFile(path) as archive:
+        members = [member for member in archive.namelist() if member.endswith(".npy")]
+        arrays = {member: np.load(io.BytesIO(archive.read(member))) for member in members}
+    outcomes = []
+    for member, array in arrays.items():
+        for number, corrupt in enumerate(corruptions(array, rng)):
+            if np.array_equal(corrupt, array):
+                continue
+            path.write_bytes(original)
+            rewrite(path, member, on_array(lambda _, c=corrupt: np.asarray(c)))
+            try:
+                loaded = jaxclf.load(path)
+            except ValueError:
+                outcomes.append("refused")
+                continue
+            outcomes.append("kept")
+            assert not broken_promises(loaded), (member, number)
+    assert set(outcomes) == {"refused", "kept"}
+
+
+def test_the_judge_of_these_tests_can_fail():
+    weak = eqx.tree_at(lambda c: c.vertex_inputs, built("points"), replace_fn=lambda u: u / 2)
+    assert broken_promises(weak) == ["descent"]
