@@ -17,6 +17,7 @@ def code_of(name):
 
 
 @pytest.mark.parametrize("name", [name for name in PAGES if code_of(name)])
+@pytest.mark.slow
 def test_the_code_on_each_page_runs_and_verifies(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     scope = {"__name__": "page"}

@@ -1,16 +1,31 @@
 import re
+import runpy
+import sys
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import pytest
 from truth import run_python
 
+pytestmark = pytest.mark.slow
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
 
 @pytest.fixture
-def run(tmp_path):
-    def run_example(name, *options, pictures=1, **environment):
-        output = run_python(EXAMPLES / f"{name}.py", *options, cwd=tmp_path, **environment)
+def run(tmp_path, monkeypatch, capsys):
+    """An example that leaves x64 off gets a process of its own, as its users have it."""
+
+    def run_example(name, *options, pictures=1):
+        path = EXAMPLES / f"{name}.py"
+        if "jax_enable_x64" in path.read_text(encoding="utf-8"):
+            monkeypatch.chdir(tmp_path)
+            monkeypatch.syspath_prepend(EXAMPLES)
+            monkeypatch.setattr(sys, "argv", [str(path), *map(str, options)])
+            runpy.run_path(str(path), run_name="__main__")
+            plt.close("all")
+            output = capsys.readouterr().out
+        else:
+            output = run_python(path, *options, cwd=tmp_path, XLA_FLAGS="")
         assert len(list(tmp_path.rglob("*.png"))) == pictures
         return output
 
@@ -22,7 +37,7 @@ def numbers(pattern, text):
 
 
 def test_quickstart(run):
-    output = run("quickstart", XLA_FLAGS="")
+    output = run("quickstart")
     assert "Report(ok=True" in output and "10000 of 10000" in output
 
 
@@ -37,11 +52,14 @@ def test_tune_closed_loop(run):
 
 
 def test_tune_contraction_does_as_well_as_the_sweep(run):
+    """The two need not find the same λ.
+
+    The sweep keeps one configuration, whose domain shrinks too fast below λ = 0.85. `tune` changes
+    it and goes on, as it should: on the maximal contractive sets the loss falls as far as 0.7.
+    """
     output = run("tune_contraction", "--steps", 25)
     tuned, swept = numbers(r"loss ([\d.]+)", output)
-    assert tuned < swept + 0.002 and all(
-        0.7 < each < 1 for each in numbers(r"λ = ([\d.]+)", output)
-    )
+    assert tuned < swept and all(0.7 < each < 1 for each in numbers(r"λ = ([\d.]+)", output))
 
 
 def test_terminal_mpc(run):
@@ -70,7 +88,7 @@ def test_safe_learning(run):
 
 
 def test_quadrotor(run, tmp_path):
-    output = run("quadrotor", "--points", 1500, "--reach", 0.1, pictures=0, XLA_FLAGS="")
-    assert "Report(ok=True" in output and numbers(r"(\d+) of 500", output)[0] > 100
+    output = run("quadrotor", "--points", 1500, "--reach", 0.1, pictures=0)
+    assert "Report(ok=True" in output and numbers(r"(\d+) of 500", output)[0] > 400
     assert numbers(r"6 s +(\S+)", output)[0] < 1e-3
     assert (tmp_path / "generated" / "quadrotor.c").exists()

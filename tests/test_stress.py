@@ -1,19 +1,18 @@
-import shutil
 from pathlib import Path
 
 import pytest
+from compiled import needs_compiler
 from truth import run_python
 
+pytestmark = [pytest.mark.slow, needs_compiler]
 STRESS = Path(__file__).parents[1] / "benchmarks" / "stress.py"
 
 
-@pytest.mark.skipif(shutil.which("cc") is None, reason="needs a C compiler")
 def test_a_slice_of_the_stress_run():
     output = run_python(STRESS, *range(50, 60))
     assert "| sound | 8 |" in output and "| true refusal | 2 |" in output
 
 
-@pytest.mark.skipif(shutil.which("cc") is None, reason="needs a C compiler")
 def test_a_slice_in_vertex_form():
     output = run_python(STRESS, "--points", 16, 21, 54, 77, 89)
     assert "| sound | 4 |" in output and "| true refusal | 1 |" in output

@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 from jaxclf._base.kernels import searched
 
@@ -22,6 +23,7 @@ def expected(limit):
     return np.ceil(np.log2(VALUES / limit)).clip(0)
 
 
+@pytest.mark.versions
 def test_any_nesting_of_vmap_gives_each_row_its_own_answer():
     rows = jax.vmap(count, (None, 0))
     assert jax.jit(lambda: count(1.0, 40.0))() == 6

@@ -30,7 +30,9 @@ def test_nominal_error_against_the_optimal_cost(facets, limit):
     assert_keeps_promises(controller)
 
 
-@pytest.mark.parametrize(("facets", "limit"), [(91, 0.11), (914, 0.015)])
+@pytest.mark.parametrize(
+    ("facets", "limit"), [(91, 0.11), pytest.param(914, 0.015, marks=pytest.mark.slow)]
+)
 def test_robust_error_against_the_optimal_cost(facets, limit):
     table = json.loads(
         (Path(__file__).parents[1] / "data" / "paper_robust_optimum.json").read_text()

@@ -13,6 +13,7 @@ FREE = System(A, B, None, box(-1, 1))
 
 
 @pytest.mark.parametrize(("limit", "starts"), [(1000, None), (1000, [5, 0]), (1e17, [5, 0])])
+@pytest.mark.slow
 def test_generous_limits_do_not_spoil_the_closed_loop(limit, starts):
     controller = design(System(A, B, box(-limit, limit), box(-1, 1)), UNIT_COST, starts=starts)
     optimum = optimal_cost(FREE, np.eye(3), [5, 0])
@@ -30,6 +31,7 @@ def test_a_bound_that_no_trajectory_reaches_changes_nothing(kind):
 
 
 @pytest.mark.parametrize("kind", ["quadratic", "models"])
+@pytest.mark.slow
 def test_a_slow_integrator_in_wide_limits(kind):
     controller = design(*of_kind(kind, np.eye(1), np.eye(1), box(-1e5, 1e5), box(-1, 1)))
     assert controller.domain.volume > 1.9e5 and controller([50.0]) == pytest.approx(-1, abs=0.01)
@@ -38,6 +40,7 @@ def test_a_slow_integrator_in_wide_limits(kind):
 @pytest.mark.parametrize(
     ("step", "weights"), [(1.0, [1, 0.1, 0.1]), (1.0, [1, 0, 0]), (0.01, [1, 1, 1])]
 )
+@pytest.mark.slow
 def test_the_closed_loop_is_near_optimal_at_every_depth(step, weights):
     system = System([[1, step], [0, 1]], [step**2 / 2, step], box([-5, -2], [5, 2]), box(-1, 1))
     controller, steps = design(system, QuadraticCost(weights[:2], weights[2])), int(20 / step) + 40

@@ -6,7 +6,7 @@ from truth import (
     states_in,
     value,
 )
-from variety import VARIETY
+from variety import VARIETY, designed_for
 
 import jaxclf
 
@@ -15,8 +15,8 @@ CIRCLE = np.c_[np.cos(np.arange(200)), np.sin(np.arange(200))]
 
 @pytest.mark.parametrize("case", VARIETY)
 def test_every_set_and_cost_through_design_verify_and_simulate(case):
-    system, cost = VARIETY[case]()
-    controller = jaxclf.design(system, cost, 120)
+    controller = designed_for(case)
+    system = controller.system
     assert_keeps_promises(controller, 0.02 * CIRCLE if case == "ellipsoidal noise" else None)
     assert controller.domain.volume > 0.95 * jaxclf.maximal_contractive_set(system, 0.99).volume
     starts = states_in(controller, 300)

@@ -33,6 +33,7 @@ def disturbed(p):
 
 @pytest.mark.parametrize(("engine", "tolerance"), [("native", 1e-3), ("cvxpylayers", 0.02)])
 @pytest.mark.parametrize(("problem", "count"), [(uncertain, 7), (disturbed, 3)])
+@pytest.mark.slow
 def test_derivatives_in_the_problem_agree_with_central_differences(
     problem, count, engine, tolerance
 ):
@@ -54,6 +55,7 @@ def test_derivatives_in_the_problem_agree_with_central_differences(
     assert np.abs(gradient).min() > 1e-3
 
 
+@pytest.mark.slow
 def test_an_edited_layer_acts_on_the_edit(nominal):
     layer = jaxclf.SynthesisLayer(nominal.system, nominal.cost, nominal.template, "native")
 

@@ -26,6 +26,7 @@ def layer_on(name, engine="native"):
         ("nominal", "cvxpylayers", 8),
     ],
 )
+@pytest.mark.slow
 def test_a_loop_of_ones_own_descends_and_never_meets_nan(name, engine, steps):
     first = layer_on(name, engine)
     volume = first.template.internal.intended_volume
@@ -50,6 +51,7 @@ def test_a_loop_of_ones_own_descends_and_never_meets_nan(name, engine, steps):
     assert len(traces) <= 4
 
 
+@pytest.mark.slow
 def test_follow_reaches_what_it_can_and_stops_short_of_nonsense():
     layer = layer_on("nominal")
     F = layer.template.F

@@ -53,6 +53,7 @@ def test_derivatives_agree_with_central_differences(plant, engine, tolerance):
 
 
 @pytest.mark.parametrize("plant", ["nominal", "robust"])
+@pytest.mark.versions
 def test_the_engines_agree_with_each_other_and_with_design(plant):
     start = designed(plant, 45)
     native, conic = (to_host(layer_for(plant, engine)(start.template.F)) for engine in ENGINES)
@@ -65,6 +66,7 @@ def test_the_engines_agree_with_each_other_and_with_design(plant):
 
 
 @pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.slow
 def test_failures_are_flagged_for_each_member_of_a_batch(engine):
     layer = layer_for("nominal", engine)
     F = layer.template.F
@@ -89,12 +91,14 @@ def test_an_unconverged_solve_is_flagged(monkeypatch):
 
 
 @pytest.mark.parametrize(("plant", "facets"), [("nominal", 469), ("robust", 207)])
+@pytest.mark.slow
 def test_the_native_engine_converges_on_large_templates(plant, facets):
     layer = layer_for(plant, "native", facets)
     assert jaxclf.verify(layer(layer.template.F)).ok
 
 
 @pytest.mark.parametrize("build", [scalar_controller, lambda: larger_controller(3)])
+@pytest.mark.slow
 def test_one_and_three_states(build):
     start = build()
     template = jaxclf.refined_template(start.system, start.cost, 80)
@@ -104,6 +108,7 @@ def test_one_and_three_states(build):
 
 
 @pytest.mark.parametrize(("plant", "strategy"), [("nominal", "S3"), ("robust", "S2")])
+@pytest.mark.slow
 def test_a_template_from_a_strategy(plant, strategy):
     start = designed(plant, 45)
     template = jaxclf.paper_template(

@@ -16,6 +16,7 @@ def test_a_layer_on_the_whole_statement(engine):
     assert found.mean_value() == pytest.approx(start.mean_value(), rel=0.1)
 
 
+@pytest.mark.slow
 def test_tuning_on_the_whole_statement():
     result = jaxclf.tune(stated_controller(), lambda found: found.mean_value(), steps=4)
     assert result.loss < result.start_loss

@@ -36,11 +36,13 @@ def test_everything_lowers_without_a_host_callback(robust, platform):
 WORKER = Path(__file__).with_name("sharded_worker.py")
 
 
+@pytest.mark.slow
 def test_several_devices_equal_one(robust, tmp_path):
     jaxclf.save(robust, tmp_path / "saved")
     assert "equal on 4 devices" in run_python(WORKER, tmp_path / "saved", JAX_NUM_CPU_DEVICES="4")
 
 
+@pytest.mark.slow
 def test_two_processes_over_loopback_equal_one(robust, tmp_path):
     jaxclf.save(robust, tmp_path / "saved")
     with socket.socket() as probe:

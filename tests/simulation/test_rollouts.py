@@ -11,6 +11,7 @@ KEY = jax.random.key(0)
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-7), (np.float32, 1e-5)])
+@pytest.mark.versions
 def test_ten_thousand_extreme_scenarios_keep_every_promise(controller, dtype, tolerance):
     starts = states_in(controller, 10_000)
     scenarios = jaxclf.sample_scenarios(controller.system, KEY, 10_000, 50, extreme=True)

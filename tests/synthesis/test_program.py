@@ -66,6 +66,7 @@ def test_frozen_domain_and_an_expression_of_ones_own(nominal):
         jaxclf.synthesize(*problem, objective=objectives.frozen_domain(nominal.template, 4 * half))
 
 
+@pytest.mark.slow
 def test_a_free_zero_set_under_a_disturbance(robust):
     """With the paper's strategies, the program itself finds where M is 0."""
     template = jaxclf.paper_template(robust.system, robust.cost, 0, "S2", 200, horizon=3)

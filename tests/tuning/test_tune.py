@@ -20,10 +20,11 @@ def test_tuning_lowers_the_true_error(nominal):
     assert_keeps_promises(result.controller)
 
 
+@pytest.mark.slow
 def test_tuning_lowers_the_robust_gap(robust):
     loss = losses.certified_gap(jaxclf.lower_bound(robust, 150))
-    result = jaxclf.tune(robust, loss, steps=30)
-    assert jaxclf.optimality_gap(result.controller) < 0.9 * jaxclf.optimality_gap(robust)
+    result = jaxclf.tune(robust, loss, steps=50)
+    assert jaxclf.optimality_gap(result.controller) < 0.85 * jaxclf.optimality_gap(robust)
     assert result.controller.domain.volume > 0.98 * robust.domain.volume
     assert_keeps_promises(result.controller)
 
@@ -32,6 +33,7 @@ def mean_value(controller):
     return controller.mean_value()
 
 
+@pytest.mark.slow
 def test_a_wild_optimiser_never_gives_a_worse_controller(nominal):
     result = jaxclf.tune(nominal, mean_value, optax.sgd(1e3), steps=8)
     assert (
@@ -48,6 +50,7 @@ def test_the_contraction_stays_in_range_and_may_trade_the_domain(nominal):
     assert result.controller.domain.volume < 0.9 * 6.1875 and jaxclf.verify(result.controller).ok
 
 
+@pytest.mark.slow
 def test_tuning_with_the_cvxpylayers_engine():
     start = jaxclf.design(designed("nominal", 45).system, jaxclf.QuadraticCost(1, 1), 24)
     result = jaxclf.tune(start, mean_value, optax.adam(1e-3), steps=10, engine="cvxpylayers")
@@ -62,6 +65,7 @@ def test_scenario_losses(robust):
     assert losses.worst_cost(x0, scenarios)(robust) == pytest.approx(costs[-1])
 
 
+@pytest.mark.versions
 def test_gradients_may_be_accumulated(nominal):
     result = jaxclf.tune(nominal, mean_value, optax.MultiSteps(optax.adam(1e-2), 2), steps=8)
     assert result.loss < result.start_loss
