@@ -41,7 +41,30 @@ def certain():
 
 @functools.cache
 def with_polytope():
-    return quietly(*jaxclf.plants.paper_robust(), points=200)
+    """Too few points to list the corners, so its target is a tube."""
+    return quietly(*jaxclf.plants.paper_robust(), points=40)
+
+
+def varied(noise=None):
+    """Three states whose A and B vary together by 5 %."""
+    A = np.array([[1, 0.5, 0], [0, 1, 0.5], [0, 0, 0.5]])
+    B = np.array([0, 0.1, 1])
+    limits = Polytope.box([-3, -2, -2], [4, 2, 2]), Polytope.box(-1, 1)
+    models = [(0.95 * A, 0.95 * B), (1.05 * A, 1.05 * B)]
+    return jaxclf.System(A, B, *limits, models=models, disturbance=noise)
+
+
+@functools.cache
+def with_models():
+    return quietly(varied(), jaxclf.QuadraticCost(1, 1), points=400, starts=[2.5, 0.5, 0])
+
+
+@functools.cache
+def with_corners():
+    """Two models and four corners, with a target that takes much of the input."""
+    system = varied(Polytope.box([-0.02, 0, -0.03], [0.02, 0, 0.08]))
+    cost = jaxclf.TargetCost.for_system(system, 1, 1)
+    return quietly(system, cost, points=1500, tolerance=0.3)
 
 
 @functools.cache
@@ -56,7 +79,20 @@ def with_zonotope():
     return quietly(system, cost, points=400, starts=[1.5, 1.5, 1, 1, 0.2])
 
 
-CLOUDS = {"certain": certain, "polytope": with_polytope, "zonotope": with_zonotope}
+CLOUDS = {
+    "certain": certain,
+    "polytope": with_polytope,
+    "zonotope": with_zonotope,
+    "models": with_models,
+    "corners": with_corners,
+}
+
+
+def successors_of(controller, x, u):
+    """Under every model and corner."""
+    system = controller.system
+    drifts = [x @ A.T + u @ B.T + sum(w) + system.offset for A, B, *w in system.models]
+    return [y + w for y in drifts for w in pushes_of(controller)]
 
 
 def pushes_of(controller):
@@ -75,6 +111,8 @@ def by_scipy(controller, x):
     columns, costs = np.c_[points[:, :-1], np.ones(len(points))].T, points[:, -1]
     right, bounds, walls = np.r_[x, 1], [(0, None)] * len(points), {}
     target = getattr(controller.cost, "target", None)
+    # A target's vertices may be points of their own, and then it is no tube.
+    target = None if np.sum(costs == 0) > 1 else target
     if isinstance(target, Polytope):
         more, bounds = np.eye(nx), bounds + [(None, None)] * nx
         walls = {"A_ub": np.c_[np.zeros((len(target.h), len(points))), target.H], "b_ub": target.h}
@@ -104,8 +142,7 @@ def states_in(controller, count, seed=0):
 def assert_keeps_promises(controller, count=120):
     system, x = controller.system, states_in(controller, count)
     u, value = np.asarray(jax.vmap(controller)(x)), jax.vmap(controller.value)
-    drifts = [x @ A.T + u @ B.T + sum(w) + system.offset for A, B, *w in system.models]
-    later = np.max([value(y + w) for y in drifts for w in pushes_of(controller)], 0)
+    later = np.max([value(y) for y in successors_of(controller, x, u)], 0)
     stage = jax.vmap(controller.cost.__call__)(x - system.setpoint, u - system.setpoint_input)
     now = np.asarray(value(x))
     assert system.state_set.contains(x).all() and system.input_set.contains(u).all()

@@ -7,11 +7,11 @@ import numpy as np
 from .._control.controller import Controller
 from .._geometry.mesh import Mesh
 from .._geometry.triangulation import simplex_volumes, uniform_points
+from .growth.mesh_audit import MeshAuditor
 from .optimal.guide import planner_for
 from .optimal.planner import Planner
 from .points import vertex_points
 from .scope import Scope
-from .trajectories.mesh_audit import MeshAuditor
 
 # Enough to tell regrets that differ by a fifth, and shares of a volume that differ by a hundredth.
 _PLANS = 200

@@ -1,17 +1,13 @@
 """How much of a region's feasible states a domain holds."""
 
-import contextlib
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from .._control.controller import Controller
-from .._geometry.hull import GeometryError, convex_hull
-from .._geometry.polytope import from_bounded
+from .._geometry.hull import convex_hull
 from .._geometry.transforms import polytope_in_units
-from .._invariance.invariant import outer_invariant_set
-from .._problem.limits import with_tight_limits
 from .optimal.condensed import Failure
 from .optimal.guide import planner_for
 from .optimal.planner import Planner
@@ -25,8 +21,8 @@ RAYS = 100
 _FARTHEST = 64.0
 _HALVINGS = 7
 _FIRST_TRIAL = 1.03
-# Trajectories from the region are taken to stay within this multiple of it.
-_FAR_WINDOW = 10.0
+# A domain that holds less than this share of the region's feasible states gets a warning.
+WORTH_A_WARNING = 0.5
 
 
 class Covering(NamedTuple):
@@ -35,6 +31,8 @@ class Covering(NamedTuple):
     share: float
     # Whether float64 could resolve M on the whole region.
     resolvable: bool
+    # Whether it stopped for want of facets or points.
+    spent: bool
 
 
 def _feasible_reach(planner: Planner, point: Float[np.ndarray, " nx"], exit: float) -> float:
@@ -71,14 +69,3 @@ def covered_share(scope: Scope, contraction: float, rim: Float[np.ndarray, "v nx
     rng = np.random.default_rng(0)
     rays = draw_rays(rim[hull.simplices], hull.normals[hull.owners], region, RAYS, rng)
     return share_along(rays, planner)
-
-
-def without_lost_states(scope: Scope) -> Scope:
-    """The scope, less the states from which the uncertainty is sure to win."""
-    window = _FAR_WINDOW * np.outer([-1, 1], np.ones(scope.problem.system.nx))
-    with contextlib.suppress(GeometryError):
-        outer = outer_invariant_set(with_tight_limits(scope.problem.polytopic, window))
-        if outer is not None:
-            H = np.r_[scope.region.H, outer.region.H]
-            return scope._replace(region=from_bounded(H, np.r_[scope.region.h, outer.region.h]))
-    return scope

@@ -3,6 +3,7 @@
 import contextlib
 from typing import Any
 
+import numpy as np
 from tqdm import tqdm
 
 from .._base.arguments import as_contraction, as_number
@@ -14,31 +15,34 @@ from .._geometry import tolerances
 from .._geometry.convex_set import ConvexSet
 from .._geometry.polytope import Polytope
 from .._problem.costs import Cost
+from .._problem.polytopic import rests_inside_limits
 from .._problem.problem import with_facets
 from .._problem.statement import checked_statement, lacks_facets
 from .._problem.system import System
-from .._problem.uncertainty import has_several_models, is_certain
+from .._problem.uncertainty import is_certain
 from .._synthesis.synthesize import solve_program
 from .._templates.template import checked_facets
 from .bellman.first_function import TooFewFacets
 from .bellman.refined import refine
-from .cloud.controller import DEFAULT_POINTS, checked_points, in_vertex_form
 from .comparison import is_better
-from .coverage import Covering, covered_share, without_lost_states
+from .coverage import WORTH_A_WARNING, Covering, covered_share
+from .growth.cloud_grower import Budget
+from .growth.facet_form import Candidate, by_growth, suits_growth
+from .growth.vertex_form import DEFAULT_POINTS, checked_points, in_vertex_form
 from .points import vertex_points
 from .request import find_scope
 from .scope import Scope
-from .trajectories.controller import by_trajectories, suits_trajectories
+from .survey import share_held
 
 # Up to this many facets the Bellman refinement is affordable, and may spend them better.
 _REFINABLE_FACETS = 12_000
+# Up to this many states, a few hundred of them bring it close to the optimum under uncertainty.
+_REFINABLE_STATES = 2
 # Trajectories that run out of facets below this share have hardly left the set-point.
 _HOPELESS = 0.01
-# A domain that holds less than this share of the region's feasible states gets a warning.
-_WORTH_A_WARNING = 0.5
 
 
-def _by_refinement(scope: Scope, facets: int | None, contraction: float, bar: tqdm) -> Controller:
+def _by_refinement(scope: Scope, facets: int | None, contraction: float, bar: tqdm) -> Candidate:
     """The convex program's optimum on a refined template, or else that template's own point."""
     refined = refine(scope, facets, contraction, bar)
     # The program would blur the small scales of a wide M, and might let go of a start.
@@ -46,50 +50,68 @@ def _by_refinement(scope: Scope, facets: int | None, contraction: float, bar: tq
         with contextlib.suppress(SynthesisError):
             solved = solve_program(scope.problem, refined.template, contraction)
             if solved.kept_share >= tolerances.SHRINKAGE:
-                return solved.controller
-    return own_controller(scope.problem, refined.template, contraction)
+                return Candidate(solved.controller, finished=False)
+    return Candidate(own_controller(scope.problem, refined.template, contraction), finished=False)
 
 
 def _covered(controller: Controller, scope: Scope) -> float:
-    rim = vertex_points(controller, scope.problem.units).states
+    problem = scope.problem
     contraction = float(controller.contraction)
-    share = covered_share(scope, contraction, rim)
-    if share >= _WORTH_A_WARNING or is_certain(controller.system):
-        return share
-    return covered_share(without_lost_states(scope), contraction, rim)
+    if is_certain(problem.system) or not contraction or not rests_inside_limits(problem.polytopic):
+        return covered_share(scope, contraction, vertex_points(controller, problem.units).states)
+    domain = controller.domain
+
+    def holds(x: np.ndarray) -> np.ndarray:
+        return np.asarray(domain.contains(problem.units.outer_states(x)))
+
+    return share_held(scope, contraction, holds, WORTH_A_WARNING)
 
 
-def _best_controller(
+def _chains_or_refinement(
     scope: Scope, facets: int | None, tolerance: float | None, bar: tqdm
-) -> Controller:
+) -> Candidate:
     """From optimal trajectories, unless the Bellman refinement spends few facets better."""
-    grown = by_trajectories(scope, facets, tolerance, bar)
+    grown = by_growth(scope, facets, tolerance, bar)
     if grown is None:
         return _by_refinement(scope, facets, 1.0, bar)
     if grown.finished or (facets or 0) > _REFINABLE_FACETS:
-        return grown.controller
+        return grown
     # A small mesh did not stop for want of facets, so it is held to more.
-    enough = _HOPELESS if len(grown.controller.z) > _REFINABLE_FACETS else _WORTH_A_WARNING
+    enough = _HOPELESS if len(grown.controller.z) > _REFINABLE_FACETS else WORTH_A_WARNING
     if facets is None and _covered(grown.controller, scope) >= enough:
-        return grown.controller
+        return grown
     try:
         refined = _by_refinement(scope, facets, 1.0, bar)
-        return grown.controller if is_better(grown.controller, refined, scope) else refined
+        return grown if is_better(grown.controller, refined.controller, scope) else refined
     except (SynthesisError, TooFewFacets):
-        return grown.controller
+        return grown
+
+
+def _trees_or_refinement(
+    scope: Scope, facets: int | None, tolerance: float | None, bar: tqdm
+) -> Candidate:
+    """Trees need thousands of facets. Where few are wanted or enough, refining is better."""
+    has_many = (facets or 0) > _REFINABLE_FACETS
+    needs_many = (
+        facets is None and _REFINABLE_STATES < scope.problem.system.nx <= tolerances.FEW_STATES
+    )
+    grown = None
+    if has_many or needs_many or tolerance is not None:
+        grown = by_growth(scope, facets, tolerance, bar)
+    return grown or _by_refinement(scope, facets, 1.0, bar)
 
 
 def _warn_if_small(found: Covering, more: str) -> None:
-    if found.share >= _WORTH_A_WARNING:
+    if found.share >= WORTH_A_WARNING:
         return
     message = f"The domain holds about {100 * found.share:.2g} % of the region's feasible states"
     if not is_certain(found.controller.system):
         message += ", of which the uncertainty may rule out more"
     remedy = "Pass the states that matter as starts or as a smaller region"
-    if found.resolvable:
-        message = f"{message}. {remedy}, or {more}."
-    else:
+    if not found.resolvable:
         message = f"{message}: the limits span more scales than float64 resolves. {remedy}."
+    else:
+        message = f"{message}. {remedy}, or {more}." if found.spent else f"{message}. {remedy}."
     warn(message, DomainWarning)
 
 
@@ -97,23 +119,24 @@ def _in_facet_form(
     scope: Scope, facets: int | None, tolerance: float | None, contraction: float, bar: tqdm
 ) -> Covering:
     aim = scope.resolvable()
-    if suits_trajectories(aim, contraction):
-        controller = _best_controller(aim, facets, tolerance, bar)
+    if suits_growth(aim, contraction):
+        best = _chains_or_refinement if is_certain(aim.problem.system) else _trees_or_refinement
+        found = best(aim, facets, tolerance, bar)
     elif tolerance is not None:
         raise ValueError(
-            "tolerance is measured against optimal trajectories. With facets, those need a certain "
-            "plant, a QuadraticCost, a set-point inside the limits, and no contraction or domain. "
-            "Leave it out, and set the size by facets."
+            "tolerance is measured against optimal trajectories. With facets, those need a "
+            "QuadraticCost, or under a disturbance a TargetCost, a set-point inside the limits, "
+            "and no contraction or domain. Leave it out, and set the size by facets."
         )
     else:
-        controller = _by_refinement(aim, facets, contraction, bar)
-    share = _covered(controller, scope) if scope.domain is None else 1.0
-    return Covering(controller, share, aim is scope)
+        found = _by_refinement(aim, facets, contraction, bar)
+    is_known = scope.domain is not None or (aim is scope and found.held >= WORTH_A_WARNING)
+    share = 1.0 if is_known else _covered(found.controller, scope)
+    return Covering(found.controller, share, aim is scope, not found.finished)
 
 
 def _more_facets(controller: Controller) -> str:
-    system = controller.system
-    if system.nx > tolerances.FEW_STATES and not has_several_models(system):
+    if controller.system.nx + (not is_certain(controller.system)) > tolerances.FEW_STATES:
         return f"pass points={DEFAULT_POINTS} for the vertex form, which covers far more"
     return f"allow more facets than these {len(controller.z)}"
 
@@ -142,17 +165,18 @@ def design(
 ) -> Controller:
     """A verified controller, close to the optimal one, on as much of the region as is feasible.
 
-    For a certain plant with a `QuadraticCost`, the vertices of M come from optimal trajectories.
-    Otherwise they come from the Bellman refinement of `refined_template`, and the convex program
-    is solved on that template. With few `facets` both are tried, and the better one is returned.
+    The vertices of M come from optimal trajectories, which under uncertainty branch into trees.
+    With few `facets`, an uncertain plant of one or two states, or a cost that is not quadratic,
+    they come from the Bellman refinement of `refined_template`, and the convex program is solved
+    on that template. For a certain plant with few `facets`, the better of the two is returned.
 
     Args:
         system, cost: the problem.
         facets: the most rows that F may have. By default trajectories take what they need, up to
-            100,000, and the refinement takes the default of `refined_template`.
+            100,000, and trees up to 150,000. The refinement takes `refined_template`'s default.
         points: in place of `facets`, the most points that a controller in vertex form may store.
             That form is the better one from five states on, and the only one above eight, where
-            the default is 12,000. It takes a disturbance, but not several models.
+            the default is 12,000. Under uncertainty it is the better one from four states on.
         tolerance: stop early, once the sampled regret and the share of missed states are about
             this small. 0.05 gives a smaller controller, sooner. It is an estimate, and no bound.
         region: a bounded convex set of the states to cover. It is no limit: trajectories may
@@ -187,6 +211,6 @@ def design(
     if domain is not None:
         raise ValueError("domain needs facets; in vertex form, pass the states to cover as region.")
     with progress_bar("points", points, progress) as bar:
-        found = in_vertex_form(stated, points, tolerance, region, starts, contraction, bar)
-    _warn_if_small(found, f"allow more points than these {len(found.controller.vertices)}")
+        found = in_vertex_form(stated, Budget(points, tolerance), region, starts, contraction, bar)
+    _warn_if_small(found, f"allow more points than {points}")
     return found.controller

@@ -16,12 +16,16 @@ class Points(NamedTuple):
     inputs: Float[np.ndarray, "p nu"]
     heights: Float[np.ndarray, " p"]
 
-    def take(self, chosen: np.ndarray) -> "Points":
+    def take(self, chosen: np.ndarray | slice) -> "Points":
         return Points(*(part[chosen] for part in self))
 
 
 def joined(parts: list[Points]) -> Points:
     return Points(*(np.concatenate(column) for column in zip(*parts, strict=True)))
+
+
+def count_of(parts: list[Points]) -> int:
+    return sum(len(part.heights) for part in parts)
 
 
 def vertex_points(controller: Controller, units: Units) -> Points:

@@ -22,6 +22,7 @@ from .._problem.system import System
 from .optimal.guide import calm_extent, planner_for
 from .optimal.planner import Planner
 from .scope import FAR, Scope, outside, start_plans
+from .survey import refuse_lost_starts
 
 # A region taken from trajectories is this many times as wide as they are.
 _ROOM = 1.25
@@ -121,6 +122,7 @@ def find_scope(problem: Problem, region: Any, starts: Any, domain: Polytope | No
         problem = problem.zoomed(natural_sizes(problem.system, snapped(hint))[:nx])
     starts = problem.units.inner_states(given)
     require_stabilisable(problem.system)
+    refuse_lost_starts(problem, given)
     # With many states the implied bounds take long to find, and a region needs none.
     has_no_need = region is not None and nx > tolerances.MAX_FACET_STATES
     limits = (

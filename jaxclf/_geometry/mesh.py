@@ -15,6 +15,8 @@ _THINNEST = 1e-9
 _ON_SIDE = 1e-12
 # A walk on such a triangulation never returns to a simplex, but rounding can make it.
 _LONGEST_WALK = 400
+# Sides whose normals agree to so many digits are one wall.
+_WALL_DIGITS = 7
 
 
 class Location(NamedTuple):
@@ -109,3 +111,8 @@ class Mesh:
         corners = self.simplices[simplex][others].reshape(len(simplex), -1)
         normals = -self.gradients[simplex, corner] / self.steepness[simplex, corner, None]
         return Sides(corners, normals)
+
+    def facet_count(self) -> int:
+        """About how many facets the lower hull has, walls included."""
+        walls = np.unique(self.sides().normals.round(_WALL_DIGITS), axis=0)
+        return len(self.simplices) + len(walls)

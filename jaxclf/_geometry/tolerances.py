@@ -42,6 +42,10 @@ MAX_FACETS = 400_000
 # Polytopes of higher dimension keep their inequalities only.
 MAX_ENUMERATED_DIMENSION = 10
 MAX_TARGET_FACES = 200_000
+# A point's successors: one for each model and each listed corner of the disturbance.
+MAX_CASES = 256
+# A disturbance with more corners is left to a tube.
+MAX_CORNERS = 32
 MAX_TREE_NODES = 5_000
 
 

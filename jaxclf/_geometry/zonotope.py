@@ -1,6 +1,7 @@
 """Zonotopes, and the distance to one."""
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base.arrays import Numeric, constant, float_array, full_precision, namespace
+from .._base.arrays import Numeric, constant, float_array, full_precision, namespace, repeating
 from .._base.meshes import varying_like
 from .._base.record import cast
 from .convex_set import ConvexSet, on_host
@@ -17,12 +18,14 @@ from .convex_set import ConvexSet, on_host
 _STEPS_A_COORDINATE = 40
 # It ends when no point could lower the squared distance by more than so many roundings.
 _ROUNDINGS = 8
+# On the host, states are taken in batches of one size, so that little is compiled.
+_BATCH = 128
 
 
 class Invariance(NamedTuple):
-    """The proof that a loop keeps a zonotope: its coordinates go to transition ξ + spread push."""
+    """The proof that each distinct model keeps a zonotope: ξ goes to transition ξ + spread push."""
 
-    transition: Float[Numeric, "g g"]
+    transition: Float[Numeric, "models g g"]
     spread: Float[Numeric, "g n"]
 
 
@@ -82,7 +85,7 @@ def _affine_weights(edges: Array, weight: Array, gap: Array, used: Array) -> Flo
     return free + along * (1 - free.sum()) / along.sum()
 
 
-def _nearest(region: Zonotope, weight: Float[Array, "n n"], x: Float[Array, " n"]) -> Array:
+def _nearest(region: ConvexSet, weight: Float[Array, "n n"], x: Float[Array, " n"]) -> Array:
     """By Wolfe's minimum-norm-point method. Every iterate is a point of the set."""
     eps = float(jnp.finfo(x.dtype).eps)
     slots = jnp.arange(len(x) + 1)
@@ -108,7 +111,7 @@ def _nearest(region: Zonotope, weight: Float[Array, "n n"], x: Float[Array, " n"
         )
         return _Corral(vertices, weights, length >= 1, done, steps + 1)
 
-    vertices = jnp.tile(region.support_point(weight @ (x - region.center)), (len(slots), 1))
+    vertices = jnp.tile(region.support_point(weight @ x), (len(slots), 1))
     yes = jnp.asarray(True)
     first = _Corral(vertices, (slots == 0).astype(x.dtype), yes, ~yes, jnp.int32(0))
     end = jax.lax.while_loop(
@@ -121,7 +124,7 @@ def _nearest(region: Zonotope, weight: Float[Array, "n n"], x: Float[Array, " n"
 
 @jax.jit
 @full_precision
-def _squared_distance(region: Zonotope, weight: Array, x: Array) -> Array:
+def _squared_distance(region: ConvexSet, weight: Array, x: Array) -> Array:
     region, weight = cast((region, weight), x.dtype)
     # The nearest point is optimal, so to first order its change does not move the distance.
     nearest = functools.partial(_nearest, *constant((region, weight)))
@@ -130,9 +133,13 @@ def _squared_distance(region: Zonotope, weight: Array, x: Array) -> Array:
 
 
 def squared_distance(
-    region: Zonotope, weight: Float[Numeric, "n n"], x: Float[Numeric, "... n"]
+    region: ConvexSet, weight: Float[Numeric, "n n"], x: Float[Numeric, "... n"]
 ) -> Float[Numeric, "..."]:
     """In the metric of a semidefinite weight. NumPy arrays are answered in float64."""
-    if namespace(region, weight, x) is np:
-        return on_host(functools.partial(_squared_distance, region, weight), np.asarray(x, float))
-    return _squared_distance(region, weight, float_array(x))
+    if namespace(region, weight, x) is not np:
+        return _squared_distance(region, weight, float_array(x))
+    rows = np.reshape(x, (-1, region.dimension)).astype(float)
+    batches = rows[repeating(len(rows), _BATCH * math.ceil(len(rows) / _BATCH))]
+    distance = functools.partial(_squared_distance, region, weight)
+    found = [on_host(distance, batch) for batch in batches.reshape(-1, _BATCH, region.dimension)]
+    return np.ravel(found)[: len(rows)].reshape(np.shape(x)[:-1])

@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
+from .._geometry import tolerances
 from .._geometry.approximation import spread_directions
 from .._geometry.hull import GeometryError, facets_per_vertex, round_frame, support
 from .._geometry.linear import Halfspaces
@@ -22,6 +23,9 @@ _INTERIM_VERTICES = 20
 _MOST_DIRECTIONS = 300
 _REACHING_STEPS = 3000
 _REACHED = 1e-6
+# New directions make the size jitter. So it has also settled if so many have not raised it by this.
+_STILL_ROUNDS = 2
+_STILL = 1e-4
 _RUN_AWAY = 1e3
 # The directions follow its shape for so many steps, and then only once in as many.
 _NEW_DIRECTIONS = 50
@@ -29,6 +33,8 @@ _NEW_DIRECTIONS = 50
 # outline exists, it need not be wider than the second figure.
 _INFLATIONS = (1.005, 1.02, 1.05, 1.1, 1.2, 1.35, 1.6, 2.0, 3.0, 5.0)
 _ROUND_INFLATION = 1.2
+# From four states on each try takes seconds.
+_FEW_INFLATIONS = (1.05, 1.35, 3.0, 5.0)
 _CUTTING_STEPS = 500
 # Facets are pulled in until none moves by this share.
 _TIGHTENING_STEPS = 100
@@ -55,7 +61,7 @@ def reachable_points(
     noise = origin if system.disturbance is None else system.disturbance.vertices
     even = spread_directions(system.nx, min(_VERTICES_A_STATE**system.nx, _MOST_DIRECTIONS))
     points = origin
-    size = 0.0
+    sizes = [0.0]
     directions = even
     for step in range(_REACHING_STEPS):
         moved = (points @ loops.mT + models_of(system).w[:, None]).reshape(-1, system.nx)
@@ -63,12 +69,13 @@ def reachable_points(
             frame = round_frame(np.r_[moved, noise, origin])
             directions = even @ np.r_[frame.inverse, frame.flat]
         points = moved[(directions @ moved.T).argmax(1)] + noise[(directions @ noise.T).argmax(1)]
-        previous = size
         size = np.linalg.norm(points, axis=1).mean()
         if size > _RUN_AWAY:
             return None
-        if abs(size - previous) <= _REACHED * size:
+        earlier = max(sizes[: -_STILL_ROUNDS * _NEW_DIRECTIONS], default=0.0)
+        if abs(size - sizes[-1]) <= _REACHED * size or size <= (1 + _STILL) * earlier:
             break
+        sizes.append(size)
     return np.r_[points, origin]
 
 
@@ -144,12 +151,17 @@ def invariant_target(system: PolytopicSystem, gain: np.ndarray) -> Polytope | No
     room = limits.h - support(points, limits.H)
     outlines = _outlines(points)
     fewest = None
-    for inflation in _INFLATIONS:
+    is_cheap = system.nx < tolerances.FEW_STATES
+    for inflation in _INFLATIONS if is_cheap else _FEW_INFLATIONS:
         for H in outlines:
             h = inflation * support(points, H)
             if (room > 0).all():
+                allowed = limits.h - _SPARE_ROOM * room
+                if not is_cheap:
+                    # A box is far from the reachable set in so many dimensions.
+                    allowed = np.minimum(allowed, inflation * (limits.h - room))
                 H = np.r_[H, limits.H]
-                h = np.r_[h, limits.h - _SPARE_ROOM * room]
+                h = np.r_[h, allowed]
             try:
                 region = _largest_invariant(system, loops, Halfspaces(H, h), padding)
                 region = region and _tightened(system, loops, region, padding)

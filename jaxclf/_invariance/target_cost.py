@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base.arguments import as_array, as_matrix, as_weight, require_type
-from .._base.arrays import Numeric, full_precision
+from .._base.arrays import Numeric, full_precision, namespace
 from .._base.record import is_traced, replace, to_host
 from .._geometry.linear import Halfspaces
 from .._geometry.nearest import NearestPoint, boundary_faces
@@ -22,6 +22,9 @@ from .._problem.system import System
 from .._problem.units import Units
 from .._problem.weights import quadratic_form, single_entry_matrices, sized_weight, warn_if_spread
 from .targets import gain_and_target
+
+# A search for the nearest point is quicker than projecting on more faces than this.
+_MOST_PROJECTIONS = 5000
 
 
 class TargetCost(BuiltInCost):
@@ -63,9 +66,10 @@ class TargetCost(BuiltInCost):
     def for_system(cls, system: System, Q: Any, R: Any, N: Any = None) -> "TargetCost":
         """The cost with a gain and a tight invariant target found for this plant.
 
-        The gain is LQR's, for Q, R and the cross term N. If that fails to stabilise every model,
-        or its target breaks a constraint, a robust or a retuned gain takes its place. Where a
-        polytope would have too many faces, the target is a zonotope, for the vertex form alone.
+        The gain is LQR's, for Q, R and the cross term N. If that does poorly on some model, or
+        lets the disturbance take over two thirds of a limit, a robust or a retuned gain takes its
+        place, with a warning. Where a polytope would have too many faces, the target is a
+        zonotope, for the vertex form alone.
         """
         system = checked_system(system)
         weights: Any = checked_cost(QuadraticCost(Q, R, N), system)
@@ -102,6 +106,9 @@ def _distance(cost: TargetCost, x: Float[Numeric, "... nx"]) -> Float[Numeric, "
         return squared_distance(cost.target, cost.Q, x)
     tables = cost.internal if is_traced(cost) else _with_fresh_tables(cost).internal
     assert tables is not None
+    if len(tables.faces) > _MOST_PROJECTIONS:
+        inside = (x @ cost.target.H.T <= cost.target.h).all(-1)
+        return namespace(x, cost).where(inside, 0.0, squared_distance(cost.target, cost.Q, x))
     if not is_traced(cost):
         return tables.squared_distance(x)
     # Traced tables cannot be rebuilt, so those of another Q or target give NaN.

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base.arguments import as_matrix
-from .._base.errors import SynthesisError
+from .._base.errors import SynthesisError, warn
 from .._geometry import tolerances
 from .._geometry.approximation import extent, support_values
 from .._geometry.convex_set import on_host
@@ -23,12 +23,15 @@ from .._problem.statement import Statement
 from .._problem.system import System, limited, models_of
 from .._problem.uncertainty import is_additive
 from .._problem.weights import joint_weight
-from .gains import candidate_gains, require_stabilisable, spectral_radius
+from .gains import require_stabilisable, spectral_radius
 from .linear_invariant import invariant_target, reachable_points
+from .target_gains import target_gains
 from .zonotope_target import invariant_zonotope
 
 # A target is sought within this many times what the disturbance adds in a step.
 _WINDOW = 1e5
+# With more states, even a box has more faces than a target may have.
+_MOST_POLYTOPE_STATES = 6
 
 
 class GainAndTarget(NamedTuple):
@@ -101,17 +104,10 @@ def _target(problem: Problem, gain: np.ndarray) -> Polytope | Zonotope | None:
         return (
             Polytope.from_vertices(np.zeros((1, system.nx))) if many else _polytope(problem, gain)
         )
-    several = models_of(system).size > 1
-    if several and system.nx > tolerances.MAX_FACET_STATES:
-        raise ValueError(
-            f"system has several models and {system.nx} states. Above "
-            f"{tolerances.MAX_FACET_STATES} states only one model is supported; cover their "
-            "spread by a disturbance."
-        )
-    if system.nx > tolerances.MAX_FACET_STATES:
+    if system.nx > _MOST_POLYTOPE_STATES:
         return _zonotope(problem, gain)
     found = _polytope(problem, gain)
-    if several or system.nx <= tolerances.FEW_STATES or (found and has_few_faces(found.vertices)):
+    if system.nx <= tolerances.FEW_STATES or (found and has_few_faces(found.vertices)):
         return found
     return _zonotope(problem, gain)
 
@@ -124,12 +120,14 @@ def gain_and_target(stated: Statement) -> GainAndTarget:
     plain = problem.polytopic
     require_stabilisable(plain)
     stabilised = False
-    for gain in candidate_gains(plain, joint_weight(problem.cost)):
+    for gain, reason in target_gains(plain, joint_weight(problem.cost)):
         loops = models_of(plain).loops(gain)
         if spectral_radius(loops) >= 1:
             continue
         stabilised = True
         if (target := _target(problem, gain)) is not None:
+            if reason is not None:
+                warn(f"The cost's gain is not LQR's for Q and R, since {reason}. See cost.gain.")
             back = problem.units.inverse()
             outer: Any = in_units(target, back.state)
             return GainAndTarget(scaled_gain(gain, back), outer)

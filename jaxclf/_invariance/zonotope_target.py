@@ -1,4 +1,4 @@
-"""An invariant zonotope of one linear loop, with its proof.
+"""An invariant zonotope of a linear feedback, with its proof.
 
 The reachable set is the sum of the disturbance's images under the loop. Some of those images become
 generators. The loop takes each generator to a mix of them, and their lengths follow from that.
@@ -15,8 +15,8 @@ from .._geometry.hull import GeometryError, round_frame
 from .._geometry.linear import minimize_linear
 from .._geometry.polytope import Polytope, is_unlisted
 from .._geometry.zonotope import Invariance, Zonotope
-from .._problem.system import System, models_of
-from .._problem.uncertainty import margins
+from .._problem.system import System
+from .._problem.uncertainty import distinct_cases, has_several_models, margins
 from .gains import MARGINAL, spectral_radius
 
 # An image is followed until it has shrunk to this share, for at most so many steps.
@@ -28,6 +28,8 @@ _ANGLES = (0.01, 0.03, 0.06, 0.12, 0.2, 0.3, 0.45, 0.7)
 _GENERATORS_A_STATE = 24
 # The lengths get this share of room, which covers rounding.
 _ROOM = 1e-4
+# The worst model for each generator is known after a few revisions.
+_POLICIES = 30
 
 
 class _Noise(NamedTuple):
@@ -39,8 +41,12 @@ class _Noise(NamedTuple):
 
 
 def _noise_along(system: System, rows: Float[np.ndarray, "nx nx"]) -> _Noise:
-    low = -margins(system, -rows)[0]
-    high = margins(system, rows)[0]
+    low = -margins(system, -rows).max(0)
+    high = margins(system, rows).max(0)
+    if has_several_models(system):
+        # No state but the origin is at rest under every model.
+        high = np.maximum(high, -low)
+        low = -high
     halves = (high - low) / 2
     # A push that never varies gets a width, so that it lies in the generators' span.
     halves = np.where(halves > tolerances.MERGE * halves.max(), halves, np.abs(high))
@@ -115,11 +121,30 @@ def _prices(loop: np.ndarray, vectors: Float[np.ndarray, "g n"], steps: int) -> 
     return total
 
 
+def _sizes(mixes: Float[np.ndarray, "models g g"], added: np.ndarray) -> np.ndarray | None:
+    """The least lengths that each hold what the worst model brings, by policy iteration."""
+    rows = np.arange(len(added))
+    sizes = added
+    for _ in range(_POLICIES):
+        worst = np.abs(mixes[(np.abs(mixes) @ sizes).argmax(0), rows])
+        if spectral_radius(worst) >= MARGINAL:
+            return None
+        sizes = np.linalg.solve(np.eye(len(added)) - worst, added)
+        if (np.abs(mixes) @ sizes + added <= (1 + tolerances.MERGE) * sizes).all():
+            return sizes
+    return None
+
+
 def invariant_zonotope(system: System, gain: Float[np.ndarray, "nu nx"]) -> Zonotope | None:
-    """For a scaled system with one model, which the gain stabilises; None if none is found."""
-    loop = models_of(system).loops(gain)[0]
+    """For a scaled system whose models the gain stabilises; None if none is found."""
+    loops = distinct_cases(system, pushed=False).loops(gain)
+    loop = loops.mean(0)
     noise = _noise(system)
     images = _images(loop, noise.generators)
+    steps = len(images)
+    if len(loops) > 1:
+        # The other models may leave the span of the mean one's images.
+        images = np.concatenate([images, *(images @ each.T for each in loops)])
     vectors = images.reshape(-1, system.nx)
     frame = round_frame(np.r_[vectors, -vectors])
     local = vectors @ frame.inverse.T
@@ -132,14 +157,16 @@ def invariant_zonotope(system: System, gain: Float[np.ndarray, "nu nx"]) -> Zono
     kept = sorted({*own, *spanning[: local.shape[1]].tolist()})
     basis = directions[_distinct(directions, kept, _GENERATORS_A_STATE * system.nx)]
 
-    local_loop = frame.inverse @ loop @ frame.axes
-    prices = _prices(local_loop, basis, len(images))
-    mixes = np.array([_cheapest_mix(basis, prices, goal) for goal in basis @ local_loop.T]).T
-    if spectral_radius(np.abs(mixes)) >= MARGINAL:
-        return None
+    local_loops = frame.inverse @ loops @ frame.axes
+    prices = _prices(local_loops.mean(0), basis, steps)
+    mixes = np.array(
+        [[_cheapest_mix(basis, prices, goal) for goal in basis @ each.T] for each in local_loops]
+    ).mT
     added = np.pad(lengths[own], (0, len(basis) - len(own)))
     room = _ROOM * added.sum() / len(basis)
-    sizes = np.linalg.solve(np.eye(len(basis)) - np.abs(mixes), added + room)
+    sizes = _sizes(mixes, added + room)
+    if sizes is None:
+        return None
     spread = np.zeros((len(basis), system.nx))
     spread[own] = noise.coordinates * (lengths[own] / sizes[own])[:, None]
     centre = np.linalg.solve(np.eye(system.nx) - loop, noise.centre)

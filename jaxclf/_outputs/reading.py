@@ -86,9 +86,13 @@ class Contents:
         if self.kinds[name] == "zonotope" and name == "target":
             generators = self.take("target.generators", None, n)
             count = len(generators)
-            invariance = Invariance(
-                self.take("target.transition", count, count), self.take("target.spread", count, n)
-            )
+            # Before version 3 there was one model, and no axis for it.
+            models = [None] * (self.header["version"] > 2)
+            transition = self.take("target.transition", *models, count, count)
+            if not transition.size:
+                raise ValueError("target.transition is empty")
+            spread = self.take("target.spread", count, n)
+            invariance = Invariance(transition.reshape(-1, count, count), spread)
             return Zonotope(self.take("target.center", n), generators, invariance)
         H = self.take(f"{name}.H", None, n)
         h = self.take(f"{name}.h", len(H))
@@ -183,9 +187,11 @@ class Contents:
         if points <= nx or not vertices[:, -1].max() > 0:
             raise ValueError("controller.vertices has too few points, or no heights")
         proof = Proof(
-            successors=self.mixes("successors", points, 1, points, nx + 1),
+            successors=self.mixes("successors", points, None, points, nx + 1),
             axes=self.mixes("axes", points, 2 * nx, nx + 1),
         )
+        if not len(proof.successors.corners):
+            raise ValueError("controller.successors_corners is empty")
         inputs = self.take("controller.inputs", points, nu)
         contraction = self.take("controller.contraction")
         return make_point_controller(stated, contraction, vertices, inputs, proof)

@@ -35,6 +35,11 @@ class Models(NamedTuple):
         """A x + B u for each model."""
         return x @ self.A.mT + u @ self.B.mT
 
+    def successors(
+        self, x: Float[Numeric, "k nx"], u: Float[Numeric, "k nu"]
+    ) -> Float[Numeric, "models k nx"]:
+        return self.drifts(x, u) + self.w[:, None]
+
 
 class GivenModels(NamedTuple):
     models: Models

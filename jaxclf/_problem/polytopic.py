@@ -71,6 +71,15 @@ def rests_inside_limits(system: PolytopicSystem) -> bool:
     return bool((limit_rows(system).h > 0).all())
 
 
+def hastened(system: PolytopicSystem, contraction: float) -> PolytopicSystem:
+    """With no disturbance, a set contracts at λ exactly if it is invariant for (A, B) / λ."""
+    given = system.internal
+    if given is not None:
+        A, B, w = given.models
+        given = given._replace(models=Models(A / contraction, B / contraction, w))
+    return replace(system, A=system.A / contraction, B=system.B / contraction, internal=given)
+
+
 def coarsened(system: PolytopicSystem, stride: float) -> PolytopicSystem:
     """The plant that goes `stride` times as far along the same line.
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._base.arrays import Numeric
+from .._base.arrays import Numeric, repeating
 from .._base.record import assemble
 from .._geometry import tolerances
 from .._geometry.hull import support
@@ -17,7 +17,7 @@ from .._geometry.zonotope import Zonotope
 from .costs import Cost, QuadraticCost
 from .resting import gain_of, target_of
 from .system import System, limited, models_of
-from .uncertainty import margins, worst_rows
+from .uncertainty import distinct_cases, margins, worst_rows
 from .weights import SingleEntries
 
 
@@ -95,12 +95,13 @@ def escape_from_tube(centred: System, cost: Cost) -> Float[np.ndarray, " nx"]:
     assert zonotope is not None
     transition, spread = zonotope.internal
     generators = tube.generators.T
-    loops = models_of(centred).loops(tube.gain)
-    drifts = (loops - axes) @ tube.centre
+    drifts = (models_of(centred).loops(tube.gain) - axes) @ tube.centre
+    loops = distinct_cases(centred, pushed=False).loops(tube.gain)
+    transition = transition[repeating(len(transition), len(loops))]
 
     def pushed(rows: np.ndarray) -> np.ndarray:
         return np.maximum(*(margins(centred, r) + drifts @ r.T for r in (rows, -rows))).max(0)
 
-    overflow = (np.abs(transition).sum(1) + pushed(spread) - 1).clip(0)
+    overflow = (np.abs(transition).sum(2).max(0) + pushed(spread) - 1).clip(0)
     unexplained = np.abs(loops @ generators - generators @ transition).sum(2).max(0)
     return np.abs(generators) @ overflow + unexplained + pushed(axes - generators @ spread)

@@ -81,11 +81,19 @@ def extreme_cases(system: System) -> Models:
     )
 
 
+def distinct_cases(system: System, pushed: bool) -> Models:
+    """The extreme cases in their order, each once. Unless `pushed`, the models alone."""
+    models = models_of(system)
+    cases = extreme_cases(system) if pushed else models._replace(w=np.zeros_like(models.w))
+    rows = np.c_[cases.steps.reshape(cases.size, -1), cases.w]
+    first = np.sort(np.unique(rows, axis=0, return_index=True)[1])
+    return Models(*(part[first] for part in cases))
+
+
 def extreme_successors(
     system: System, x: Float[np.ndarray, "k nx"], u: Float[np.ndarray, "k nu"]
 ) -> Float[np.ndarray, "cases k nx"]:
-    cases = extreme_cases(system)
-    return cases.drifts(x, u) + cases.w[:, None]
+    return extreme_cases(system).successors(x, u)
 
 
 def step_terms(

@@ -29,7 +29,8 @@ def test_target_takes_the_lqr_gain_and_is_tight():
 def test_target_takes_a_robust_gain_when_lqr_fails_a_model():
     sets = Polytope.box(-5, 5), Polytope.box(-5, 5)
     system = System(1, 1, *sets, models=[(0.6, 1), (1.6, 1)], disturbance=Polytope.box(-0.1, 0.1))
-    cost = TargetCost.for_system(system, 1e-2, 1)
+    with pytest.warns(UserWarning, match="not LQR's"):
+        cost = TargetCost.for_system(system, 1e-2, 1)
     assert abs(1.6 + cost.gain[0, 0]) < 1
     assert_invariant(system, cost.gain, cost.target)
 
@@ -69,3 +70,16 @@ def test_target_cost_is_the_exact_distance(n, corners, rank):
         found, slope = evaluate(x, u)
         assert found == pytest.approx(distance + 0.3, abs=1e-6)
         np.testing.assert_allclose(slope, 2 * root.T @ gap.value - 0.6 * gain[0], atol=1e-3)
+
+
+def test_the_distance_to_a_target_with_many_faces():
+    rng = np.random.default_rng(0)
+    points = rng.normal(size=(300, 4))
+    points /= np.linalg.norm(points, axis=1, keepdims=True)
+    cost = TargetCost([1, 2, 3, 0], 1, np.zeros(4), Polytope.from_vertices(points))
+    x = np.r_[rng.normal(size=(3, 4)), points[:1] / 2]
+    for state, found in zip(x, cost(x, np.zeros((4, 1))), strict=True):
+        weights = cp.Variable(len(points), nonneg=True)
+        gap = cp.multiply(np.sqrt([1, 2, 3, 0]), state - weights @ points)
+        distance = solve(cp.Problem(cp.Minimize(cp.sum_squares(gap)), [cp.sum(weights) == 1]))
+        assert found == pytest.approx(distance, abs=1e-6)

@@ -19,6 +19,7 @@ from jaxclf import Polytope
 
 PLAIN = jaxclf.System(A, B, STATES, INPUTS)
 COST = jaxclf.QuadraticCost(1, 1)
+MANY_MODELS = [(A, share * B) for share in np.linspace(0.9, 1, 257)]
 
 
 @pytest.mark.versions
@@ -79,7 +80,7 @@ def test_the_default_form_goes_by_the_number_of_states():
         (PLAIN, {"points": 250_001}, "limit of 250000"),
         (PLAIN, {"domain": STATES}, "domain needs facets"),
         (PLAIN, {"starts": [2, 2]}, r"starts\[0\]"),
-        (jaxclf.System(A, B, STATES, INPUTS, models=[(A, B), (A, 0.9 * B)]), {}, "several models"),
+        (jaxclf.System(A, B, STATES, INPUTS, models=MANY_MODELS), {}, "limit of 256"),
         (jaxclf.System(A, B, STATES, INPUTS, setpoint=[2, 0]), {}, "touches a limit"),
         (jaxclf.plants.paper_robust()[0], {}, "TargetCost"),
     ],

@@ -8,7 +8,15 @@ import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from clouds import CLOUDS, assert_keeps_promises, by_scipy, certain, pushes_of, quietly, states_in
+from clouds import (
+    CLOUDS,
+    assert_keeps_promises,
+    by_scipy,
+    certain,
+    quietly,
+    states_in,
+    successors_of,
+)
 from compiled import c_law, needs_compiler
 from truth import on_array, rewrite, solve
 
@@ -28,10 +36,10 @@ def test_the_round_trip_is_identical(cloud, tmp_path):
     assert jaxclf.load(tmp_path / "cloud.clf") == cloud
 
 
-@pytest.mark.parametrize("version", [2, 3])
-def test_a_saved_file_still_opens(version):
-    controller = jaxclf.load(DATA / f"version_{version}_points.clf")
-    recorded = np.array(json.loads((DATA / f"version_{version}_points.json").read_text()))
+@pytest.mark.parametrize("name", ["version_2_points", "version_3_points", "version_3_corners"])
+def test_a_saved_file_still_opens(name):
+    controller = jaxclf.load(DATA / f"{name}.clf")
+    recorded = np.array(json.loads((DATA / f"{name}.json").read_text()))
     x, u, height = np.split(recorded, [controller.system.nx, -1], axis=1)
     np.testing.assert_allclose(jax.vmap(controller)(x), u, atol=1e-9)
     np.testing.assert_allclose(jax.vmap(controller.value)(x), height[:, 0], atol=1e-9)
@@ -71,8 +79,8 @@ def test_c_code(cloud, precision, tmp_path):
     assert (height <= expected + tolerance * expected.max()).all()
     if precision == "double":
         np.testing.assert_allclose(u, jax.vmap(cloud)(x), atol=tolerance)
-    for push in pushes_of(cloud):
-        assert np.isfinite(jax.vmap(cloud.value)(x @ system.A.T + u @ system.B.T + push)).all()
+    for successors in successors_of(cloud, x, u):
+        assert np.isfinite(jax.vmap(cloud.value)(successors)).all()
     far = call(system.setpoint + np.outer([1.01, 1e12, np.inf], x[0] - system.setpoint))
     assert (far.status == 1).all() and np.isposinf(far.values).all()
     assert system.input_set.contains(far.inputs).all() and call(np.nan * x[:1]).status == 2
@@ -122,7 +130,8 @@ def test_a_stack_of_different_sizes():
 
 
 @pytest.mark.parametrize(
-    ("name", "descent"), [("certain", None), ("polytope", 0.5), ("zonotope", None)]
+    ("name", "descent"),
+    [("certain", None), ("polytope", 0.5), ("zonotope", None), ("models", 0.5), ("corners", None)],
 )
 @pytest.mark.slow
 def test_the_safety_filter_is_the_projection(name, descent):
@@ -136,10 +145,10 @@ def test_the_safety_filter_is_the_projection(name, descent):
         rows = system.input_set.constraints(u)
         if system.joint_set is not None:
             rows += system.joint_set.constraints(cp.hstack([state[None], u]))
-        for push in pushes_of(cloud):
+        for successor in successors_of(cloud, state, u[0]):
             y = cp.Variable(system.nx)
             later, inside = jaxclf.terminal_ingredients(cloud, y)
-            rows += [*inside, y == system.A @ state + system.B @ u[0] + push]
+            rows += [*inside, y == successor]
             if descent:
                 stage, extra = cloud.cost.expression(cp.Constant(state[None]), u)
                 rows += [*extra, descent * stage + later <= by_scipy(cloud, state).value + 1e-9]

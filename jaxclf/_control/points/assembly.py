@@ -10,10 +10,10 @@ from ..._base.arrays import blocks
 from ..._base.record import assemble, freeze
 from ..._geometry.hull import GeometryError
 from ..._problem.statement import Statement
-from ..._problem.tube import tube_of
+from ..._problem.tube import no_tube, tube_of
 from ..premises import premises_of
 from .certificate import Proof
-from .controller import PointController, PointTables
+from .controller import PointController, PointTables, lists_target
 
 # A simplex is no start for a search if its plane misses a corner by this share of M's top.
 _OFF_PLANE = 1e-9
@@ -58,8 +58,11 @@ def make_point_controller(
     heights = vertices[:, -1]
     frame = np.linalg.inv(round_axes(states))
     planes = _planes(states @ frame, heights / heights.max(), proof.successors.corners[0])
-    tube = tube_of(*stated)
+    is_listed = lists_target(vertices)
+    tube = no_tube(stated.system) if is_listed else tube_of(*stated)
     planes[:, -1] -= tube._replace(centre=0 * tube.centre).support(planes[:, :-1] @ frame.T)
+    kind = "listed" if is_listed else "tube"
+    tables = PointTables(premises_of(stated.system), proof, frame, planes, kind)
     return assemble(
         PointController,
         system=stated.system,
@@ -68,7 +71,5 @@ def make_point_controller(
         vertices=vertices,
         vertex_inputs=inputs,
         ok=np.asarray(True),
-        internal=jax.tree.map(
-            freeze, PointTables(premises_of(stated.system), proof, frame, planes)
-        ),
+        internal=jax.tree.map(freeze, tables),
     )

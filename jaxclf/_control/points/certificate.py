@@ -16,12 +16,14 @@ class Mixes(NamedTuple):
 
     def of(self, values: Float[np.ndarray, "p ..."]) -> np.ndarray:
         """The weighted sums of values that are 0 at the set-point."""
-        weights = np.expand_dims(self.weights, tuple(range(1 - values.ndim, 0)))
-        return np.sum(weights * values[self.corners], axis=self.weights.ndim - 1)
+        # One corner at a time, since all at once would take that many times the memory.
+        weights = np.expand_dims(np.moveaxis(self.weights, -1, 0), tuple(range(1 - values.ndim, 0)))
+        corners = np.moveaxis(self.corners, -1, 0)
+        return np.asarray(sum(w * values[c] for w, c in zip(weights, corners, strict=True)))
 
 
 class Proof(NamedTuple):
-    # Each model's successor of each point.
+    # Each point's successor under each distinct model, and with a listed target each corner too.
     successors: Mixes
     # A state along each axis, and then against each. They bound the effect of a small error.
     axes: Mixes

@@ -1,8 +1,9 @@
 """The controller in vertex form."""
 
 import functools
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, Literal, NamedTuple, NoReturn
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +14,7 @@ from ..._base.meshes import on_any_mesh
 from ..._base.record import Record, cast, is_traced
 from ..._geometry import tolerances
 from ..._geometry.convex_set import ConvexSet, on_host
-from ..._problem.tube import Tube, tube_of
+from ..._problem.tube import Tube, no_tube, tube_of
 from ..controller import Controller, as_state, is_sound, require_usable
 from ..outside import input_room
 from ..premises import Premises
@@ -46,6 +47,9 @@ class PointTables(Record):
     frame: Float[Numeric, "nx nx"]
     # For each point, the plane of its successor's simplex in that frame, moved by the tube.
     planes: Float[Numeric, "p n"]
+    # Whether a target is a tube around the points, or its vertices are among them. A stack may
+    # have some of each.
+    target: Literal["tube", "listed", "either"] = eqx.field(static=True)
 
 
 class PointController(Controller):
@@ -90,8 +94,24 @@ class PointController(Controller):
         )
 
 
+def lists_target(vertices: Float[Numeric, "p n"]) -> Numeric:
+    """A target's vertices follow the set-point, at its height."""
+    return vertices[1, -1] == 0
+
+
+def own_tube(controller: Controller) -> Tube:
+    """What the domain adds to the hull of the points."""
+    kind = controller.internal.target
+    if kind == "listed":
+        return no_tube(controller.system)
+    tube = tube_of(controller.system, controller.cost)
+    if kind == "either":
+        return tube._replace(corners=tube.corners * ~lists_target(controller.vertices))
+    return tube
+
+
 class PointDomain(ConvexSet):
-    """The hull of a controller's points, plus any target."""
+    """The hull of a controller's points, plus any tube."""
 
     internal: PointController
 
@@ -109,7 +129,9 @@ class PointDomain(ConvexSet):
         states = namespace(self, direction).asarray(self.internal.vertices[:, :-1])
         farthest = states[(direction @ states.T).argmax(-1)]
         target = getattr(self.internal.cost, "target", None)
-        return farthest if target is None else farthest + target.support_point(direction)
+        if target is None:
+            return farthest
+        return farthest + ~lists_target(self.internal.vertices) * target.support_point(direction)
 
     def constraints(self, x: Any) -> list[Any]:
         return mixture(self.internal, x).constraints
@@ -138,6 +160,7 @@ def mixture(controller: Controller, x: Any) -> Mixture:
     weights = cp.Variable((*x.shape[:-1], len(states)), nonneg=True)
     rest = x - np.broadcast_to(setpoint, x.shape) - weights @ states
     target = getattr(controller.cost, "target", None)
+    target = None if lists_target(controller.vertices) else target
     in_target = [rest == 0] if target is None else target.constraints(rest)
     return Mixture(weights, [weights @ np.ones(len(states)) == 1, *in_target])
 
@@ -146,7 +169,7 @@ def mixture(controller: Controller, x: Any) -> Mixture:
 def point_law(controller: PointController, dtype: Any, tube: Tube | None = None) -> PointLaw:
     system = controller.system
     tables = controller.internal
-    tube = tube or tube_of(system, controller.cost)
+    tube = tube or own_tube(controller)
     vertices = controller.vertices
     if is_traced(vertices):
         # XLA would otherwise spend seconds folding the tables of a controller that jit closes over.

@@ -1,7 +1,7 @@
 """The interface of `form.py`, for points."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,44 +10,53 @@ from jaxtyping import Array
 
 from ..._base.arrays import full_precision, repeating
 from ..._base.record import replace
+from ..._geometry import tolerances
 from ..._geometry.polytope import Polytope
 from ..._geometry.zonotope import Invariance, Zonotope
+from ..._problem.models import Models
 from ..._problem.system import models_of
-from ..._problem.tube import Tube, tube_of, zonotope_of
+from ..._problem.tube import Tube, zonotope_of
 from .. import form
 from ..form import Plane
 from .certificate import Mixes
-from .controller import PointController, PointTables, point_law
+from .controller import PointController, PointTables, own_tube, point_law
 from .tangents import piece_at, wall_at
 from .verification import check_points
-
-# A disturbance with more vertices is covered through the target's own invariance.
-_MOST_PUSHES = 32
 
 
 @full_precision
 def _worst(controller: PointController, tangent_at: Callable, x: Array, u: Array) -> Plane:
     system = controller.system
-    models = models_of(system)
-    tube = tube_of(system, controller.cost)
+    tube = own_tube(controller)
     noise = system.disturbance
-    pushes = jnp.zeros((1, system.nx))
-    vertices = noise.internal.vertices if isinstance(noise, Polytope) else None
-    if noise is None or (vertices is not None and len(vertices) <= _MOST_PUSHES):
-        pushes = pushes if vertices is None else vertices
-        pushes = (models.w[:, None] + pushes).reshape(-1, system.nx)
-    else:
-        # Whatever the push, it takes the target's image into the target.
-        loop = models.loops(tube.gain)[0]
-        tube = Tube(
-            tube.centre @ loop.T, tube.generators @ loop.T, tube.corners @ loop.T, tube.gain
-        )
-    law = point_law(controller, x.dtype, tube)
-    pushes = (pushes + system.offset).astype(x.dtype)
-    successors = models.A[0] @ x + models.B[0] @ u + pushes
-    slopes, offsets = jax.vmap(tangent_at, (None, 0))(law, successors)
-    worst = (jnp.sum(slopes * successors, axis=1) + offsets).argmax()
-    return Plane(jnp.int32(0), slopes[worst], offsets[worst] + slopes[worst] @ pushes[worst])
+    corners = jnp.zeros((1, system.nx))
+    if noise is not None:
+        corners = noise.internal.vertices if isinstance(noise, Polytope) else None
+    is_few = corners is not None and len(corners) <= tolerances.MAX_CORNERS
+    is_listed = is_few or controller.internal.target != "tube"
+
+    def of_model(model: Models) -> tuple[Array, Array, Array]:
+        around = tube
+        pushes = system.offset[None]
+        if is_listed:
+            pushes = pushes + model.w + corners
+        else:
+            # Whatever the push, it takes the target's image into the target.
+            loop = model.loops(tube.gain)
+            around = Tube(
+                tube.centre @ loop.T, tube.generators @ loop.T, tube.corners @ loop.T, tube.gain
+            )
+        law = point_law(controller, x.dtype, around)
+        pushes = pushes.astype(x.dtype)
+        successors = (model.A @ x + model.B @ u + pushes).astype(x.dtype)
+        slopes, offsets = jax.vmap(tangent_at, (None, 0))(law, successors)
+        values = jnp.sum(slopes * successors, axis=1) + offsets
+        worst = values.argmax()
+        return values[worst], slopes[worst], offsets[worst] + slopes[worst] @ pushes[worst]
+
+    values, slopes, offsets = jax.lax.map(of_model, models_of(system))
+    worst = values.argmax()
+    return Plane(worst.astype(jnp.int32), slopes[worst], offsets[worst])
 
 
 @form.worst_wall.register
@@ -60,17 +69,36 @@ def _(controller: PointController, x: Array, u: Array) -> Plane:
     return _worst(controller, piece_at, x, u)
 
 
-def _padded(controller: PointController, points: int, generators: int) -> PointController:
-    """A repeated point, or a generator of no length, changes nothing."""
-    rows = repeating(len(controller.vertices), points)
+class _Sizes(NamedTuple):
+    points: int
+    cases: int
+    generators: int
+    transitions: int
+
+
+def _sizes(controller: PointController) -> _Sizes:
+    cases, points, _ = controller.internal.proof.successors.corners.shape
+    zonotope = zonotope_of(controller.cost)
+    transitions, generators, _ = zonotope.internal.transition.shape if zonotope else (0, 0, 0)
+    return _Sizes(points, cases, generators, transitions)
+
+
+def _padded(controller: PointController, sizes: _Sizes, target: Any) -> PointController:
+    """A repeated point or case, or a generator of no length, changes nothing."""
+    own = _sizes(controller)
+    rows = repeating(own.points, sizes.points)
+    cases = repeating(own.cases, sizes.cases)
     tables = controller.internal
-    successors = Mixes(*(part[:, rows] for part in tables.proof.successors))
+    successors = Mixes(*(part[cases][:, rows] for part in tables.proof.successors))
     proof = tables.proof._replace(successors=successors)
     cost = controller.cost
     if (zonotope := zonotope_of(cost)) is not None:
-        more = 0, generators - len(zonotope.generators)
+        more = 0, sizes.generators - own.generators
         transition, spread = zonotope.internal
-        invariance = Invariance(np.pad(transition, more), np.pad(spread, (more, (0, 0))))
+        transition = transition[repeating(own.transitions, sizes.transitions)]
+        invariance = Invariance(
+            np.pad(transition, ((0, 0), more, more)), np.pad(spread, (more, (0, 0)))
+        )
         longer = np.pad(zonotope.generators, (more, (0, 0)))
         cost = replace(cost, target=Zonotope(zonotope.center, longer, invariance))
     return replace(
@@ -78,16 +106,17 @@ def _padded(controller: PointController, points: int, generators: int) -> PointC
         cost=cost,
         vertices=controller.vertices[rows],
         vertex_inputs=controller.vertex_inputs[rows],
-        internal=PointTables(tables.premises, proof, tables.frame, tables.planes[rows]),
+        internal=PointTables(tables.premises, proof, tables.frame, tables.planes[rows], target),
     )
 
 
 @form.padded_alike.register
 def _(first: PointController, others: list[Any]) -> list[PointController]:
     every = [first, *others]
-    points = max(len(each.vertices) for each in every)
-    generators = max(len(tube_of(each.system, each.cost).generators) for each in every)
-    return [_padded(each, points, generators) for each in every]
+    sizes = _Sizes(*np.max([_sizes(each) for each in every], axis=0))
+    kinds = {each.internal.target for each in every}
+    target = kinds.pop() if len(kinds) == 1 else "either"
+    return [_padded(each, sizes, target) for each in every]
 
 
 form.law_of.register(PointController, point_law)

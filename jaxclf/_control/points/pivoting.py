@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._base.arrays import dot
@@ -20,12 +21,26 @@ from .marks import place_of_least
 # A weight is negative, and a column is off a side, only by more than so many roundings.
 WEIGHT_ROUNDINGS = 4
 SIDE_ROUNDINGS = 16
+# The vertices on one side of a target may be off their plane by up to this share.
+_FLAT_SIDE = 1e-9
+# This power of the least number is far below any cost, and can still be divided by a rate.
+_TIE_POWER = 0.75
 # A weight below this power of the rounding is 0, even beside a state that is 0 itself.
 NEGLIGIBLE_POWER = 1.5
 # A search may take so many pivots for each row. Most take two or three.
 PIVOTS_A_ROW = 30
 # During so many of them, it also leaves a simplex that rounding alone has made a poor one.
 FUSSY_PIVOTS_A_ROW = 10
+
+
+def target_roundings(dtype: np.dtype) -> float:
+    """In place of `SIDE_ROUNDINGS` for a listed target, whose sides are only so flat."""
+    return max(SIDE_ROUNDINGS, _FLAT_SIDE / float(np.finfo(dtype).eps))
+
+
+def tie_floor(dtype: np.dtype) -> float:
+    """A plane on a listed target is 0, and has no rounding by which to rank its ties."""
+    return float(np.finfo(dtype).tiny) ** _TIE_POWER
 
 
 class Pivoted(NamedTuple):
@@ -111,9 +126,10 @@ def _exchange(listed: Columns, nx: int, progress: _Progress) -> _Exchange:
     def rounding(row: Array) -> Array:
         return eps * (sum(jnp.abs(row[:nx])) * listed.sizes + sum(jnp.abs(row[nx:])) * is_point)
 
-    beyond = (rates > SIDE_ROUNDINGS * rounding(row)) & ~barred
+    roundings = jnp.where(listed.costs == 0, target_roundings(row.dtype), SIDE_ROUNDINGS)
+    beyond = (rates > roundings * rounding(row)) & ~barred
     # Of columns that tie, this takes the farthest beyond the side, and so avoids slivers.
-    gaps = jnp.maximum(gaps, 0) + care * rounding(plane)
+    gaps = jnp.maximum(gaps, 0) + care * rounding(plane) + tie_floor(row.dtype)
     ratios = jnp.where(beyond, gaps / rates, jnp.inf)
 
     signs = basis.signs

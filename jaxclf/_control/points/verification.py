@@ -1,7 +1,8 @@
 """The paper's Theorems 1 and 2 in vertex form: the certificate is multiplied out, with no solver.
 
-With a target, a state is a mix of the points plus a state of the target. The gain keeps the second
+With a tube, a state is a mix of the points plus a state of the target. The gain keeps the second
 part in the target, so the conditions are on the points, with the limits that the target leaves.
+A listed target's vertices are points, and every point has a successor for each corner too.
 """
 
 from typing import Any, NamedTuple
@@ -9,20 +10,23 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jaxtyping import Float
+from scipy.spatial.distance import cdist
 
 from ..._geometry import tolerances
+from ..._geometry.polytope import Polytope, is_unlisted
 from ..._invariance.target_cost import TargetCost
 from ..._problem.cost_operations import cost_values
+from ..._problem.resting import target_of
 from ..._problem.scaling import own_units, scaled_system
 from ..._problem.system import inconsistency, models_of
 from ..._problem.tube import Tube, escape_from_tube, tube_cost, tube_of
-from ..._problem.uncertainty import has_several_models, step_terms
+from ..._problem.uncertainty import distinct_cases, setpoint_pushes, step_terms
 from ..limit_breaches import limit_breaches
 from ..outside import input_bounds
 from ..premises import are_current
 from ..report import NOT_IN_FLOAT32, Report
 from .certificate import Mixes
-from .controller import PointController
+from .controller import PointController, lists_target, own_tube
 
 # A step rounds the state, the law's tables and weights, and the plant's products and sums.
 _ROUNDINGS = 4
@@ -46,6 +50,9 @@ def _is_well_formed(controller: PointController) -> bool:
     successors, axes = controller.internal.proof
     count = len(vertices)
     has_target = getattr(controller.cost, "target", None) is not None
+    is_listed = lists_target(vertices)
+    noise = system.disturbance
+    has_corners = noise is None or (isinstance(noise, Polytope) and not is_unlisted(noise))
     return bool(
         controller.ok
         and inconsistency(system) is None
@@ -53,8 +60,9 @@ def _is_well_formed(controller: PointController) -> bool:
         and all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(controller.internal))
         and np.isfinite(np.c_[vertices, controller.vertex_inputs]).all()
         and 0 <= controller.contraction <= 1
-        and successors.corners.shape[:2] == (1, count)
-        and not has_several_models(system)
+        and successors.corners.shape[1] == count
+        and controller.internal.target in ("either", "listed" if is_listed else "tube")
+        and (not is_listed or (target_of(controller.cost) is not None and has_corners))
         and all((mixes.weights >= 0).all() for mixes in (successors, axes))
         and all(np.isin(mixes.corners, np.arange(count)).all() for mixes in (successors, axes))
         and (not has_target or isinstance(controller.cost, TargetCost))
@@ -89,18 +97,30 @@ def _errors(controller: PointController, tube: Tube, dtype: Any) -> Float[np.nda
     used = np.array([-tube.support(-tube.gain), tube.support(tube.gain)])
     extremes = np.array([inputs.min(0), inputs.max(0)]) + used
     clipped = np.abs(extremes - extremes.clip(*input_bounds(system, dtype))).max(0)
-    at_rest = system.A @ system.setpoint + system.B @ system.setpoint_input + system.offset
-    drift = at_rest - system.setpoint
+    models = models_of(system)
+    at_rest = models.successors(system.setpoint[None], system.setpoint_input[None])[:, 0]
+    drifts = at_rest + system.offset - system.setpoint - setpoint_pushes(system)
     escape = escape_from_tube(scaled_system(system, own_units(system)), controller.cost)
-    return rounding + np.abs(models_of(system).B[0]) @ clipped + np.abs(drift) + escape
+    return rounding + np.abs(models.B).max(0) @ clipped + np.abs(drifts).max(0) + escape
 
 
-def _target_error(controller: PointController, tube: Tube) -> float:
-    """A push that leaves the target would make M rise there, however little of the domain it is."""
+def _target_error(controller: PointController, x: np.ndarray, u: np.ndarray) -> float:
+    """A push that leaves the target would make M rise there, however little of the domain it is.
+
+    If it is listed, the points at height 0 must be its vertices, with the gain's inputs.
+    """
     system = controller.system
+    tube = tube_of(system, controller.cost)
     escape = escape_from_tube(scaled_system(system, own_units(system)), controller.cost)
     sizes = tube.extent + tolerances.INCIDENCE * tube.extent.max() + tolerances.TINY
-    return (escape / sizes).max()
+    if not lists_target(controller.vertices):
+        return (escape / sizes).max()
+    resting = controller.vertices[:, -1] == 0
+    corners = np.r_[np.zeros((1, system.nx)), tube.corners] / sizes
+    gaps = cdist(x[resting] / sizes, corners, "chebyshev")
+    input_sizes = np.abs(tube.gain) @ sizes + tolerances.TINY
+    off_gain = np.abs(u[resting] - x[resting] @ tube.gain.T) / input_sizes
+    return max((escape / sizes).max(), gaps.min(0).max(), gaps.min(1).max(), off_gain.max())
 
 
 def _worst_share(breaches: np.ndarray, sizes: np.ndarray) -> float:
@@ -113,7 +133,8 @@ def check_points(controller: PointController, index: bool) -> Report:
         return Report({"well formed": np.inf})
     system = controller.system
     cost = controller.cost
-    tube = tube_of(system, cost)
+    tube = own_tube(controller)
+    is_listed = bool(lists_target(controller.vertices))
     x = controller.vertices[:, :-1] - system.setpoint
     u = controller.vertex_inputs - system.setpoint_input
     heights = controller.vertices[:, -1]
@@ -122,10 +143,18 @@ def check_points(controller: PointController, index: bool) -> Report:
     if slopes is None:
         return Report({"set-point inside": np.inf})
 
-    errors = np.abs(models_of(system).drifts(x, u)[:1] - successors.of(x))
+    cases = distinct_cases(scaled_system(system, own_units(system)), pushed=is_listed)
+    if len(successors.corners) < cases.size:
+        return Report({"well formed": np.inf})
+    successors = Mixes(*(part[: cases.size] for part in successors))
+    errors = np.abs(cases.successors(x, u) - successors.of(x))
     reached = (successors.weights.sum(-1) + errors @ slopes.gauge).max()
     later = (successors.of(heights) + errors @ slopes.height).max(0)
-    stage = cost_values(tube_cost(cost) if isinstance(cost, TargetCost) else cost, x, u)
+    has_tube = isinstance(cost, TargetCost) and not is_listed
+    stage = cost_values(tube_cost(cost) if has_tube else cost, x, u)
+    if is_listed:
+        # The target's own invariance keeps the cost and M at 0 there.
+        stage, later = (np.where(heights > 0, part, 0.0) for part in (stage, later))
     # Each point is judged by its own height. Where that is 0, nothing is allowed.
     own = heights.clip(tolerances.TINY)
 
@@ -138,7 +167,7 @@ def check_points(controller: PointController, index: bool) -> Report:
     at_rest = not (x[0].any() or u[0].any() or heights[0]) and heights.min() >= 0
     residuals = {
         **limit_breaches(system, controller.vertices[:, :-1], controller.vertex_inputs, tube),
-        "target": _target_error(controller, tube),
+        "target": _target_error(controller, x, u),
         "contraction": reached - controller.contraction,
         "clearance": missing_clearance(np.float64),
         "descent": _worst_share(stage + later - heights, own),

@@ -12,10 +12,10 @@ from ..._invariance.invariant import predecessors
 from ..._problem.polytopic import PolytopicSystem
 from ..._problem.problem import Problem
 from ..._problem.uncertainty import extreme_cases
+from ..growth.chains import links
 from ..optimal.condensed import Plan
 from ..optimal.guide import NUDGES, patient_plan, planner_for
 from ..scope import START_CLEARANCES, outside
-from ..trajectories.chains import links
 from .steps import inward_inputs
 
 # Backward steps are exact, and so limited in their number and their size.

@@ -190,7 +190,8 @@ class Condensed:
         stages = np.append(self.plant.stage_costs(states[:-1], inputs), tail)
         return np.cumsum(stages[::-1])[::-1]
 
-    def plan(self, start: Float[np.ndarray, " nx"]) -> Plan | Failure:
+    def plan(self, start: Float[np.ndarray, " nx"], receding: bool = False) -> Plan | Failure:
+        """A `receding` plan is taken even if LQR would break a limit after it."""
         nx = self.plant.nx
         size = self.steps * self.plant.nu
         if self.follows_lqr(start):
@@ -201,7 +202,11 @@ class Condensed:
         found = self.programs["fixed start"].solve(
             np.zeros(size), self.limits.low - used, self.limits.high - used
         )
-        return found if isinstance(found, Failure) else self._finished(np.append(start, found))
+        return (
+            found
+            if isinstance(found, Failure)
+            else self._finished(np.append(start, found), receding)
+        )
 
     def farthest(self, reward: Float[np.ndarray, " nx"], region: Polytope) -> Plan | Failure:
         """The plan from the start in `region` with the most reward x₀ less the cost.
@@ -223,12 +228,13 @@ class Condensed:
         )
         return found if isinstance(found, Failure) else self._finished(found)
 
-    def _finished(self, unknowns: np.ndarray) -> Plan | Failure:
+    def _finished(self, unknowns: np.ndarray, receding: bool = False) -> Plan | Failure:
         plant = self.plant
         states = self.states @ unknowns
         inputs = self.inputs @ unknowns
         breach = np.concatenate([states[:-1], inputs], axis=1) @ plant.rows.T - plant.bounds
-        if not self.follows_lqr(states[-1]) or breach.max(initial=0.0) > tolerances.SOLVER:
+        has_tail = receding or self.follows_lqr(states[-1])
+        if not has_tail or breach.max(initial=0.0) > tolerances.SOLVER:
             return Failure.UNFINISHED
         departures = np.flatnonzero(
             np.abs(unknowns[plant.nx :]) > tolerances.INCIDENCE * np.abs(unknowns).max()

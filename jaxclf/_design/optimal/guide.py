@@ -45,7 +45,7 @@ def calm_extent(planner: Planner) -> Float[np.ndarray, " nx"]:
     return np.divide(1.0, load, out=np.full(len(load), np.inf), where=load > 0)
 
 
-def _weight(cost: Cost, nx: int, nu: int) -> Float[np.ndarray, "nx+nu nx+nu"]:
+def guiding_weight(cost: Cost, nx: int, nu: int) -> Float[np.ndarray, "nx+nu nx+nu"]:
     """The cost's own weights, or those of a quadratic with its level sets along the axes."""
     if isinstance(cost, QuadraticCost | TargetCost) and joint_weight(cost).any():
         return joint_weight(cost)
@@ -69,6 +69,6 @@ def planner_for(problem: Problem, contraction: float = 1.0) -> Planner:
     # These follow from the others, but show an infeasible start at a short horizon.
     modes, reach = unstable_rows(A, B, np.abs(box_around(system.input_set)).max(0))
     rows = np.r_[rows, np.pad(modes, ((0, 0), (0, system.nu)))]
-    weight = _weight(problem.cost, system.nx, system.nu)
+    weight = guiding_weight(problem.cost, system.nx, system.nu)
     plant = LinearQuadratic(A, B, weight, rows, np.r_[bounds, reach])
     return Planner(plant)

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..points import Points
 from .audit import Finding
 
 # No kind of point ever gets less than this share of a round.
@@ -49,6 +48,6 @@ class Allotment:
         self.shares /= self.shares[: len(findings)].sum()
         return needs.sum()
 
-    def note(self, kind: int, chains: list[Points]) -> None:
+    def note(self, kind: int, points: int, chains: int) -> None:
         if chains:
-            self.lengths[kind] = np.mean([len(chain.heights) for chain in chains])
+            self.lengths[kind] = points / chains

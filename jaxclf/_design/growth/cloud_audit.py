@@ -3,18 +3,19 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from ..._geometry.polytope import Polytope, from_both
-from ..optimal.condensed import Plan
+from ..optimal.condensed import Failure, Plan
 from ..optimal.planner import Planner
 from ..rays import Rays
-from ..trajectories.audit import Auditor, Finding, worst_band
+from .audit import Auditor, Finding, worst_band
 from .cloud import Cloud
 from .walkers import Walkers
 
 # The hull of points on a box's surface holds ever less of it as the states grow in number. So they
 # may lie beyond the region by this share for each state.
-_OVERSHOOT = 0.0125
+OVERSHOOT = 0.0125
 # A chain that widens the domain ends where M is at most so much above the optimal cost, and one
 # that lowers the regret, the second. Chains are most of the points, and the law needs no tight M.
 _WIDENING_SLACK = 2.0
@@ -37,7 +38,7 @@ class CloudAuditor(Auditor):
         super().__init__(planner, region, walkers.rng)
         self.cloud = cloud
         self.walkers = walkers
-        self.reach = from_both(region.H, region.h * (1 + _OVERSHOOT * region.dimension), None)
+        self.reach = from_both(region.H, region.h * (1 + OVERSHOOT * region.dimension), None)
 
     def _rays(self, count: int) -> Rays:
         return self.walkers.rays(self.cloud.points.states, self.cloud.locator, count)
@@ -45,9 +46,17 @@ class CloudAuditor(Auditor):
     def missed_states(self, probes: int, wanted: int) -> Finding:
         return super().missed_states(probes, wanted)._replace(slack=_WIDENING_SLACK)
 
+    def _again(self, x: Float[np.ndarray, " nx"], near: Plan) -> Plan | Failure:
+        """The plan from a state that is near the start of another."""
+        return self.planner.plan(x, near.constrained_steps)
+
+    def _least(self, plan: Plan) -> float:
+        """The cost that the law could attain from the plan's start."""
+        return plan.costs[0]
+
     def _on_the_way(self, plan: Plan) -> _Visit:
         """Drawn half by the stage cost, and half by the cost to go."""
-        stages = -np.diff(plan.costs)
+        stages = np.abs(np.diff(plan.costs))
         chances = (stages / stages.sum() + plan.costs[:-1] / plan.costs[:-1].sum()) / 2
         step = self.rng.choice(len(chances), p=chances)
         remaining = max(plan.constrained_steps - step * plan.stride, 0)
@@ -72,15 +81,12 @@ class CloudAuditor(Auditor):
         regrets = np.zeros(len(x))
         for k in np.flatnonzero(where.inside):
             plan, share = visits[k]
-            onward = self.planner.plan(x[k] + plan.stride * moves[k], plan.constrained_steps)
+            onward = self._again(x[k] + plan.stride * moves[k], plan)
             if isinstance(onward, Plan):
-                regrets[k] = (plan.stride * stages[k] + onward.costs[0] - plan.costs[0]) / share
+                regrets[k] = (plan.stride * stages[k] + onward.costs[0] - self._least(plan)) / share
+        regrets = np.nan_to_num(regrets)
         worst = np.argsort(-regrets)[:wanted]
-        plans = [
-            self.planner.plan(x[k], visits[k].plan.constrained_steps)
-            for k in worst
-            if regrets[k] > 0
-        ]
+        plans = [self._again(x[k], visits[k].plan) for k in worst if regrets[k] > 0]
         return Finding(
             worst_band(regrets), [plan for plan in plans if isinstance(plan, Plan)], _LOWERING_SLACK
         )

@@ -3,43 +3,32 @@
 import numpy as np
 from jaxtyping import Float
 
-from ..._geometry import tolerances
 from ..._geometry.hull import support
 from ..._geometry.polytope import Polytope
+from ..._geometry.sampling import walked
 from ..rays import Rays
+from ..survey import unit_walls
 from .locator import Locator
 
 # The hull is approximated from outside by the walls that so many recent rays have met.
 _WALLS = 600
-# So many states walk about in that approximation, for so many steps between two draws.
+# So many states walk about in that approximation.
 _WALKERS = 1000
-_STEPS = 12
-# A wall this near the set-point, relative to the region, counts as being that far.
-_NEAREST_WALL = 1e-9
 
 
 class Walkers:
     """States that hit-and-run spreads evenly over the part of the region in or near the hull."""
 
     def __init__(self, region: Polytope, rng: np.random.Generator) -> None:
-        self.limits = region.H / region.h.clip(_NEAREST_WALL)[:, None]
+        self.limits = unit_walls(region)
         self.rng = rng
         self.walls = np.zeros((0, region.dimension))
         self.states = np.zeros((_WALKERS, region.dimension))
 
     def _walk(self, points: Float[np.ndarray, "p nx"], frame: np.ndarray) -> None:
-        rng = self.rng
         normals = np.r_[frame.T, -frame.T, self.walls]
         rows = np.r_[self.limits, normals / support(points, normals)[:, None]]
-        x = self.states / support(rows, self.states).clip(1)[:, None]
-        for _ in range(_STEPS):
-            # The walkers' own spread shapes the steps, once they have one.
-            ways = x[rng.permutation(len(x))] - x[rng.permutation(len(x))]
-            still = ~ways.any(1)
-            ways[still] = rng.normal(size=ways[still].shape) @ np.linalg.inv(frame)
-            rates = ways @ rows.T / (1 - x @ rows.T).clip(tolerances.ROUNDING)
-            x += ways * rng.uniform(1 / rates.min(1), 1 / rates.max(1))[:, None]
-        self.states = x
+        self.states = walked(self.states, rows, np.linalg.inv(frame), self.rng)
 
     def rays(self, points: Float[np.ndarray, "p nx"], locator: Locator, count: int) -> Rays:
         """A ray that leaves the region first ends there, and has no normal."""

@@ -23,7 +23,7 @@ from ..._control.points.search import (
 )
 
 # States are located in batches of this size, so that little is compiled.
-_BATCH = 128
+_BATCH = 64
 # The columns are filled up to the first number times a power of the second, for the same reason.
 _LEAST_ROOM = 16_384
 _ROOM_STEP = 4
@@ -66,10 +66,17 @@ def _batch(program: Program, queries: Query) -> _Outcome:
     return _Outcome(found.basis.members, weights, planes, found.confirmed, found.rounds)
 
 
-class Locator:
-    """The first point is the set-point, at height 0, and all the others are higher.
+def _scouts_first(places: Int[np.ndarray, " k"]) -> list[Int[np.ndarray, " turn"]]:
+    if len(places) <= _BATCH:
+        return [places]
+    scouts = np.linspace(0, len(places) - 1, _BATCH).astype(int)
+    return [places[scouts], np.delete(places, scouts)]
 
-    Heights should have no ties.
+
+class Locator:
+    """The first point is the set-point, at height 0. So are the vertices of any listed target.
+
+    The other heights should have no ties.
     """
 
     def __init__(self, states: Float[np.ndarray, "p nx"], heights: Float[np.ndarray, " p"]) -> None:
@@ -77,7 +84,7 @@ class Locator:
         axes = round_axes(states)
         self.frame = np.linalg.inv(axes)
         # The search is quickest with the points in the order of their heights.
-        self.order = np.argsort(heights)
+        self.order = np.argsort(heights, kind="stable")
         framed = states[self.order] @ self.frame
         costs = heights[self.order] / heights.max()
         power = np.ceil(np.log(max(count / _LEAST_ROOM, 1)) / np.log(_ROOM_STEP))
@@ -97,11 +104,27 @@ class Locator:
         self.work = 0
 
     def locate(self, x: Float[np.ndarray, "k nx"]) -> Located:
-        # The first few leave good starts for the others.
-        parts = np.split(x, np.arange(_AT_ONCE // 8, len(x), _AT_ONCE))
+        """It is quickest if near states follow one another."""
+        # Some of each part leave good starts for their neighbours.
+        parts = np.split(np.arange(len(x)), np.arange(_AT_ONCE, len(x), _AT_ONCE))
+        turns = [turn for part in parts for turn in _scouts_first(part)]
         with jax.enable_x64(True):
-            found = [self._located(part) for part in parts]
-        return Located(*(np.concatenate(column) for column in zip(*found, strict=True)))
+            found = [self._located(x[turn]) for turn in turns]
+        back = np.argsort(np.concatenate(turns))
+        return Located(*(np.concatenate(column)[back] for column in zip(*found, strict=True)))
+
+    def locate_each(self, x: Float[np.ndarray, "cases k nx"]) -> Located:
+        """With the same leading axes. The cases of one point are near each other."""
+        cases, count, nx = x.shape
+        found = self.locate(x.swapaxes(0, 1).reshape(-1, nx))
+        return Located(
+            *(part.reshape(count, cases, *part.shape[1:]).swapaxes(0, 1) for part in found)
+        )
+
+    def spent_work(self) -> float:
+        """That since the last call."""
+        work, self.work = self.work, 0
+        return work
 
     def corners(self, at: Located) -> Int[np.ndarray, "k n"]:
         return at.corners

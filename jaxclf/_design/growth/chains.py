@@ -19,6 +19,7 @@ from ..optimal.condensed import Plan
 from ..optimal.linear_quadratic import LinearQuadratic
 from ..optimal.planner import Planner
 from ..points import Points, joined
+from .heights import transition_matrix
 
 # A chain ends at the first state where M is at most this share above the optimal cost.
 REPRESENTED = 0.2
@@ -173,13 +174,6 @@ def chains_into(
                 finished[number] = chain_points(planner.plant, chains[number], height)
                 del sources[number]
     return [finished[number] for number in sorted(finished)]
-
-
-def transition_matrix(corners: Int[np.ndarray, "p n"], weights: np.ndarray) -> csr_array:
-    count, width = corners.shape
-    # Before 1.17.1, SciPy's triangular solver takes no 64-bit indices.
-    places = np.repeat(np.arange(count, dtype=np.int32), width), corners.ravel().astype(np.int32)
-    return csr_array((weights.ravel(), places), (count, count))
 
 
 def lowered(plant: LinearQuadratic, mesh: Locating, points: Points) -> Points:

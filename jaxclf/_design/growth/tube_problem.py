@@ -1,31 +1,42 @@
-"""The problem that the points solve: no disturbance, and the limits that the target leaves."""
+"""The problem that the points of the vertex form solve.
+
+They list the disturbance's corners, or leave it to a tube and keep the limits that this leaves.
+"""
 
 import numpy as np
 
 from ..._base.record import replace
 from ..._geometry import tolerances
-from ..._geometry.polytope import refreshed
+from ..._geometry.polytope import Polytope, is_unlisted, refreshed
 from ..._geometry.transforms import in_units
 from ..._invariance.target_cost import TargetCost
 from ..._problem.equilibrium import listed
-from ..._problem.polytopic import limit_rows, polytopic
+from ..._problem.polytopic import feedback_limits, limit_rows, polytopic
 from ..._problem.problem import Problem, posed
+from ..._problem.resting import gain_of, target_of
+from ..._problem.scaling import own_units, scaled_system
 from ..._problem.statement import Statement
 from ..._problem.system import models_of
 from ..._problem.tube import tightened_limits, tube_cost, tube_of
-from ..._problem.uncertainty import has_several_models, is_additive
+from ..._problem.uncertainty import distinct_cases, is_additive, setpoint_pushes
 from ..optimal.condensed import Plan
 from ..optimal.guide import planner_for
 from ..optimal.long_plan import long_plan
+
+# A tube that takes no more than this share of any limit costs less than listing would.
+_THIN_TUBE = 0.15
+# Trees need a budget of so many points for each of a listed target's own.
+_POINTS_A_VERTEX = 8
 
 
 def _require_suitable(stated: Statement, contraction: float) -> None:
     system, cost = stated
     facets = f"with up to {tolerances.MAX_FACET_STATES} states, pass facets in place of points"
-    if has_several_models(system):
+    if (count := distinct_cases(system, pushed=False).size) > tolerances.MAX_CASES:
         raise ValueError(
-            "system has several models, and the vertex form supports only one. Cover their spread "
-            f"by a disturbance, or, {facets}."
+            f"system has {count} models, over the vertex form's limit of {tolerances.MAX_CASES} "
+            "for models times corners. Enclose them by fewer, or cover some of their spread by a "
+            "disturbance."
         )
     has_target = getattr(cost, "target", None) is not None
     if (has_target or is_additive(system)) and not isinstance(cost, TargetCost):
@@ -37,16 +48,48 @@ def _require_suitable(stated: Statement, contraction: float) -> None:
         raise ValueError(f"contraction must be above 0 in vertex form. Raise it, or, {facets}.")
 
 
-def undisturbed_problem(stated: Statement, contraction: float) -> Problem:
-    _require_suitable(stated, contraction)
+def _lists_corners(stated: Statement, contraction: float, points: int) -> bool:
+    """Whether a tube would take much of a limit, and listing the corners is affordable."""
+    system, cost = stated
+    noise = system.disturbance
+    target = target_of(cost)
+    if target is None or contraction < 1 or not is_additive(system):
+        return False
+    if points < _POINTS_A_VERTEX * len(target.vertices):
+        return False
+    if noise is not None and (not isinstance(noise, Polytope) or is_unlisted(noise)):
+        return False
+    corners = 1 if noise is None else len(noise.vertices)
+    if corners > tolerances.MAX_CORNERS or corners * models_of(system).size > tolerances.MAX_CASES:
+        return False
+    centred = polytopic(scaled_system(replace(system, disturbance=None), own_units(system)))
+    rows, bounds = feedback_limits(centred, gain_of(cost))
+    return bool((tube_of(system, cost).support(rows) > _THIN_TUBE * bounds).any())
+
+
+def _without_disturbance(stated: Statement) -> Statement:
     system, cost = stated
     if isinstance(cost, TargetCost):
         plain = polytopic(replace(system, disturbance=None))
         limits = tightened_limits(plain, tube_of(system, cost))
         system = replace(plain, **{name: refreshed(region) for name, region in limits.items()})
         cost = tube_cost(cost)
-    models = models_of(system)
-    system = replace(system, A=models.A[0], B=models.B[0], disturbance=None, internal=None)
+    models = distinct_cases(system, pushed=False)
+    if models.size == 1:
+        system = replace(system, A=models.A[0], B=models.B[0], disturbance=None, internal=None)
+        return Statement(system, cost)
+    # The tube also takes up how each model moves the set-point.
+    given = system.internal
+    assert given is not None
+    system = replace(system, disturbance=None, internal=given._replace(models=models))
+    models = models._replace(w=-setpoint_pushes(system))
+    return Statement(replace(system, internal=given._replace(models=models)), cost)
+
+
+def points_problem(stated: Statement, contraction: float, points: int) -> Problem:
+    _require_suitable(stated, contraction)
+    own = stated if _lists_corners(stated, contraction, points) else _without_disturbance(stated)
+    system = own.system
     rest = np.r_[system.setpoint, system.setpoint_input]
     rows, bounds = limit_rows(polytopic(system))
     if not (bounds - rows @ rest > tolerances.ROUNDING * np.abs(rows) @ np.abs(rest)).all():
@@ -55,12 +98,12 @@ def undisturbed_problem(stated: Statement, contraction: float) -> Problem:
             "room on every side. Move setpoint or setpoint_input inside the limits, or, with up "
             f"to {tolerances.MAX_FACET_STATES} states, pass facets in place of points."
         )
-    return posed(Statement(system, cost))
+    return posed(own)
 
 
-def undisturbed_starts(stated: Statement, problem: Problem, starts: np.ndarray) -> np.ndarray:
+def starts_of_points(stated: Statement, problem: Problem, starts: np.ndarray) -> np.ndarray:
     """For each start, a state that differs from it by one of the target's, and has a plan."""
-    if not isinstance(stated.cost, TargetCost):
+    if not isinstance(stated.cost, TargetCost) or isinstance(problem.cost, TargetCost):
         return starts
     target = in_units(stated.cost.target, problem.units.state)
     tube = tube_of(*stated)

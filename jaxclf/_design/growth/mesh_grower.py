@@ -1,20 +1,19 @@
-"""Grow the vertices of M from optimal trajectories, where samples show that they are lacking."""
+"""Growth for a certain plant within a number of facets, on the triangulation that they give."""
 
 import contextlib
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
-from tqdm import tqdm
 
 from ..._geometry.hull import GeometryError
 from ..._geometry.mesh import Mesh
 from ..._geometry.polytope import Polytope
 from ..optimal.planner import Planner
-from ..points import Points, joined
+from ..points import Points, count_of, joined
 from .allotment import Allotment, Order
 from .audit import Finding
 from .chains import chains_into, lowered
+from .loop import Grower
 from .mesh_audit import MeshAuditor
 from .routes import STARTS_AT_ONCE, Routes, holding
 from .seed import seed_points
@@ -33,8 +32,7 @@ _DEAR_WORK = 2e9
 # Each round adds this share of the vertices, or this many: more would crowd the same places.
 _GROWTH = 0.3
 _LEAST_GROWTH = 24
-# Limits on the effort, counted in rounds and multiplications so that a design repeats exactly.
-_MOST_ROUNDS = 60
+# The most multiplications that the plans may take.
 _MOST_WORK = 4e10
 # The facets count as spent from this share on.
 _SPENT = 0.97
@@ -42,8 +40,6 @@ _SPENT = 0.97
 # multiple of that, since many end up above the hull.
 _PRUDENCE = 0.8
 _OVERBOOKING = 1.5
-# Sides of the mesh whose normals agree to so many digits are one wall.
-_WALL_DIGITS = 7
 
 
 class Priorities(NamedTuple):
@@ -69,13 +65,6 @@ def within_tolerance(tolerance: float) -> Priorities:
     return BY_DEFAULT._replace(excess=0.0, tight_up_to=0, tolerance=tolerance)
 
 
-class Growth(NamedTuple):
-    """Valid sets of points, each larger than the one before, and whether the last is enough."""
-
-    stages: list[Points]
-    finished: bool
-
-
 class _Hull(NamedTuple):
     """Points, all of them vertices of their mesh or above it."""
 
@@ -91,8 +80,7 @@ class _Hull(NamedTuple):
 def _hull_of(planner: Planner, parts: list[Points]) -> _Hull:
     points = joined(parts)
     mesh = Mesh(points.states, points.heights)
-    walls = len(np.unique(mesh.sides().normals.round(_WALL_DIGITS), axis=0))
-    return _Hull(lowered(planner.plant, mesh, points), mesh, len(mesh.simplices) + walls)
+    return _Hull(lowered(planner.plant, mesh, points), mesh, mesh.facet_count())
 
 
 def _first_chains(chains: list[Points], room: float) -> list[Points]:
@@ -112,45 +100,9 @@ def _extended(planner: Planner, hull: _Hull, chains: list[Points], facets: int) 
     return None
 
 
-def _room(hull: _Hull, facets: int) -> float:
-    """How many points to add."""
-    count = len(hull.locator.vertices)
-    affordable = _PRUDENCE * (facets - hull.facets) * count / hull.facets
-    return min(max(_GROWTH * count, _LEAST_GROWTH), affordable)
-
-
-def _findings(
-    auditor: MeshAuditor, starts: Float[np.ndarray, "k nx"], order: Order, tighten: bool
-) -> list[Finding]:
-    findings = [
-        auditor.missed_states(order.samples[0], order.chains[0]),
-        auditor.costly_states(starts, order.samples[1], order.chains[1]),
-    ]
-    if tighten:
-        findings.append(auditor.loose_states(order.samples[2] // 2, order.chains[2]))
-    return findings
-
-
-def _is_enough(shortfalls: list[float], facets: int, work: int, tolerance: float | None) -> bool:
-    # One round's samples may be lucky, so the last two count.
-    now = np.mean(shortfalls[-2:])
-    if tolerance is not None:
-        return bool(now < tolerance)
-    before = np.mean(shortfalls[:-_PATIENCE][-2:] or np.inf)
-    size = max(facets / _TOLERANCE_SIZE, 1.0)
-    stalled = work > _DEAR_WORK and now < _NEARLY and now > _PROGRESS * before
-    return bool(stalled or now < _TOLERANCE * size**_TOLERANCE_POWER)
-
-
-def grow_points(
-    planner: Planner,
-    region: Polytope,
-    starts: list[Routes],
-    facets: int,
-    priorities: Priorities,
-    bar: tqdm,
-) -> Growth:
-    """Points that hold the plans' starts and cover the region, with at most about `facets`."""
+def first_hull(starts: list[Routes], facets: int) -> _Hull | None:
+    """The least hull that holds the plans' starts; None if the facets do not suffice."""
+    planner = starts[0].planner
     seed = seed_points(planner, Mesh)
     hull = seed and _hull_of(planner, [seed])
 
@@ -159,34 +111,66 @@ def grow_points(
 
     for routes in starts:
         hull = hull and holding(routes, hull, with_all)
-    if hull is None or hull.facets > facets:
-        return Growth([], False)
-    rng = np.random.default_rng(0)
-    stages = [hull.vertices]
-    moving = [plan.states[0] for plan in starts[0].plans if plan.states[0].any()]
-    watched = np.reshape(moving[:STARTS_AT_ONCE], (-1, planner.plant.nx))
-    allotment = Allotment([priorities.missed, priorities.regret, priorities.excess])
-    shortfalls = [np.inf]
-    for _ in range(_MOST_ROUNDS):
-        bar.update(hull.facets - bar.n)
-        if hull.facets >= _SPENT * facets or planner.work > _MOST_WORK:
-            break
-        order = allotment.order(_room(hull, facets))
-        auditor = MeshAuditor(planner, region, hull.locator, hull.points, rng)
-        tighten = hull.facets <= priorities.tight_up_to
-        findings = _findings(auditor, watched, order, tighten)
-        shortfalls.append(allotment.weigh(findings))
-        if _is_enough(shortfalls, hull.facets, planner.work, priorities.tolerance):
-            return Growth(stages, True)
+    return hull if hull and hull.facets <= facets else None
+
+
+class MeshGrower(Grower):
+    def __init__(
+        self, hull: _Hull, routes: Routes, region: Polytope, facets: int, priorities: Priorities
+    ) -> None:
+        self.hull = hull
+        self.planner = routes.planner
+        self.region = region
+        self.facets = facets
+        self.priorities = priorities
+        self.weights = [priorities.missed, priorities.regret, priorities.excess]
+        self.rng = np.random.default_rng(0)
+        moving = [plan.states[0] for plan in routes.plans if plan.states[0].any()]
+        self.watched = np.reshape(moving[:STARTS_AT_ONCE], (-1, region.dimension))
+
+    @property
+    def points(self) -> Points:
+        return self.hull.vertices
+
+    @property
+    def size(self) -> int:
+        return self.hull.facets
+
+    def room(self) -> float | None:
+        if self.size >= _SPENT * self.facets or self.planner.work > _MOST_WORK:
+            return None
+        count = len(self.hull.locator.vertices)
+        affordable = _PRUDENCE * (self.facets - self.size) * count / self.size
+        return min(max(_GROWTH * count, _LEAST_GROWTH), affordable)
+
+    def findings(self, order: Order) -> list[Finding]:
+        hull = self.hull
+        auditor = MeshAuditor(self.planner, self.region, hull.locator, hull.points, self.rng)
+        findings = [
+            auditor.missed_states(order.samples[0], order.chains[0]),
+            auditor.costly_states(self.watched, order.samples[1], order.chains[1]),
+        ]
+        if self.size <= self.priorities.tight_up_to:
+            findings.append(auditor.loose_states(order.samples[2] // 2, order.chains[2]))
+        return findings
+
+    def is_enough(self, shortfalls: list[float]) -> bool:
+        # One round's samples may be lucky, so the last two count.
+        now = np.mean(shortfalls[-2:])
+        if self.priorities.tolerance is not None:
+            return bool(now < self.priorities.tolerance)
+        before = np.mean(shortfalls[:-_PATIENCE][-2:] or np.inf)
+        size = max(self.size / _TOLERANCE_SIZE, 1.0)
+        stalled = self.planner.work > _DEAR_WORK and now < _NEARLY and now > _PROGRESS * before
+        return bool(stalled or now < _TOLERANCE * size**_TOLERANCE_POWER)
+
+    def extend(self, findings: list[Finding], order: Order, allotment: Allotment) -> bool:
+        hull = self.hull
         chains = []
-        for kind, finding in enumerate(findings):
-            found = chains_into(planner, hull.locator, hull.points, finding.plans, finding.slack)
-            allotment.note(kind, found)
+        for kind, (_, plans, slack) in enumerate(findings):
+            found = chains_into(self.planner, hull.locator, hull.points, plans, slack)
+            allotment.note(kind, count_of(found), len(found))
             chains += _first_chains(found, _OVERBOOKING * order.points[kind])
-        larger = _extended(planner, hull, chains, facets)
-        if larger is not None:
-            hull = larger
-            stages.append(hull.vertices)
-        elif chains:
-            break
-    return Growth(stages, False)
+        larger = _extended(self.planner, hull, chains, self.facets)
+        self.hull = larger or hull
+        return larger is not None or not chains

@@ -1,1 +1,0 @@
-"""Grow the points of the vertex form, with no hull."""

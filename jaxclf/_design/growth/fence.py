@@ -1,0 +1,148 @@
+"""The cuts that keep a design's trees in: those of a set that contracts by a margin.
+
+A wide margin lets trees close with few points, and a narrow one keeps more of the region.
+"""
+
+import numpy as np
+from jaxtyping import Float
+
+from ..._geometry.hull import support
+from ..._geometry.sampling import is_mirrored
+from ..._invariance.cuts import OuterCuts
+from ..optimal.condensed import Plan
+from ..scope import Scope
+from ..survey import GAMES, Survey, box_walls, game_length, play_from_starts, settled, unit_walls
+from .tree_plant import TreePlant
+
+# The margin is the widest that costs no more than a share of the volume. That share doubles with
+# each state, up to the second figure.
+_LEAST_LOSS = 0.006
+_USUAL_LOSS = 0.045
+# It also grows with the cases times the steps to settle: from this product on, up to this factor.
+_USUAL_BRANCHING = 600
+_DEAREST = 5.0
+# The volume is measured on so many draws of a survey.
+_DRAWS = 3
+# The margin narrows by this factor, from the widest to a share of the gain's rate of decay.
+_NARROWING = 2.5
+_WIDEST_MARGIN = 0.006
+_NARROWEST_MARGIN = 0.005
+# It widens by this factor if trees stay open.
+_WIDENING = 2.0
+# Paving a boundary takes about this many points, over the margin to the power (nx - 1) / 2.
+_PAVING = 6.0
+# Cuts are tightened from states within this share of them; for roots, at most so often.
+_NEAR = 0.1
+_VETTINGS = 4
+# Trees stay within this multiple of what so many nominal plans from the region reach.
+_WINDOW = 3.0
+_WINDOW_PLANS = 32
+# A target that touches a limit counts as leaving this share of it.
+_LEAST_ROOM = 0.02
+
+
+def _allowed_loss(plant: TreePlant) -> float:
+    usual = min(_LEAST_LOSS * 2.0 ** (plant.system.nx - 1), _USUAL_LOSS)
+    branching = plant.cases.size * game_length(plant.rate)
+    return usual * float(np.clip(branching / _USUAL_BRANCHING, 1.0, _DEAREST))
+
+
+class Fence:
+    """`feasible` are even samples of the region's states that cuts with no margin leave."""
+
+    def __init__(self, plant: TreePlant, scope: Scope) -> None:
+        self.plant = plant
+        self.starts = scope.starts
+        self.walls = unit_walls(scope.region)
+        self.steps = game_length(plant.rate)
+        self.rng = np.random.default_rng(0)
+        self.has_strays = False
+        self.survey = self._surveyed(self._window(), 0.0)
+        self._settle(self.survey, np.inf)
+        self.feasible = np.concatenate([self.survey.draw() for _ in range(_DRAWS)])
+        known = self.cuts.rows
+        margin = _WIDEST_MARGIN
+        while True:
+            is_last = margin < _NARROWING * _NARROWEST_MARGIN * (1 - plant.rate)
+            self.survey = self._surveyed(known, margin)
+            if self._settle(self.survey, np.inf if is_last else _allowed_loss(plant)):
+                break
+            margin /= _NARROWING
+
+    @property
+    def cuts(self) -> OuterCuts:
+        return self.survey.cuts
+
+    @property
+    def symmetric(self) -> bool:
+        return self.cuts.symmetric and is_mirrored(self.walls)
+
+    def room(self) -> Float[np.ndarray, " cuts"]:
+        """A set contracts towards its target, so margins shrink where a cut is near that."""
+        return (1 - support(self.plant.core, self.cuts.rows)).clip(_LEAST_ROOM)
+
+    def _window(self) -> Float[np.ndarray, "m nx"]:
+        plant = self.plant
+        within_limits = self._surveyed(self.walls[:0], 0.0)
+        sampled = within_limits.corners(within_limits.states[:_WINDOW_PLANS])
+        plans = [plant.planner.plan(x) for x in np.r_[sampled, self.starts[:_WINDOW_PLANS]]]
+        paths = [plan.states for plan in plans if isinstance(plan, Plan)]
+        reach = np.abs(np.concatenate([plant.core, *paths])).max(0)
+        return box_walls(_WINDOW * reach.clip(1))
+
+    def _surveyed(self, rows: Float[np.ndarray, "m nx"], margin: float) -> Survey:
+        plant = self.plant
+        cuts = OuterCuts(plant.system, rows, margin, plant.core, plant.planner.regulator.curvature)
+        return Survey(cuts, self.walls, self.rng)
+
+    def _settle(self, survey: Survey, allowed_loss: float) -> bool:
+        """False once the cuts lose a start or more than that share, if it is finite."""
+        cuts = survey.cuts
+
+        def is_hopeless() -> bool:
+            if np.isinf(allowed_loss):
+                return False
+            loses_start = len(self.starts) > 0 and cuts.gauge(self.starts).max() > 1
+            return bool(loses_start or np.mean(cuts.gauge(self.feasible) > 1) > allowed_loss)
+
+        whole = [Survey(cuts, self.walls[:0], self.rng)] if self.has_strays else []
+        for each in (*whole, survey):
+            if not settled(each, self.plant.gain, self.steps, is_hopeless):
+                return False
+        if len(self.starts):
+            play_from_starts(cuts, self.starts, self.plant.gain, self.steps)
+        return not is_hopeless()
+
+    def _play(self, x: Float[np.ndarray, "k nx"]) -> float:
+        return self.cuts.play(self.drawn_in(x), self.plant.gain, self.steps, self.rng)
+
+    def _near(self, x: Float[np.ndarray, "k nx"]) -> Float[np.ndarray, "near nx"]:
+        return x[self.cuts.gauge(x) > 1 - _NEAR]
+
+    def drawn_in(self, x: Float[np.ndarray, "k nx"]) -> Float[np.ndarray, "k nx"]:
+        return x / self.cuts.gauge(x).clip(1)[:, None]
+
+    def vetted(self, roots: Float[np.ndarray, "k nx"]) -> Float[np.ndarray, "k nx"]:
+        """The roots, drawn in until no game from them is lost."""
+        for _ in range(_VETTINGS):
+            near = self._near(roots)
+            if not len(near) or not self._play(near):
+                break
+        return self.drawn_in(roots)
+
+    def learn_from(self, x: Float[np.ndarray, "k nx"]) -> None:
+        """Tighten the cuts along trees with these states, in the order in which they grew."""
+        near = self._near(x)
+        self.cuts.learn_along(near, self.plant.gain)
+        self._play(near[:: len(near) // GAMES + 1])
+
+    def widen(self, margin: float | None = None) -> None:
+        """Give up some of the domain, for trees that close with fewer points."""
+        self.survey = self._surveyed(self.cuts.rows, margin or _WIDENING * self.cuts.margin)
+        self._settle(self.survey, np.inf)
+
+    def expect_strays(self, budget: int) -> None:
+        """Trees that stray from the region end only when they have paved the whole fence."""
+        self.has_strays = True
+        affordable = (_PAVING / budget) ** (2 / max(self.plant.system.nx - 1, 1))
+        self.widen(max(self.cuts.margin, min(affordable, _WIDEST_MARGIN)))

@@ -1,0 +1,184 @@
+"""Points along trees: trajectories with a successor for each model and corner of the disturbance.
+
+A branch ends where the hull holds it. The heights here are the guide's estimates of the cost, which
+only say where the points are too sparse.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from .cloud import Cloud
+from .locator import Located
+from .tree_guide import Sprouts, TreeGuide
+
+# The costliest states are taken first, since their points may hold the others: those down to this
+# share of the highest cost. A batch has the successors of at least so many points, and a most.
+_BAND = 0.7
+_LEAST_PARENTS = 48
+_LARGEST_BATCH = 2048
+# Of missed states this near to each other, for their size, one waits for the other's point.
+_NEAR = 0.25
+# A state also waits unless it is outside by this share of what the farthest is.
+_FAR_OUTSIDE = 0.3
+# From this share of the budget on, or once trees stray, only states outside the hull get points.
+_NEARLY_SPENT = 0.9
+# Shrinking the points mends a breach of the cuts by up to this share at little cost.
+_MOST_BREACH = 0.015
+# A worse one is repaired with tighter cuts, at most so often.
+_MOST_REPAIRS = 100
+# A branch has strayed at this multiple of the highest cost so far, and of the region.
+_STRAY_COST = 4.0
+_STRAY_REACH = 2.0
+
+
+class Demands(NamedTuple):
+    """What the hull must do for a state, for its branch to end."""
+
+    # Reach beyond it by this share, or else by the guide's usual one.
+    inset: float | None
+    # Be at most this share above its cost, unless that is below the floor.
+    slack: float
+    floor: float
+
+
+class Closure(NamedTuple):
+    cloud: Cloud
+    # Whether every branch has ended before the points ran out.
+    complete: bool
+    # About how many multiplications the searches took.
+    work: float
+
+
+def _apart(
+    guide: TreeGuide, missed: Sprouts, pushed: np.ndarray, where: Located
+) -> Int[np.ndarray, " k"]:
+    """Those of the states that no neighbour's point is likely to hold, the neediest first."""
+    x = missed.states
+    round_ones = x @ guide.plant.frame
+    radii = _NEAR * np.linalg.norm(round_ones, axis=1)
+    reach = np.sum(where.normals * x, axis=1)
+    outside_by = np.where(where.inside, 0.0, np.nan_to_num(where.gauges))
+    # A hull that is still spreading would soon swallow the points of states just outside it.
+    farthest = outside_by.max() - 1
+    free = where.inside | ~(where.gauges - 1 < _FAR_OUTSIDE * (farthest - 2 * guide.push))
+    chosen = []
+    for k in np.lexsort((-missed.costs, -outside_by)):
+        if not free[k]:
+            continue
+        chosen.append(k)
+        for sign in (1, -1)[: 1 + guide.fence.symmetric]:
+            near = np.linalg.norm(round_ones - sign * round_ones[k], axis=1) < radii
+            free &= ~(near & (where.inside | (sign * where.normals @ pushed[k] >= reach)))
+    return np.array(chosen, int)
+
+
+class _Trees:
+    """Trees as they grow from a cloud, and the states that they have yet to hold."""
+
+    def __init__(
+        self, guide: TreeGuide, cloud: Cloud, roots: np.ndarray, demands: Demands, budget: int
+    ) -> None:
+        self.roots = roots
+        self.guide = guide
+        self.cloud = cloud
+        self.demands = demands
+        self.budget = budget
+        self.first = len(cloud.own.heights)
+        self.work = 0.0
+        self.repairs = 0
+        self._begin_again()
+
+    def add(self, x: Float[np.ndarray, "k nx"]) -> None:
+        points, sprouts = self.guide.sprouted(x)
+        self.cloud = self.cloud.extended([points])
+        self.waiting = self.waiting.joined(sprouts)
+
+    def advance(self) -> bool:
+        """Look at the costliest states, and add points for some. False if the budget is spent."""
+        guide = self.guide
+        cloud = self.cloud
+        _, slack, floor = self.demands
+        inset = self.demands.inset or guide.inset
+        costs = self.waiting.costs
+        order = np.argsort(-costs)
+        count = np.clip(
+            np.sum(costs > _BAND * costs.max()),
+            _LEAST_PARENTS * guide.plant.cases.size,
+            _LARGEST_BATCH,
+        )
+        # In their own order, the successors of one point stay together.
+        batch = self.waiting.take(np.sort(order[:count]))
+        self.waiting = self.waiting.take(np.sort(order[count:]))
+
+        where = cloud.locator.locate(batch.states * guide.beyond(batch.states, inset)[:, None])
+        self.work += cloud.locator.spent_work()
+        heights = cloud.locator.interpolate(cloud.points.heights, where)
+        is_loose = (heights > (1 + slack) * batch.costs) & (batch.costs > floor)
+        has_spare = len(cloud) < _NEARLY_SPENT * self.budget and not guide.fence.has_strays
+        is_missed = ~where.inside | (is_loose & has_spare)
+        if not is_missed.any():
+            return True
+
+        missed = batch.take(is_missed)
+        pushed = guide.pushed(missed, 2 * inset)
+        chosen = _apart(guide, missed, pushed, Located(*(part[is_missed] for part in where)))
+        chosen = chosen[: max(self.budget - len(cloud), 0) // cloud.copies]
+        if not len(chosen):
+            return False
+        self.waiting = self.waiting.joined(missed.take(np.delete(np.arange(len(pushed)), chosen)))
+        self.add(pushed[chosen])
+        if not guide.fence.has_strays and self._strays():
+            guide.fence.expect_strays(self.budget)
+            self._begin_again()
+        elif guide.cuts.gauge(pushed[chosen]).max() > 1 + _MOST_BREACH:
+            self._repair()
+        return self.repairs < _MOST_REPAIRS
+
+    def _strays(self) -> bool:
+        """Whether the guide's inputs let the uncertainty carry a branch far from the region."""
+        x, _, costs = self.cloud.own
+        is_dear = costs.max() > _STRAY_COST * costs[: self.first + len(self.roots)].max()
+        return bool(is_dear and (self.guide.fence.walls @ x[costs.argmax()]).max() > _STRAY_REACH)
+
+    def _begin_again(self) -> None:
+        self.cloud = Cloud(self.cloud.own.take(slice(self.first)), self.cloud.symmetric)
+        self.waiting = self.guide.sprouts_of(self.cloud.own.take(slice(0)))
+        self.add(self.guide.fence.drawn_in(self.roots))
+
+    def _repair(self) -> None:
+        """Tighten the cuts along the trees, and grow again from the points that then break them."""
+        guide = self.guide
+        own = self.cloud.own
+        guide.fence.learn_from(own.states[self.first :])
+        later = guide.plant.cases.successors(own.states, own.inputs).reshape(
+            -1, own.states.shape[1]
+        )
+        gauges = guide.cuts.gauge(later).reshape(guide.plant.cases.size, -1).max(0)
+        is_broken = np.maximum(gauges, guide.cuts.gauge(own.states)) > 1 + guide.cuts.depth
+        is_broken[: self.first] = False
+        self.cloud = Cloud(own.take(~is_broken), self.cloud.symmetric)
+        self.waiting = self.waiting.take(
+            guide.cuts.gauge(self.waiting.states) <= 1 + guide.cuts.depth
+        )
+        again = guide.fence.drawn_in(own.states[is_broken])
+        self.add(again * guide.scatter(len(again))[:, None])
+        self.repairs += 1
+
+
+def closed(
+    guide: TreeGuide, cloud: Cloud, roots: Float[np.ndarray, "k nx"], demands: Demands, budget: int
+) -> Closure:
+    """The cloud with a tree from each root."""
+    trees = _Trees(guide, cloud, roots, demands, budget)
+    checked = 0
+    while len(trees.waiting.costs):
+        if not trees.advance():
+            return Closure(trees.cloud, False, trees.work)
+        if not len(trees.waiting.costs) and checked < trees.repairs:
+            # A repair may have taken away what an ended branch relied on.
+            checked = trees.repairs
+            trees.demands = demands._replace(slack=np.inf)
+            trees.waiting = guide.sprouts_of(trees.cloud.own.take(slice(trees.first, None)))
+    return Closure(trees.cloud, True, trees.work)

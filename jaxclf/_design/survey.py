@@ -1,0 +1,162 @@
+"""Which states of an uncertain plant are feasible, as far as the outer cuts tell."""
+
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from .._geometry import tolerances
+from .._geometry.polytope import Polytope
+from .._geometry.sampling import walked
+from .._geometry.small_qp import solve_each
+from .._invariance.cuts import OuterCuts
+from .._invariance.gains import lqr_gain, spectral_radius
+from .._problem.equilibrium import listed
+from .._problem.polytopic import PolytopicSystem, rests_inside_limits
+from .._problem.problem import Problem
+from .._problem.uncertainty import is_certain, mean_model
+from .scope import Scope
+
+# So many states sample a set, and so many games are played at once.
+_SAMPLES = 600
+GAMES = 96
+# The first draws from the origin are not yet even.
+_WARM_UP = 3
+# A game lasts so many time constants of the feedback, within these numbers of steps.
+_TIME_CONSTANTS = 5
+_SHORTEST_GAME = 20
+_LONGEST_GAME = 200
+# The cuts have settled when no more than this share of the games is lost, or after so many bouts
+# or turns. A tree that finds them wanting has them tightened.
+_SETTLED = 0.05
+_MOST_BOUTS = 15
+_MOST_TURNS = 1600
+# A start is played from so often at once, for so many bouts.
+_GAMES_A_START = 12
+_BOUTS_A_START = 6
+# A start beyond a cut by more than this share is not there by rounding.
+_BEYOND = 10 * tolerances.VERIFICATION
+# Trajectories from the region are taken to stay within this multiple of it.
+_FAR_WINDOW = 10.0
+# A wall this near the set-point, relative to the region, counts as being that far.
+_NEAREST_WALL = 1e-9
+
+
+def unit_walls(region: Polytope) -> Float[np.ndarray, "m nx"]:
+    """The region as rows x <= 1."""
+    return region.H / region.h.clip(_NEAREST_WALL)[:, None]
+
+
+def box_walls(reach: Float[np.ndarray, " nx"]) -> Float[np.ndarray, "m nx"]:
+    return np.r_[np.diag(1 / reach), -np.diag(1 / reach)]
+
+
+def game_length(rate: float) -> int:
+    return int(
+        np.clip(_TIME_CONSTANTS / max(1 - rate, tolerances.FLAT), _SHORTEST_GAME, _LONGEST_GAME)
+    )
+
+
+class Survey:
+    """Samples of the states within some walls and some cuts, as the cuts close in."""
+
+    def __init__(self, cuts: OuterCuts, walls: np.ndarray, rng: np.random.Generator) -> None:
+        self.cuts = cuts
+        self.walls = walls
+        self.rng = rng
+        self.states = np.zeros((_SAMPLES, cuts.system.nx))
+        for _ in range(_WARM_UP):
+            self.draw()
+
+    def draw(self) -> Float[np.ndarray, "k nx"]:
+        rows = np.r_[self.walls, self.cuts.rows]
+        self.states = walked(self.states, rows, np.eye(rows.shape[1]), self.rng)
+        return self.states
+
+    def corners(
+        self,
+        x: Float[np.ndarray, "k nx"],
+        normals: np.ndarray | None = None,
+        overshoot: float = 0.0,
+    ) -> Float[np.ndarray, "k nx"]:
+        """Boundary points near the states: outwards, or along the normals."""
+        nx = x.shape[1]
+        # The set is about the unit ball of this metric.
+        shape = (nx + 2) * self.states.T @ self.states / len(self.states)
+        metric = np.linalg.inv(shape)
+        normals = x @ metric if normals is None else normals
+        lengths = np.sqrt(np.sum(normals @ shape * normals, axis=1, keepdims=True))
+        pulls = x @ metric + normals / lengths.clip(tolerances.TINY)
+        rows = np.r_[self.walls / (1 + overshoot), self.cuts.rows]
+        found = solve_each(metric, -pulls, rows, np.ones(len(rows)))
+        return np.where(np.isfinite(found), found, x)
+
+
+def settled(survey: Survey, gain: np.ndarray, steps: int, is_hopeless: Callable[[], bool]) -> bool:
+    """Play from the survey's corners. False if that is given up."""
+    for _ in range(min(_MOST_BOUTS, _MOST_TURNS // steps)):
+        lost = survey.cuts.play(survey.corners(survey.draw()[:GAMES]), gain, steps, survey.rng)
+        if is_hopeless():
+            return False
+        if lost <= _SETTLED:
+            break
+    return True
+
+
+def play_from_starts(cuts: OuterCuts, starts: np.ndarray, gain: np.ndarray, steps: int) -> None:
+    """Until one of them is cut off, or no game is lost."""
+    rng = np.random.default_rng(0)
+    games = np.tile(starts, (min(_GAMES_A_START, 1 + GAMES // len(starts)), 1))
+    for _ in range(_BOUTS_A_START):
+        if cuts.gauge(starts).max() > 1 + _BEYOND or not cuts.play(games, gain, steps, rng):
+            return
+
+
+def _any_feedback(system: PolytopicSystem) -> tuple[np.ndarray, int]:
+    """A gain to play with, and the length of its games."""
+    A, B = mean_model(system)
+    gain = lqr_gain(A, B, np.eye(system.nx + system.nu))
+    return gain, game_length(spectral_radius(A + B @ gain))
+
+
+def refuse_lost_starts(problem: Problem, starts: Float[np.ndarray, "k nx"]) -> None:
+    """Raise if the cuts prove one of these starts, in the user's units, infeasible."""
+    system = problem.polytopic
+    # Polytopes in place of curved sets would prove nothing.
+    is_exact = system is problem.system and rests_inside_limits(system)
+    if not len(starts) or not is_exact or is_certain(system):
+        return
+    inner = problem.units.inner_states(starts)
+    cuts = OuterCuts(system, inner[:0])
+    play_from_starts(cuts, inner, *_any_feedback(system))
+    for number in np.flatnonzero(cuts.gauge(inner) > 1 + _BEYOND):
+        raise ValueError(
+            f"starts[{number}] = {listed(starts[number])} is infeasible: whatever the inputs, the "
+            "uncertainty can drive it beyond the limits. Drop it, move it inwards, or widen the "
+            "limits."
+        )
+
+
+def share_held(
+    scope: Scope,
+    contraction: float,
+    holds: Callable[[np.ndarray], Bool[np.ndarray, " k"]],
+    enough: float,
+) -> float:
+    """Of the region's states that the cuts leave. They are tightened until that is `enough`."""
+    system = scope.problem.polytopic
+    rng = np.random.default_rng(0)
+    window = box_walls(np.full(system.nx, _FAR_WINDOW))
+    cuts = OuterCuts(system, window, 1 - contraction, scope.problem.resting.states)
+    survey = Survey(cuts, unit_walls(scope.region), rng)
+    gain, steps = _any_feedback(system)
+    share = 0.0
+    for _ in range(_MOST_BOUTS):
+        held = holds(survey.draw())
+        share = float(held.mean())
+        if share >= enough:
+            break
+        missed = survey.corners(survey.states[~held][:GAMES])
+        if cuts.play(missed, gain, steps, rng) <= _SETTLED:
+            break
+    return share

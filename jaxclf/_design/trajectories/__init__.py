@@ -1,1 +1,0 @@
-"""Grow M from optimal trajectories."""

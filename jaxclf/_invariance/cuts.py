@@ -1,0 +1,247 @@
+"""Inequalities around the states that some feedback keeps within the limits, with no hull.
+
+At a state, one small program finds the least t such that the limits, and every cut at every
+successor, hold at scale t. If t is above 1, the program's dual is a new cut that excludes the
+state. Games against the uncertainty lead to the states where that happens.
+"""
+
+from typing import NamedTuple
+
+import daqp  # pyright: ignore[reportMissingModuleSource]
+import numpy as np
+from jaxtyping import Bool, Float
+
+from .._geometry import tolerances
+from .._geometry.approximation import box_around
+from .._geometry.convex_set import on_host
+from .._geometry.hull import support
+from .._geometry.sampling import is_mirrored
+from .._geometry.small_qp import solve_each
+from .._problem.polytopic import PolytopicSystem, limit_rows
+from .._problem.system import models_of
+
+# In the program, a change of the input by this much counts as much as a scale of 1.
+_CHEAPNESS = 1e3
+_SETTINGS = {"primal_tol": 1e-12, "iter_limit": 200}
+# An input with no bound is taken to stay within this multiple of its usual size.
+_FAR_INPUT = 1e3
+# A cut must exclude its state by a quarter of the margin, within these shares.
+_DEPTHS = 3e-4, 1e-2
+# States on the way to a breach are gone through in at most so many parts.
+_MOST_LESSONS = 300
+# A game is given up once the state is this much nearer to the origin than at its start.
+_SAFE = 0.4
+# This share of the games keeps to one model, and this share of all moves takes one at random.
+_STUBBORN = 1 / 3
+_ERRATIC = 0.05
+# In this share of the games, a successor within the second share of the boundary is put on it.
+_CLINGING = 0.5
+_CLINGING_RANGE = 0.05
+
+
+class Moves(NamedTuple):
+    """For each state, the input nearest to the wanted one among those of the least scale."""
+
+    inputs: Float[np.ndarray, "k nu"]
+    # Above 1 where no input keeps the limits and the cuts.
+    scales: Float[np.ndarray, " k"]
+    cuts: Float[np.ndarray, "k nx"]
+
+
+class _Turn(NamedTuple):
+    states: Float[np.ndarray, "k nx"]
+    lost: Bool[np.ndarray, " k"]
+    # The games that have a next turn.
+    going: Bool[np.ndarray, " k"]
+
+
+def is_symmetric(system: PolytopicSystem) -> bool:
+    """Whether the mirror image of a trajectory within the limits is one too."""
+    rows, bounds = limit_rows(system)
+    if models_of(system).w.any() or not is_mirrored(rows / bounds[:, None]):
+        return False
+    noise = system.disturbance
+    if noise is None:
+        return True
+    vertices = noise.internal.vertices
+    return is_mirrored(np.asarray(vertices)) if vertices is not None else False
+
+
+class OuterCuts:
+    """Rows x <= 1 that hold on the maximal contractive set of a centred system with room at rest.
+
+    With no margin and no first rows, a state beyond a cut is infeasible for certain.
+
+    Args:
+        rows: known or wanted cuts, beside the limits.
+        margin: the share by which successors must lie nearer to the hull of `core`.
+        curvature: the metric in which inputs are near to the wanted ones.
+    """
+
+    def __init__(
+        self,
+        system: PolytopicSystem,
+        rows: Float[np.ndarray, "c nx"],
+        margin: float = 0.0,
+        core: Float[np.ndarray, "t nx"] | None = None,
+        curvature: Float[np.ndarray, "nu nu"] | None = None,
+    ) -> None:
+        nx = system.nx
+        self.system = system
+        self.margin = margin
+        self.core = np.zeros((1, nx)) if core is None else core
+        self.depth = np.clip(margin / 4, *_DEPTHS)
+        self.symmetric = is_symmetric(system) and is_mirrored(rows) and is_mirrored(self.core)
+        metric = np.eye(system.nu) if curvature is None else curvature / np.abs(curvature).max()
+        self.to_inputs = _CHEAPNESS * np.linalg.inv(np.linalg.cholesky(metric)).T
+        self.input_reach = np.abs(box_around(system.input_set)).max(0).clip(max=_FAR_INPUT)
+        limits, bounds = limit_rows(system)
+        limits = limits / bounds[:, None]
+        on_inputs = limits[:, nx:].any(1)
+        self.input_rows = limits[on_inputs]
+        # A row of zeros stands for no cut at all.
+        self.first = np.unique(np.r_[np.zeros((1, nx)), limits[~on_inputs, :nx], rows], axis=0)
+        # The states that new cuts were made for. A cut that is the deepest at none is dropped.
+        self.witnesses = np.zeros((0, nx))
+        self._take(self.first)
+
+    def _take(self, rows: Float[np.ndarray, "c nx"]) -> None:
+        self.rows = rows
+        noise = self.system.disturbance
+        # The disturbance that is worst for each cut, and what it adds under each model.
+        self.worst = np.zeros_like(rows) if noise is None else on_host(noise.support_point, rows)
+        self.pushes = models_of(self.system).w @ rows.T + np.sum(self.worst * rows, axis=1)
+        allowed = 1 - self.margin * (1 - support(self.core, rows))
+        # Where the disturbance alone passes a cut, more room than there is keeps the rows valid.
+        room = (allowed - self.pushes).clip(tolerances.INCIDENCE)
+        later = rows @ models_of(self.system).steps / room[..., None]
+        self.pair_rows = np.r_[self.input_rows, later.reshape(-1, later.shape[-1])]
+        self.program = None
+
+    def gauge(self, x: Float[np.ndarray, "k nx"]) -> Float[np.ndarray, " k"]:
+        return support(self.rows, x)
+
+    def _solved(self, used: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """The change of the input and then t, and the multipliers of the rows."""
+        nx, nu = self.system.B.shape
+        bounds = np.append(-used, -1.0)
+        if self.program is None:
+            rows = np.pad(self.pair_rows[:, nx:] @ self.to_inputs, ((0, 1), (0, 1)))
+            rows[:, -1] = -1.0
+            self.program = daqp.Model()  # pyright: ignore[reportAttributeAccessIssue]
+            self.program.settings = _SETTINGS
+            self.program.setup(np.eye(nu + 1), np.zeros(nu + 1), rows, bounds)
+        else:
+            self.program.update(bupper=bounds)
+        solution, _, status, details = self.program.solve()
+        if status <= 0:
+            self.program = None
+            return None
+        return solution, details["lam"][:-1]
+
+    def moves(self, x: Float[np.ndarray, "k nx"], wanted: Float[np.ndarray, "k nu"]) -> Moves:
+        nx = self.system.nx
+        used = np.c_[x, wanted] @ self.pair_rows.T
+        found = Moves(wanted.copy(), used.max(1), np.zeros_like(x))
+        for k in np.flatnonzero(found.scales > 1):
+            if (solved := self._solved(used[k])) is None:
+                continue
+            solution, multipliers = solved
+            found.inputs[k] += self.to_inputs @ solution[:-1]
+            found.scales[k] = solution[-1]
+            active = np.flatnonzero(multipliers > 0)
+            row = multipliers[active] @ self.pair_rows[active]
+            # The row keeps a trace of the input, which its bounds pay for.
+            total = multipliers[active].sum() + np.abs(row[nx:]) @ self.input_reach
+            found.cuts[k] = row[:nx] / (total or 1.0)
+        return found
+
+    def deep_inputs(
+        self, x: Float[np.ndarray, "k nx"], wanted: Float[np.ndarray, "k nu"], depth: float
+    ) -> Float[np.ndarray, "k nu"]:
+        """As `moves`, but with the successors up to `depth` farther inside, as the limits allow."""
+        nx, nu = self.system.B.shape
+        inputs, scales, _ = self.moves(x, wanted)
+        used = np.c_[x, wanted] @ self.pair_rows.T
+        count = len(self.input_rows)
+        near = np.flatnonzero(
+            (used[:, count:].max(1) > 1 - depth) & (scales <= 1 + tolerances.INCIDENCE)
+        )
+        # The unknowns are the change of the input, and the share of the depth that is given up.
+        rows = np.pad(self.pair_rows[:, nx:] @ self.to_inputs, ((0, 0), (0, 1)))
+        rows[count:, -1] = -depth
+        bounds = 1 - used[near]
+        bounds[:, count:] -= depth
+        found = solve_each(np.eye(nu + 1), np.zeros((len(near), nu + 1)), rows, bounds)
+        solved = np.isfinite(found).all(1)
+        inputs[near[solved]] = wanted[near[solved]] + found[solved, :-1] @ self.to_inputs.T
+        return inputs
+
+    def _learn(self, x: Float[np.ndarray, "k nx"], cuts: Float[np.ndarray, "k nx"]) -> None:
+        depths = np.sum(cuts * x, axis=1)
+        known = self.gauge(x).clip(1)
+        signs = np.array([[1], [-1]])[: 1 + self.symmetric]
+        new = []
+        for k in np.argsort(-depths):
+            if depths[k] > (1 + self.depth) * known[k]:
+                new.append(signs * cuts[k])
+                self.witnesses = np.r_[self.witnesses, signs * x[k]]
+                known = np.maximum(known, (x @ new[-1].T).max(1))
+        if new:
+            self._take(np.concatenate([self.rows, *new]))
+
+    def learn_along(self, x: Float[np.ndarray, "k nx"], gain: np.ndarray) -> None:
+        """From states of which the later ones succeed the earlier."""
+        for part in np.array_split(x[::-1], min(len(x), _MOST_LESSONS)):
+            self._learn(part, self.moves(part, part @ gain.T).cuts)
+
+    def _worst_successors(
+        self, x: np.ndarray, u: np.ndarray, chosen: np.ndarray
+    ) -> Float[np.ndarray, "k nx"]:
+        """Under the chosen model, or where that is -1 under the one that goes the farthest."""
+        models = models_of(self.system)
+        games = np.arange(len(x))
+        drifts = models.drifts(x, u)
+        reach = drifts @ self.rows.T + self.pushes[:, None]
+        model = np.where(chosen < 0, reach.max(2).argmax(0), chosen)
+        return drifts[model, games] + models.w[model] + self.worst[reach[model, games].argmax(1)]
+
+    def play(
+        self, x: Float[np.ndarray, "k nx"], gain: np.ndarray, steps: int, rng: np.random.Generator
+    ) -> float:
+        """Play from each state, and add cuts on the way back. Returns the share of games lost."""
+        count = models_of(self.system).size
+        habits = np.where(rng.random(len(x)) < _STUBBORN, rng.integers(count, size=len(x)), -1)
+        safe = _SAFE * self.gauge(x)
+        clinging = rng.random(len(x)) < _CLINGING
+        turns: list[_Turn] = []
+        while len(x) and len(turns) < steps:
+            inputs, scales, _ = self.moves(x, x @ gain.T)
+            whims = rng.random(len(x)) < _ERRATIC
+            chosen = np.where(whims, rng.integers(count, size=len(x)), habits)
+            later = self._worst_successors(x, inputs, chosen)
+            lost = scales > 1 + self.depth
+            gauges = self.gauge(later)
+            going = ~lost & (gauges > safe)
+            # A game that stays on the boundary tries a new part of it at each turn.
+            later /= np.where(clinging & (gauges > 1 - _CLINGING_RANGE), gauges, 1.0)[:, None]
+            turns.append(_Turn(x, lost, going))
+            x = later[going]
+            habits = habits[going]
+            safe = safe[going]
+            clinging = clinging[going]
+
+        doomed = np.zeros(len(x), bool)
+        for turn in reversed(turns):
+            suspect = turn.lost.copy()
+            suspect[turn.going] = doomed
+            if suspect.any():
+                states = turn.states[suspect]
+                found = self.moves(states, states @ gain.T)
+                self._learn(states, found.cuts)
+                suspect[suspect] = found.scales > 1 + self.depth
+            doomed = suspect
+        if len(self.witnesses):
+            deepest = np.unique((self.witnesses @ self.rows.T).argmax(1))
+            self._take(self.rows[np.union1d(np.arange(len(self.first)), deepest)])
+        return sum(turn.lost.sum() for turn in turns) / max(len(turns[0].lost), 1)

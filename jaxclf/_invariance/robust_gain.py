@@ -1,0 +1,96 @@
+"""The gain with the least cost that one quadratic form guarantees under every model.
+
+The program is that of Kothare, Balakrishnan and Morari, "Robust constrained model predictive
+control using linear matrix inequalities" (1996), with no limits and for the mean over all starts.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from .._geometry.conic import solve_conic
+from .._geometry.nearest import square_root
+from .._geometry.outcome import Outcome
+from .._problem.system import System, models_of
+from .._problem.uncertainty import Model, has_several_models, mean_model
+from .gains import MARGINAL, lqr_gain, spectral_radius, summed_cost
+
+# The gain only guides, and all that follows from it is checked.
+_ACCURACY = 1e-7
+# Every state is charged this share of the largest weight, so that the cost to go is definite.
+_PADDING = 1e-6
+# The slowest switching is sought among products of this length, of which so many are followed.
+_PRODUCT_LENGTH = 64
+_PRODUCTS = 100
+
+
+class RobustGain(NamedTuple):
+    gain: Float[np.ndarray, "nu nx"]
+    # The mix of the models that limits the gain most.
+    hardest: Model
+
+
+def cost_of_gain(model: Model, weight: np.ndarray, gain: np.ndarray) -> Float[np.ndarray, "nx nx"]:
+    """The definite matrix of the cost to go, for a gain that stabilises the model."""
+    feedback = np.r_[np.eye(len(model.A)), gain]
+    stage = feedback.T @ weight @ feedback
+    padded = stage + _PADDING * (np.abs(stage).max() or 1.0) * np.eye(len(stage))
+    return summed_cost(model.A + model.B @ gain, padded)
+
+
+def guaranteed_cost_gain(system: System, weight: np.ndarray) -> RobustGain | None:
+    """For one model it is LQR's. None if no quadratic form falls under every model."""
+    mean = mean_model(system)
+    lqr = lqr_gain(*mean, weight)
+    if spectral_radius(mean.A + mean.B @ lqr) >= MARGINAL:
+        return None
+    if not has_several_models(system):
+        return RobustGain(lqr, mean)
+    import cvxpy as cp
+
+    nx = system.nx
+    models = models_of(system)
+    # The program is well scaled in coordinates in which LQR's cost to go is the identity.
+    inward = np.linalg.cholesky(cost_of_gain(mean, weight, lqr)).T
+    outward = np.linalg.inv(inward)
+    inverse = cp.Variable((nx, nx), symmetric=True)
+    product = cp.Variable((system.nu, nx))
+    padded = weight + _PADDING * np.diag(weight).max() * np.eye(len(weight))
+    charged = square_root(padded).T @ cp.vstack([outward @ inverse, product])
+    count = charged.shape[0]
+    gap = np.zeros((nx, count))
+    descents = []
+    for A, B in zip(inward @ models.A @ outward, inward @ models.B, strict=True):
+        image = A @ inverse + B @ product
+        rows = [
+            [inverse, image.T, charged.T],
+            [image, inverse, gap],
+            [charged, gap.T, np.eye(count)],
+        ]
+        descents.append(cp.bmat(rows) >> 0)
+    bound = cp.Variable((nx, nx), symmetric=True)
+    above = cp.bmat([[bound, np.eye(nx)], [np.eye(nx), inverse]]) >> 0
+    program = cp.Problem(cp.Minimize(cp.trace(bound)), [above, *descents])
+    if solve_conic(program, _ACCURACY).outcome is not Outcome.SOLVED:
+        return None
+    shape = np.asarray(inverse.value)
+    gain = np.linalg.solve(shape, np.asarray(product.value).T).T @ inward
+    if spectral_radius(models.loops(gain)) >= MARGINAL:
+        return None
+    # The last block of a multiplier is the cost that accrues under its model.
+    shares = np.array([np.trace(each.dual_value[-count:, -count:]) for each in descents]).clip(0)
+    shares /= shares.sum()
+    hardest = Model(np.tensordot(shares, models.A, 1), np.tensordot(shares, models.B, 1))
+    return RobustGain(gain, hardest)
+
+
+def switching_rate(loops: Float[np.ndarray, "models nx nx"]) -> float:
+    """An estimate from below of the joint spectral radius, for loops in round coordinates."""
+    products = loops
+    rate = spectral_radius(loops)
+    for length in range(2, _PRODUCT_LENGTH if len(loops) > 1 else 0):
+        products = (loops[:, None] @ products).reshape(-1, *loops.shape[1:])
+        products = products[np.argsort(-np.linalg.norm(products, axis=(1, 2)))[:_PRODUCTS]]
+        rate = max(rate, spectral_radius(products) ** (1 / length))
+    return rate
