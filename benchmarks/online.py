@@ -12,7 +12,7 @@ from scipy.linalg import block_diag, solve_discrete_are
 import jaxclf
 
 # DAQP reads a bound this large as none.
-_NO_BOUND = 1e30
+NO_BOUND = 1e30
 
 
 class Answer(NamedTuple):
@@ -24,9 +24,9 @@ class Answer(NamedTuple):
     report: dict
 
 
-def _box(limits: jaxclf.Polytope, centre: np.ndarray) -> np.ndarray:
+def box_bounds(limits: jaxclf.Polytope, centre: np.ndarray) -> np.ndarray:
     """Its lower and upper bounds, measured from the centre."""
-    bounds = np.outer([-_NO_BOUND, _NO_BOUND], np.ones(len(centre)))
+    bounds = np.outer([-NO_BOUND, NO_BOUND], np.ones(len(centre)))
     for row, bound in zip(limits.H, limits.h, strict=True):
         (axis,) = np.flatnonzero(row)
         bounds[int(row[axis] > 0), axis] = bound / row[axis] - centre[axis]
@@ -50,9 +50,9 @@ class Mpc:
         self.H = forced.T @ weights @ forced + np.kron(np.eye(horizon), cost.R)
         self.gradient = forced.T @ weights @ free
 
-        inputs = np.tile(_box(system.input_set, system.setpoint_input), horizon)
-        states = np.tile(_box(system.state_set, system.setpoint), horizon)
-        limited = (np.abs(states) < _NO_BOUND).any(0)
+        inputs = np.tile(box_bounds(system.input_set, system.setpoint_input), horizon)
+        states = np.tile(box_bounds(system.state_set, system.setpoint), horizon)
+        limited = (np.abs(states) < NO_BOUND).any(0)
         self.rows = forced[limited]
         self.lower, self.upper = np.c_[inputs, states[:, limited]]
         self.shift = np.r_[np.zeros((len(self.H), system.nx)), free[limited]]
@@ -81,7 +81,7 @@ class Mpc:
 
         rows = np.r_[np.eye(len(self.H)), self.rows]
         bounds = np.r_[self.upper, -self.lower]
-        kept = bounds < _NO_BOUND
+        kept = bounds < NO_BOUND
         G = np.r_[rows, -rows][kept]
         shift = np.r_[self.shift, -self.shift][kept]
         no_equations = jnp.zeros((0, len(self.H))), jnp.zeros(0)

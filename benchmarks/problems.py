@@ -5,6 +5,11 @@ the set-point, `C` and `D` give outputs with limits, and `du_max` and `R_du` lim
 change of the input. `w_vertices` are the corners of a disturbance. The region is ours, and `steps`
 is twice what the optimum needs to settle. A .csv holds feasible states of the region, at three
 depths towards the set-point, with their optimal cost. Both are for the undisturbed plant.
+
+problems/robust.json has those whose sources are about uncertainty, with `model_A` and `model_B` for
+the models. Where a source gives no weights or no uncertainty, they are ours. Their .csv holds
+states from which a long search found no way to force a breach, with the highest of the models' own
+optimal costs.
 """
 
 import json
@@ -18,6 +23,7 @@ from jaxclf import Polytope
 
 FOLDER = Path(__file__).with_name("problems")
 STATEMENTS = json.loads((FOLDER / "problems.json").read_text())
+ROBUST = json.loads((FOLDER / "robust.json").read_text())
 POINTS = 12_000
 
 
@@ -33,7 +39,7 @@ def samples(name: str) -> Samples:
 
 
 def system_and_cost(name: str) -> tuple[jaxclf.System, jaxclf.Cost]:
-    data = STATEMENTS[name]
+    data = (STATEMENTS | ROBUST)[name]
     joint_set = None
     if "C" in data:
         outputs = Polytope.box(data["y_lb"], data["y_ub"])
@@ -44,6 +50,9 @@ def system_and_cost(name: str) -> tuple[jaxclf.System, jaxclf.Cost]:
         Polytope.box(data["x_lb"], data["x_ub"]),
         Polytope.box(data["u_lb"], data["u_ub"]),
         disturbance=Polytope.from_vertices(data["w_vertices"]) if "w_vertices" in data else None,
+        models=list(zip(data["model_A"], data["model_B"], strict=True))
+        if "model_A" in data
+        else None,
         joint_set=joint_set,
         setpoint=data.get("reference"),
         setpoint_input=data.get("u_reference"),
@@ -58,10 +67,10 @@ def system_and_cost(name: str) -> tuple[jaxclf.System, jaxclf.Cost]:
 
 
 def designed(name: str, **budget: Any) -> jaxclf.Controller:
-    """With no budget: default facets, or `POINTS` above four states and under a disturbance."""
-    data = STATEMENTS[name]
-    if not budget and (len(data["region_lb"]) > 4 or "w_vertices" in data):
-        budget = {"points": POINTS}
+    """With no budget: default facets, or points above four states, and above three if uncertain."""
+    data = (STATEMENTS | ROBUST)[name]
+    if not budget and len(data["region_lb"]) + ("w_vertices" in data or "model_A" in data) > 4:
+        budget = {"points": data.get("points", POINTS)}
     box = data["region_lb"], data["region_ub"]
     region = None if box == (data["x_lb"], data["x_ub"]) else Polytope.box(*box)
     return jaxclf.design(*system_and_cost(name), region=region, starts=data.get("starts"), **budget)

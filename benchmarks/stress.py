@@ -27,6 +27,8 @@ FAILURES = ("false certificate", "stray exception", "false refusal")
 PLANTS_A_WORKER = 250
 # Compiling the law for JAX takes as long as a small design, so only some plants get that.
 JAX_EVERY = 5
+# A budget that is too small, with no advice on its size, is raised by this factor.
+RAISED = 8
 
 
 class Verdict(NamedTuple):
@@ -66,9 +68,12 @@ def designed(plant: Plant) -> jaxclf.Controller:
     try:
         return jaxclf.design(*problem, **plant.budget, region=region, starts=plant.starts)
     except ValueError as error:
-        if not (advice := re.search(r"(?:Pass facets=|the starts take )(\d+)", str(error))):
+        advice = re.search(r"(?:Pass facets=|the starts take )(\d+)", str(error))
+        if not advice and "too few" not in str(error):
             raise
-        budget = dict.fromkeys(plant.budget, int(advice[1]))
+        budget = {
+            name: int(advice[1]) if advice else RAISED * size for name, size in plant.budget.items()
+        }
         return jaxclf.design(*problem, **budget, region=region, starts=plant.starts)
 
 
@@ -94,6 +99,7 @@ def verdict(vertex_form: bool, seed: int) -> Verdict:
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         warnings.simplefilter("ignore", jaxclf.DomainWarning)
+        warnings.filterwarnings("ignore", "The cost's gain is not LQR's")
         try:
             kind, detail = judged(random_plant(seed, vertex_form), seed % JAX_EVERY == 0)
         except Exception:

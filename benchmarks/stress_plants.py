@@ -169,9 +169,9 @@ def random_plant(seed: int, vertex_form: bool = False) -> Plant:
         _obstruct(rng, plant)
     else:
         varied, disturbed = rng.random(2) < [0.3, 0.35]
-        # With three states or more, a slow plant with uncertainty takes minutes.
-        quick = nx < 3 or np.abs(np.linalg.eigvals(A) - 1).max() > 0.2
-        _with_witness(rng, plant, varied and quick and not vertex_form, disturbed and quick)
+        # With few facets and three states or more, a slow plant with uncertainty takes minutes.
+        quick = vertex_form or nx < 3 or np.abs(np.linalg.eigvals(A) - 1).max() > 0.2
+        _with_witness(rng, plant, varied and quick, disturbed and quick)
     if plant.noise.any() or (len(plant.models) > 1 and rest.any()):
         plant.cost = "zero" if plant.cost == "zero" else "target"
     if vertex_form:

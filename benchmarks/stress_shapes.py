@@ -89,10 +89,12 @@ class Points(Shape):
         target = getattr(controller.cost, "target", None)
         centre = 0 * rest
         groups = [points]
-        if isinstance(target, jaxclf.Polytope):
+        # A listed target's vertices are among the points, at height 0.
+        is_listed = not controller.vertices[1:, -1].all()
+        if isinstance(target, jaxclf.Polytope) and not is_listed:
             centre = target.vertices.mean(0)
             groups.append(target.vertices - centre)
-        elif target is not None:
+        elif target is not None and not is_listed:
             centre = target.center
             groups += [np.array([generator, -generator]) for generator in target.generators]
         self.middle = rest + centre
@@ -110,6 +112,8 @@ class Points(Shape):
         self.walls = normals / np.sum(normals * farthest.sum(0), axis=1, keepdims=True)
         if target is not None:
             corners = centre + farthest[1:].sum(0)
+            if is_listed:
+                corners = target.vertices[(normals @ target.vertices.T).argmax(1)]
             self.target = Target(normals, np.sum(normals * corners, axis=1), corners)
 
     def _gauge(self, x: np.ndarray) -> float:
@@ -134,7 +138,8 @@ class Points(Shape):
         # M spans many scales, so the program is scaled to the state and to a point as far out.
         shares = length / np.maximum(self.lengths, length)
         costs = np.pad(self.heights, (0, len(shares) - len(self.heights))) * shares
-        unit = costs[np.abs(self.lengths[: len(self.heights)] - length).argmin()]
+        distances = np.abs(self.lengths[: len(self.heights)] - length)
+        unit = costs[np.where(self.heights > 0, distances, np.inf).argmin()]
         equations = self.columns * shares / length, framed / length
         # HiGHS's simplex method sometimes gives up.
         for method, edge in itertools.product(("highs", "highs-ipm"), EDGES):

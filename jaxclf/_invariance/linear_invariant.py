@@ -149,21 +149,24 @@ def invariant_target(system: PolytopicSystem, gain: np.ndarray) -> Polytope | No
     padding = _PADDING * thickness.min() * (1 - spectral_radius(loops))
     limits = feedback_limits(system, gain)
     room = limits.h - support(points, limits.H)
-    outlines = _outlines(points)
-    fewest = None
+    shapes = _outlines(points)
     is_cheap = system.nx < tolerances.FEW_STATES
+    fewest = None
     for inflation in _INFLATIONS if is_cheap else _FEW_INFLATIONS:
-        for H in outlines:
-            h = inflation * support(points, H)
-            if (room > 0).all():
-                allowed = limits.h - _SPARE_ROOM * room
-                if not is_cheap:
-                    # A box is far from the reachable set in so many dimensions.
-                    allowed = np.minimum(allowed, inflation * (limits.h - room))
-                H = np.r_[H, limits.H]
-                h = np.r_[h, allowed]
+        outlines = [Halfspaces(H, inflation * support(points, H)) for H in shapes]
+        if (room > 0).all():
+            allowed = [limits.h - _SPARE_ROOM * room]
+            if not is_cheap:
+                # The corners of a box take much of an input in so many dimensions.
+                allowed.insert(0, np.minimum(allowed[0], inflation * (limits.h - room)))
+            outlines = [
+                Halfspaces(np.r_[H, limits.H], np.r_[h, more])
+                for H, h in outlines
+                for more in allowed
+            ]
+        for outline in outlines:
             try:
-                region = _largest_invariant(system, loops, Halfspaces(H, h), padding)
+                region = _largest_invariant(system, loops, outline, padding)
                 region = region and _tightened(system, loops, region, padding)
             except GeometryError:
                 continue
@@ -171,6 +174,8 @@ def invariant_target(system: PolytopicSystem, gain: np.ndarray) -> Polytope | No
                 return region
             if region is not None and (not fewest or len(region.vertices) < len(fewest.vertices)):
                 fewest = region
-        if len(outlines) > 1 and fewest is not None and inflation >= _ROUND_INFLATION:
+            if region is not None and not is_cheap:
+                break
+        if len(shapes) > 1 and fewest is not None and inflation >= _ROUND_INFLATION:
             break
     return fewest

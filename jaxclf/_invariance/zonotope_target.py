@@ -122,7 +122,10 @@ def _prices(loop: np.ndarray, vectors: Float[np.ndarray, "g n"], steps: int) -> 
 
 
 def _sizes(mixes: Float[np.ndarray, "models g g"], added: np.ndarray) -> np.ndarray | None:
-    """The least lengths that each hold what the worst model brings, by policy iteration."""
+    """The least lengths that each hold what the worst model brings, by policy iteration.
+
+    Half of the least that is added may go to rounding.
+    """
     rows = np.arange(len(added))
     sizes = added
     for _ in range(_POLICIES):
@@ -130,7 +133,7 @@ def _sizes(mixes: Float[np.ndarray, "models g g"], added: np.ndarray) -> np.ndar
         if spectral_radius(worst) >= MARGINAL:
             return None
         sizes = np.linalg.solve(np.eye(len(added)) - worst, added)
-        if (np.abs(mixes) @ sizes + added <= (1 + tolerances.MERGE) * sizes).all():
+        if (np.abs(mixes) @ sizes + added <= sizes + added.min() / 2).all():
             return sizes
     return None
 
@@ -157,14 +160,18 @@ def invariant_zonotope(system: System, gain: Float[np.ndarray, "nu nx"]) -> Zono
     kept = sorted({*own, *spanning[: local.shape[1]].tolist()})
     basis = directions[_distinct(directions, kept, _GENERATORS_A_STATE * system.nx)]
 
-    local_loops = frame.inverse @ loops @ frame.axes
-    prices = _prices(local_loops.mean(0), basis, steps)
-    mixes = np.array(
-        [[_cheapest_mix(basis, prices, goal) for goal in basis @ each.T] for each in local_loops]
-    ).mT
+    local_loop = frame.inverse @ loop @ frame.axes
+    prices = _prices(local_loop, basis, steps)
+    mixes = np.array([_cheapest_mix(basis, prices, goal) for goal in basis @ local_loop.T]).T[None]
     added = np.pad(lengths[own], (0, len(basis) - len(own)))
-    room = _ROOM * added.sum() / len(basis)
-    sizes = _sizes(mixes, added + room)
+    added += _ROOM * added.sum() / len(basis)
+    sizes = _sizes(mixes, added)
+    if sizes is not None and len(loops) > 1:
+        # Mixes of their own would each need other generators. So the models share the mean's, and
+        # what they add to it is spread over all the generators, by their lengths.
+        spreading = sizes[:, None] * basis @ np.linalg.inv(basis.T * sizes @ basis)
+        mixes = mixes + spreading @ frame.inverse @ (loops - loop) @ frame.axes @ basis.T
+        sizes = _sizes(mixes, added)
     if sizes is None:
         return None
     spread = np.zeros((len(basis), system.nx))

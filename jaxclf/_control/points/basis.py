@@ -104,11 +104,3 @@ def flatness(basis: Basis, nx: int) -> Float[Array, ""]:
     steepness = total(jnp.abs(basis.inverse[:, :nx]))
     sizes = jnp.abs(basis.vectors[:nx]).max(0)
     return float(jnp.finfo(sizes.dtype).eps) * (steepness * sizes).max()
-
-
-def inverse_error(basis: Basis) -> Float[Array, ""]:
-    """As it shows on equal weights. In float32 every pivot refreshes the inverse, and this is 0."""
-    ones = jnp.ones_like(basis.costs)
-    if ones.dtype == jnp.float32:
-        return jnp.zeros((), ones.dtype)
-    return jnp.abs(times(basis.inverse, times(basis.vectors, ones)) - 1).max()

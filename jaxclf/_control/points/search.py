@@ -21,7 +21,6 @@ from .basis import (
     Basis,
     Columns,
     flatness,
-    inverse_error,
     inverted,
     rounding_of,
     times,
@@ -40,8 +39,6 @@ CARE_POWER = -1 / 8
 # ends the search, and then the second figure must hold.
 PLANE_ROUNDINGS = 32
 STALLED_ROUNDINGS = 4096
-# A refinement squares the error of an inverse. Beyond this, that is not enough.
-SPOILT_INVERSE = 1e-6
 # What the sum of the points' weights costs beyond 1, where M is at most 1: as much as each
 # precision resolves. A state is then outside only if no mix of the points gives it.
 _OVERDRAFT_64 = 1e9
@@ -169,8 +166,6 @@ def next_round(program: Program, nx: int, target: Array, search: Search) -> Sear
     is_exact = (error <= good_enough(target.dtype)) | (search.attempt > 0)
     is_sound = (flatness(basis, nx) < 1) & (is_exact | ~found)
     is_overdrawn = (basis.members == len(basis.signs)).any()
-    # Slivers on the way can spoil the inverse, and with it the weights of a state in the domain.
-    is_sound &= is_overdrawn | (inverse_error(basis) <= SPOILT_INVERSE)
     # An overdraft's plane is so steep that any lenience would lose states on the boundary.
     lenience = jnp.where(is_overdrawn, 1, care)
     is_lowest = depth <= jnp.maximum(PLANE_ROUNDINGS * lenience, STALLED_ROUNDINGS * same)

@@ -29,6 +29,8 @@ _LEAST_ROOM = 16_384
 _ROOM_STEP = 4
 # A state is inside if its weights sum to no more than this beyond 1.
 _ON_SIDE = 1e-11
+# Weights must give their state to within this, where the hull has size 1.
+_MISSED = 1e-9
 # So many planes are kept as starts, and so many states compared with them at once.
 _REMEMBERED = 1500
 _AT_ONCE = 1024
@@ -85,11 +87,11 @@ class Locator:
         self.frame = np.linalg.inv(axes)
         # The search is quickest with the points in the order of their heights.
         self.order = np.argsort(heights, kind="stable")
-        framed = states[self.order] @ self.frame
+        self.framed = states[self.order] @ self.frame
         costs = heights[self.order] / heights.max()
         power = np.ceil(np.log(max(count / _LEAST_ROOM, 1)) / np.log(_ROOM_STEP))
         room = int(_LEAST_ROOM * _ROOM_STEP**power)
-        piled = piled_columns(np.c_[framed, np.ones(count)], costs, nx, room)
+        piled = piled_columns(np.c_[self.framed, np.ones(count)], costs, nx, room)
         none = Columns(np.zeros((nx + 1, 0)), np.zeros(0), np.zeros(0))
         members = level_members(nx, [fixed_count(nx, 0)])
         with jax.enable_x64(True):
@@ -149,6 +151,9 @@ class Locator:
         weights = np.where(members >= first, weights.clip(0), 0.0)
         overdrawn = (members == 0).any(1)
         sound = confirmed & ((members <= 0) | (members >= first)).all(1)
+        # Slivers on the way can spoil the weights without the search's noticing.
+        mixed = np.einsum("kc,kcn->kn", weights, self.framed[(members - first).clip(0)])
+        sound &= overdrawn | (np.abs(mixed - x @ self.frame).max(1) <= _MISSED)
         totals = np.where(sound, weights.sum(1), np.nan)
         met = sound & (members >= first).all(1)
         self.bases = np.r_[members[met], self.bases][:_REMEMBERED]

@@ -16,7 +16,7 @@ from ..._geometry import tolerances
 from .law import CLaw
 
 # The local arrays of the template, counted, beside the bases and the lists.
-_STACKED_VECTORS = 35
+_STACKED_VECTORS = 34
 # More than in JAX, since no call knows the last one's simplex.
 _PILES = 2 * pricing.PILES
 
@@ -53,7 +53,7 @@ def _multiplications(
         + listed * (4 * rows + 12)
         + 2 * generators
     )
-    passing = 5 * solves + rows * generators + (rows + 1) * columns + _PILES * (rows + 2)
+    passing = 4 * solves + rows * generators + (rows + 1) * columns + _PILES * (rows + 2)
     inversions = (1 + search.ATTEMPTS) * (4 * rows * solves + solves + rows * generators)
     searching = rounds * ((pivoting.PIVOTS_A_ROW * rows + 1) * pivot + passing)
     reading = (rows + 4) * solves + 2 * tolerances.MAX_INPUTS * (rows + generators)
@@ -106,7 +106,6 @@ def points_in_c(controller: PointController, dtype: type) -> CLaw:
         "tie_cost": law.program.tie_cost,
         "tie_floor": pivoting.tie_floor(precision.dtype),
         "target_roundings": pivoting.target_roundings(precision.dtype),
-        "spoilt_inverse": search.SPOILT_INVERSE if dtype == np.float64 else precision.max,
         "starts": len(starts.planes),
         "attempts": search.ATTEMPTS,
         "rounds": search.rounds_an_attempt(nx),
