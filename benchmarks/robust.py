@@ -64,9 +64,9 @@ def peer_cost(
     for A, B in models_of(controller.system):
         x = error
         totals.append(0.0)
-        for _ in range(steps):
+        for step in range(steps):
             start = time.perf_counter()
-            u = peer(x)
+            u = peer(x, in_loop=step > 0)
             seconds.append(time.perf_counter() - start)
             if u is None:
                 return np.nan

@@ -67,7 +67,7 @@ class TubeMpc:
         rows = np.r_[np.pad(inside, ((0, 0), (0, horizon * nu))), rows @ lift]
         self.model.setup(hessian, np.zeros(len(hessian)), rows, self.high, self.low)
 
-    def __call__(self, x: np.ndarray) -> np.ndarray | None:
+    def __call__(self, x: np.ndarray, in_loop: bool = False) -> np.ndarray | None:
         centred = x - self.centre
         shift = self.shift @ centred
         self.model.update(
@@ -115,8 +115,17 @@ class LmiMpc:
             row = self.tightness * both[k : k + 1] / reach[k]
             rows.append(cp.bmat([[np.ones((1, 1)), row], [row.T, self.shape]]) >> 0)
         self.program = cp.Problem(cp.Minimize(bound), rows)
+        self.last_gain = np.zeros((nu, nx))
 
-    def __call__(self, x: np.ndarray) -> np.ndarray | None:
+    def __call__(self, x: np.ndarray, in_loop: bool = False) -> np.ndarray | None:
+        """If the solver gives up in a loop, the last gain is still good."""
+        gain = self._gain(x)
+        if gain is None and not in_loop:
+            return None
+        self.last_gain = self.last_gain if gain is None else gain
+        return self.last_gain @ x
+
+    def _gain(self, x: np.ndarray) -> np.ndarray | None:
         self.tightness.value = np.linalg.norm(x)
         self.direction.value = x[:, None] / np.linalg.norm(x)
         try:
@@ -125,4 +134,4 @@ class LmiMpc:
             return None
         if self.program.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
             return None
-        return self.product.value @ np.linalg.solve(self.shape.value, x)
+        return np.linalg.solve(self.shape.value, self.product.value.T).T

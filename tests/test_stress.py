@@ -14,5 +14,5 @@ def test_a_slice_of_the_stress_run():
 
 
 def test_a_slice_in_vertex_form():
-    output = run_python(STRESS, "--points", 16, 21, 54, 77, 89)
+    output = run_python(STRESS, "--points", 16, 22, 24, 77, 11)
     assert "| sound | 4 |" in output and "| true refusal | 1 |" in output

@@ -1,5 +1,8 @@
 """Tight robust invariant sets of a linear feedback, with a bounded number of vertices."""
 
+import contextlib
+import functools
+
 import numpy as np
 from jaxtyping import Float
 
@@ -8,10 +11,11 @@ from .._geometry.approximation import spread_directions
 from .._geometry.hull import GeometryError, facets_per_vertex, round_frame, support
 from .._geometry.linear import Halfspaces
 from .._geometry.polytope import Polytope, from_bounded
-from .._problem.polytopic import PolytopicSystem, feedback_limits
+from .._problem.polytopic import PolytopicSystem, coarsened, feedback_limits
 from .._problem.system import System, models_of
 from .._problem.uncertainty import is_additive, margins
 from .gains import spectral_radius
+from .robust_gain import longest_stride
 
 # A target's vertices all become vertices of M, so they count against the facets. An outline takes
 # this many times more for each state, up to a limit; on the way a set may have a multiple more.
@@ -36,6 +40,8 @@ _ROUND_INFLATION = 1.2
 # From four states on each try takes seconds.
 _FEW_INFLATIONS = (1.05, 1.35, 3.0, 5.0)
 _CUTTING_STEPS = 500
+# Where none has few vertices, a tighter set is worth this multiple of the fewest.
+_FOR_ROOM = 1.3
 # Facets are pulled in until none moves by this share.
 _TIGHTENING_STEPS = 100
 _TIGHT = 1e-4
@@ -133,6 +139,20 @@ def _outlines(points: Float[np.ndarray, "p nx"]) -> list[Float[np.ndarray, "m nx
     return [np.r_[axes, turned], axes]
 
 
+def _limited(
+    outline: Halfspaces, points: np.ndarray, limits: Halfspaces, inflation: float
+) -> list[Halfspaces]:
+    """The outline within the limits, in the forms that are to be tried in turn."""
+    reach = support(points, limits.H)
+    if not (reach < limits.h).all():
+        return [outline]
+    allowed = [limits.h - _SPARE_ROOM * (limits.h - reach)]
+    if points.shape[1] >= tolerances.FEW_STATES:
+        # The corners of a box take much of an input in so many dimensions.
+        allowed.insert(0, np.minimum(allowed[0], inflation * reach))
+    return [Halfspaces(np.r_[outline.H, limits.H], np.r_[outline.h, h]) for h in allowed]
+
+
 def invariant_target(system: PolytopicSystem, gain: np.ndarray) -> Polytope | None:
     """An invariant set for a scaled system, or None if the gain does not stabilise every model."""
     loops = models_of(system).loops(gain)
@@ -140,6 +160,10 @@ def invariant_target(system: PolytopicSystem, gain: np.ndarray) -> Polytope | No
         return None
     if not is_additive(system):
         return Polytope.from_vertices(np.zeros((1, system.nx)))
+    # Fine sampling would give the set a facet for each step, which only a polygon can afford.
+    if facets_per_vertex(system.nx) > 1 and (stride := longest_stride(loops)) > 1:
+        system = coarsened(system, stride)
+        loops = models_of(system).loops(gain)
     points = reachable_points(system, loops)
     if points is None:
         return None
@@ -148,34 +172,31 @@ def invariant_target(system: PolytopicSystem, gain: np.ndarray) -> Polytope | No
     points = _thickened(points, thickness)
     padding = _PADDING * thickness.min() * (1 - spectral_radius(loops))
     limits = feedback_limits(system, gain)
-    room = limits.h - support(points, limits.H)
     shapes = _outlines(points)
-    is_cheap = system.nx < tolerances.FEW_STATES
-    fewest = None
-    for inflation in _INFLATIONS if is_cheap else _FEW_INFLATIONS:
-        outlines = [Halfspaces(H, inflation * support(points, H)) for H in shapes]
-        if (room > 0).all():
-            allowed = [limits.h - _SPARE_ROOM * room]
-            if not is_cheap:
-                # The corners of a box take much of an input in so many dimensions.
-                allowed.insert(0, np.minimum(allowed[0], inflation * (limits.h - room)))
-            outlines = [
-                Halfspaces(np.r_[H, limits.H], np.r_[h, more])
-                for H, h in outlines
-                for more in allowed
-            ]
-        for outline in outlines:
-            try:
-                region = _largest_invariant(system, loops, outline, padding)
-                region = region and _tightened(system, loops, region, padding)
-            except GeometryError:
-                continue
-            if region is not None and len(region.vertices) <= _wanted_vertices(system.nx):
-                return region
-            if region is not None and (not fewest or len(region.vertices) < len(fewest.vertices)):
-                fewest = region
-            if region is not None and not is_cheap:
-                break
-        if len(shapes) > 1 and fewest is not None and inflation >= _ROUND_INFLATION:
+
+    @functools.cache
+    def within(inflation: float) -> list[Polytope]:
+        found = []
+        for H in shapes:
+            for outline in _limited(
+                Halfspaces(H, inflation * support(points, H)), points, limits, inflation
+            ):
+                with contextlib.suppress(GeometryError):
+                    if region := _largest_invariant(system, loops, outline, padding):
+                        found.append(_tightened(system, loops, region, padding))
+                        break
+        return found
+
+    inflations = _INFLATIONS if system.nx < tolerances.FEW_STATES else _FEW_INFLATIONS
+    regions = []
+    for inflation in inflations:
+        regions += within(inflation)
+        if few := [each for each in regions if len(each.vertices) <= _wanted_vertices(system.nx)]:
+            return few[0]
+        # The widest outline is the easiest.
+        if not regions and not within(inflations[-1]):
+            return None
+        if len(shapes) > 1 and regions and inflation >= _ROUND_INFLATION:
             break
-    return fewest
+    fewest = min(len(region.vertices) for region in regions)
+    return next(region for region in regions if len(region.vertices) <= _FOR_ROOM * fewest)

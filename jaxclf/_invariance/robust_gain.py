@@ -23,6 +23,10 @@ _PADDING = 1e-6
 # The slowest switching is sought among products of this length, of which so many are followed.
 _PRODUCT_LENGTH = 64
 _PRODUCTS = 100
+# A finely sampled plant takes steps that move the state by this share, if at least the second
+# share of its decay is left.
+_COARSE_STEP = 0.1
+_DECAY_LEFT = 0.8
 
 
 class RobustGain(NamedTuple):
@@ -94,3 +98,16 @@ def switching_rate(loops: Float[np.ndarray, "models nx nx"]) -> float:
         products = products[np.argsort(-np.linalg.norm(products, axis=(1, 2)))[:_PRODUCTS]]
         rate = max(rate, spectral_radius(products) ** (1 / length))
     return rate
+
+
+def longest_stride(loops: Float[np.ndarray, "models nx nx"]) -> float:
+    """How many steps may be taken in one, along the line of the first."""
+    rate = switching_rate(loops)
+    changes = loops - np.eye(loops.shape[1])
+    stride = _COARSE_STEP / np.abs(np.linalg.eigvals(changes)).max()
+    while stride >= 2:
+        coarse = switching_rate(np.eye(loops.shape[1]) + stride * changes)
+        if 1 - coarse >= _DECAY_LEFT * stride * (1 - rate):
+            return stride
+        stride /= 2
+    return 1.0

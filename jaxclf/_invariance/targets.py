@@ -32,6 +32,8 @@ from .zonotope_target import invariant_zonotope
 _WINDOW = 1e5
 # With more states, even a box has more faces than a target may have.
 _MOST_POLYTOPE_STATES = 6
+# A polygon is found if there is any target, so a zonotope could add nothing.
+_LEAST_ZONOTOPE_STATES = 3
 
 
 class GainAndTarget(NamedTuple):
@@ -107,8 +109,10 @@ def _target(problem: Problem, gain: np.ndarray) -> Polytope | Zonotope | None:
     if system.nx > _MOST_POLYTOPE_STATES:
         return _zonotope(problem, gain)
     found = _polytope(problem, gain)
-    if system.nx <= tolerances.FEW_STATES or (found and has_few_faces(found.vertices)):
+    if found and (system.nx <= tolerances.FEW_STATES or has_few_faces(found.vertices)):
         return found
+    if system.nx < _LEAST_ZONOTOPE_STATES:
+        return None
     return _zonotope(problem, gain)
 
 

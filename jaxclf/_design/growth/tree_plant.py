@@ -5,7 +5,12 @@ from jaxtyping import Float
 
 from ..._base.errors import SynthesisError
 from ..._invariance.gains import MARGINAL, spectral_radius
-from ..._invariance.robust_gain import cost_of_gain, guaranteed_cost_gain, switching_rate
+from ..._invariance.robust_gain import (
+    cost_of_gain,
+    guaranteed_cost_gain,
+    longest_stride,
+    switching_rate,
+)
 from ..._invariance.target_cost import TargetCost
 from ..._problem.cost_operations import scaled_gain
 from ..._problem.polytopic import PolytopicSystem, coarsened, hastened, limit_rows
@@ -20,10 +25,6 @@ from ..optimal.guide import guiding_weight
 from ..optimal.linear_quadratic import LinearQuadratic
 from ..optimal.planner import Planner
 
-# A finely sampled plant takes steps that move the state by this share, if at least the second
-# share of its decay is left.
-_COARSE_STEP = 0.1
-_DECAY_LEFT = 0.8
 # The cuts look after the far future, so a plan of one input looks only so many steps ahead.
 _HORIZON = 64
 # Where no plan is found, that of a state this much nearer is taken.
@@ -45,18 +46,6 @@ def _plant_around(
     around = departure.T @ curvature @ departure - step.T @ to_go @ step
     around[:nx, :nx] += to_go
     return LinearQuadratic(*model, (around + around.T) / 2, *limit_rows(system))
-
-
-def _stride(loops: Float[np.ndarray, "models nx nx"], rate: float) -> float:
-    """How many steps may be taken in one, along the line of the first."""
-    changes = loops - np.eye(loops.shape[1])
-    stride = _COARSE_STEP / np.abs(np.linalg.eigvals(changes)).max()
-    while stride > 1:
-        coarse = switching_rate(np.eye(loops.shape[1]) + stride * changes)
-        if 1 - coarse >= _DECAY_LEFT * stride * (1 - rate):
-            return stride
-        stride /= 2
-    return 1.0
 
 
 def _no_gain(contraction: float) -> SynthesisError:
@@ -96,7 +85,7 @@ class TreePlant:
         rate = switching_rate(loops)
         if rate >= MARGINAL:
             raise _no_gain(contraction)
-        self.stride = _stride(loops, rate)
+        self.stride = longest_stride(loops)
         self.rate = 1 - self.stride * (1 - rate)
         self.system = coarsened(true, self.stride) if self.stride > 1 else true
         self.cases = distinct_cases(self.system, pushed=True)
