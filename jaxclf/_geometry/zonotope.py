@@ -78,7 +78,8 @@ def _affine_weights(edges: Array, weight: Array, gap: Array, used: Array) -> Flo
     """Those that sum to 1 over the used rows, and bring `gap + weights @ edges` nearest to 0."""
     edges = edges * used[:, None]
     gram = edges @ weight @ edges.T
-    size = jnp.diag(gram).max()
+    # A lone vertex has an edge of no length, which gives no scale.
+    size = jnp.where(used.sum() > 1, jnp.diag(gram).max(), 1)
     gram += size * (used * used[:, None] + jnp.diag(~used))
     right = jnp.stack([-edges @ weight @ gap, used.astype(gap.dtype)], axis=1)
     free, along = jnp.linalg.solve(gram, right).T

@@ -45,6 +45,9 @@ def unused_point(controller):
 def test_one_high_point_does_not_excuse_the_others(tmp_path):
     controller = built("points")
     heights = 1e12 * (np.arange(len(controller.vertices)) == unused_point(controller))
+    assert not jaxclf.verify(with_heights(controller, heights)).ok
+    # A second point at height 0 would claim a listed target, and fail for that alone.
+    heights[1] = controller.vertices[1, -1]
     assert "descent" in jaxclf.verify(with_heights(controller, heights)).failures
     jaxclf.save(controller, tmp_path / "forged")
     forge = on_array(lambda vertices: np.c_[vertices[:, :-1], heights])

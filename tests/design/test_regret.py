@@ -64,4 +64,4 @@ def test_a_tolerance_trades_regret_for_size():
     with pytest.raises(ValueError, match="tolerance must be a share"):
         jaxclf.design(*problem, tolerance=5)
     with pytest.raises(ValueError, match="set the size by facets"):
-        jaxclf.design(*jaxclf.plants.paper_robust(), tolerance=0.05)
+        jaxclf.design(problem[0], jaxclf.NormCost(1, 1), tolerance=0.05)
