@@ -7,6 +7,7 @@ from typing import NamedTuple
 import control
 import jax
 import numpy as np
+import pytest
 from scipy.optimize import linprog
 
 import jaxclf
@@ -56,7 +57,7 @@ def varied(noise=None):
 
 @functools.cache
 def with_models():
-    return quietly(varied(), jaxclf.QuadraticCost(1, 1), points=400, starts=[2.5, 0.5, 0])
+    return quietly(varied(), jaxclf.QuadraticCost(0.1, 0.1), points=400, starts=[2.5, 0.5, 0])
 
 
 @functools.cache
@@ -86,6 +87,11 @@ CLOUDS = {
     "models": with_models,
     "corners": with_corners,
 }
+# Each further shape of controller compiles its law anew.
+CLOUD_NAMES = [
+    pytest.param(name, marks=[pytest.mark.slow] * (name in ("models", "corners")))
+    for name in CLOUDS
+]
 
 
 def successors_of(controller, x, u):

@@ -60,6 +60,7 @@ def with_flat_simplices():
     ],
     ids=["1", "2", "flat", "3", "4"],
 )
+@pytest.mark.slow
 def test_the_index_gives_the_inputs_of_the_plain_scan(build):
     controller = build()
     x = states_in(controller, 6000)

@@ -14,6 +14,7 @@ CIRCLE = np.c_[np.cos(np.arange(200)), np.sin(np.arange(200))]
 
 
 @pytest.mark.parametrize("case", VARIETY)
+@pytest.mark.slow
 def test_every_set_and_cost_through_design_verify_and_simulate(case):
     controller = designed_for(case)
     system = controller.system

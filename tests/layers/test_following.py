@@ -64,6 +64,7 @@ def test_follow_reaches_what_it_can_and_stops_short_of_nonsense():
         jax.jit(layer.follow)(F)
 
 
+@pytest.mark.slow
 def test_follow_takes_on_another_contraction_system_and_cost():
     layer = layer_on("nominal")
     system = System(A, 0.9 * B, STATES, Polytope.box(-0.7, 0.7))

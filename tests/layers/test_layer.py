@@ -23,6 +23,7 @@ def layer_for(plant, engine, facets=45):
 
 @pytest.mark.parametrize(("engine", "tolerance"), [("native", 1e-4), ("cvxpylayers", 0.02)])
 @pytest.mark.parametrize("plant", ["nominal", "robust"])
+@pytest.mark.slow
 def test_derivatives_agree_with_central_differences(plant, engine, tolerance):
     layer = layer_for(plant, engine)
     F, starts = layer.template.F, 0.6 * designed(plant, 45).domain.vertices
@@ -84,6 +85,7 @@ def test_failures_are_flagged_for_each_member_of_a_batch(engine):
     assert not jaxclf.verify(jax.tree.map(lambda leaf: leaf[1], controllers)).ok
 
 
+@pytest.mark.slow
 def test_an_unconverged_solve_is_flagged(monkeypatch):
     monkeypatch.setattr(interior_point, "_MAX_ITERATIONS", 12)
     layer = layer_for("nominal", "native", 30)

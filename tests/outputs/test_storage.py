@@ -146,6 +146,8 @@ def test_a_file_of_the_first_rule_says_what_is_weaker_and_keeps_that_rule(tmp_pa
 
 def test_a_controller_in_float32_does_not_replace_a_good_file(path, robust):
     before = path.read_bytes()
+    # JAX remembers arrays that other tests have given it in float64.
+    fresh = jax.tree.map(np.array, robust)
     with jax.enable_x64(False), pytest.raises(ValueError, match="float32"):
-        jaxclf.save(jax.device_put(robust), path)
+        jaxclf.save(jax.device_put(fresh), path)
     assert path.read_bytes() == before

@@ -41,6 +41,7 @@ def test_it_holds_its_start_within_its_budget_and_is_near_the_optimum():
     ],
     ids=["norm", "zero cost", "curved", "scalar"],
 )
+@pytest.mark.slow
 def test_other_costs_and_sets(problem):
     assert_keeps_promises(quietly(*problem, points=128))
 

@@ -2,13 +2,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from clouds import CLOUDS, assert_keeps_promises, by_scipy, certain, pushes_of, states_in
+from clouds import (
+    CLOUD_NAMES,
+    CLOUDS,
+    assert_keeps_promises,
+    by_scipy,
+    certain,
+    pushes_of,
+    states_in,
+)
 
 import jaxclf
 from jaxclf._control.points import pivoting
 
 
-@pytest.fixture(params=CLOUDS)
+@pytest.fixture(params=CLOUD_NAMES)
 def cloud(request):
     return CLOUDS[request.param]()
 
@@ -57,6 +65,7 @@ def test_loops_from_the_edge_are_safe_and_the_same_as_single_calls(cloud, dtype,
         np.testing.assert_allclose(rollout.inputs.reshape(120, -1), single, atol=tolerance)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_loop():
     def cost(x0):
         return jaxclf.simulate(certain(), x0, steps=6).cost[0]

@@ -9,6 +9,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from clouds import (
+    CLOUD_NAMES,
     CLOUDS,
     assert_keeps_promises,
     by_scipy,
@@ -26,7 +27,7 @@ from jaxclf import plot
 DATA = Path(__file__).parents[1] / "data"
 
 
-@pytest.fixture(params=CLOUDS)
+@pytest.fixture(params=CLOUD_NAMES)
 def cloud(request):
     return CLOUDS[request.param]()
 

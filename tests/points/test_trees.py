@@ -51,7 +51,11 @@ def regret(controller, start):
         )
         costs.append(jaxclf.simulate(controller, start, held).cost[0])
         optima.append(
-            optimal_cost(System(A, B, system.state_set, system.input_set), np.eye(4), start)
+            optimal_cost(
+                System(A, B, system.state_set, system.input_set),
+                controller.cost.R.item() * np.eye(4),
+                start,
+            )
         )
     return max(costs) / max(optima) - 1
 
@@ -70,6 +74,7 @@ def test_the_default_call_has_facets_and_nearly_the_maximal_set():
     assert -1e-6 < regret(controller, [2.5, 0.5, 0]) < 0.03
 
 
+@pytest.mark.slow
 def test_a_scalar_plant_reaches_its_known_edge():
     # With the larger A, the input holds x up to (1 - 0.1) / (1.5 - 1).
     system = System(
@@ -138,6 +143,7 @@ def test_a_budget_that_is_too_small_is_refused():
         jaxclf.design(varied(), COST, points=5)
 
 
+@pytest.mark.slow
 def test_a_small_budget_gives_a_sound_controller_and_names_the_budget():
     with pytest.warns(jaxclf.DomainWarning, match="more points than 40"):
         controller = jaxclf.design(varied(), COST, points=40)

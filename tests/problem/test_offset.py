@@ -86,6 +86,7 @@ def test_the_filter_stops_a_fall(form):
     assert run.ok.all() and run.inputs[0, 0] == 0 and run.states[0, -1, 0] < 2
 
 
+@pytest.mark.slow
 def test_with_a_rate_limit_and_with_uncertainty():
     extended, _ = jaxclf.with_input_rate(hovering(), COST, limit=box(-5, 5))
     np.testing.assert_allclose(extended.offset, [*GRAVITY, 0])

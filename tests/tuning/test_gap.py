@@ -14,6 +14,7 @@ from truth import (
 import jaxclf
 
 
+@pytest.mark.slow
 def test_the_nominal_gap_is_a_tight_upper_bound(nominal):
     gap, bound = true_gap(nominal)[0], jaxclf.lower_bound(nominal)
     assert gap <= jaxclf.optimality_gap(nominal) <= 1.1 * gap

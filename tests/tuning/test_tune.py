@@ -11,6 +11,7 @@ import jaxclf
 from jaxclf import losses
 
 
+@pytest.mark.slow
 def test_tuning_lowers_the_true_error(nominal):
     result = jaxclf.tune(nominal, steps=60)
     gap, top = true_gap(result.controller)
