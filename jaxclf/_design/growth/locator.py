@@ -105,11 +105,14 @@ class Locator:
         self.round_work = _PRICING_WORK * count * (nx + 1) + _PIVOTING_WORK * (nx + 1) ** 2
         self.work = 0
 
-    def locate(self, x: Float[np.ndarray, "k nx"]) -> Located:
-        """It is quickest if near states follow one another."""
-        # Some of each part leave good starts for their neighbours.
-        parts = np.split(np.arange(len(x)), np.arange(_AT_ONCE, len(x), _AT_ONCE))
-        turns = [turn for part in parts for turn in _scouts_first(part)]
+    def locate(self, x: Float[np.ndarray, "k nx"], grouped: bool = False) -> Located:
+        """`grouped` says that near states follow one another."""
+        places = np.arange(len(x))
+        # The first few leave good starts for the others, or else some of each group do.
+        turns = np.split(places, np.arange(_AT_ONCE // 8, len(x), _AT_ONCE))
+        if grouped:
+            parts = np.split(places, np.arange(_AT_ONCE, len(x), _AT_ONCE))
+            turns = [turn for part in parts for turn in _scouts_first(part)]
         with jax.enable_x64(True):
             found = [self._located(x[turn]) for turn in turns]
         back = np.argsort(np.concatenate(turns))
@@ -118,7 +121,7 @@ class Locator:
     def locate_each(self, x: Float[np.ndarray, "cases k nx"]) -> Located:
         """With the same leading axes. The cases of one point are near each other."""
         cases, count, nx = x.shape
-        found = self.locate(x.swapaxes(0, 1).reshape(-1, nx))
+        found = self.locate(x.swapaxes(0, 1).reshape(-1, nx), grouped=True)
         return Located(
             *(part.reshape(count, cases, *part.shape[1:]).swapaxes(0, 1) for part in found)
         )

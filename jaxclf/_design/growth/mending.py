@@ -54,7 +54,7 @@ def mended(guide: TreeGuide, closure: Closure, first: int) -> Cloud | None:
         level = Cloud(Points(x, u, np.where(x.any(1), 1.0, 0.0)), cloud.symmetric)
         successors = guide.plant.cases.successors(x[first:], u[first:]).swapaxes(0, 1)[stale]
         insets = guide.beyond(successors, guide.inset)
-        where = level.locator.locate(successors * insets[:, None])
+        where = level.locator.locate(successors * insets[:, None], grouped=True)
         # A search that fails is tried again when the points are certified.
         where = where._replace(gauges=np.nan_to_num(where.gauges))
         mixes.corners[stale] = cloud.originals(where.corners)

@@ -112,7 +112,9 @@ class _Trees:
         batch = self.waiting.take(np.sort(order[:count]))
         self.waiting = self.waiting.take(np.sort(order[count:]))
 
-        where = cloud.locator.locate(batch.states * guide.beyond(batch.states, inset)[:, None])
+        where = cloud.locator.locate(
+            batch.states * guide.beyond(batch.states, inset)[:, None], grouped=True
+        )
         self.work += cloud.locator.spent_work()
         heights = cloud.locator.interpolate(cloud.points.heights, where)
         is_loose = (heights > (1 + slack) * batch.costs) & (batch.costs > floor)
