@@ -60,7 +60,8 @@ def guaranteed_cost_gain(system: System, weight: np.ndarray) -> RobustGain | Non
     outward = np.linalg.inv(inward)
     inverse = cp.Variable((nx, nx), symmetric=True)
     product = cp.Variable((system.nu, nx))
-    padded = weight + _PADDING * np.diag(weight).max() * np.eye(len(weight))
+    # Inputs get none: in a wide window their true weight is far below it.
+    padded = weight + _PADDING * np.diag(weight).max() * np.diag(np.arange(len(weight)) < nx)
     charged = square_root(padded).T @ cp.vstack([outward @ inverse, product])
     count = charged.shape[0]
     gap = np.zeros((nx, count))

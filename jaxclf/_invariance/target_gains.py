@@ -36,17 +36,15 @@ class Choice(NamedTuple):
     reason: str | None
 
 
-def _worst_cost(
-    system: PolytopicSystem, weight: np.ndarray, gain: np.ndarray, unit: np.ndarray
-) -> float:
-    """Of the models, each held constant, relative to the cost to go `unit`."""
+def _worst_cost(system: PolytopicSystem, weight: np.ndarray, gain: np.ndarray) -> float:
+    """Of the models, each held constant, summed over the axes."""
     models = models_of(system)
     if spectral_radius(models.loops(gain)) >= MARGINAL:
         return np.inf
     costs = [
         cost_of_gain(Model(A, B), weight, gain) for A, B in zip(models.A, models.B, strict=True)
     ]
-    return max(np.trace(np.linalg.solve(unit, cost)) for cost in costs)
+    return max(np.trace(cost) for cost in costs)
 
 
 def _use_of_limits(system: PolytopicSystem, gain: np.ndarray, growth: float, steps: int) -> float:
@@ -95,8 +93,7 @@ def target_gains(system: PolytopicSystem, weight: np.ndarray) -> Iterator[Choice
     lqr = next(others)
     choices = [Choice(lqr, None)]
     if has_several_models(system) and (robust := guaranteed_cost_gain(system, weight)):
-        unit = cost_of_gain(robust.hardest, weight, robust.gain)
-        ours, theirs = (_worst_cost(system, weight, gain, unit) for gain in (robust.gain, lqr))
+        ours, theirs = (_worst_cost(system, weight, gain) for gain in (robust.gain, lqr))
         place = 0 if ours < _WORTH_A_CHANGE * theirs else 1
         choices.insert(place, Choice(robust.gain, "that one does too poorly on some of the models"))
     if (roomier := _roomier_gain(system, weight, choices[0].gain)) is not None:

@@ -99,8 +99,7 @@ def test_the_whole_statement_with_uncertainty():
         setpoint=5,
     )
     cost = TargetCost.for_system(system, 1, 0.5)
-    with pytest.warns(UserWarning, match="not LQR's"):
-        system, cost = jaxclf.with_input_rate(system, cost, box(-0.5, 0.5), 0.3)
+    system, cost = jaxclf.with_input_rate(system, cost, box(-0.5, 0.5), 0.3)
     controller = design(system, cost, 120, starts=[[0.0, 0.0], [8.0, 0.5]])
     assert_keeps_promises(controller)
     scenarios = jaxclf.sample_scenarios(system, 0, 100, 60, extreme=True)
