@@ -18,7 +18,7 @@ from .gains import MARGINAL, lqr_gain, spectral_radius, summed_cost
 
 # The gain only guides, and all that follows from it is checked.
 _ACCURACY = 1e-7
-# Every state is charged this share of the largest weight, so that the cost to go is definite.
+# Every weight is raised by this share, so that the cost to go is definite.
 _PADDING = 1e-6
 # The slowest switching is sought among products of this length, of which so many are followed.
 _PRODUCT_LENGTH = 64
@@ -35,12 +35,17 @@ class RobustGain(NamedTuple):
     hardest: Model
 
 
+def _padded(weight: np.ndarray) -> np.ndarray:
+    """Each entry goes by its own weight, since units can set them many decades apart."""
+    own = np.diag(weight)
+    return weight + _PADDING * np.diag(np.where(own > 0, own, own.max() or 1.0))
+
+
 def cost_of_gain(model: Model, weight: np.ndarray, gain: np.ndarray) -> Float[np.ndarray, "nx nx"]:
     """The definite matrix of the cost to go, for a gain that stabilises the model."""
     feedback = np.r_[np.eye(len(model.A)), gain]
     stage = feedback.T @ weight @ feedback
-    padded = stage + _PADDING * (np.abs(stage).max() or 1.0) * np.eye(len(stage))
-    return summed_cost(model.A + model.B @ gain, padded)
+    return summed_cost(model.A + model.B @ gain, _padded(stage))
 
 
 def guaranteed_cost_gain(system: System, weight: np.ndarray) -> RobustGain | None:
@@ -60,9 +65,7 @@ def guaranteed_cost_gain(system: System, weight: np.ndarray) -> RobustGain | Non
     outward = np.linalg.inv(inward)
     inverse = cp.Variable((nx, nx), symmetric=True)
     product = cp.Variable((system.nu, nx))
-    # Inputs get none: in a wide window their true weight is far below it.
-    padded = weight + _PADDING * np.diag(weight).max() * np.diag(np.arange(len(weight)) < nx)
-    charged = square_root(padded).T @ cp.vstack([outward @ inverse, product])
+    charged = square_root(_padded(weight)).T @ cp.vstack([outward @ inverse, product])
     count = charged.shape[0]
     gap = np.zeros((nx, count))
     descents = []
