@@ -111,7 +111,8 @@ class OuterCuts:
         # The disturbance that is worst for each cut, and what it adds under each model.
         self.worst = np.zeros_like(rows) if noise is None else on_host(noise.support_point, rows)
         self.pushes = models_of(self.system).w @ rows.T + np.sum(self.worst * rows, axis=1)
-        allowed = 1 - self.margin * (1 - support(self.core, rows))
+        self.beyond_core = 1 - support(self.core, rows)
+        allowed = 1 - self.margin * self.beyond_core
         # Where the disturbance alone passes a cut, more room than there is keeps the rows valid.
         room = (allowed - self.pushes).clip(tolerances.INCIDENCE)
         later = rows @ models_of(self.system).steps / room[..., None]
@@ -140,9 +141,12 @@ class OuterCuts:
         return solution, details["lam"][:-1]
 
     def moves(self, x: Float[np.ndarray, "k nx"], wanted: Float[np.ndarray, "k nu"]) -> Moves:
+        return self._moves(wanted, np.c_[x, wanted] @ self.pair_rows.T)
+
+    def _moves(self, wanted: Float[np.ndarray, "k nu"], used: Float[np.ndarray, "k m"]) -> Moves:
+        """`used` is the share of each row that the wanted inputs take."""
         nx = self.system.nx
-        used = np.c_[x, wanted] @ self.pair_rows.T
-        found = Moves(wanted.copy(), used.max(1), np.zeros_like(x))
+        found = Moves(wanted.copy(), used.max(1), np.zeros((len(wanted), nx)))
         for k in np.flatnonzero(found.scales > 1):
             if (solved := self._solved(used[k])) is None:
                 continue
@@ -161,8 +165,8 @@ class OuterCuts:
     ) -> Float[np.ndarray, "k nu"]:
         """As `moves`, but with the successors up to `depth` farther inside, as the limits allow."""
         nx, nu = self.system.B.shape
-        inputs, scales, _ = self.moves(x, wanted)
         used = np.c_[x, wanted] @ self.pair_rows.T
+        inputs, scales, _ = self._moves(wanted, used)
         count = len(self.input_rows)
         near = np.flatnonzero(
             (used[:, count:].max(1) > 1 - depth) & (scales <= 1 + tolerances.INCIDENCE)

@@ -1,5 +1,6 @@
 """The plant with polytopes for its sets, and its limits as rows."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -71,13 +72,24 @@ def rests_inside_limits(system: PolytopicSystem) -> bool:
     return bool((limit_rows(system).h > 0).all())
 
 
-def hastened(system: PolytopicSystem, contraction: float) -> PolytopicSystem:
-    """With no disturbance, a set contracts at λ exactly if it is invariant for (A, B) / λ."""
+def _with_models_changed(
+    system: PolytopicSystem, change: Callable[[Models], Models]
+) -> PolytopicSystem:
+    """The nominal model changes like the others."""
+    nominal = change(Models(system.A, system.B, system.offset))
     given = system.internal
     if given is not None:
-        A, B, w = given.models
-        given = given._replace(models=Models(A / contraction, B / contraction, w))
-    return replace(system, A=system.A / contraction, B=system.B / contraction, internal=given)
+        given = given._replace(models=change(given.models))
+    return replace(system, A=nominal.A, B=nominal.B, internal=given)
+
+
+def hastened(system: PolytopicSystem, contraction: float) -> PolytopicSystem:
+    """With no disturbance, a set contracts at λ exactly if it is invariant for (A, B) / λ."""
+
+    def quicker(models: Models) -> Models:
+        return Models(models.A / contraction, models.B / contraction, models.w)
+
+    return _with_models_changed(system, quicker)
 
 
 def coarsened(system: PolytopicSystem, stride: float) -> PolytopicSystem:
@@ -86,16 +98,10 @@ def coarsened(system: PolytopicSystem, stride: float) -> PolytopicSystem:
     The true successor lies on the chord, so a set that it keeps invariant is invariant here too.
     """
     identity = np.eye(system.nx)
-    given = system.internal
-    if given is not None:
-        A, B, w = given.models
-        given = given._replace(
-            models=Models(identity + stride * (A - identity), stride * B, stride * w)
-        )
-    return replace(
-        system,
-        A=identity + stride * (system.A - identity),
-        B=stride * system.B,
-        disturbance=system.disturbance and polytope_in_units(system.disturbance, 1 / stride),
-        internal=given,
-    )
+
+    def longer(models: Models) -> Models:
+        A, B, w = models
+        return Models(identity + stride * (A - identity), stride * B, stride * w)
+
+    noise = system.disturbance and polytope_in_units(system.disturbance, 1 / stride)
+    return replace(_with_models_changed(system, longer), disturbance=noise)

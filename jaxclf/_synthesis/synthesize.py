@@ -1,13 +1,12 @@
 """From a template to a verified controller, by one convex program."""
 
-import warnings
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from .._base.arguments import as_contraction
-from .._base.errors import DomainWarning, SynthesisError
+from .._base.errors import DomainWarning, SynthesisError, warn
 from .._base.progress import progress_bar
 from .._base.record import to_host
 from .._control.controller import Controller
@@ -196,5 +195,5 @@ def synthesize(
             f"The domain shrank to {100 * share:.3g} % of the volume that the template was built "
             "for. refined_template(system, cost, facets, contraction=...) keeps its whole domain."
         )
-        warnings.warn(message, DomainWarning, stacklevel=2)
+        warn(message, DomainWarning)
     return controller

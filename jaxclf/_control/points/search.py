@@ -16,15 +16,7 @@ from ..._base.arrays import Numeric
 from ..._base.kernels import searched
 from ..._base.meshes import varying_like
 from ..form import good_enough
-from .basis import (
-    PLACEHOLDER,
-    Basis,
-    Columns,
-    flatness,
-    inverted,
-    rounding_of,
-    times,
-)
+from .basis import PLACEHOLDER, Basis, Columns, flatness, inverted, rounding_of, times
 from .pivoting import pivot_towards
 from .pricing import PILES, Piled, lowest_beside
 

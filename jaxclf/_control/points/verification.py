@@ -87,7 +87,9 @@ def _slopes(axes: Mixes, states: np.ndarray, heights: np.ndarray) -> _Slopes | N
     return _Slopes(*np.linalg.solve(np.eye(nx) - off, np.c_[gauge, height]).T)
 
 
-def _errors(controller: PointController, tube: Tube, dtype: Any) -> Float[np.ndarray, " nx"]:
+def _errors(
+    controller: PointController, tube: Tube, escape: np.ndarray, dtype: Any
+) -> Float[np.ndarray, " nx"]:
     """A box around what a step in this precision may add to the certificate's successor."""
     system = controller.system
     x = np.abs(controller.vertices[:, :-1]) + tube.extent
@@ -100,18 +102,18 @@ def _errors(controller: PointController, tube: Tube, dtype: Any) -> Float[np.nda
     models = models_of(system)
     at_rest = models.successors(system.setpoint[None], system.setpoint_input[None])[:, 0]
     drifts = at_rest + system.offset - system.setpoint - setpoint_pushes(system)
-    escape = escape_from_tube(scaled_system(system, own_units(system)), controller.cost)
     return rounding + np.abs(models.B).max(0) @ clipped + np.abs(drifts).max(0) + escape
 
 
-def _target_error(controller: PointController, x: np.ndarray, u: np.ndarray) -> float:
+def _target_error(
+    controller: PointController, x: np.ndarray, u: np.ndarray, escape: np.ndarray
+) -> float:
     """A push that leaves the target would make M rise there, however little of the domain it is.
 
     If it is listed, the points at height 0 must be its vertices, with the gain's inputs.
     """
     system = controller.system
     tube = tube_of(system, controller.cost)
-    escape = escape_from_tube(scaled_system(system, own_units(system)), controller.cost)
     sizes = tube.extent + tolerances.INCIDENCE * tube.extent.max() + tolerances.TINY
     if not lists_target(controller.vertices):
         return (escape / sizes).max()
@@ -143,7 +145,9 @@ def check_points(controller: PointController, index: bool) -> Report:
     if slopes is None:
         return Report({"set-point inside": np.inf})
 
-    cases = distinct_cases(scaled_system(system, own_units(system)), pushed=is_listed)
+    centred = scaled_system(system, own_units(system))
+    escape = escape_from_tube(centred, cost)
+    cases = distinct_cases(centred, pushed=is_listed)
     if len(successors.corners) < cases.size:
         return Report({"well formed": np.inf})
     successors = Mixes(*(part[: cases.size] for part in successors))
@@ -159,7 +163,7 @@ def check_points(controller: PointController, index: bool) -> Report:
     own = heights.clip(tolerances.TINY)
 
     def missing_clearance(dtype: Any) -> float:
-        return 1 - (1 - reached) / (_errors(controller, tube, dtype) @ slopes.gauge)
+        return 1 - (1 - reached) / (_errors(controller, tube, escape, dtype) @ slopes.gauge)
 
     sizes = np.abs(x @ controller.internal.frame).max(0)
     is_round = ((sizes < _ABOUT) & (sizes > 1 / _ABOUT)).all()
@@ -167,7 +171,7 @@ def check_points(controller: PointController, index: bool) -> Report:
     at_rest = not (x[0].any() or u[0].any() or heights[0]) and heights.min() >= 0
     residuals = {
         **limit_breaches(system, controller.vertices[:, :-1], controller.vertex_inputs, tube),
-        "target": _target_error(controller, x, u),
+        "target": _target_error(controller, x, u, escape),
         "contraction": reached - controller.contraction,
         "clearance": missing_clearance(np.float64),
         "descent": _worst_share(stage + later - heights, own),

@@ -131,9 +131,10 @@ class CloudGrower(Grower):
             chains += found
         self.search_work += cloud.locator.spent_work()
         fitting = _fitting(chains, self.left)
-        if fitting or not chains:
-            self.cloud = cloud.extended(fitting)
-        return bool(fitting or not chains)
+        if chains and not fitting:
+            return False
+        self.cloud = cloud.extended(fitting)
+        return True
 
     def paid(self, stage: Points, problem: Problem, rates: Rates) -> Paid:
         """One of its stages, with heights for the problem's own cost."""

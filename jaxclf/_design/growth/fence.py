@@ -6,7 +6,6 @@ A wide margin lets trees close with few points, and a narrow one keeps more of t
 import numpy as np
 from jaxtyping import Float
 
-from ..._geometry.hull import support
 from ..._geometry.sampling import is_mirrored
 from ..._invariance.cuts import OuterCuts
 from ..optimal.condensed import Plan
@@ -68,18 +67,15 @@ class Fence:
             if self._settle(self.survey, np.inf if is_last else _allowed_loss(plant)):
                 break
             margin /= _NARROWING
+        self.symmetric = self.cuts.symmetric and is_mirrored(self.walls)
 
     @property
     def cuts(self) -> OuterCuts:
         return self.survey.cuts
 
-    @property
-    def symmetric(self) -> bool:
-        return self.cuts.symmetric and is_mirrored(self.walls)
-
     def room(self) -> Float[np.ndarray, " cuts"]:
         """A set contracts towards its target, so margins shrink where a cut is near that."""
-        return (1 - support(self.plant.core, self.cuts.rows)).clip(_LEAST_ROOM)
+        return self.cuts.beyond_core.clip(_LEAST_ROOM)
 
     def _window(self) -> Float[np.ndarray, "m nx"]:
         plant = self.plant

@@ -108,11 +108,12 @@ class Locator:
     def locate(self, x: Float[np.ndarray, "k nx"], grouped: bool = False) -> Located:
         """`grouped` says that near states follow one another."""
         places = np.arange(len(x))
-        # The first few leave good starts for the others, or else some of each group do.
-        turns = np.split(places, np.arange(_AT_ONCE // 8, len(x), _AT_ONCE))
+        # Some of each group leave good starts for the others, or else the first few do.
         if grouped:
             parts = np.split(places, np.arange(_AT_ONCE, len(x), _AT_ONCE))
             turns = [turn for part in parts for turn in _scouts_first(part)]
+        else:
+            turns = np.split(places, np.arange(_AT_ONCE // 8, len(x), _AT_ONCE))
         with jax.enable_x64(True):
             found = [self._located(x[turn]) for turn in turns]
         back = np.argsort(np.concatenate(turns))

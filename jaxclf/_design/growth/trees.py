@@ -154,10 +154,8 @@ class _Trees:
         guide = self.guide
         own = self.cloud.own
         guide.fence.learn_from(own.states[self.first :])
-        later = guide.plant.cases.successors(own.states, own.inputs).reshape(
-            -1, own.states.shape[1]
-        )
-        gauges = guide.cuts.gauge(later).reshape(guide.plant.cases.size, -1).max(0)
+        later = guide.plant.successors(own.states, own.inputs)
+        gauges = guide.cuts.gauge(later).reshape(-1, guide.plant.cases.size).max(1)
         is_broken = np.maximum(gauges, guide.cuts.gauge(own.states)) > 1 + guide.cuts.depth
         is_broken[: self.first] = False
         self.cloud = Cloud(own.take(~is_broken), self.cloud.symmetric)
