@@ -29,9 +29,9 @@ class TubeMpc:
 
     def __init__(self, system: jaxclf.System, cost: jaxclf.TargetCost, horizon: int) -> None:
         A, B, nx, nu = system.A, system.B, system.nx, system.nu
-        to_go = solve_discrete_are(A, B, cost.Q, cost.R)
-        curvature = cost.R + B.T @ to_go @ B
-        lqr = -np.linalg.solve(curvature, B.T @ to_go @ A)
+        riccati = solve_discrete_are(A, B, cost.Q, cost.R)
+        curvature = cost.R + B.T @ riccati @ B
+        lqr = -np.linalg.solve(curvature, B.T @ riccati @ A)
         target = cost.target
         if isinstance(target, jaxclf.Polytope):
             self.centre, self.spread = np.zeros(nx), np.eye(nx)
@@ -57,7 +57,7 @@ class TubeMpc:
 
         # The first nominal state is x - centre - spread place.
         lift = block_diag(-self.spread, np.eye(horizon * nu))
-        weight = block_diag(to_go, *[curvature] * horizon)
+        weight = block_diag(riccati, *[curvature] * horizon)
         hessian = lift.T @ weight @ lift
         hessian[:count, :count] += PADDING * np.abs(hessian[:count, :count]).max() * np.eye(count)
         self.gradient = lift.T @ weight[:, :nx]

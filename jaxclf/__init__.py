@@ -13,9 +13,7 @@ from ._design.design import design
 from ._geometry.convex_set import ConvexSet
 from ._geometry.ellipsoid import Ellipsoid
 from ._geometry.polytope import Polytope
-from ._invariance.input_rate import with_input_rate
 from ._invariance.invariant import maximal_contractive_set
-from ._invariance.target_cost import TargetCost
 from ._invariance.targets import robust_invariant_target
 from ._layers.layer import SynthesisLayer
 from ._outputs.c.export import export_c
@@ -23,7 +21,9 @@ from ._outputs.iosystem import to_iosystem
 from ._outputs.mpc import terminal_ingredients
 from ._outputs.storage import load, save
 from ._problem.costs import Cost, NormCost, QuadraticCost, ZeroCost
+from ._problem.input_rate import with_input_rate
 from ._problem.system import System
+from ._problem.target_cost import TargetCost
 from ._simulation.scenarios import Scenarios, sample_scenarios, shard
 from ._simulation.simulation import Rollout, Summary, simulate, summarize
 from ._synthesis.configured_target import configured_target

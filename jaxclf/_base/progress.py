@@ -1,6 +1,10 @@
-"""Progress bars."""
+"""What the user sees of long work: a progress bar, and a log."""
+
+import logging
 
 from tqdm import tqdm
+
+log = logging.getLogger("jaxclf")
 
 
 def progress_bar(label: str, total: int | None, show: bool | None) -> tqdm:

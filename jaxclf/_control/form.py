@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .._base import tolerances
 from .._base.record import Record
-from .._geometry import tolerances
 from .controller import Controller
 from .outside import InputRoom, towards
 from .report import Report
@@ -110,8 +110,3 @@ def padded_alike(first: Controller, others: list[Any]) -> list[Any]:
 def drawing_passes(nx: int, dtype: Any) -> int:
     """A sliver can be thin in all directions but one. In float64 none is thin enough to matter."""
     return 0 if dtype == np.float64 else nx - 1
-
-
-def good_enough(dtype: Any) -> float:
-    """A weight that is only so far below 0 is not worth a search for a better simplex."""
-    return 1e-11 if dtype == np.float64 else 4e-6

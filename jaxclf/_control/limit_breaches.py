@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from .._geometry import tolerances
+from .._base import tolerances
 from .._geometry.convex_set import on_host
 from .._geometry.hull import support
 from .._geometry.polytope import Polytope

@@ -2,8 +2,8 @@
 
 import equinox as eqx
 
+from .._base import tolerances
 from .._base.record import Record
-from .._geometry import tolerances
 
 NOT_IN_FLOAT32 = (
     "In float32, rounding may take a state at the domain's edge out of it; use float64 there."

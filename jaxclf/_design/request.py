@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from .._base import tolerances
 from .._base.arguments import as_rows, require_type
-from .._geometry import tolerances
 from .._geometry.approximation import box_around, outer_polytope
 from .._geometry.convex_set import on_host
 from .._geometry.polytope import Polytope, is_unlisted, refreshed
@@ -19,7 +19,7 @@ from .._problem.problem import Problem
 from .._problem.scaling import snapped
 from .._problem.sets import checked_set
 from .._problem.system import System
-from .optimal.guide import calm_extent, planner_for
+from .optimal.guide import lqr_extent, planner_for
 from .optimal.planner import Planner
 from .scope import FAR, Scope, outside, start_plans
 from .survey import refuse_lost_starts
@@ -81,7 +81,7 @@ def _checked_domain(problem: Problem, domain: Polytope) -> Polytope:
         raise ValueError("domain is not inside state_set; shrink it.")
     domain = polytope_in_units(domain, problem.units.state, problem.units.setpoint)
     slack = tolerances.INCIDENCE * (-1 if rests_inside_limits(problem.polytopic) else 1)
-    if domain.excess(problem.resting.states).max() > slack:
+    if domain.excess(problem.terminal.states).max() > slack:
         raise ValueError(
             "domain must hold the set-point, and any target, in its interior; widen it."
         )
@@ -96,11 +96,11 @@ def _box_of_starts(
     reach = np.abs(np.concatenate([starts, *paths])).max(0)
     # A state that no trajectory moves is given the others' size.
     reach = np.where(reach > _NO_WIDTH * reach.max(), reach, reach.max() or 1.0)
-    far = np.isinf(limits) | (np.abs(limits) > FAR * np.maximum(reach, calm_extent(planner)))
+    far = np.isinf(limits) | (np.abs(limits) > FAR * np.maximum(reach, lqr_extent(planner)))
     lower, upper = np.where(far, _ROOM * np.array([-reach, reach]), limits)
     # The disturbance moves the state too.
-    resting = 2 * _ROOM * np.abs(problem.resting.states).max(0)
-    return np.array([np.minimum(lower, -resting), np.maximum(upper, resting)]).clip(*limits)
+    terminal = 2 * _ROOM * np.abs(problem.terminal.states).max(0)
+    return np.array([np.minimum(lower, -terminal), np.maximum(upper, terminal)]).clip(*limits)
 
 
 def _common_part(wanted: Polytope, inside: Polytope) -> Polytope:
@@ -131,7 +131,7 @@ def find_scope(problem: Problem, region: Any, starts: Any, domain: Polytope | No
     for k in np.flatnonzero(limits[0] == limits[1]):
         raise ValueError(f"The limits leave x[{k}] no width; widen them, or drop that state.")
     planner = planner_for(problem)
-    calm = calm_extent(planner)
+    lqr_reach = lqr_extent(planner)
 
     if domain is not None:
         domain = _checked_domain(problem, domain)
@@ -140,13 +140,15 @@ def find_scope(problem: Problem, region: Any, starts: Any, domain: Polytope | No
                 f"starts[{number}] = {listed(given[number])} is outside domain; drop it, or leave "
                 "domain out."
             )
-        return Scope(problem, domain, starts, calm, chosen=False, domain=domain).focused()
+        return Scope(problem, domain, starts, lqr_reach, chosen=False, domain=domain).focused()
 
     states = problem.polytopic.state_set
     if region is not None:
         wanted = _checked_region(problem, region)
         inside = within(states, box_around(wanted).clip(*limits))
-        return Scope(problem, _common_part(wanted, inside), starts, calm, chosen=True).focused()
+        return Scope(
+            problem, _common_part(wanted, inside), starts, lqr_reach, chosen=True
+        ).focused()
 
     box = _box_of_starts(problem, planner, starts, limits) if len(starts) else limits
     require_bounded(
@@ -154,4 +156,6 @@ def find_scope(problem: Problem, region: Any, starts: Any, domain: Polytope | No
         "Say which states the controller is for: pass region=, a bounded set such as "
         "Polytope.box(lower, upper), or starts=, the states that it must hold.",
     )
-    return Scope(problem, within(states, box), starts, calm, bool((box != limits).any())).focused()
+    return Scope(
+        problem, within(states, box), starts, lqr_reach, bool((box != limits).any())
+    ).focused()

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._geometry import tolerances
+from .._base import tolerances
 from .._geometry.approximation import box_around
 from .._geometry.polytope import Polytope
 from .._geometry.transforms import polytope_in_units
@@ -33,7 +33,7 @@ class Scope(NamedTuple):
     region: Polytope
     starts: Float[np.ndarray, "k nx"]
     # How far along each axis LQR keeps the limits.
-    calm: Float[np.ndarray, " nx"]
+    lqr_reach: Float[np.ndarray, " nx"]
     # Whether the region is narrower than the limits would have it.
     chosen: bool
     # Whether the domain need not reach beyond the region, even where its trajectories would.
@@ -44,7 +44,7 @@ class Scope(NamedTuple):
     @property
     def spread(self) -> float:
         """How many times farther the region reaches than LQR does."""
-        return float((1 / self.calm).max())
+        return float((1 / self.lqr_reach).max())
 
     def focused(self) -> "Scope":
         """The scope in units in which the region and the starts have size 1."""
@@ -53,13 +53,13 @@ class Scope(NamedTuple):
             problem=self.problem.zoomed(size),
             region=polytope_in_units(self.region, size),
             starts=self.starts / size,
-            calm=self.calm / size,
+            lqr_reach=self.lqr_reach / size,
             domain=self.domain and polytope_in_units(self.domain, size),
         )
 
     def narrowed(self, spread: float, starts: Float[np.ndarray, "k nx"]) -> "Scope":
         """The part of the region within this many times LQR's reach, with these starts."""
-        reach = np.minimum(1.0, spread * self.calm)
+        reach = np.minimum(1.0, spread * self.lqr_reach)
         region = within(self.region, np.array([-reach, reach]))
         narrow = self._replace(region=region, starts=starts, chosen=True, confined=not len(starts))
         return narrow.focused()

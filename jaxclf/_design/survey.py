@@ -5,7 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._geometry import tolerances
+from .._base import tolerances
+from .._geometry.linear import Halfspaces
 from .._geometry.polytope import Polytope
 from .._geometry.sampling import walked
 from .._geometry.small_qp import solve_each
@@ -14,7 +15,7 @@ from .._invariance.gains import lqr_gain, spectral_radius
 from .._problem.equilibrium import listed
 from .._problem.polytopic import PolytopicSystem, rests_inside_limits
 from .._problem.problem import Problem
-from .._problem.uncertainty import is_certain, mean_model
+from .._problem.uncertainty import is_nominal, mean_model
 from .scope import Scope
 
 # So many states sample a set, and so many games are played at once.
@@ -38,13 +39,11 @@ _BOUTS_A_START = 6
 _BEYOND = 10 * tolerances.VERIFICATION
 # Trajectories from the region are taken to stay within this multiple of it.
 _FAR_WINDOW = 10.0
-# A wall this near the set-point, relative to the region, counts as being that far.
-_NEAREST_WALL = 1e-9
 
 
-def unit_walls(region: Polytope) -> Float[np.ndarray, "m nx"]:
-    """The region as rows x <= 1."""
-    return region.H / region.h.clip(_NEAREST_WALL)[:, None]
+def unit_walls(region: Polytope | Halfspaces) -> Float[np.ndarray, "m nx"]:
+    """The region as rows x <= 1. A wall through the set-point is moved off it a little."""
+    return region.H / region.h.clip(tolerances.INCIDENCE)[:, None]
 
 
 def box_walls(reach: Float[np.ndarray, " nx"]) -> Float[np.ndarray, "m nx"]:
@@ -124,7 +123,7 @@ def refuse_lost_starts(problem: Problem, starts: Float[np.ndarray, "k nx"]) -> N
     system = problem.polytopic
     # Polytopes in place of curved sets would prove nothing.
     is_exact = system is problem.system and rests_inside_limits(system)
-    if not len(starts) or not is_exact or is_certain(system):
+    if not len(starts) or not is_exact or is_nominal(system):
         return
     inner = problem.units.inner_states(starts)
     cuts = OuterCuts(system, inner[:0])
@@ -147,12 +146,12 @@ def share_held(
     system = scope.problem.polytopic
     rng = np.random.default_rng(0)
     window = box_walls(np.full(system.nx, _FAR_WINDOW))
-    cuts = OuterCuts(system, window, 1 - contraction, scope.problem.resting.states)
+    cuts = OuterCuts(system, window, 1 - contraction, scope.problem.terminal.states)
     survey = Survey(cuts, unit_walls(scope.region), rng)
     gain, steps = _any_feedback(system)
     share = 0.0
     for _ in range(_MOST_BOUTS):
-        held = holds(survey.draw())
+        held = np.asarray(holds(survey.draw()))
         share = float(held.mean())
         if share >= enough:
             break

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Float
 
+from .._base import tolerances
 from .._base.arrays import namespace
-from . import tolerances
 from .convex_set import ConvexSet, on_host
 from .hull import round_frame
 from .linear import axis_bounds, box_of_rows

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from .._base import tolerances
 from .._base.arguments import as_vector
 from .._base.arrays import Numeric
 from .._base.record import is_traced
-from . import tolerances
 
 
 def _filled(entry: Any, absent: float) -> Any:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from . import tolerances
+from .._base import tolerances
 from .outcome import Outcome
 
 

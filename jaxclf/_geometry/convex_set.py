@@ -7,9 +7,9 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
 
+from .._base import tolerances
 from .._base.arrays import Numeric, float_array, namespace
 from .._base.record import Record
-from . import tolerances
 
 
 class ConvexSet(Record):

@@ -6,7 +6,8 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.linalg import null_space
 
-from . import exact, tolerances
+from .._base import tolerances
+from . import exact
 from .hull import (
     LAST_DIGIT,
     GeometryError,

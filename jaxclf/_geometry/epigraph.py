@@ -5,18 +5,20 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._base.arrays import Numeric, namespace
+from .._base import tolerances
+from .._base.arrays import Numeric, blocks, namespace
+from .combinations import Combinations
 from .hull import GeometryError, convex_hull, support
 from .linear import Halfspaces
-from .triangulation import Cells, group, pulling_triangulation
+from .triangulation import Cells, group, pulling_triangulation, simplex_volumes
 
 # Steep facets magnify errors at the top, so the pivot lies this far above the geometric middle.
 _ABOVE_MIDDLE = 300.0
-# Merging blurs the lowest heights, so then the pivot stays within this ratio of them.
+# Merging blurs the lowest values, so then the pivot stays within this ratio of them.
 _ORDINARY_SPAN = 1e5
 # Over a wider span than this, merging facets would erase the lowest ones.
 _MERGEABLE_SPAN = 1e8
-# A facet that leans, over the whole height, less than this share of its distance is a wall.
+# A facet that leans, over the whole value, less than this share of its distance is a wall.
 _UPRIGHT = 6e-8
 # Slopes that agree to so many digits keep their order, whatever the rounding.
 _TIE_DIGITS = 9
@@ -37,14 +39,14 @@ class Epigraph(NamedTuple):
         return self.vertices[:, :-1]
 
     @property
-    def heights(self) -> Float[np.ndarray, " v"]:
+    def values(self) -> Float[np.ndarray, " v"]:
         return self.vertices[:, -1]
 
     @property
     def domain(self) -> Halfspaces:
         return Halfspaces(self.F[: self.walls, :-1], self.z[: self.walls])
 
-    def heights_at(self, x: Float[np.ndarray, "k nx"]) -> Float[np.ndarray, " k"]:
+    def values_at(self, x: Float[np.ndarray, "k nx"]) -> Float[np.ndarray, " k"]:
         """The maximum of the affine pieces, walls ignored."""
         pieces = affine_pieces(self.F, self.z, self.walls)
         return support(np.column_stack(pieces), np.c_[x, np.ones(len(x))])
@@ -82,9 +84,9 @@ def row_norms(F: Float[Numeric, "f n"], walls: int) -> Float[Numeric, " f"]:
     return xp.concatenate([xp.linalg.norm(F[:walls, :-1], axis=1), -F[walls:, -1]])
 
 
-def pivot_height(heights: Float[np.ndarray, " p"], merge: bool = False) -> float:
-    """The height that `projected` takes half way up: the top, unless some are far below it."""
-    positive = heights[heights > 0]
+def pivot_value(values: Float[np.ndarray, " p"], merge: bool = False) -> float:
+    """The value that `projected` takes half way up: the top, unless some are far below it."""
+    positive = values[values > 0]
     if not len(positive):
         return 1.0
     low = positive.min()
@@ -97,11 +99,11 @@ def pivot_height(heights: Float[np.ndarray, " p"], merge: bool = False) -> float
 def projected(points: Float[np.ndarray, "p n"], pivot: float) -> Float[np.ndarray, "p+1 n"]:
     """The points (x, y >= 0), and last the direction "up", under a projective map.
 
-    The map brings "up" to the point (0, 1), so walls need no lid. It resolves heights far above
+    The map brings "up" to the point (0, 1), so walls need no lid. It resolves values far above
     the pivot as finely as those far below it.
     """
-    heights = points[:, -1:] / pivot
-    return np.r_[np.c_[points[:, :-1], heights] / (1 + heights), np.eye(points.shape[1])[-1:]]
+    values = points[:, -1:] / pivot
+    return np.r_[np.c_[points[:, :-1], values] / (1 + values), np.eye(points.shape[1])[-1:]]
 
 
 def _refitted(
@@ -124,10 +126,10 @@ def _refitted(
 def lower_hull(points: Float[np.ndarray, "p n"], merge: bool = True) -> LowerHull:
     """The hull of points (x, y >= 0) and all above them.
 
-    Vertices are sorted by height, and the facets of least slope come last. Merging facets that
+    Vertices are sorted by value, and the facets of least slope come last. Merging facets that
     nearly agree saves some, but a steep one magnifies the difference.
     """
-    top = pivot_height(points[:, -1], merge)
+    top = pivot_value(points[:, -1], merge)
     positive = points[points[:, -1] > 0, -1]
     merge &= positive.max(initial=0.0) <= _MERGEABLE_SPAN * positive.min(initial=np.inf)
     hull = convex_hull(projected(points, top), merge)
@@ -159,8 +161,8 @@ def lower_hull(points: Float[np.ndarray, "p n"], merge: bool = True) -> LowerHul
     offsets = np.sum(F[facet] * vertices[vertex], axis=1)
     z = np.full(len(F), np.inf)
     np.minimum.at(z, facet, offsets)
-    resting = vertices[vertex, -1] == 0
-    z[facet[resting]] = offsets[resting]
+    at_zero = vertices[vertex, -1] == 0
+    z[facet[at_zero]] = offsets[at_zero]
     return LowerHull(Epigraph(F, z, int(is_wall.sum()), vertices, incidence), kept)
 
 
@@ -168,16 +170,16 @@ def enumerate_epigraph(
     F: Float[np.ndarray, "f n"],
     z: Float[np.ndarray, " f"],
     walls: int,
-    rim: Float[np.ndarray, "k nx"],
+    corners: Float[np.ndarray, "k nx"],
     merge: bool = True,
 ) -> Epigraph:
-    """The vertices, sorted by height, given the vertices `rim` of the domain."""
-    centre = rim.mean(0)
+    """The vertices, sorted by value, given the vertices `corners` of the domain."""
+    centre = corners.mean(0)
     pieces = affine_pieces(F, z, walls)
-    probes = np.r_[rim, [centre]]
-    heights = support(np.column_stack(pieces), np.c_[probes, np.ones(len(probes))])
-    rise = max(np.ptp(heights), np.abs(pieces.slopes * np.ptp(rim, axis=0)).mean())
-    inside = np.r_[centre, heights.max() + (rise or 1.0)]
+    probes = np.r_[corners, [centre]]
+    values = support(np.column_stack(pieces), np.c_[probes, np.ones(len(probes))])
+    rise = max(np.ptp(values), np.abs(pieces.slopes * np.ptp(corners, axis=0)).mean())
+    inside = np.r_[centre, values.max() + (rise or 1.0)]
     dual = convex_hull(F / (z - F @ inside)[:, None], merge)
     pairs = dual.incidence()[:, ::-1]
     # The dual facet made of walls alone stands for the direction "up".
@@ -188,3 +190,24 @@ def enumerate_epigraph(
     labels[kept[order]] = np.arange(len(kept))
     incidence = np.c_[labels[pairs[:, 0]], pairs[:, 1]]
     return Epigraph(F, z, walls, vertices[order], incidence[incidence[:, 0] >= 0])
+
+
+def locate(epigraph: Epigraph, cells: Cells, x: Float[np.ndarray, "k nx"]) -> Combinations:
+    """Each state in a simplex under the highest piece there, however degenerate the cells are."""
+    volumes = simplex_volumes(epigraph.states[cells.simplices])
+    simplices, regions = (part[volumes > tolerances.SLIVER * volumes.max()] for part in cells)
+    maps = np.linalg.inv(np.c_[epigraph.states, np.ones(len(epigraph.states))][simplices])
+    lifted = np.c_[x, np.ones(len(x))]
+    pieces = np.c_[epigraph.F[regions, :-1], -epigraph.z[regions]]
+    slack = tolerances.FLAT * epigraph.values.max()
+    corners = np.empty(lifted.shape, int)
+    weights = np.empty(lifted.shape)
+    for part in blocks(len(x), len(regions)):
+        values = lifted[part] @ pieces.T
+        point, cell = np.nonzero(values >= values.max(1, keepdims=True) - slack)
+        trial = np.einsum("kn,knm->km", lifted[part][point], maps[cell])
+        order = np.lexsort((-trial.min(1), point))
+        best = order[np.unique(point[order], return_index=True)[1]]
+        corners[part] = simplices[cell[best]]
+        weights[part] = trial[best].clip(0)
+    return Combinations(corners, weights / weights.sum(1, keepdims=True))

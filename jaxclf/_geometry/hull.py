@@ -10,9 +10,10 @@ from jaxtyping import Float, Int
 from scipy.sparse import coo_array, csgraph
 from scipy.spatial import ConvexHull, KDTree, QhullError
 
+from .._base import tolerances
 from .._base.arrays import blocks
 from .._base.errors import SynthesisError
-from . import exact, tolerances
+from . import exact
 from .triangulation import cone_volumes, group, pulling_triangulation, simplex_volumes
 
 # Merge what rounding split; then Qhull's own merging; then joggled input.
@@ -74,8 +75,9 @@ def coordinate_sizes(points: Float[np.ndarray, "p n"]) -> Float[np.ndarray, " n"
     return np.where(size > LAST_DIGIT * size.max(), size, size.max() or 1.0)
 
 
-def round_frame(points: Float[np.ndarray, "p n"]) -> Frame:
-    centre = points.mean(0)
+def round_frame(points: Float[np.ndarray, "p n"], centred: bool = True) -> Frame:
+    """Whitening, about their mean or else the origin. Each local coordinate reaches 1."""
+    centre = points.mean(0) * centred
     size = coordinate_sizes(points)
     cloud = (points - centre) / size
     directions = np.linalg.svd(cloud, full_matrices=len(cloud) < cloud.shape[1]).Vh
@@ -84,6 +86,15 @@ def round_frame(points: Float[np.ndarray, "p n"]) -> Frame:
     kept = directions[wide]
     reach = reach[wide, None]
     return Frame(centre, (kept * reach * size).T, kept / reach / size, directions[~wide] / size)
+
+
+def whitening(points: Float[np.ndarray, "p n"]) -> Float[np.ndarray, "n n"]:
+    """The matrix that makes their hull round about the origin, and puts it into the unit cube."""
+    # The layout in memory sets the order of sums, and so the last digits.
+    frame = round_frame(np.ascontiguousarray(points), centred=False)
+    if len(frame.flat):
+        raise GeometryError("The points of M do not span the states.")
+    return frame.inverse
 
 
 def support(

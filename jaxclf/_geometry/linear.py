@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy.optimize import OptimizeWarning, linprog
 
+from .._base import tolerances
 from .._base.arrays import Numeric, namespace
-from . import tolerances
 from .hull import GeometryError
 from .outcome import Outcome
 

@@ -1,51 +1,32 @@
 """The triangulation under the lower hull of points, with point location by walking."""
 
-from typing import NamedTuple
-
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float
 from scipy.spatial import ConvexHull, KDTree, QhullError
 
-from .epigraph import pivot_height, projected
+from .._base import tolerances
+from .._base.arrays import blocks
+from .combinations import Combinations, Location
+from .epigraph import pivot_value, projected
 from .hull import GeometryError, round_frame
 
-# A simplex thinner than this, relative to its width, lies in a wall.
-_THINNEST = 1e-9
-# How far beyond a side a point is still in the simplex, relative to the sizes at hand.
-_ON_SIDE = 1e-12
 # A walk on such a triangulation never returns to a simplex, but rounding can make it.
 _LONGEST_WALK = 400
-# Sides whose normals agree to so many digits are one wall.
-_WALL_DIGITS = 7
-
-
-class Location(NamedTuple):
-    """Each point's simplex and convex weights. They mean nothing for a point not `inside`."""
-
-    simplex: Int[np.ndarray, " k"]
-    weights: Float[np.ndarray, "k n"]
-    inside: Bool[np.ndarray, " k"]
-
-
-class Sides(NamedTuple):
-    """The simplices that bound a mesh."""
-
-    corners: Int[np.ndarray, "b nx"]
-    normals: Float[np.ndarray, "b nx"]
 
 
 class Mesh:
-    """Simplices on which the lower hull of (points, heights) is affine.
+    """Simplices on which the lower hull of (points, values) is affine.
 
     Qhull joggles the input, which is quick and never fails on coplanar points, but may flip a
     near tie. So interpolation on a mesh bounds the lower hull from above, and no more.
     """
 
-    def __init__(self, points: Float[np.ndarray, "p nx"], heights: Float[np.ndarray, " p"]) -> None:
+    def __init__(self, points: Float[np.ndarray, "p nx"], values: Float[np.ndarray, " p"]) -> None:
         count, nx = points.shape
-        cloud = projected(np.c_[points, heights], pivot_height(heights))
+        cloud = projected(np.c_[points, values], pivot_value(values))
+        frame = round_frame(cloud)
         try:
-            hull = ConvexHull(round_frame(cloud).local(cloud), qhull_options="QJ")
+            hull = ConvexHull(frame.local(cloud), qhull_options="QJ")
         except QhullError:
             raise GeometryError("The vertices of M are too degenerate for a hull.") from None
         lower = np.flatnonzero((hull.simplices < count).all(1))
@@ -55,13 +36,18 @@ class Mesh:
         others = np.linalg.inv(np.where(regular[:, None, None], edges, np.eye(nx))).mT
         gradients = np.concatenate([-others.sum(1, keepdims=True), others], axis=1)
         steepness = np.linalg.norm(gradients, axis=2)
-        solid = regular & (steepness.max(1) * np.abs(edges).max((1, 2)) * _THINNEST < 1)
+        # A simplex that is thin beside its width lies in a wall.
+        solid = regular & (steepness.max(1) * np.abs(edges).max((1, 2)) * tolerances.INCIDENCE < 1)
         labels = np.full(len(hull.simplices), -1)
         labels[lower[solid]] = np.arange(solid.sum())
 
+        # The facets through the direction "up" are the walls: the hull is walls x <= 1.
+        planes = hull.equations[(hull.simplices == count).any(1)]
+        normals = planes[:, :-1] @ frame.inverse
+        self.walls = normals[:, :-1] / (normals @ frame.centre - planes[:, -1])[:, None]
         self.points = points
         self.simplices = hull.simplices[lower[solid]]
-        # The simplex across the side opposite each corner; -1 at the boundary.
+        # The simplex across the side opposite each corner; -1 at the boundary, or a flat one.
         self.neighbours = labels[hull.neighbors[lower[solid]]]
         # The gradient of each barycentric coordinate, and its length.
         self.gradients = gradients[solid]
@@ -70,14 +56,10 @@ class Mesh:
         self.vertex_simplices = first // (nx + 1)
         self.tree = KDTree(points[self.vertices])
 
-    def locate(
-        self, x: Float[np.ndarray, "k nx"], guesses: Int[np.ndarray, " k"] | None = None
-    ) -> Location:
-        """Walk to each point from a guess, or from a simplex at the nearest vertex."""
-        if guesses is None:
-            _, nearest = self.tree.query(x)
-            guesses = self.vertex_simplices[nearest]
-        simplex = np.array(guesses)
+    def locate(self, x: Float[np.ndarray, "k nx"]) -> Location:
+        """Walk to each state from a simplex at the nearest vertex."""
+        _, nearest = self.tree.query(x)
+        simplex = self.vertex_simplices[nearest]
         weights = np.ones((len(x), x.shape[1] + 1))
         inside = np.zeros(len(x), bool)
         walking = np.arange(len(x))
@@ -90,29 +72,33 @@ class Mesh:
             coordinates[:, 0] += 1
             distances = coordinates / self.steepness[here]
             size = np.maximum(np.abs(x[walking]), np.abs(offsets)).max(1)
-            arrived = distances.min(1) >= -_ON_SIDE * size
+            arrived = distances.min(1) >= -tolerances.NEGLIGIBLE * size
             weights[walking[arrived]] = coordinates[arrived].clip(0)
             inside[walking[arrived]] = True
             onward = self.neighbours[here, distances.argmin(1)]
             going = ~arrived & (onward >= 0)
             walking = walking[going]
             simplex[walking] = onward[going]
-        return Location(simplex, weights / weights.sum(1, keepdims=True), inside)
+        weights /= weights.sum(1, keepdims=True)
+        return Location(Combinations(self.simplices[simplex], weights), inside)
 
-    def corners(self, at: Location) -> Int[np.ndarray, "k n"]:
-        return self.simplices[at.simplex]
+    def walls_beyond(self, x: Float[np.ndarray, "k nx"]) -> Float[np.ndarray, "k nx"]:
+        return walls_beyond(self.walls, x)
 
-    def interpolate(self, values: Float[np.ndarray, "p ..."], at: Location) -> np.ndarray:
-        return np.einsum("kc,kc...->k...", at.weights, values[self.corners(at)])
-
-    def sides(self) -> Sides:
-        simplex, corner = np.nonzero(self.neighbours < 0)
-        others = np.arange(self.simplices.shape[1]) != corner[:, None]
-        corners = self.simplices[simplex][others].reshape(len(simplex), -1)
-        normals = -self.gradients[simplex, corner] / self.steepness[simplex, corner, None]
-        return Sides(corners, normals)
+    def spent_work(self) -> float:
+        """Walks are too short to count beside the plans."""
+        return 0.0
 
     def facet_count(self) -> int:
         """About how many facets the lower hull has, walls included."""
-        walls = np.unique(self.sides().normals.round(_WALL_DIGITS), axis=0)
+        walls = np.unique((self.walls / tolerances.COINCIDENT).round(), axis=0)
         return len(self.simplices) + len(walls)
+
+
+def walls_beyond(
+    walls: Float[np.ndarray, "m nx"], x: Float[np.ndarray, "k nx"]
+) -> Float[np.ndarray, "k nx"]:
+    """For each state, the row of walls x <= 1 that its ray meets; 0 if the state is inside."""
+    parts = blocks(len(x), len(walls))
+    met = walls[np.concatenate([(x[part] @ walls.T).argmax(1) for part in parts])]
+    return met * (np.sum(met * x, axis=1, keepdims=True) > 1)

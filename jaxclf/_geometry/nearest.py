@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._base import tolerances
 from .._base.arrays import Numeric, constant, full_precision, largest, namespace
 from .._base.record import Record, freeze, is_traced, replace
-from . import tolerances
 from .hull import convex_hull, round_frame
 from .linear import Halfspaces
 

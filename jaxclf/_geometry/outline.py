@@ -3,9 +3,9 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
+from .._base import tolerances
 from .._base.arrays import Numeric, full_precision, namespace
 from .._base.record import Record, assemble
-from . import tolerances
 from .hull import support
 
 # A row is measured against at least this share of its terms, which is where they round.

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from .._base import tolerances
 from .._base.arguments import as_rows
 from .._base.arrays import Numeric, dot, full_precision, namespace
 from .._base.record import assemble, freeze, is_traced, to_host
 from . import exact as rational
-from . import tolerances
 from .bounds import as_bounds
 from .convex_set import ConvexSet
 from .enumeration import Corners, deep_point, enumerate_facets, enumerate_vertices, vertices_around

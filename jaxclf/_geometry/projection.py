@@ -80,7 +80,7 @@ def _with_cut(projection: Projection, cut: Cut) -> _Adding:
     return jax.lax.while_loop(lambda state: ~(state.done | state.stuck), step, first)
 
 
-class _Search(NamedTuple):
+class _Progress(NamedTuple):
     projection: Projection
     over: Bool[Array, ""]
     cuts: Int[Array, ""]
@@ -90,10 +90,10 @@ def project(point: Float[Array, " n"], cut_at: Callable[[Array], Cut]) -> Projec
     """It has no derivative. The result lies outside the set if the cuts run out."""
     n = len(point)
 
-    def step(search: _Search) -> _Search:
+    def step(search: _Progress) -> _Progress:
         cut = cut_at(search.projection.point)
         added = _with_cut(search.projection, cut)
-        return _Search(added.projection, cut.met | added.stuck, search.cuts + 1)
+        return _Progress(added.projection, cut.met | added.stuck, search.cuts + 1)
 
     def slots(entry: Array) -> Array:
         return jnp.zeros_like(jnp.stack([entry] * n))
@@ -102,7 +102,7 @@ def project(point: Float[Array, " n"], cut_at: Callable[[Array], Cut]) -> Projec
     empty = Projection(
         point + 0 * like.normal, *jax.tree.map(slots, (like.normal, like.excess, like.label))
     )
-    first = _Search(empty, like.met, jnp.asarray(0))
+    first = _Progress(empty, like.met, jnp.asarray(0))
     return jax.lax.while_loop(
         lambda search: ~search.over & (search.cuts < _CUTS * n), step, first
     ).projection

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.spatial import KDTree
 
-from . import tolerances
+from .._base import tolerances
 from .hull import support
 
 # So many steps of hit-and-run lie between two draws.

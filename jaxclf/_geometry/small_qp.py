@@ -1,13 +1,83 @@
-"""Many small quadratic programs that share their matrices, by DAQP."""
+"""Dense quadratic programs that share their matrices. The one place that calls DAQP."""
+
+from typing import NamedTuple
 
 import daqp  # pyright: ignore[reportMissingModuleSource]
 import numpy as np
 from jaxtyping import Float
 
-# A row this much shorter than the others has no variable in it.
-_NO_VARIABLE = 1e-12
-# Rows must hold nearly to rounding. A program this small that takes more steps is cycling.
-_SETTINGS = {"primal_tol": 1e-13, "iter_limit": 500}
+from .._base import tolerances
+from .outcome import Outcome
+
+# DAQP's exit flag for an infeasible program, and its stand-in for infinity.
+_INFEASIBLE = -1
+NO_BOUND = 1e30
+# A solve that takes more iterations is cycling.
+_ITERATIONS_AN_UNKNOWN = 20
+_SPARE_ITERATIONS = 400
+
+
+class QuadraticSolution(NamedTuple):
+    """The arrays mean nothing unless the program was solved."""
+
+    outcome: Outcome
+    point: Float[np.ndarray, " n"]
+    multipliers: Float[np.ndarray, " m"]
+
+
+class QuadraticProgram:
+    """Minimise ½ wᵀ hessian w + gradient w subject to low <= rows w <= high, from the last solve.
+
+    Attributes:
+        live: the rows that have an unknown in them. The others are not looked at.
+        work: about how many multiplications it has spent.
+    """
+
+    def __init__(
+        self,
+        hessian: Float[np.ndarray, "n n"],
+        rows: Float[np.ndarray, "m n"],
+        accuracy: float = tolerances.SMALL_PROGRAM,
+    ) -> None:
+        """`accuracy` is how far a row of length 1 may be broken."""
+        self.sizes = np.sqrt(np.diag(hessian))
+        rows = rows / self.sizes
+        lengths = np.linalg.norm(rows, axis=1)
+        self.live = lengths > tolerances.NEGLIGIBLE * (np.median(lengths) if len(rows) else 0.0)
+        self.lengths = lengths[self.live]
+        self.hessian = np.ascontiguousarray(hessian / np.outer(self.sizes, self.sizes))
+        self.rows = np.ascontiguousarray(rows[self.live] / self.lengths[:, None])
+        iterations = _ITERATIONS_AN_UNKNOWN * len(hessian) + _SPARE_ITERATIONS
+        self.settings = {"primal_tol": accuracy, "iter_limit": iterations}
+        self.model = None
+        self.work = 0
+
+    def solve(
+        self, gradient: np.ndarray, high: np.ndarray, low: np.ndarray | None = None
+    ) -> QuadraticSolution:
+        gradient = gradient / self.sizes
+        multipliers = np.zeros(len(high))
+        bounds = {"bupper": np.minimum(high[self.live] / self.lengths, NO_BOUND)}
+        if low is not None:
+            bounds["blower"] = np.maximum(low[self.live] / self.lengths, -NO_BOUND)
+        if self.model is None:
+            self.model = daqp.Model()  # pyright: ignore[reportAttributeAccessIssue]
+            self.model.settings = self.settings
+            ready, _ = self.model.setup(self.hessian, gradient, self.rows, *bounds.values())
+        else:
+            ready = self.model.update(f=gradient, **bounds)
+        if ready < 0:
+            self.model = None
+            return QuadraticSolution(Outcome.STALLED, gradient, multipliers)
+        point, _, status, details = self.model.solve()
+        self.work += (details["iterations"] + 1) * self.rows.size
+        if status > 0:
+            multipliers[self.live] = details["lam"] / self.lengths
+            return QuadraticSolution(Outcome.SOLVED, point / self.sizes, multipliers)
+        # The working set of a failed solve is no start for the next.
+        self.model.update(sense=np.zeros(len(self.rows), np.intc))
+        outcome = Outcome.INFEASIBLE if status == _INFEASIBLE else Outcome.STALLED
+        return QuadraticSolution(outcome, point, multipliers)
 
 
 def solve_each(
@@ -17,29 +87,10 @@ def solve_each(
     bounds: Float[np.ndarray, "k m"] | Float[np.ndarray, " m"],
 ) -> Float[np.ndarray, "k n"]:
     """Minimise ½ wᵀ hessian w + gradient w subject to rows w <= bound. A failure gives NaN."""
-    size = np.sqrt(np.diag(hessian))
-    rows = rows / size
-    norms = np.linalg.norm(rows, axis=1)
-    # Callers pass problems in which the rows without a variable hold.
-    live = norms > _NO_VARIABLE * np.median(norms) if len(norms) else norms > 0
-    live &= norms > 0
-    hessian = np.ascontiguousarray(hessian / np.outer(size, size))
-    rows = np.ascontiguousarray(rows[live] / norms[live, None])
-    bounds = np.ascontiguousarray(bounds[..., live] / norms[live])
+    program = QuadraticProgram(hessian, rows)
     solutions = np.full(gradients.shape, np.nan)
-    model = None
-    for k, gradient in enumerate(np.ascontiguousarray(gradients / size)):
-        bound = bounds[k] if bounds.ndim == 2 else bounds
-        if model is None:
-            model = daqp.Model()  # pyright: ignore[reportAttributeAccessIssue]
-            model.settings = _SETTINGS
-            ready, _ = model.setup(hessian, gradient, rows, bound)
-        else:
-            ready = model.update(f=gradient, bupper=bound)
-        solution, _, status, _ = model.solve() if ready >= 0 else (None, None, -1, None)
-        if status > 0:
-            solutions[k] = solution
-        else:
-            # The working set of a failed solve is no start for the next.
-            model = None
-    return solutions / size
+    for k, gradient in enumerate(gradients):
+        found = program.solve(gradient, bounds[k] if bounds.ndim == 2 else bounds)
+        if found.outcome is Outcome.SOLVED:
+            solutions[k] = found.point
+    return solutions

@@ -23,7 +23,7 @@ _BATCH = 128
 
 
 class Invariance(NamedTuple):
-    """The proof that each distinct model keeps a zonotope: ξ goes to transition ξ + spread push."""
+    """The proof that each distinct model keeps a zonotope: ξ goes to transition ξ + spread w."""
 
     transition: Float[Numeric, "models g g"]
     spread: Float[Numeric, "g n"]

@@ -4,9 +4,9 @@ plant would take it on from there. So even at λ = 1 a domain contracts a little
 import numpy as np
 from jaxtyping import Float
 
+from .._base import tolerances
 from .._base.arrays import Numeric, namespace
 from .._base.record import replace
-from .._geometry import tolerances
 from .._geometry.polytope import Polytope
 from .._problem.polytopic import PolytopicSystem
 from .invariant import USUAL_STEPS, affordable_vertices, iterate_backward
@@ -27,7 +27,7 @@ def cleared_rate(contraction: Numeric, clearance: Numeric) -> Numeric:
 
 
 def with_clearance(
-    system: PolytopicSystem, invariant: Polytope, core: Float[np.ndarray, "t nx"]
+    system: PolytopicSystem, invariant: Polytope, terminal: Float[np.ndarray, "t nx"]
 ) -> Polytope | None:
     """Nearly all of an invariant set, with a clearance; None if that would take too much of it."""
     inside = replace(system, state_set=invariant)
@@ -36,7 +36,7 @@ def with_clearance(
         found = iterate_backward(
             inside,
             1 - 2 * clearance,
-            core,
+            terminal,
             accepted=1 - clearance,
             max_vertices=2 * len(invariant.vertices) + affordable_vertices(system.nx),
             max_steps=USUAL_STEPS,

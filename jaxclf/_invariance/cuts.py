@@ -7,22 +7,21 @@ state. Games against the uncertainty lead to the states where that happens.
 
 from typing import NamedTuple
 
-import daqp  # pyright: ignore[reportMissingModuleSource]
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._geometry import tolerances
+from .._base import tolerances
 from .._geometry.approximation import box_around
 from .._geometry.convex_set import on_host
 from .._geometry.hull import support
+from .._geometry.outcome import Outcome
 from .._geometry.sampling import is_mirrored
-from .._geometry.small_qp import solve_each
+from .._geometry.small_qp import QuadraticProgram, QuadraticSolution, solve_each
 from .._problem.polytopic import PolytopicSystem, limit_rows
 from .._problem.system import models_of
 
 # In the program, a change of the input by this much counts as much as a scale of 1.
 _CHEAPNESS = 1e3
-_SETTINGS = {"primal_tol": 1e-12, "iter_limit": 200}
 # An input with no bound is taken to stay within this multiple of its usual size.
 _FAR_INPUT = 1e3
 # A cut must exclude its state by a quarter of the margin, within these shares.
@@ -74,7 +73,7 @@ class OuterCuts:
 
     Args:
         rows: known or wanted cuts, beside the limits.
-        margin: the share by which successors must lie nearer to the hull of `core`.
+        margin: the share by which successors must lie nearer to the hull of `terminal`.
         curvature: the metric in which inputs are near to the wanted ones.
     """
 
@@ -83,15 +82,15 @@ class OuterCuts:
         system: PolytopicSystem,
         rows: Float[np.ndarray, "c nx"],
         margin: float = 0.0,
-        core: Float[np.ndarray, "t nx"] | None = None,
+        terminal: Float[np.ndarray, "t nx"] | None = None,
         curvature: Float[np.ndarray, "nu nu"] | None = None,
     ) -> None:
         nx = system.nx
         self.system = system
         self.margin = margin
-        self.core = np.zeros((1, nx)) if core is None else core
+        self.terminal = np.zeros((1, nx)) if terminal is None else terminal
         self.depth = np.clip(margin / 4, *_DEPTHS)
-        self.symmetric = is_symmetric(system) and is_mirrored(rows) and is_mirrored(self.core)
+        self.symmetric = is_symmetric(system) and is_mirrored(rows) and is_mirrored(self.terminal)
         metric = np.eye(system.nu) if curvature is None else curvature / np.abs(curvature).max()
         self.to_inputs = _CHEAPNESS * np.linalg.inv(np.linalg.cholesky(metric)).T
         self.input_reach = np.abs(box_around(system.input_set)).max(0).clip(max=_FAR_INPUT)
@@ -110,11 +109,11 @@ class OuterCuts:
         noise = self.system.disturbance
         # The disturbance that is worst for each cut, and what it adds under each model.
         self.worst = np.zeros_like(rows) if noise is None else on_host(noise.support_point, rows)
-        self.pushes = models_of(self.system).w @ rows.T + np.sum(self.worst * rows, axis=1)
-        self.beyond_core = 1 - support(self.core, rows)
-        allowed = 1 - self.margin * self.beyond_core
+        self.disturbances = models_of(self.system).w @ rows.T + np.sum(self.worst * rows, axis=1)
+        self.beyond_terminal = 1 - support(self.terminal, rows)
+        allowed = 1 - self.margin * self.beyond_terminal
         # Where the disturbance alone passes a cut, more room than there is keeps the rows valid.
-        room = (allowed - self.pushes).clip(tolerances.INCIDENCE)
+        room = (allowed - self.disturbances).clip(tolerances.INCIDENCE)
         later = rows @ models_of(self.system).steps / room[..., None]
         self.pair_rows = np.r_[self.input_rows, later.reshape(-1, later.shape[-1])]
         self.program = None
@@ -122,23 +121,14 @@ class OuterCuts:
     def gauge(self, x: Float[np.ndarray, "k nx"]) -> Float[np.ndarray, " k"]:
         return support(self.rows, x)
 
-    def _solved(self, used: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-        """The change of the input and then t, and the multipliers of the rows."""
+    def _solved(self, used: np.ndarray) -> QuadraticSolution:
+        """For the change of the input, and then t. The last row is t >= 1."""
         nx, nu = self.system.B.shape
-        bounds = np.append(-used, -1.0)
         if self.program is None:
             rows = np.pad(self.pair_rows[:, nx:] @ self.to_inputs, ((0, 1), (0, 1)))
             rows[:, -1] = -1.0
-            self.program = daqp.Model()  # pyright: ignore[reportAttributeAccessIssue]
-            self.program.settings = _SETTINGS
-            self.program.setup(np.eye(nu + 1), np.zeros(nu + 1), rows, bounds)
-        else:
-            self.program.update(bupper=bounds)
-        solution, _, status, details = self.program.solve()
-        if status <= 0:
-            self.program = None
-            return None
-        return solution, details["lam"][:-1]
+            self.program = QuadraticProgram(np.eye(nu + 1), rows, tolerances.ROUNDING)
+        return self.program.solve(np.zeros(nu + 1), np.append(-used, -1.0))
 
     def moves(self, x: Float[np.ndarray, "k nx"], wanted: Float[np.ndarray, "k nu"]) -> Moves:
         return self._moves(wanted, np.c_[x, wanted] @ self.pair_rows.T)
@@ -148,12 +138,12 @@ class OuterCuts:
         nx = self.system.nx
         found = Moves(wanted.copy(), used.max(1), np.zeros((len(wanted), nx)))
         for k in np.flatnonzero(found.scales > 1):
-            if (solved := self._solved(used[k])) is None:
+            outcome, solution, multipliers = self._solved(used[k])
+            if outcome is not Outcome.SOLVED:
                 continue
-            solution, multipliers = solved
             found.inputs[k] += self.to_inputs @ solution[:-1]
             found.scales[k] = solution[-1]
-            active = np.flatnonzero(multipliers > 0)
+            active = np.flatnonzero(multipliers[:-1] > 0)
             row = multipliers[active] @ self.pair_rows[active]
             # The row keeps a trace of the input, which its bounds pay for.
             total = multipliers[active].sum() + np.abs(row[nx:]) @ self.input_reach
@@ -206,7 +196,7 @@ class OuterCuts:
         models = models_of(self.system)
         games = np.arange(len(x))
         drifts = models.drifts(x, u)
-        reach = drifts @ self.rows.T + self.pushes[:, None]
+        reach = drifts @ self.rows.T + self.disturbances[:, None]
         model = np.where(chosen < 0, reach.max(2).argmax(0), chosen)
         return drifts[model, games] + models.w[model] + self.worst[reach[model, games].argmax(1)]
 

@@ -1,16 +1,13 @@
 """Linear feedback gains and the LQR cost."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 from scipy.linalg import solve_discrete_are
 
+from .._base import tolerances
 from .._base.errors import SynthesisError
-from .._geometry import tolerances
-from .._geometry.conic import solve_conic
-from .._geometry.outcome import Outcome
 from .._problem.system import System, models_of
 from .._problem.uncertainty import Model, mean_model
 
@@ -27,20 +24,14 @@ _PADDING = 1e-2
 _LONG_HORIZON = 5000
 _SETTLED = 1e-13
 _RUN_AWAY = 1e100
-# The robust gain's program is solved to this accuracy, so a thinner ellipsoid is none.
-_ACCURACY = 1e-8
-_THINNEST = 10 * _ACCURACY
-# The rates at which a robust gain is sought, and the inputs' weights for LQR's, in turn.
-_ROBUST_RATES = (0.8, 0.9, 0.95, 0.99, 0.999)
-_EFFORTS = (1.0, 10.0, 0.1, 100.0, 1e-3, 1e4)
 
 
 class Regulator(NamedTuple):
-    """LQR. With u = gain x + v, the cost from x is xᵀ to_go x plus each step's vᵀ curvature v."""
+    """LQR. With u = gain x + v, the cost from x is xᵀ riccati x plus each step's vᵀ curvature v."""
 
     gain: Float[np.ndarray, "nu nx"]
     loop: Float[np.ndarray, "nx nx"]
-    to_go: Float[np.ndarray, "nx nx"]
+    riccati: Float[np.ndarray, "nx nx"]
     curvature: Float[np.ndarray, "nu nu"]
 
 
@@ -57,15 +48,15 @@ def optimal_regulator(
     size = np.diag(weight).max() or 1.0
     Q, R, N = (part / size for part in (weight[:nx, :nx], weight[nx:, nx:], weight[:nx, nx:]))
     try:
-        to_go = solve_discrete_are(A, B, Q, R, s=N)
+        riccati = solve_discrete_are(A, B, Q, R, s=N)
     except (np.linalg.LinAlgError, ValueError):
         return None
-    curvature = R + B.T @ to_go @ B
+    curvature = R + B.T @ riccati @ B
     spectrum = np.linalg.eigvalsh(curvature)
     if not spectrum[0] * _UNDETERMINED > max(spectrum[-1], _LEAST_CURVATURE):
         return None
-    gain = -np.linalg.solve(curvature, B.T @ to_go @ A + N.T)
-    return Regulator(gain, A + B @ gain, size * to_go, size * curvature)
+    gain = -np.linalg.solve(curvature, B.T @ riccati @ A + N.T)
+    return Regulator(gain, A + B @ gain, size * riccati, size * curvature)
 
 
 def lqr_gain(
@@ -145,41 +136,3 @@ def require_stabilisable(system: System) -> None:
                 f"{name} cannot be stabilised: no input reaches a mode of modulus {radius:.4g}. "
                 "Add an input that acts on it, or remove it from the model."
             )
-
-
-def robust_gain(system: System, rate: float) -> Float[np.ndarray, "nu nx"] | None:
-    """The gain with the largest ellipsoid in the unit box that contracts at `rate` in every model.
-
-    The inputs are at most 1 on it. None if none is found.
-    """
-    import cvxpy as cp
-
-    models = models_of(system)
-    shape = cp.Variable((system.nx, system.nx), symmetric=True)
-    product = cp.Variable((system.nu, system.nx))
-    radius = cp.Variable()
-    constraints = [
-        cp.diag(shape) <= 1,
-        shape >> radius * np.eye(system.nx),
-        cp.bmat([[np.eye(system.nu), product], [product.T, shape]]) >> 0,
-    ]
-    for A, B in zip(models.A, models.B, strict=True):
-        image = A @ shape + B @ product
-        constraints.append(cp.bmat([[rate * shape, image.T], [image, rate * shape]]) >> 0)
-    ending = solve_conic(cp.Problem(cp.Maximize(radius), constraints), _ACCURACY)
-    if ending.outcome is not Outcome.SOLVED:
-        return None
-    if np.linalg.eigvalsh(np.asarray(shape.value)).min() < _THINNEST:
-        return None
-    return np.linalg.solve(np.asarray(shape.value), np.asarray(product.value).T).T
-
-
-def candidate_gains(system: System, weight: np.ndarray) -> Iterator[np.ndarray]:
-    """Gains for a scaled system: LQR's, then robust ones, then LQR's with other weights."""
-    yield lqr_gain(system.A, system.B, weight)
-    for rate in _ROBUST_RATES if models_of(system).size > 1 else ():
-        if (gain := robust_gain(system, rate)) is not None:
-            yield gain
-    for effort in _EFFORTS:
-        diagonal = np.repeat([1.0, effort], [system.nx, system.nu])
-        yield lqr_gain(system.A, system.B, np.diag(diagonal))

@@ -8,10 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from tqdm import tqdm
 
+from .._base import tolerances
 from .._base.arrays import blocks
-from .._geometry import tolerances
 from .._geometry.hull import Hull, convex_hull, facets_per_vertex, round_frame
 from .._geometry.small_qp import solve_each
 from .._problem.polytopic import PolytopicSystem, rests_inside_limits
@@ -57,11 +56,13 @@ def _areas(hull: Hull, points: np.ndarray) -> Float[np.ndarray, " s"]:
     return cones / cones.sum() / depths[hull.owners]
 
 
-def _greedy_subset(points: np.ndarray, core: np.ndarray, walls: int, least: float) -> np.ndarray:
-    """Some of the points, chosen for volume, whose hull with the core has about `walls` facets."""
+def _greedy_subset(
+    points: np.ndarray, terminal: np.ndarray, walls: int, least: float
+) -> np.ndarray:
+    """Points chosen for volume, whose hull with the terminal set has about `walls` facets."""
     frame = round_frame(points)
     local = frame.local(points)
-    inner = frame.local(core)
+    inner = frame.local(terminal)
     chosen = np.unique(np.r_[local.argmax(0), local.argmin(0)])
     while len(flat := round_frame(local[chosen]).flat):
         chosen = np.union1d(chosen, np.abs((local - local[chosen[0]]) @ flat[0]).argmax())
@@ -79,9 +80,9 @@ class _Step:
     """One polytope, in coordinates where it is round, and the projection on its predecessors."""
 
     def __init__(
-        self, system: PolytopicSystem, points: np.ndarray, core: np.ndarray, contraction: float
+        self, system: PolytopicSystem, points: np.ndarray, terminal: np.ndarray, contraction: float
     ) -> None:
-        cloud = np.r_[points, core]
+        cloud = np.r_[points, terminal]
         frame = round_frame(cloud)
         self.system = system
         self.axes = frame.axes
@@ -91,7 +92,7 @@ class _Step:
         self.kept = self.hull.vertices[self.hull.vertices < len(points)]
         self.H = self.hull.normals @ frame.inverse
         self.h = self.hull.offsets
-        bounds = shrunk_bounds(self.H, self.h, contraction, core)
+        bounds = shrunk_bounds(self.H, self.h, contraction, terminal)
         self.rows, self.bounds = admissible_rows(system, self.H, bounds)
         self.rows[:, : system.nx] = self.rows[:, : system.nx] @ frame.axes
 
@@ -152,28 +153,29 @@ class _Step:
 def inscribe(
     system: PolytopicSystem,
     start: Float[np.ndarray, "p nx"],
-    core: Float[np.ndarray, "t nx"],
+    terminal: Float[np.ndarray, "t nx"],
     rates: Rates,
     walls: int,
-    bar: tqdm,
-) -> Float[np.ndarray, "v nx"] | None:
-    """The vertices of a large polytope around `core` with at most `walls` facets, or None."""
+) -> Float[np.ndarray, "v nx"]:
+    """The vertices of a large polytope around `terminal` with at most `walls` facets.
+
+    If it collapses or does not settle, the set-point alone is left.
+    """
     aim, accepted = rates
     least = _WORTHWHILE * 2 * (accepted - aim)
     climbing = walls
     # Moving the vertices splits facets only where a vertex can have more than one.
     if facets_per_vertex(system.nx) > 1:
         climbing = max(int(_CLIMBING_SHARE * walls), 2 * system.nx)
-    points = _greedy_subset(start, core, climbing, least)
+    points = _greedy_subset(start, terminal, climbing, least)
     inputs = None
     # Where the set-point is on a limit, so is a wall, up to rounding.
     depth = _COLLAPSED if rests_inside_limits(system) else -np.inf
     slack = 0.0 if rests_inside_limits(system) else tolerances.FLAT
     for count in range(_CLIMBING_STEPS + _SETTLING_STEPS):
-        bar.update(0)
-        step = _Step(system, points, core, aim)
+        step = _Step(system, points, terminal, aim)
         if not len(step.kept) or np.abs(points).max() < _COLLAPSED or step.h.min() < depth:
-            return None
+            break
         if count < _CLIMBING_STEPS or len(step.h) > walls:
             stride = _FIRST_STRIDE * max(1 - count / _CLIMBING_STEPS, 0) ** 2
             points = step.climb(stride, climbing if stride else walls, least)
@@ -182,10 +184,10 @@ def inscribe(
         if inputs is not None:
             x = points[step.kept]
             u = inputs[step.kept]
-            bounds = shrunk_bounds(step.H, step.h, accepted, core) + slack
+            bounds = shrunk_bounds(step.H, step.h, accepted, terminal) + slack
             parts = blocks(len(x), len(bounds))
             if all((worst_rows(system, step.H, x[i], u[i]) <= bounds).all() for i in parts):
-                return np.r_[points, core][step.hull.vertices]
+                return np.r_[points, terminal][step.hull.vertices]
         moved, inputs = step.project(step.local[step.kept])
         points = moved @ step.axes.T
-    return None
+    return np.zeros((1, system.nx))

@@ -1,14 +1,17 @@
-"""The maximal (robust) contractive set, by backward iteration."""
+"""The maximal (robust) contractive set, by backward iteration.
+
+See Blanchini and Miani, "Set-Theoretic Methods in Control".
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from .._base import tolerances
 from .._base.arguments import as_contraction, as_count, require_type
 from .._base.errors import SynthesisError
-from .._geometry import tolerances
-from .._geometry.hull import GeometryError, support
+from .._geometry.hull import GeometryError, facets_per_vertex, support
 from .._geometry.linear import Halfspaces
 from .._geometry.polytope import Polytope, from_bounded
 from .._geometry.transforms import polytope_in_units
@@ -18,12 +21,10 @@ from .._problem.problem import admit
 from .._problem.system import System, models_of
 from .._problem.uncertainty import is_additive, margins
 
-# A set that gains less than this share of its volume in a step has stopped growing.
-_SATURATED = 1e-4
 # A set that is thinner than this, in limits of size 1, has vanished.
 _VANISHED = 1e-7
-# A backward step enumerates vertices in (x, u), which takes too long in more dimensions than this.
-MOST_PROJECTED = 6
+# A backward step enumerates vertices in (x, u), which takes too long in so many dimensions.
+_MOST_PROJECTED = 6
 # These keep an iteration within seconds; and one that the user asked for within minutes.
 _VERTICES_A_DIMENSION = 400
 _MOST_VERTICES = 700
@@ -117,31 +118,6 @@ def iterate_backward(
     return Iterate(region, False)
 
 
-def controllable_set(
-    system: PolytopicSystem, contraction: float, walls: int, max_steps: int
-) -> Polytope | None:
-    """The states that reach the set-point exactly, in as many steps as `walls` allows.
-
-    Each iterate contracts, however it meets the set-point. None if they stay flat.
-    """
-    centre = np.zeros((1, system.nx))
-    region = Polytope.from_vertices(centre)
-    volume = 0.0
-    for step in range(max_steps):
-        try:
-            earlier = predecessors(system, region, contraction, centre)
-        except GeometryError:
-            break
-        if earlier is None or (volume and len(earlier.h) > walls):
-            break
-        previous = volume
-        region = earlier
-        volume = earlier.volume
-        if step > 2 * system.nx and volume <= (1 + _SATURATED) * previous:
-            break
-    return region if volume else None
-
-
 def maximal_contractive_set(
     system: System,
     contraction: float = 1.0,
@@ -194,17 +170,25 @@ def affordable_vertices(nx: int) -> int:
     return min(_VERTICES_A_DIMENSION * max(nx - 1, 1), _MOST_VERTICES)
 
 
-def outer_invariant_set(system: PolytopicSystem) -> Iterate | None:
-    """An outer bound of moderate size on the maximal invariant set.
-
-    It counts as contractive once a step moves it by less than a clearance would.
-    """
-    steps = USUAL_STEPS if system.nx + system.nu <= MOST_PROJECTED else 0
+def affordable_iterate(
+    system: PolytopicSystem, contraction: float, centre: np.ndarray, accepted: float
+) -> Iterate | None:
+    """As `iterate_backward`, within seconds."""
+    # Steps are cheap on a polygon, but walls through a set-point on a limit never settle.
+    is_cheap = facets_per_vertex(system.nx) == 1 and rests_inside_limits(system)
+    steps = _MOST_STEPS if is_cheap else USUAL_STEPS
     return iterate_backward(
         system,
-        1.0,
-        np.zeros((1, system.nx)),
-        accepted=1 + tolerances.CLEARANCE,
+        contraction,
+        centre,
+        accepted=accepted,
         max_vertices=affordable_vertices(system.nx),
-        max_steps=steps,
+        max_steps=steps if system.nx + system.nu < _MOST_PROJECTED else 0,
     )
+
+
+def outer_invariant_set(system: PolytopicSystem) -> Iterate | None:
+    """An outer bound of the maximal invariant set, which counts once it has all but settled."""
+    if system.nx >= tolerances.FEW_STATES:
+        return Iterate(system.state_set, False)
+    return affordable_iterate(system, 1.0, np.zeros((1, system.nx)), 1 + tolerances.CLEARANCE)

@@ -6,7 +6,7 @@ import functools
 import numpy as np
 from jaxtyping import Float
 
-from .._geometry import tolerances
+from .._base import tolerances
 from .._geometry.approximation import spread_directions
 from .._geometry.hull import GeometryError, facets_per_vertex, round_frame, support
 from .._geometry.linear import Halfspaces

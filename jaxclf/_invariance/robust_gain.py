@@ -4,6 +4,7 @@ The program is that of Kothare, Balakrishnan and Morari, "Robust constrained mod
 control using linear matrix inequalities" (1996), with no limits and for the mean over all starts.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -27,11 +28,13 @@ _PRODUCTS = 100
 # share of its decay is left.
 _COARSE_STEP = 0.1
 _DECAY_LEFT = 0.8
+# Weights of the inputs, beside the states', under which other gains are sought in turn.
+_EFFORTS = (1.0, 10.0, 0.1, 100.0, 1e-3, 1e4)
 
 
 class RobustGain(NamedTuple):
     gain: Float[np.ndarray, "nu nx"]
-    # The mix of the models that limits the gain most.
+    # The combination of the models that limits the gain most.
     hardest: Model
 
 
@@ -115,3 +118,12 @@ def longest_stride(loops: Float[np.ndarray, "models nx nx"]) -> float:
             return stride
         stride /= 2
     return 1.0
+
+
+def other_gains(system: System) -> Iterator[Float[np.ndarray, "nu nx"]]:
+    """Those for a scaled system under plain weights, with ever more or less effort."""
+    for effort in _EFFORTS:
+        weight = np.diag(np.repeat([1.0, effort], [system.nx, system.nu]))
+        robust = guaranteed_cost_gain(system, weight)
+        # Models may be stable under every switching although no quadratic form shows it.
+        yield robust.gain if robust else lqr_gain(*mean_model(system), weight)

@@ -10,8 +10,8 @@ from scipy.optimize import minimize
 from .._problem.polytopic import PolytopicSystem, feedback_limits, rests_inside_limits
 from .._problem.system import models_of
 from .._problem.uncertainty import Model, has_several_models, is_additive, margins, mean_model
-from .gains import MARGINAL, candidate_gains, lqr_gain, spectral_radius
-from .robust_gain import cost_of_gain, guaranteed_cost_gain
+from .gains import MARGINAL, lqr_gain, spectral_radius
+from .robust_gain import cost_of_gain, guaranteed_cost_gain, other_gains
 
 # LQR's gain gives way to one that lowers the worst model's cost, or the use of a limit, to this.
 _WORTH_A_CHANGE = 0.9
@@ -89,8 +89,7 @@ def _roomier_gain(
 
 
 def target_gains(system: PolytopicSystem, weight: np.ndarray) -> Iterator[Choice]:
-    others = candidate_gains(system, weight)
-    lqr = next(others)
+    lqr = lqr_gain(system.A, system.B, weight)
     choices = [Choice(lqr, None)]
     if has_several_models(system) and (robust := guaranteed_cost_gain(system, weight)):
         ours, theirs = (_worst_cost(system, weight, gain) for gain in (robust.gain, lqr))
@@ -99,6 +98,5 @@ def target_gains(system: PolytopicSystem, weight: np.ndarray) -> Iterator[Choice
     if (roomier := _roomier_gain(system, weight, choices[0].gain)) is not None:
         yield Choice(roomier, "under that one the disturbance takes most of a limit")
     yield from choices
-    yield from (
-        Choice(gain, "no target within the limits was found for that one") for gain in others
-    )
+    for gain in other_gains(system):
+        yield Choice(gain, "no target within the limits was found for that one")

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from .._base import tolerances
 from .._base.arguments import as_matrix
 from .._base.errors import SynthesisError, warn
-from .._geometry import tolerances
 from .._geometry.approximation import extent, support_values
 from .._geometry.convex_set import on_host
 from .._geometry.nearest import has_few_faces
@@ -49,10 +49,10 @@ def _keeps_limits(system: System, gain: np.ndarray, x: np.ndarray, tolerance: fl
 def near_target(problem: Problem) -> Problem:
     """The problem in a window that is wide beside any target, whatever the limits are."""
     system = problem.system
-    pushes = np.abs(models_of(system).w).max(0)
+    disturbances = np.abs(models_of(system).w).max(0)
     if system.disturbance is not None:
-        pushes = pushes + extent(system.disturbance)
-    sizes = natural_sizes(system, pushes)[: system.nx]
+        disturbances = disturbances + extent(system.disturbance)
+    sizes = natural_sizes(system, disturbances)[: system.nx]
     return problem.bounded(_WINDOW * np.array([-sizes, sizes]))
 
 

@@ -1,7 +1,7 @@
 """An invariant zonotope of a linear feedback, with its proof.
 
 The reachable set is the sum of the disturbance's images under the loop. Some of those images become
-generators. The loop takes each generator to a mix of them, and their lengths follow from that.
+generators. The loop takes each generator to a combination of them, which sets their lengths.
 """
 
 from typing import NamedTuple
@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.linalg import qr
 
-from .._geometry import tolerances
+from .._base import tolerances
 from .._geometry.hull import GeometryError, round_frame
 from .._geometry.linear import minimize_linear
 from .._geometry.polytope import Polytope, is_unlisted
@@ -33,7 +33,7 @@ _POLICIES = 30
 
 
 class _Noise(NamedTuple):
-    """The pushes lie in centre + ξ generators, with ξ = coordinates (push - centre) up to 1."""
+    """Each w lies in centre + ξ generators, with ξ = coordinates (w - centre) up to 1."""
 
     centre: Float[np.ndarray, " nx"]
     generators: Float[np.ndarray, "k nx"]
@@ -48,7 +48,7 @@ def _noise_along(system: System, rows: Float[np.ndarray, "nx nx"]) -> _Noise:
         high = np.maximum(high, -low)
         low = -high
     halves = (high - low) / 2
-    # A push that never varies gets a width, so that it lies in the generators' span.
+    # A disturbance that never varies gets a width, so that it lies in the generators' span.
     halves = np.where(halves > tolerances.MERGE * halves.max(), halves, np.abs(high))
     wide = halves > tolerances.MERGE * halves.max()
     back = np.linalg.inv(rows).T
@@ -60,7 +60,7 @@ def _noise_along(system: System, rows: Float[np.ndarray, "nx nx"]) -> _Noise:
 
 
 def _noise(system: System) -> _Noise:
-    """The smallest box around the pushes: along the axes, the set's own axes, or its sides."""
+    """The smallest box around every w: along the axes, the set's own axes, or its sides."""
     nx = system.nx
     frames = [np.eye(nx)]
     region = system.disturbance
@@ -101,7 +101,7 @@ def _distinct(directions: Float[np.ndarray, "m n"], kept: list[int], most: int) 
     return chosen
 
 
-def _cheapest_mix(
+def _cheapest_combination(
     basis: Float[np.ndarray, "g n"], prices: np.ndarray, goal: np.ndarray
 ) -> np.ndarray:
     """The shares with shares @ basis = goal at the least price, read off the dual program."""
@@ -121,7 +121,7 @@ def _prices(loop: np.ndarray, vectors: Float[np.ndarray, "g n"], steps: int) -> 
     return total
 
 
-def _sizes(mixes: Float[np.ndarray, "models g g"], added: np.ndarray) -> np.ndarray | None:
+def _sizes(combinations: Float[np.ndarray, "models g g"], added: np.ndarray) -> np.ndarray | None:
     """The least lengths that each hold what the worst model brings, by policy iteration.
 
     Half of the least that is added may go to rounding.
@@ -129,18 +129,18 @@ def _sizes(mixes: Float[np.ndarray, "models g g"], added: np.ndarray) -> np.ndar
     rows = np.arange(len(added))
     sizes = added
     for _ in range(_POLICIES):
-        worst = np.abs(mixes[(np.abs(mixes) @ sizes).argmax(0), rows])
+        worst = np.abs(combinations[(np.abs(combinations) @ sizes).argmax(0), rows])
         if spectral_radius(worst) >= MARGINAL:
             return None
         sizes = np.linalg.solve(np.eye(len(added)) - worst, added)
-        if (np.abs(mixes) @ sizes + added <= sizes + added.min() / 2).all():
+        if (np.abs(combinations) @ sizes + added <= sizes + added.min() / 2).all():
             return sizes
     return None
 
 
 def invariant_zonotope(system: System, gain: Float[np.ndarray, "nu nx"]) -> Zonotope | None:
     """For a scaled system whose models the gain stabilises; None if none is found."""
-    loops = distinct_cases(system, pushed=False).loops(gain)
+    loops = distinct_cases(system, disturbed=False).loops(gain)
     loop = loops.mean(0)
     noise = _noise(system)
     images = _images(loop, noise.generators)
@@ -162,20 +162,24 @@ def invariant_zonotope(system: System, gain: Float[np.ndarray, "nu nx"]) -> Zono
 
     local_loop = frame.inverse @ loop @ frame.axes
     prices = _prices(local_loop, basis, steps)
-    mixes = np.array([_cheapest_mix(basis, prices, goal) for goal in basis @ local_loop.T]).T[None]
+    combinations = np.array(
+        [_cheapest_combination(basis, prices, goal) for goal in basis @ local_loop.T]
+    ).T[None]
     added = np.pad(lengths[own], (0, len(basis) - len(own)))
     added += _ROOM * added.sum() / len(basis)
-    sizes = _sizes(mixes, added)
+    sizes = _sizes(combinations, added)
     if sizes is not None and len(loops) > 1:
-        # Mixes of their own would each need other generators. So the models share the mean's, and
+        # Each model's own combinations would need other generators. So they share the mean's, and
         # what they add to it is spread over all the generators, by their lengths.
         spreading = sizes[:, None] * basis @ np.linalg.inv(basis.T * sizes @ basis)
-        mixes = mixes + spreading @ frame.inverse @ (loops - loop) @ frame.axes @ basis.T
-        sizes = _sizes(mixes, added)
+        combinations = (
+            combinations + spreading @ frame.inverse @ (loops - loop) @ frame.axes @ basis.T
+        )
+        sizes = _sizes(combinations, added)
     if sizes is None:
         return None
     spread = np.zeros((len(basis), system.nx))
     spread[own] = noise.coordinates * (lengths[own] / sizes[own])[:, None]
     centre = np.linalg.solve(np.eye(system.nx) - loop, noise.centre)
-    proof = Invariance(mixes * sizes / sizes[:, None], spread)
+    proof = Invariance(combinations * sizes / sizes[:, None], spread)
     return Zonotope(centre, sizes[:, None] * basis @ frame.axes.T, proof)

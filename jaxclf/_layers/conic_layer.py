@@ -9,8 +9,8 @@ from jaxtyping import Array, Float, Int
 
 from .._base.arrays import Numeric, constant
 from .._base.callbacks import on_the_host
-from .._invariance.target_cost import TargetCost
 from .._problem.costs import QuadraticCost
+from .._problem.target_cost import TargetCost
 from .._synthesis.setting import Coefficients, Setting
 from .._templates.padding import padded_rows, sizes_of, trimmed
 from .._templates.solution import Solution

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.sparse import csr_array
 
-from .._geometry import tolerances
+from .._base import tolerances
 from .conic_adjoint import Adjoint, ConeData, ConePoint, use_exact_adjoint
 from .conic_program import Layout, Parametrised, Values, parametrised
 

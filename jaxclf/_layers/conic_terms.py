@@ -13,8 +13,8 @@ from .._geometry.ellipsoid import Ellipsoid, ellipsoid_root
 from .._geometry.linear import Halfspaces
 from .._geometry.nearest import padded_root
 from .._geometry.polytope import Polytope
-from .._invariance.target_cost import TargetCost
 from .._problem.costs import Cost, NormCost, QuadraticCost
+from .._problem.target_cost import TargetCost
 from .._problem.weights import joint_weight
 from .._synthesis.program import Terms, rows_beyond, terms_of
 from .._synthesis.setting import Setting

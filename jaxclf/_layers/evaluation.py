@@ -55,8 +55,8 @@ def directions_of(bench: Bench, F: Numeric) -> Directions:
     walls = bench.template.walls
     xp = namespace(bench, F)
     own = setting.template.F
-    on_height = np.arange(F.shape[1]) == F.shape[1] - 1
-    F = xp.where(on_height & (np.arange(len(F)) < walls)[:, None], 0.0, F) * setting.units.vertex
+    on_value = np.arange(F.shape[1]) == F.shape[1] - 1
+    F = xp.where(on_value & (np.arange(len(F)) < walls)[:, None], 0.0, F) * setting.units.vertex
     lengths = row_norms(F, walls)[:, None]
     change = xp.sum(bench.machinery.freedom * (F / lengths - own)[:, None, :-1], axis=2)
     scaled = own + xp.pad(change, ((0, 0), (0, 1)))

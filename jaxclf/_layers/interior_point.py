@@ -55,8 +55,8 @@ class _Progress(NamedTuple):
 def _newton(program: SmoothProgram, factors: PyTree, at: Iterate, aims: Rows) -> Iterate:
     """The step towards stationarity, feasibility, and slack × dual = aim."""
     values, forward = jax.linearize(program.constraints, at.point)
-    pushes = at.duals + (at.duals * values + aims) / at.slacks
-    (pulled,) = jax.linear_transpose(forward, at.point)(pushes)
+    disturbances = at.duals + (at.duals * values + aims) / at.slacks
+    (pulled,) = jax.linear_transpose(forward, at.point)(disturbances)
     right = jax.tree.map(lambda a, b: -a - b, jax.grad(program.objective)(at.point), pulled)
     point = program.solve(factors, right)
     slacks = -values - at.slacks - forward(point)
@@ -73,7 +73,7 @@ def _advance(at: Iterate, step: Iterate, length: Float[Array, ""]) -> Iterate:
     return jax.tree.map(lambda value, change: value + length * change, at, step)
 
 
-class Search(NamedTuple):
+class CentralPoint(NamedTuple):
     """The last iterate of a search, its factors, and whether it is the point that was sought."""
 
     at: Iterate
@@ -93,15 +93,15 @@ def _first_iterate(program: SmoothProgram, start: PyTree, goals: Rows, level: fl
     return Iterate(start, slacks, jnp.where(warm, goals, level) / slacks)
 
 
-def unstarted(program: SmoothProgram, start: PyTree) -> Search:
+def unstarted(program: SmoothProgram, start: PyTree) -> CentralPoint:
     """A placeholder of the right shapes."""
     rows = jnp.zeros_like(jax.eval_shape(program.constraints, start))
     at = Iterate(start, rows, rows)
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(_factored, program, at))
-    return Search(at, blank, jnp.asarray(False))
+    return CentralPoint(at, blank, jnp.asarray(False))
 
 
-def central_point(fixed: SmoothProgram, start: PyTree, goals: Rows, level: float) -> Search:
+def central_point(fixed: SmoothProgram, start: PyTree, goals: Rows, level: float) -> CentralPoint:
     """Seek the point where slack × dual equals the goal in every row. It has no derivative.
 
     A cold search starts where slack × dual is `level`.
@@ -135,10 +135,10 @@ def central_point(fixed: SmoothProgram, start: PyTree, goals: Rows, level: float
     blank = unstarted(fixed, start).factors
     state = _Progress(first, blank, jnp.asarray(jnp.inf), first, jnp.asarray(0))
     end = jax.lax.while_loop(unfinished, iterate, state)
-    return Search(end.factored, end.factors, end.error <= _REACHED)
+    return CentralPoint(end.factored, end.factors, end.error <= _REACHED)
 
 
-def with_derivative(program: SmoothProgram, search: Search, goals: Rows) -> PyTree:
+def with_derivative(program: SmoothProgram, search: CentralPoint, goals: Rows) -> PyTree:
     """The point after one more Newton step, on live data with the factors held fixed.
 
     It changes next to nothing, and its derivative is the one of the implicit function theorem.

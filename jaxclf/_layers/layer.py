@@ -13,7 +13,7 @@ from .._base.arrays import Numeric, namespace
 from .._base.errors import SynthesisError
 from .._base.record import Record, is_traced, replace, to_host
 from .._control.controller import Controller
-from .._control.facets.controller import solution_of
+from .._control.facets.facet_controller import solution_of
 from .._problem.costs import Cost
 from .._problem.problem import Problem, admit
 from .._problem.statement import Statement
@@ -59,7 +59,7 @@ class SynthesisLayer(Record):
         template: any template. It is made simple where it must be.
         engine: "cvxpylayers" (Moreau, on the host; any set and cost), or "native" (pure JAX;
             polytopes with a `QuadraticCost` or a `TargetCost`).
-        smoothing: about how much of the height of M is given up to make the solution smooth.
+        smoothing: about how much of the value of M is given up to make the solution smooth.
 
     Attributes:
         template: the one in use. Its F is that of the one given.

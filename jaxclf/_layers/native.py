@@ -9,12 +9,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._base.arrays import constant
 from .._geometry.polytope import Polytope
-from .._invariance.target_cost import TargetCost
 from .._problem.costs import Cost, QuadraticCost
 from .._problem.system import LIMIT_NAMES, System
+from .._problem.target_cost import TargetCost
 from .._synthesis.setting import Coefficients, Setting
 from .._templates.solution import Solution
-from .interior_point import Rows, Search, central_point, unstarted, with_derivative
+from .interior_point import CentralPoint, Rows, central_point, unstarted, with_derivative
 from .machinery import Attempt, Footing, Machinery
 from .structure import Point, Structured, structured
 from .working_set import nearest_rows, row_excess
@@ -43,7 +43,7 @@ def unsupported(system: System, cost: Cost) -> str | None:
 
 class _Round(NamedTuple):
     rows: Int[Array, "v successors"]
-    search: Search
+    search: CentralPoint
     # The working set for the next round, and whether that is needed.
     next_rows: Int[Array, "v successors"]
     again: Bool[Array, ""]

@@ -13,13 +13,13 @@ from .._geometry.nearest import padded_root
 from .._geometry.outline import is_current
 from .._geometry.polytope import Polytope, from_both, provisional
 from .._geometry.traced_corners import MOST_BASES, traced_corners
-from .._invariance.target_cost import TargetCost
 from .._problem.cost_operations import scaled_cost
 from .._problem.costs import Cost, QuadraticCost
-from .._problem.resting import gain_of, target_of
 from .._problem.scaling import scaled_system
 from .._problem.statement import Statement, checked_cost, checked_system
 from .._problem.system import LIMIT_NAMES, System, faults
+from .._problem.target_cost import TargetCost
+from .._problem.terminal import gain_of, target_of
 from .._problem.weights import joint_weight
 from .._synthesis.setting import Setting
 
@@ -67,10 +67,10 @@ def posed_setting(bare: Setting, stated: Statement) -> Setting:
     if target is None or len(bare.anchors) < 2:
         return setting
     xp = namespace(target, bare)
-    core = target.vertices
-    anchors = bare.anchors * xp.ptp(core, axis=0).sum() / xp.ptp(bare.core, axis=0).sum()
+    terminal = target.vertices
+    anchors = bare.anchors * xp.ptp(terminal, axis=0).sum() / xp.ptp(bare.terminal, axis=0).sum()
     inputs = anchors[:, :-1] @ gain_of(cost).T
-    return setting._replace(core=core, anchors=anchors, anchor_inputs=inputs)
+    return setting._replace(terminal=terminal, anchors=anchors, anchor_inputs=inputs)
 
 
 def is_admissible(stated: Statement) -> Bool[Array, ""]:

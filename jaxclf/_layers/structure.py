@@ -11,12 +11,12 @@ import numpy as np
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float, Int
 
+from .._base import tolerances
 from .._base.arrays import constant, dot
-from .._geometry import tolerances
 from .._geometry.polytope import Polytope
-from .._invariance.target_cost import TargetCost
 from .._problem.costs import QuadraticCost
 from .._problem.system import Limit, limited, models_of
+from .._problem.target_cost import TargetCost
 from .._problem.weights import joint_weight
 from .._synthesis.setting import Coefficients, Setting
 from .interior_point import Rows
@@ -163,7 +163,7 @@ def structured(
     fixed = len(setting.anchors)
     count = len(chosen)
     nearest = nx if isinstance(cost, TargetCost) else 0
-    x, height, u, y, xi = np.split(
+    x, value, u, y, xi = np.split(
         np.eye(nx + nu + 2 + nearest), [nx, nx + 1, nx + 1 + nu, nx + 2 + nu]
     )
     successors = F[:, :-1] @ (models.A @ x + models.B @ u) + F[:, -1:] @ y
@@ -198,7 +198,7 @@ def structured(
         edges=edges / lengths,
         edge_facets=edge_facets,
         quadratic=errors.T @ joint_weight(cost) @ errors,
-        linear=jnp.asarray(y - height)[0],
+        linear=jnp.asarray(y - value)[0],
         rewards=rewards(setting),
         own_weights=jnp.pad(jnp.full(nu, INPUT_WEIGHT / count), (0, 1 + nearest)),
         reference=setting.template.z,

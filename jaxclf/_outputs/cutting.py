@@ -8,12 +8,12 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from .._base import tolerances
 from .._base.arrays import repeating
 from .._control.controller import Controller
-from .._control.facets.controller import FacetController, epigraph_of
-from .._control.points.controller import PointController, point_law
+from .._control.facets.facet_controller import FacetController, epigraph_of
+from .._control.points.point_controller import PointController, point_law
 from .._control.points.tangents import BATCH, Tangent, piece_at, wall_at
-from .._geometry import tolerances
 from .._geometry.epigraph import Epigraph, enumerate_epigraph
 from .._geometry.polytope import Polytope
 
@@ -34,24 +34,24 @@ def sliced_epigraph(
     raise NotImplementedError
 
 
-def _rim(H: np.ndarray, h: np.ndarray) -> Polytope:
-    rim = Polytope(H, h)
-    if not rim.volume:
+def _outline(H: np.ndarray, h: np.ndarray) -> Polytope:
+    outline = Polytope(H, h)
+    if not outline.volume:
         raise ValueError("at puts the slice outside the domain; move it towards the set-point.")
-    return rim
+    return outline
 
 
-def _over(rim: Polytope, F: np.ndarray, z: np.ndarray) -> Epigraph:
-    rows = np.r_[np.c_[rim.H, np.zeros(len(rim.h))], F]
-    return enumerate_epigraph(rows, np.r_[rim.h, z], len(rim.h), rim.vertices)
+def _over(outline: Polytope, F: np.ndarray, z: np.ndarray) -> Epigraph:
+    rows = np.r_[np.c_[outline.H, np.zeros(len(outline.h))], F]
+    return enumerate_epigraph(rows, np.r_[outline.h, z], len(outline.h), outline.vertices)
 
 
 @sliced_epigraph.register
 def _(controller: FacetController, plane: list[int], base: np.ndarray) -> Epigraph:
     domain = controller.domain
-    rim = _rim(domain.H[:, plane], domain.h - domain.H @ base)
+    outline = _outline(domain.H[:, plane], domain.h - domain.H @ base)
     F, z, walls, _, _ = epigraph_of(controller)
-    return _over(rim, F[walls:, [*plane, -1]], z[walls:] - F[walls:, :-1] @ base)
+    return _over(outline, F[walls:, [*plane, -1]], z[walls:] - F[walls:, :-1] @ base)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -89,22 +89,24 @@ def _higher(tangents: np.ndarray, at: np.ndarray, floor: np.ndarray | float) -> 
 @sliced_epigraph.register
 def _(controller: PointController, plane: list[int], base: np.ndarray) -> Epigraph:
     axes = np.r_[np.eye(len(base))[plane], -np.eye(len(base))[plane]]
-    rim = _rim(axes[:, plane], np.sum(axes * controller.domain.support_point(axes), axis=1))
+    outline = _outline(axes[:, plane], np.sum(axes * controller.domain.support_point(axes), axis=1))
     for _ in range(_MOST_ROUNDS):
-        walls = _tangents(wall_at, controller, plane, base, rim.vertices)
-        walls = _higher(walls, rim.vertices, 1 - _CLOSE / 2)
+        walls = _tangents(wall_at, controller, plane, base, outline.vertices)
+        walls = _higher(walls, outline.vertices, 1 - _CLOSE / 2)
         if not len(walls):
             break
         # The walls are drawn in a little, since M is not defined beyond them.
-        rim = _rim(np.r_[rim.H, walls[:, :-1]], np.r_[rim.h, 1 - _CLOSE - walls[:, -1]])
+        outline = _outline(
+            np.r_[outline.H, walls[:, :-1]], np.r_[outline.h, 1 - _CLOSE - walls[:, -1]]
+        )
 
     pieces = np.zeros((1, len(plane) + 1))
-    at = rim.vertices
+    at = outline.vertices
     floor = 0.0
     for _ in range(_MOST_ROUNDS):
         fresh = _higher(_tangents(piece_at, controller, plane, base, at), at, floor)
         pieces = np.r_[pieces, fresh]
-        epigraph = _over(rim, np.c_[pieces[:, :-1], -np.ones(len(pieces))], -pieces[:, -1])
+        epigraph = _over(outline, np.c_[pieces[:, :-1], -np.ones(len(pieces))], -pieces[:, -1])
         if not len(fresh) or len(pieces) > _MOST_TANGENTS:
             break
         at = epigraph.states

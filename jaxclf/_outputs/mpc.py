@@ -4,9 +4,9 @@ import functools
 from typing import Any
 
 from .._control.controller import Controller
-from .._control.facets.controller import FacetController, wall_normals
+from .._control.facets.facet_controller import FacetController, wall_normals
 from .._control.hosting import usable_controller
-from .._control.points.controller import PointController, mixture
+from .._control.points.point_controller import PointController, weights_giving
 from .._geometry.epigraph import affine_pieces
 
 
@@ -45,5 +45,5 @@ def _(controller: FacetController, state: Any) -> tuple[Any, list[Any]]:
 
 @_ingredients.register
 def _(controller: PointController, state: Any) -> tuple[Any, list[Any]]:
-    weights, constraints = mixture(controller, state)
+    weights, constraints = weights_giving(controller, state)
     return weights @ controller.vertices[:, -1], constraints

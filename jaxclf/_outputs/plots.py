@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._base import tolerances
 from .._base.arguments import as_vector, require_choice, require_type
 from .._control.controller import Controller
-from .._geometry import tolerances
 from .._geometry.polytope import Polytope
 from .._simulation.simulation import Rollout
 from .._tuning.tune import TuneResult

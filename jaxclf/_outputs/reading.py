@@ -4,23 +4,24 @@ from typing import Any
 
 import numpy as np
 
+from .._base import tolerances
 from .._base.record import assemble
 from .._control.controller import Controller
 from .._control.facets.assembly import make_controller, under_first_rule
 from .._control.points.assembly import make_point_controller
-from .._control.points.certificate import Mixes, Proof
-from .._geometry import tolerances
+from .._control.points.point_controller import Proof
+from .._geometry.combinations import Combinations
 from .._geometry.ellipsoid import Ellipsoid
 from .._geometry.hull import LAST_DIGIT, support
 from .._geometry.linear import minimize_linear
 from .._geometry.polytope import Polytope, from_both
 from .._geometry.transforms import Combined
 from .._geometry.zonotope import Invariance, Zonotope
-from .._invariance.input_rate import RateCost
-from .._invariance.target_cost import TargetCost
 from .._problem.costs import Cost, NormCost, QuadraticCost, ZeroCost
+from .._problem.input_rate import RateCost
 from .._problem.statement import Statement, checked_statement, lacks_facets
 from .._problem.system import System
+from .._problem.target_cost import TargetCost
 from .._templates.configuration import Configuration
 from .._templates.solution import Solution
 from .._templates.template import Template, count_walls
@@ -176,19 +177,19 @@ class Contents:
             return self.in_vertex_form(stated)
         return self.with_facets(stated)
 
-    def mixes(self, name: str, points: int, *shape: int | None) -> Mixes:
+    def combinations(self, name: str, points: int, *shape: int | None) -> Combinations:
         corners = self.take(f"controller.{name}_corners", *shape, below=points)
-        return Mixes(corners, self.take(f"controller.{name}_weights", *corners.shape))
+        return Combinations(corners, self.take(f"controller.{name}_weights", *corners.shape))
 
     def in_vertex_form(self, stated: Statement) -> Controller:
         nx, nu = stated.system.B.shape
         vertices = self.take("controller.vertices", None, nx + 1)
         points = len(vertices)
         if points <= nx or not vertices[:, -1].max() > 0:
-            raise ValueError("controller.vertices has too few points, or no heights")
+            raise ValueError("controller.vertices has too few points, or no values")
         proof = Proof(
-            successors=self.mixes("successors", points, None, points, nx + 1),
-            axes=self.mixes("axes", points, 2 * nx, nx + 1),
+            successors=self.combinations("successors", points, None, points, nx + 1),
+            axes=self.combinations("axes", points, 2 * nx, nx + 1),
         )
         if not len(proof.successors.corners):
             raise ValueError("controller.successors_corners is empty")

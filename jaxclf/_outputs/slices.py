@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from .._base import tolerances
 from .._base.arguments import as_vector
 from .._control.controller import Controller
 from .._control.hosting import host_controller
-from .._geometry import tolerances
 from .._geometry.epigraph import Epigraph
 from .._geometry.polytope import Polytope
 from .._geometry.triangulation import group
-from .._problem.resting import target_of
+from .._problem.terminal import target_of
 from .._problem.tube import zonotope_of
 from .cutting import sliced_epigraph
 

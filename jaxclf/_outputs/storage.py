@@ -11,19 +11,19 @@ import numpy as np
 
 from .._base.errors import SynthesisError
 from .._control.controller import Controller
-from .._control.facets.controller import FacetController
+from .._control.facets.facet_controller import FacetController
 from .._control.form import check, indexed
 from .._control.hosting import host_controller
-from .._control.points.controller import PointController
+from .._control.points.point_controller import PointController
 from .._control.verification import certified
 from .._geometry.ellipsoid import Ellipsoid
 from .._geometry.polytope import Polytope
 from .._geometry.transforms import Combined
 from .._geometry.zonotope import Zonotope
-from .._invariance.input_rate import RateCost
-from .._invariance.target_cost import TargetCost
 from .._problem.costs import NormCost, QuadraticCost, ZeroCost
+from .._problem.input_rate import RateCost
 from .._problem.system import System, models_of
+from .._problem.target_cost import TargetCost
 from .._templates.template import Template
 from .archive import VERSION, read_archive, write_archive
 from .reading import SET_NAMES, Contents
@@ -65,8 +65,8 @@ _KINDS: dict[type, tuple[str, dict[str, str]]] = {
         "points",
         {"contraction": "contraction", "vertices": "vertices", "inputs": "vertex_inputs"}
         | {
-            f"{mixes}_{part}": f"internal.proof.{mixes}.{part}"
-            for mixes in ("successors", "axes")
+            f"{combinations}_{part}": f"internal.proof.{combinations}.{part}"
+            for combinations in ("successors", "axes")
             for part in ("corners", "weights")
         },
     ),

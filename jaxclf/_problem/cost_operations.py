@@ -18,7 +18,7 @@ from .._geometry.convex_set import on_host
 from .._geometry.polytope import Polytope
 from .._geometry.transforms import polytope_in_units
 from .costs import BuiltInCost, Cost, NormCost, QuadraticCost, ZeroCost
-from .resting import gain_of, target_of
+from .terminal import gain_of, target_of
 from .units import Units
 from .weights import sized_weight, warn_if_spread
 

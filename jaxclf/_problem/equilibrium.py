@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Float
 from scipy.linalg import null_space
 
+from .._base import tolerances
 from .._base.arrays import Numeric, constant, full_precision
 from .._base.record import is_traced
-from .._geometry import tolerances
 from .._geometry.linear import minimize_linear
 
 # Three digits are off by up to half a per cent, and one entry may have to make up for two.

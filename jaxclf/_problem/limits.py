@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy.linalg import schur
 
+from .._base import tolerances
 from .._base.record import replace
-from .._geometry import tolerances
 from .._geometry.approximation import box_around, inner_polytope, outer_polytope
 from .._geometry.convex_set import ConvexSet
 from .._geometry.hull import GeometryError

@@ -10,10 +10,10 @@ from .cost_operations import cost_values, scaled_cost
 from .costs import Cost
 from .limits import natural_sizes, with_tight_limits
 from .polytopic import PolytopicSystem, polytopic
-from .resting import RestingSet, resting_set
 from .scaling import input_sizes, own_units, scaled_system, snapped
 from .statement import Statement, checked_statement, lacks_facets
 from .system import System
+from .terminal import TerminalSet, terminal_set
 from .units import Units
 
 
@@ -33,12 +33,12 @@ class Problem(NamedTuple):
     cost: Cost
 
     @property
-    def resting(self) -> RestingSet:
-        return resting_set(self.system, self.cost)
+    def terminal(self) -> TerminalSet:
+        return terminal_set(self.system, self.cost)
 
-    def zoomed(self, size: Float[np.ndarray, " nx"], height: float | None = None) -> "Problem":
-        """The problem in which states of this size, and an M of this height, have size 1."""
-        finer = _units_for(self.system, self.cost, size, height)
+    def zoomed(self, size: Float[np.ndarray, " nx"], value: float | None = None) -> "Problem":
+        """The problem in which states of this size, and an M of this value, have size 1."""
+        finer = _units_for(self.system, self.cost, size, value)
         system = scaled_system(self.system, finer)
         plain: Any = system
         if self.polytopic is not self.system:
@@ -64,14 +64,14 @@ class Problem(NamedTuple):
 
 
 def _units_for(
-    system: System, cost: Cost, size: Float[np.ndarray, " nx"], height: float | None
+    system: System, cost: Cost, size: Float[np.ndarray, " nx"], value: float | None
 ) -> Units:
     inputs = input_sizes(system, size)
-    if not height:
+    if not value:
         axes = np.diag(np.r_[size, inputs])
         x, u = np.split(np.r_[axes, -axes], [system.nx], axis=1)
-        height = cost_values(cost, x, u).max()
-    return Units(size, inputs, np.float64(height or 1.0), system.setpoint, system.setpoint_input)
+        value = cost_values(cost, x, u).max()
+    return Units(size, inputs, np.float64(value or 1.0), system.setpoint, system.setpoint_input)
 
 
 def posed(stated: Statement) -> Problem:

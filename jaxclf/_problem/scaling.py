@@ -13,7 +13,7 @@ from .._geometry.transforms import in_units
 from .limits import useful_inputs
 from .models import Models
 from .system import System
-from .uncertainty import setpoint_pushes
+from .uncertainty import setpoint_drifts
 from .units import Units
 
 # Snapping keeps so many bits: far more than any tolerance needs, and fewer than rounding spoils.
@@ -29,7 +29,7 @@ def scaled_system(system: System, units: Units) -> System:
     if given is not None:
         A = given.models.A * units.state / down
         B = given.models.B * units.input / down
-        given = given._replace(models=Models(A, B, setpoint_pushes(system) / units.state))
+        given = given._replace(models=Models(A, B, setpoint_drifts(system) / units.state))
     both = xp.concatenate([units.state, units.input])
     return replace(
         system,

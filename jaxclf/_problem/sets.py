@@ -5,9 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from .._base import tolerances
 from .._base.arguments import require_type
 from .._base.record import is_traced
-from .._geometry import tolerances
 from .._geometry.convex_set import ConvexSet, on_host
 from .._geometry.linear import is_axis_aligned
 from .._geometry.polytope import Polytope, is_unlisted

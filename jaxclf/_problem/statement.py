@@ -4,18 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._base import tolerances
 from .._base.arguments import require_type
 from .._base.errors import SynthesisError
 from .._base.record import is_traced, to_host
-from .._geometry import tolerances
 from .._geometry.convex_set import on_host
 from .._geometry.transforms import with_fresh_polytopes
 from .cost_operations import fitted_cost
 from .costs import Cost, ZeroCost
 from .equilibrium import listed
-from .resting import resting_set, target_of
 from .scaling import own_units, scaled_system
 from .system import System, inconsistency, limited, models_of
+from .terminal import target_of, terminal_set
 from .tube import escape_from_tube, tightened_limits, tube_of, zonotope_of
 from .uncertainty import is_additive, worst_rows
 
@@ -73,7 +73,7 @@ def _never_rests(system: System, cost: Cost) -> ValueError:
 def _check_target(centred: System, cost: Cost) -> None:
     target = target_of(cost)
     assert target is not None
-    x, u = resting_set(centred, cost)
+    x, u = terminal_set(centred, cost)
     if target.excess(np.zeros(centred.nx)) > tolerances.VERIFICATION:
         raise ValueError(
             f"The cost's target does not contain the origin; it is measured from the set-point. "

@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.linalg import block_diag, expm
 
+from .._base import tolerances
 from .._base.arguments import as_array, as_number, as_rows, as_vector
 from .._base.arrays import Numeric, namespace
 from .._base.record import Record, freeze, has_checksum, is_traced
-from .._geometry import tolerances
 from .._geometry.approximation import outer_polytope
 from .._geometry.convex_set import ConvexSet, on_host
 from .._geometry.linear import Halfspaces

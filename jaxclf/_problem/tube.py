@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from .._base import tolerances
 from .._base.arrays import Numeric, repeating
 from .._base.record import assemble
-from .._geometry import tolerances
 from .._geometry.hull import support
 from .._geometry.polytope import Polytope, provisional
 from .._geometry.zonotope import Zonotope
 from .costs import Cost, QuadraticCost
-from .resting import gain_of, target_of
 from .system import System, limited, models_of
+from .terminal import gain_of, target_of
 from .uncertainty import distinct_cases, margins, worst_rows
 from .weights import SingleEntries
 
@@ -96,12 +96,12 @@ def escape_from_tube(centred: System, cost: Cost) -> Float[np.ndarray, " nx"]:
     transition, spread = zonotope.internal
     generators = tube.generators.T
     drifts = (models_of(centred).loops(tube.gain) - axes) @ tube.centre
-    loops = distinct_cases(centred, pushed=False).loops(tube.gain)
+    loops = distinct_cases(centred, disturbed=False).loops(tube.gain)
     transition = transition[repeating(len(transition), len(loops))]
 
-    def pushed(rows: np.ndarray) -> np.ndarray:
+    def disturbed(rows: np.ndarray) -> np.ndarray:
         return np.maximum(*(margins(centred, r) + drifts @ r.T for r in (rows, -rows))).max(0)
 
-    overflow = (np.abs(transition).sum(2).max(0) + pushed(spread) - 1).clip(0)
+    overflow = (np.abs(transition).sum(2).max(0) + disturbed(spread) - 1).clip(0)
     unexplained = np.abs(loops @ generators - generators @ transition).sum(2).max(0)
-    return np.abs(generators) @ overflow + unexplained + pushed(axes - generators @ spread)
+    return np.abs(generators) @ overflow + unexplained + disturbed(axes - generators @ spread)

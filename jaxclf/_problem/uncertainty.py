@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from .._base import tolerances
 from .._base.arrays import Numeric, namespace
-from .._geometry import tolerances
 from .._geometry.approximation import extent, inner_polytope, support_values
 from .models import Models
 from .system import System, models_of
@@ -17,31 +17,31 @@ class Model(NamedTuple):
     B: Float[np.ndarray, "nx nu"]
 
 
-def setpoint_pushes(system: System) -> Float[np.ndarray, "models nx"]:
+def setpoint_drifts(system: System) -> Float[np.ndarray, "models nx"]:
     """How far each model moves the state off the set-point in a step."""
     models = models_of(system)
     xp = namespace(system)
     nominal = xp.concatenate([system.A, system.B], axis=1)
     rest = xp.concatenate([system.setpoint, system.setpoint_input])
     # The nominal model rests there, so only the differences from it push.
-    pushes = (models.steps - nominal) @ rest
+    disturbances = (models.steps - nominal) @ rest
     noise = tolerances.MERGE * xp.abs(nominal) @ xp.abs(rest)
-    return models.w + xp.where(xp.abs(pushes) > noise, pushes, 0.0)
+    return models.w + xp.where(xp.abs(disturbances) > noise, disturbances, 0.0)
 
 
 def is_additive(system: System) -> bool:
     """Whether something pushes the state off the set-point."""
     disturbed = system.disturbance is not None and extent(system.disturbance).any()
-    return bool(disturbed or setpoint_pushes(system).any())
+    return bool(disturbed or setpoint_drifts(system).any())
 
 
 def has_several_models(system: System) -> bool:
-    """Whether they differ in A or B. Pushes alone are a disturbance."""
+    """Whether they differ in A or B. Different w alone are a disturbance."""
     steps = models_of(system).steps
     return bool((steps != steps[0]).any())
 
 
-def is_certain(system: System) -> bool:
+def is_nominal(system: System) -> bool:
     """Whether each state and input have one successor, and the set-point is its own."""
     return models_of(system).size == 1 and not is_additive(system)
 
@@ -81,10 +81,10 @@ def extreme_cases(system: System) -> Models:
     )
 
 
-def distinct_cases(system: System, pushed: bool) -> Models:
-    """The extreme cases in their order, each once. Unless `pushed`, the models alone."""
+def distinct_cases(system: System, disturbed: bool) -> Models:
+    """The extreme cases in their order, each once. Unless `disturbed`, the models alone."""
     models = models_of(system)
-    cases = extreme_cases(system) if pushed else models._replace(w=np.zeros_like(models.w))
+    cases = extreme_cases(system) if disturbed else models._replace(w=np.zeros_like(models.w))
     rows = np.c_[cases.steps.reshape(cases.size, -1), cases.w]
     first = np.sort(np.unique(rows, axis=0, return_index=True)[1])
     return Models(*(part[first] for part in cases))
@@ -102,5 +102,5 @@ def step_terms(
     """The size of the terms that add up to a successor, which is what its rounding scales with."""
     models = models_of(system)
     noise = 0.0 if system.disturbance is None else extent(system.disturbance)
-    pushes = np.abs(models.w).max(0) + np.abs(system.offset) + noise
-    return np.abs(np.c_[x, u]) @ np.abs(models.steps).max(0).T + pushes
+    disturbances = np.abs(models.w).max(0) + np.abs(system.offset) + noise
+    return np.abs(np.c_[x, u]) @ np.abs(models.steps).max(0).T + disturbances

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._base import tolerances
 from .._base.arguments import as_array, as_count, as_key
 from .._base.arrays import Numeric, full_precision
 from .._base.record import Record, assemble
-from .._geometry import tolerances
 from .._geometry.approximation import inner_polytope
 from .._geometry.convex_set import ConvexSet
 from .._geometry.hull import round_frame, solid_simplices

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._base import tolerances
 from .._base.arguments import as_count, require_type
 from .._base.arrays import dot, float_array
 from .._base.meshes import on_any_mesh, varying_like
@@ -18,11 +19,10 @@ from .._control.controller import Controller, require_usable
 from .._control.form import Action, law_of
 from .._control.implicit import ImplicitFeedback
 from .._control.safety_filter import SafetyFilter
-from .._geometry import tolerances
-from .._invariance.target_cost import TargetCost
 from .._problem.cost_operations import fitted_cost
 from .._problem.costs import Cost
 from .._problem.system import System
+from .._problem.target_cost import TargetCost
 from .scenarios import Scenarios, scenario_source
 
 Policy = Callable[[Float[Array, " nx"]], Float[Array, " nu"]]

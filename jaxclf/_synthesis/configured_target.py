@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from .._base import tolerances
 from .._base.arguments import as_matrix, as_rows
 from .._base.errors import SynthesisError
 from .._base.progress import progress_bar
-from .._geometry import tolerances
 from .._geometry.outcome import Outcome
 from .._geometry.polytope import Polytope
 from .._invariance.targets import near_target

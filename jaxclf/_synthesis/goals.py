@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._geometry import tolerances
+from .._base import tolerances
 from .._geometry.outcome import Outcome
 from .._templates.solution import Solution
 from .._templates.template import Template, row_lengths

@@ -12,15 +12,15 @@ from jaxtyping import Bool, Float, Int
 from scipy.linalg import null_space
 from scipy.spatial import KDTree
 
+from .._base import tolerances
 from .._base.arrays import Numeric
 from .._base.record import replace
-from .._geometry import tolerances
 from .._geometry.epigraph import Epigraph, enumerate_epigraph
 from .._geometry.hull import GeometryError, support
 from .._geometry.polytope import from_bounded
 from .._geometry.triangulation import group
 from .._problem.costs import ZeroCost
-from .._problem.resting import target_of
+from .._problem.terminal import target_of
 from .._templates.solution import Solution, user_solution
 from .._templates.template import Template, configure, in_user_units, reconfigured
 from .setting import Setting, own_point, scaled_setting
@@ -105,13 +105,13 @@ def _perturbed(
     setting: Setting, F: np.ndarray, around: Solution, shake: np.ndarray, merge: bool
 ) -> Template:
     walls = setting.template.walls
-    heights = around.vertices[:, -1]
+    values = around.vertices[:, -1]
     z = support(around.vertices, F)
     if isinstance(setting.cost, ZeroCost):
-        zero_set = around.vertices[heights < tolerances.INCIDENCE]
+        zero_set = around.vertices[values < tolerances.INCIDENCE]
     else:
-        resting = len(setting.anchors) or setting.template.internal.floor
-        zero_set = around.vertices[:resting] * (target_of(setting.cost) is not None)
+        terminal = len(setting.anchors) or setting.template.internal.floor
+        zero_set = around.vertices[:terminal] * (target_of(setting.cost) is not None)
         zero_set = setting.anchors if len(setting.anchors) else zero_set
     touching = support(zero_set * np.r_[np.ones(F.shape[1] - 1), 0.0], F)
     near = _BLURRED if len(setting.anchors) == 1 else tolerances.VERIFICATION
@@ -121,12 +121,12 @@ def _perturbed(
         pinned |= _anchors_on(setting) >= F.shape[1] - 1
     # A vertex that pinned facets fix on a wall would stop the domain from shrinking: cut it off.
     tight = np.abs(around.vertices @ F.T - z) < tolerances.VERIFICATION
-    stuck = (tight[:, pinned].sum(1) >= F.shape[1]) & (heights > tolerances.INCIDENCE)
+    stuck = (tight[:, pinned].sum(1) >= F.shape[1]) & (values > tolerances.INCIDENCE)
     blocked = tight[stuck].any(0) & (np.arange(len(F)) < walls)
     z = np.where(pinned, touching, z + np.where(blocked, -_CUT_OFF * shake, shake))
     z += _SET_ASIDE * np.linalg.norm(F, axis=1) * _upright(F)
-    rim = from_bounded(F[:walls, :-1], z[:walls]).vertices
-    epigraph = enumerate_epigraph(F, z, walls, rim, merge)
+    boundary = from_bounded(F[:walls, :-1], z[:walls]).vertices
+    epigraph = enumerate_epigraph(F, z, walls, boundary, merge)
     # A single lowest vertex may be a new one: the program moves it to the origin.
     epigraph = _anchored(epigraph, setting.anchors) if len(setting.anchors) > 1 else epigraph
     _, nearest = KDTree(around.vertices).query(epigraph.vertices)

@@ -12,8 +12,8 @@ from jaxtyping import Int
 
 from .._geometry.linear import Halfspaces
 from .._geometry.polytope import Polytope
-from .._problem.resting import target_of
 from .._problem.system import LIMIT_NAMES, models_of
+from .._problem.terminal import target_of
 from .setting import Coefficients, Setting
 
 
@@ -104,7 +104,7 @@ def state_program(
     vertices = cp.vstack([lifted(cp.vstack([terms.anchors])), moving]) if fixed else moving
     inputs = cp.vstack([terms.anchor_inputs, u]) if fixed else u
     x = moving[:, :-1]
-    heights = moving[:, -1]
+    values = moving[:, -1]
 
     # E z <= 0, and the vertices V z.
     vertex, facet = template.internal.incidence[template.internal.incidence[:, 0] >= fixed].T
@@ -118,7 +118,7 @@ def state_program(
     if fixed:
         constraints.append(z[setting.pinned] == data.pinned_z)
     else:
-        constraints += [heights[:floor] == 0, later[:floor] == 0]
+        constraints += [values[:floor] == 0, later[:floor] == 0]
         constraints += [] if setting.additive else [z >= 0]
 
     # L + y <= M at each vertex. Where M is 0, that is better said by linear constraints.
@@ -128,7 +128,7 @@ def state_program(
         constraints += [u[:floor] == x[:floor] @ cost.gain.T, rows_beyond(target, x[:floor]) <= 0]
     if count > costly.start:
         stage, auxiliary = cost.expression(x[costly], u[costly])
-        slacks.append(stage + later[costly] - (1 - setting.spare_descent) * heights[costly])
+        slacks.append(stage + later[costly] - (1 - setting.spare_descent) * values[costly])
         constraints += auxiliary
 
     # (x⁺, y) is in the epigraph, with the domain contracted, whatever the uncertainty.

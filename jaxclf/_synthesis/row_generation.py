@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Float, Int
 from tqdm import tqdm
 
+from .._base import tolerances
 from .._base.arrays import blocks
-from .._geometry import tolerances
 from .._geometry.conic import solve_conic
 from .._geometry.outcome import Outcome
 from .._problem.system import models_of
@@ -78,8 +78,8 @@ class RowGeneration:
 
     def admits(self, solution: Solution) -> bool:
         """Whether the successors meet every row, with M not rising."""
-        heights = solution.vertices[len(self.setting.anchors) :, -1]
-        tightest = tightest_rows(self.setting, self.data, solution, heights)
+        values = solution.vertices[len(self.setting.anchors) :, -1]
+        tightest = tightest_rows(self.setting, self.data, solution, values)
         return tightest.worst_breach <= tolerances.VERIFICATION
 
     def solve(self, goal: Goal) -> Solution | Outcome:

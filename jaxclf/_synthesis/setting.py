@@ -5,18 +5,18 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from .._base import tolerances
 from .._base.arguments import require_type
 from .._base.arrays import Numeric, blocks, namespace
 from .._control.facets.backstop import ON_WALL
-from .._geometry import tolerances
 from .._geometry.hull import support
 from .._geometry.polytope import Polytope
 from .._invariance.clearance import cleared_rate
 from .._problem.costs import Cost
 from .._problem.limits import without_far_limits
 from .._problem.problem import Problem
-from .._problem.resting import gain_of, resting_set, target_of
 from .._problem.system import System, models_of
+from .._problem.terminal import gain_of, target_of, terminal_set
 from .._problem.uncertainty import is_additive, worst_rows
 from .._problem.units import Units
 from .._templates.padding import trimmed
@@ -49,7 +49,7 @@ class Setting(NamedTuple):
     pinned: Int[Numeric, " pinned"]
     pins: Int[Numeric, " pinned"]
     # The points that the domain contracts towards.
-    core: Float[Numeric, "t nx"]
+    terminal: Float[Numeric, "t nx"]
     # Each facet's share of the domain's boundary, if it is a wall, or of its volume.
     shares: Float[Numeric, " f"]
     clearance: Float[Numeric, ""]
@@ -73,7 +73,7 @@ def coefficients(setting: Setting, F: Numeric, contraction: Numeric) -> Coeffici
     G = F[:, :-1]
     rate = cleared_rate(contraction, setting.clearance)
     factors = xp.where(xp.arange(len(F)) < setting.template.walls, rate, 1.0)
-    offsets = models_of(system).w @ G.T - (1 - factors) * _support(setting.core, G)
+    offsets = models_of(system).w @ G.T - (1 - factors) * _support(setting.terminal, G)
     if isinstance(system.disturbance, Polytope):
         offsets = offsets + _support(system.disturbance.vertices, G)
     elif system.disturbance is not None:
@@ -88,7 +88,7 @@ class _Anchors(NamedTuple):
 
 
 def _anchors(system: System, cost: Cost, template: Template, solved: bool) -> _Anchors:
-    points, inputs = resting_set(system, cost)
+    points, inputs = terminal_set(system, cost)
     lowest = template.internal.vertices[: template.internal.floor, :-1]
     order = np.zeros(0, int)
     if solved and target_of(cost) is not None and len(lowest) > 1:
@@ -126,7 +126,7 @@ def _shares(template: Template) -> Float[np.ndarray, " f"]:
     return np.where(present, shares, _REDUNDANT_SHARE / count)
 
 
-def _clearance(system: System, core: np.ndarray, template: Template) -> float:
+def _clearance(system: System, terminal: np.ndarray, template: Template) -> float:
     """Half of a design's, or what the template's own point has if that is less but enough."""
     usual = tolerances.CLEARANCE / 2
     vertices = template.internal.vertices
@@ -135,7 +135,7 @@ def _clearance(system: System, core: np.ndarray, template: Template) -> float:
         return usual
     H = template.F[: template.walls, :-1]
     h = template.z[: template.walls]
-    depths = h - support(core, H)
+    depths = h - support(terminal, H)
     parts = blocks(len(inputs), len(h))
     reached = np.max([worst_rows(system, H, vertices[k, :-1], inputs[k]).max(0) for k in parts], 0)
     away = depths > ON_WALL * depths.max()
@@ -151,7 +151,7 @@ def scaled_setting(
     incidence = template.internal.incidence
     through = incidence[incidence[:, 0] < len(anchors.vertices)]
     pinned, first = np.unique(through[:, 1], return_index=True)
-    core = resting_set(system, cost).states
+    terminal = terminal_set(system, cost).states
     return Setting(
         system=system,
         cost=cost,
@@ -161,9 +161,9 @@ def scaled_setting(
         anchor_inputs=anchors.inputs,
         pinned=pinned,
         pins=through[first, 0],
-        core=core,
+        terminal=terminal,
         shares=_shares(template),
-        clearance=np.array(_clearance(system, core, template)),
+        clearance=np.array(_clearance(system, terminal, template)),
         additive=np.array(is_additive(system)),
     )
 

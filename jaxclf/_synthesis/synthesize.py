@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from .._base import tolerances
 from .._base.arguments import as_contraction
 from .._base.errors import DomainWarning, SynthesisError, warn
 from .._base.progress import progress_bar
 from .._base.record import to_host
 from .._control.controller import Controller
 from .._control.facets.certification import stated_controller
-from .._geometry import tolerances
 from .._geometry.hull import GeometryError, support
 from .._geometry.outcome import Outcome
 from .._geometry.polytope import Polytope

@@ -9,9 +9,9 @@ from jaxtyping import Bool, Float, Int
 from scipy.linalg import qr
 from scipy.sparse import csr_array
 
+from .._base import tolerances
 from .._base.arrays import Numeric, blocks, namespace
 from .._base.record import Record, assemble
-from .._geometry import tolerances
 from .._geometry.epigraph import Epigraph
 from .._geometry.hull import GeometryError
 from .._geometry.triangulation import group, simplex_volumes
@@ -122,7 +122,7 @@ def read_configuration(
     through = group(incidence[:, 0], incidence[:, 1], len(vertices))
     bases = [_basis(unit_F, facets) for facets in through]
     simplices, regions = epigraph.triangulate()
-    # A hull of points has exact zeros, and may have true heights far below any tolerance.
+    # A hull of points has exact zeros, and may have true values far below any tolerance.
     level = 0.0 if exact_zeros else tolerances.ZERO_LEVEL
     return assemble(
         Configuration,

@@ -6,21 +6,21 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from .._base import tolerances
 from .._base.arguments import as_count, as_rows, require_choice
 from .._base.errors import SynthesisError
 from .._base.progress import progress_bar
-from .._geometry import tolerances
 from .._geometry.conic import solve_conic
 from .._geometry.convex_set import ConvexSet
 from .._geometry.epigraph import row_norms
 from .._geometry.nearest import square_root
 from .._geometry.outcome import Outcome
 from .._invariance.gains import long_horizon_cost
-from .._invariance.target_cost import TargetCost
 from .._problem.costs import Cost, QuadraticCost, ZeroCost
 from .._problem.limits import without_far_limits
 from .._problem.problem import admit
 from .._problem.system import System
+from .._problem.target_cost import TargetCost
 from .._problem.uncertainty import extreme_cases, mean_model
 from .._problem.weights import joint_weight
 
@@ -99,7 +99,7 @@ def _copies(tree: ScenarioTree, count: int) -> _Copies:
     nodes = len(tree.parents) + 1
     inner = int(tree.parents.max(initial=-1)) + 1
     x = cp.Variable((nodes * count, system.nx))
-    to_go = cp.Variable(nodes * count)
+    riccati = cp.Variable(nodes * count)
 
     def rows(node: np.ndarray) -> np.ndarray:
         return (node[:, None] * count + np.arange(count)).ravel()
@@ -107,7 +107,7 @@ def _copies(tree: ScenarioTree, count: int) -> _Copies:
     leaves = slice(inner * count, None)
     root = square_root(tree.terminal)
     final = cp.sum(cp.square(x[leaves] @ root), axis=1) if root.size else 0
-    constraints = [*system.state_set.constraints(x), to_go[leaves] >= final]
+    constraints = [*system.state_set.constraints(x), riccati[leaves] >= final]
     if inner:
         u = cp.Variable((inner * count, system.nu))
         stage = cp.Variable(inner * count)
@@ -116,14 +116,14 @@ def _copies(tree: ScenarioTree, count: int) -> _Copies:
         if system.joint_set is not None:
             constraints += system.joint_set.constraints(cp.hstack([x[: inner * count], u]))
         parents = rows(tree.parents)
-        constraints.append(to_go[parents] >= stage[parents] + to_go[count:])
+        constraints.append(riccati[parents] >= stage[parents] + riccati[count:])
         for case, (A, B, w) in enumerate(zip(*extreme_cases(system), strict=True)):
             links = np.flatnonzero(tree.cases == case)
             before = rows(tree.parents[links])
             after = rows(links + 1)
-            push = np.tile(w, (len(after), 1))
-            constraints.append(x[after] == x[before] @ A.T + u[before] @ B.T + push)
-    return _Copies(x[:count], to_go[:count], constraints)
+            disturbance = np.tile(w, (len(after), 1))
+            constraints.append(x[after] == x[before] @ A.T + u[before] @ B.T + disturbance)
+    return _Copies(x[:count], riccati[:count], constraints)
 
 
 def _in_batches(
@@ -196,8 +196,8 @@ def tangent_planes(
         value = value + _RELOCATION * cp.norm(shift, 1, axis=1)
         gap = _solve(cp.sum(value), [pin, *constraints])
         slopes = -np.asarray(pin.dual_value)
-        heights = value.value - gap
-        return np.c_[slopes, -np.ones(len(at)), np.sum(slopes * at, axis=1) - heights]
+        values = value.value - gap
+        return np.c_[slopes, -np.ones(len(at)), np.sum(slopes * at, axis=1) - values]
 
     return _in_batches(tree, points, solve, progress)
 

@@ -15,8 +15,8 @@ from .._geometry.triangulation import uniform_points
 from .._invariance.invariant import no_invariant_set, outer_invariant_set
 from .._problem.costs import Cost
 from .._problem.problem import admit
-from .._problem.resting import target_of
 from .._problem.system import System
+from .._problem.terminal import target_of
 from .._problem.uncertainty import is_additive
 from .horizon import scenario_tree, support_bounds, tangent_planes, terminal_weight
 from .template import Template, checked_facets, in_user_units, reconfigured
@@ -26,7 +26,7 @@ _GENTLE = 0.05
 
 
 def _random_walls(rng: np.random.Generator, nx: int, count: int) -> Float[np.ndarray, "walls n"]:
-    """Directions on the hemisphere's rim. A turned cross among them keeps the domain bounded."""
+    """Directions on the hemisphere's edge. A turned cross among them keeps the domain bounded."""
     cross = spread_directions(nx, 2 * nx) @ np.linalg.qr(rng.normal(size=(nx, nx))).Q
     directions = np.r_[cross, rng.normal(size=(count - len(cross), nx))]
     return np.c_[directions / np.linalg.norm(directions, axis=1, keepdims=True), np.zeros(count)]

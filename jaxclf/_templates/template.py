@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Float
 from scipy.sparse import csr_array, vstack
 
+from .._base import tolerances
 from .._base.arguments import as_count, as_rows, as_vector
 from .._base.arrays import Numeric
 from .._base.record import Record, assemble, replace
-from .._geometry import tolerances
 from .._geometry.epigraph import Epigraph, enumerate_epigraph, row_norms
 from .._geometry.polytope import Polytope
 from .._problem.units import Units

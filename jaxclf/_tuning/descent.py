@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._base import tolerances
 from .._base.arrays import Numeric
 from .._base.errors import SynthesisError
 from .._base.progress import progress_bar
 from .._base.record import to_host
 from .._control.controller import Controller
-from .._geometry import tolerances
 from .._layers.layer import SynthesisLayer
 
 # A result must keep this share of the domain. The penalty, per share lost and relative to the

@@ -3,16 +3,15 @@
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._base import tolerances
 from .._base.arguments import as_count, require_type
 from .._base.arrays import Numeric, full_precision, namespace, nan_or_largest
 from .._base.record import Record, freeze, is_traced
 from .._control.controller import Controller
-from .._control.facets.controller import epigraph_of
+from .._control.facets.facet_controller import epigraph_of
 from .._control.hosting import host_controller
-from .._control.points.controller import require_facets
-from .._design.bellman.evaluation import interpolation_matrix
-from .._geometry import tolerances
-from .._geometry.epigraph import affine_pieces, enumerate_epigraph
+from .._control.points.point_controller import require_facets
+from .._geometry.epigraph import affine_pieces, enumerate_epigraph, locate
 from .._geometry.hull import distinct
 from .._geometry.polytope import Polytope
 from .._geometry.transforms import polytope_in_units
@@ -28,7 +27,7 @@ from .._templates.horizon import (
     terminal_weight,
 )
 
-# Added to every bound, relative to the height of M, for the dual solution's small infeasibility.
+# Added to every bound, relative to the value of M, for the dual solution's small infeasibility.
 _ALLOWANCE = 1e-5
 # The scenario tree's size, beyond which a bound gains little and takes minutes.
 _MAX_LEAVES = 16
@@ -48,7 +47,7 @@ class LowerBound(Record):
     """A piecewise-affine function below M* on a region. `lower_bound` builds one.
 
     Attributes:
-        vertices: the vertices (x, height) of its epigraph.
+        vertices: the vertices (x, value) of its epigraph.
         region: where it holds.
     """
 
@@ -60,15 +59,15 @@ def _horizon(controller: Controller) -> int:
     """The steps that the closed loop needs to shed nearly all of M from its highest vertices."""
     epigraph = epigraph_of(controller)
     cells = Cells(controller.template.internal.simplices, controller.template.internal.regions)
-    heights = epigraph.vertices[:, -1]
+    values = epigraph.vertices[:, -1]
     system = controller.system
     A, B = mean_model(system)
-    x = epigraph.vertices[np.argsort(-heights)[:_HIGHEST], :-1]
+    x = epigraph.vertices[np.argsort(-values)[:_HIGHEST], :-1]
     for step in range(3, _MAX_HORIZON):
-        weights = interpolation_matrix(epigraph, cells, x)
-        if (weights @ heights).max() <= _LEFT * heights.max():
+        where = locate(epigraph, cells, x)
+        if where.of(values).max() <= _LEFT * values.max():
             return step
-        u = weights @ controller.vertex_inputs
+        u = where.of(controller.vertex_inputs)
         x = system.setpoint + (x - system.setpoint) @ A.T + (u - system.setpoint_input) @ B.T
     return _MAX_HORIZON
 
@@ -125,7 +124,7 @@ def lower_bound(
         if left <= 0:
             break
         x = vertices[:, :-1]
-        upper = epigraph_of(controller).heights_at(units.outer_states(x))
+        upper = epigraph_of(controller).values_at(units.outer_states(x))
         # Planes are worth most where the gap may peak, but tuning will move that place.
         luck = np.random.default_rng(left).random(len(x))
         points = x[np.argsort((vertices[:, -1] - upper / units.cost) * luck)]

@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._base import tolerances
 from .._base.arguments import as_number, require_type
 from .._base.arrays import float_array, nan_or_largest
 from .._base.record import Record
 from .._control.controller import Controller
-from .._geometry import tolerances
 from .._simulation.scenarios import Scenarios
 from .._simulation.simulation import simulate
 from .gap import LowerBound, excess_over

@@ -14,9 +14,9 @@ from .._base.arrays import Numeric
 from .._base.errors import SynthesisError
 from .._base.record import Record, freeze
 from .._control.controller import Controller
-from .._control.facets.controller import solution_of
+from .._control.facets.facet_controller import solution_of
 from .._control.hosting import host_controller
-from .._control.points.controller import require_facets
+from .._control.points.point_controller import require_facets
 from .._control.verification import certified
 from .._layers.layer import SynthesisLayer
 from .._layers.native import unsupported

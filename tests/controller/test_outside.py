@@ -37,9 +37,9 @@ def planar(form, limits):
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.versions
 def test_it_is_saturated_lqr_and_comes_home(form):
-    to_go = solve_discrete_are(1.2, 1, 1, 1).item()
+    riccati = solve_discrete_are(1.2, 1, 1, 1).item()
     x = np.array([-1e300, -19.0, -3.0, 5.0, 10.0, 1e6])[:, None]
-    expected = (-1.2 * to_go / (1 + to_go) * x).clip(-5, 5)
+    expected = (-1.2 * riccati / (1 + riccati) * x).clip(-5, 5)
     np.testing.assert_allclose(jax.vmap(scalar(form))(x), expected, rtol=2e-3)
     run = jaxclf.simulate(scalar(form), [5.0, -19.0], steps=60)
     assert np.abs(run.states[:, -1]).max() < 1e-9 and not run.ok.any()

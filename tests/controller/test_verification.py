@@ -39,7 +39,7 @@ TAMPERINGS = [
     ("state limits", edit(lambda c: c.system.state_set.h, lambda h: h * 0.999)),
     ("well formed", edit(lambda c: c.vertex_inputs, lambda u: u * np.nan)),
     ("well formed", edit(lambda c: c.ok, lambda _: np.array(False))),
-    ("tables", edit(lambda c: c.internal.charts.maps, lambda maps: maps * 1.001)),
+    ("tables", edit(lambda c: c.internal.barycentric.maps, lambda maps: maps * 1.001)),
     ("tables", edit(lambda c: c.internal.index.lists, lambda lists: lists[::-1])),
     ("tiling", retriangulated(lambda every: np.delete(every, 7))),
     ("tiling", retriangulated(lambda every: np.r_[every, 7, 7])),

@@ -13,7 +13,7 @@ from clouds import (
 )
 
 import jaxclf
-from jaxclf._control.points import pivoting
+from jaxclf._geometry.simplex import pivoting
 
 
 @pytest.fixture(params=CLOUD_NAMES)

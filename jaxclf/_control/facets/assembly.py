@@ -12,9 +12,9 @@ from ..._templates.solution import Solution
 from ..._templates.template import Template
 from ..premises import premises_of
 from .backstop import Backstop, find_backstop, walls_through
-from .controller import FacetController, Tables, epigraph_of, wall_normals
+from .barycentric import BarycentricMaps
+from .facet_controller import FacetController, Tables, epigraph_of, wall_normals
 from .index import Index, build_index
-from .interpolation import Charts
 from .law import UNROLLED
 from .walk import Walk
 from .walk_tables import build_walk
@@ -46,7 +46,7 @@ def make_controller(
     centre = inner_point(x, template.F[:walls, :-1], solution.z[:walls], system.setpoint)
     at_rest = (centre == system.setpoint).all()
     centre_input = xp.where(at_rest, system.setpoint_input, solution.inputs.mean(0))
-    charts = Charts(x, template.internal.simplices, centre)
+    barycentric = BarycentricMaps(x, template.internal.simplices, centre)
     return assemble(
         FacetController,
         system=system,
@@ -57,16 +57,18 @@ def make_controller(
         vertices=solution.vertices,
         vertex_inputs=solution.inputs,
         ok=xp.asarray(ok),
-        internal=Tables(premises_of(system), freeze(centre), freeze(centre_input), charts),
+        internal=Tables(premises_of(system), freeze(centre), freeze(centre_input), barycentric),
     )
 
 
-def _about_centre(controller: FacetController) -> tuple[Numeric, Numeric, Charts]:
-    """The points, their simplices and the charts of those."""
+def _about_centre(controller: FacetController) -> tuple[Numeric, Numeric, BarycentricMaps]:
+    """The points, their simplices and the barycentric of those."""
     tables = controller.internal
-    charts = replace(tables.charts, origins=tables.charts.origins - tables.centre[:, None])
+    barycentric = replace(
+        tables.barycentric, origins=tables.barycentric.origins - tables.centre[:, None]
+    )
     points = controller.vertices[:, :-1] - tables.centre
-    return points, controller.template.internal.simplices, charts
+    return points, controller.template.internal.simplices, barycentric
 
 
 def index_of(controller: FacetController, **size: int) -> Index:

@@ -1,16 +1,16 @@
 """What pushes the state back when the set-point lies on a wall of the domain.
 
 No successor can keep a distance from such a wall, so rounding will put the state beyond it. There
-the law mixes in the input of one more vertex, which lies outside and moves inwards, or at
+the law combinations in the input of one more vertex, which lies outside and moves inwards, or at
 least no farther out.
 """
 
 import numpy as np
 from jaxtyping import Float
 
+from ..._base import tolerances
 from ..._base.arrays import Numeric
 from ..._base.record import Record
-from ..._geometry import tolerances
 from ..._geometry.approximation import inner_polytope
 from ..._geometry.linear import minimize_linear, unit_rows
 from ..._problem.scaling import input_sizes, own_units, scaled_system
@@ -19,7 +19,7 @@ from ..._problem.uncertainty import margins
 
 # The set-point is on a wall if it is this much nearer to it than the middle of the domain is.
 ON_WALL = 1e-6
-# The outer vertex gets at most this weight, which keeps the rest of the mix well defined.
+# The outer vertex gets at most this weight, which keeps the rest of the combination well defined.
 MOST_WEIGHT = 0.5
 
 
@@ -64,11 +64,11 @@ def find_backstop(
     beyond = np.c_[-walls, np.zeros((len(walls), nu))]
     steps = walls @ (models_of(scaled).steps - np.eye(nx, nx + nu))
     gaining = np.r_[beyond, steps.reshape(-1, nx + nu)]
-    pushes = np.r_[np.zeros(len(walls)), margins(scaled, walls).ravel()]
+    disturbances = np.r_[np.zeros(len(walls)), margins(scaled, walls).ravel()]
     limits, room = stage_limits(scaled, inner_polytope)
     on_inputs = limits[:, nx:].any(1)
     kept = np.r_[limits[on_inputs], np.eye(nx + nu), -np.eye(nx + nu)]
-    bounds = np.r_[-pushes, room[on_inputs], np.ones(2 * (nx + nu))]
+    bounds = np.r_[-disturbances, room[on_inputs], np.ones(2 * (nx + nu))]
     for moving_back in (1.0, 0.0):
         gains = np.where(np.arange(len(gaining)) < len(walls), 1.0, moving_back)
         rows = np.r_[np.c_[gaining, gains], np.c_[kept, np.zeros(len(kept))]]

@@ -7,7 +7,7 @@ from ..._templates.solution import Solution, reference_solution, user_solution
 from ..._templates.template import Template, rescaled
 from ..verification import passing_report, unverified
 from .assembly import make_controller, with_index
-from .controller import FacetController
+from .facet_controller import FacetController
 from .verification import check_facets
 
 # M raised by one of these shares falls by that share of L more, which covers a hull's rounding.

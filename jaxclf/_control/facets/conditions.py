@@ -7,17 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._base import tolerances
 from ..._base.arrays import blocks
-from ..._geometry import tolerances
 from ..._geometry.hull import support
 from ..._problem.cost_operations import cost_values
 from ..._problem.costs import ZeroCost
-from ..._problem.resting import resting_set
 from ..._problem.system import models_of
+from ..._problem.terminal import terminal_set
 from ..._problem.tube import no_tube
 from ..._problem.uncertainty import is_additive, margins, step_terms
 from ..limit_breaches import limit_breaches
-from .controller import FacetController, epigraph_of, successor_bounds
+from .facet_controller import FacetController, epigraph_of, successor_bounds
 
 # A row of M is evaluated to within so many roundings of its terms.
 _ROUNDINGS = 8
@@ -28,7 +28,7 @@ _ON_TARGET = 1e-4
 
 
 class _NearRest(NamedTuple):
-    """Up to the height `zero`, M counts as 0, and the size of M nearby stands in for its own."""
+    """Up to the value `zero`, M counts as 0, and the size of M nearby stands in for its own."""
 
     zero: float
     size: float
@@ -44,9 +44,9 @@ class Certificate:
         x = epigraph.states
         u = controller.vertex_inputs
         self.stage = cost_values(controller.cost, x - system.setpoint, u - system.setpoint_input)
-        # No tolerance goes by a stored height that M itself does not reach.
-        self.heights = np.minimum(epigraph.heights, epigraph.heights_at(x))
-        self.top = max(self.heights.max(), self.stage.max()) or 1.0
+        # No tolerance goes by a stored value that M itself does not reach.
+        self.values = np.minimum(epigraph.values, epigraph.values_at(x))
+        self.top = max(self.values.max(), self.stage.max()) or 1.0
         self.near_rest = self._size_near_rest()
         H, h = epigraph.domain
         self.depths = h - H @ controller.internal.centre
@@ -71,16 +71,16 @@ class Certificate:
 
     def _size_near_rest(self) -> _NearRest:
         cost = self.controller.cost
-        x, u = resting_set(self.system, cost)
+        x, u = terminal_set(self.system, cost)
         around = min(cost_values(cost, _NEARBY * x, _NEARBY * u).max(), self.top)
         around = self.top if isinstance(cost, ZeroCost) else around
         simplices = self.controller.template.internal.simplices
-        stored = self.epigraph.heights[simplices]
+        stored = self.epigraph.values[simplices]
         lowest = max(stored.min(), 0)
         rising = (stored.min(1) <= lowest) & (stored.max(1) > lowest)
         tips = np.unique(simplices[rising, stored[rising].argmax(1)])
-        # The lower median, which no single vertex can raise beyond another's height.
-        beside = np.quantile(self.heights[tips], 0.5, method="lower") if len(tips) else self.top
+        # The lower median, which no single vertex can raise beyond another's value.
+        beside = np.quantile(self.values[tips], 0.5, method="lower") if len(tips) else self.top
         return _NearRest(_ON_TARGET * around, max(around, beside, tolerances.TINY))
 
     def configuration(self) -> float:
@@ -92,7 +92,7 @@ class Certificate:
         sizes = np.r_[self.depths, np.maximum(spans, self.top)]
         on_facets = np.einsum("scn,sn->sc", vertices[cells.simplices], F[cells.regions])
         above = z[cells.regions, None] - on_facets
-        unused = self.epigraph.heights - self.heights
+        unused = self.epigraph.values - self.values
         return max(
             ((support(vertices, F) - z) / sizes).max(), max(above.max(), unused.max()) / self.top
         )
@@ -113,18 +113,18 @@ class Certificate:
         """
         F, z, _, vertices, _ = self.epigraph
         cells = self.controller.template.internal
-        solid = np.isfinite(self.controller.internal.charts.sensitivity)
+        solid = np.isfinite(self.controller.internal.barycentric.sensitivity)
         simplices = cells.simplices[solid]
         regions = cells.regions[solid, None]
         x = vertices[simplices, :-1]
         now = np.sum(F[regions, :-1] * x, axis=2) - z[regions] + self._rounding(regions, np.abs(x))
         breaches = (self.stage + self.later)[simplices] - now
-        sizes = np.where(self.heights > self.near_rest.zero, self.heights, self.near_rest.size)
+        sizes = np.where(self.values > self.near_rest.zero, self.values, self.near_rest.size)
         return (breaches / sizes[simplices]).max(initial=0.0)
 
     def descent_beside_top(self) -> float:
         """The same as a share of M's largest value, which is the first rule."""
-        return (self.stage + self.later - self.epigraph.heights).max() / self.top
+        return (self.stage + self.later - self.epigraph.values).max() / self.top
 
     def zero_minimum(self) -> float:
         """The set-point is in the domain, and M is 0 there unless something pushes it off."""
@@ -132,9 +132,9 @@ class Certificate:
         H, h = self.epigraph.domain
         outside = ((H @ setpoint - h) / self.depths).max()
         at_rest = (
-            0.0 if is_additive(self.system) else self.epigraph.heights_at(setpoint[None]).item()
+            0.0 if is_additive(self.system) else self.epigraph.values_at(setpoint[None]).item()
         )
-        lowest = max(abs(self.epigraph.heights.min()), -self.heights.min(), at_rest)
+        lowest = max(abs(self.epigraph.values.min()), -self.values.min(), at_rest)
         size = self.top if self.controller.internal.first_rule else self.near_rest.size
-        negative = -self.stage / np.maximum(self.heights, size)
+        negative = -self.stage / np.maximum(self.values, size)
         return max(lowest / size, negative.max(), outside)

@@ -11,7 +11,7 @@ from ..._problem.uncertainty import margins
 from .. import form
 from ..form import Plane
 from .assembly import with_index
-from .controller import FacetController, facet_law, wall_normals
+from .facet_controller import FacetController, facet_law, wall_normals
 from .padding import of_one_size, trimmed_controller
 from .verification import check_facets
 

@@ -6,12 +6,12 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int
 
+from ..._base import tolerances
 from ..._base.arrays import Numeric, blocks
 from ..._base.record import Record
-from ..._geometry import tolerances
 from ..._geometry.hull import LAST_DIGIT
-from .interpolation import Charts
-from .polar import OVERLAP, patches, rounding_map
+from .barycentric import BarycentricMaps
+from .polar import OVERLAP, onto_cube, patches
 
 # A simplex's box is widened by more than its corners are rounded.
 _BOX_SLACK = 1e-12
@@ -21,10 +21,10 @@ _MAX_PAIRS = 400_000
 
 
 class Index(Record):
-    """Cell (face, direction..., level) holds the states with s = rounding @ x such that
+    """Cell (face, direction..., level) holds the states with s = to_cube @ x such that
     max|s| = r, s / r is in that patch of that face of the cube, and √r is in that level."""
 
-    rounding: Float[Numeric, "nx nx"]
+    to_cube: Float[Numeric, "nx nx"]
     # The list of each cell, and the simplices on each list; short lists repeat an entry.
     lists: Int[Numeric, " cells"]
     simplices: Int[Numeric, "longest lists"]
@@ -104,22 +104,22 @@ def _shared_lists(pairs: np.ndarray, grid: np.ndarray) -> _Lists:
 def build_index(
     points: Float[np.ndarray, "v nx"],
     simplices: Int[np.ndarray, "s n"],
-    charts: Charts,
+    barycentric: BarycentricMaps,
     normals: Float[np.ndarray, "walls nx"],
     max_cells: int = 2**16,
 ) -> Index:
     """The index of a triangulation of the domain {normals x <= 1}."""
     nx = points.shape[1]
-    rounding = rounding_map(points)
-    corners = points[simplices] @ rounding.T
-    back = np.linalg.inv(rounding)
+    to_cube = onto_cube(points)
+    corners = points[simplices] @ to_cube.T
+    back = np.linalg.inv(to_cube)
     # Each barycentric coordinate as an affine function of the rounded state.
-    maps = np.transpose(charts.gradients(None))[:, 1:]
-    others = np.concatenate([maps @ back, -maps @ charts.origins.T[..., None]], axis=2)
+    maps = np.transpose(barycentric.gradients(None))[:, 1:]
+    others = np.concatenate([maps @ back, -maps @ barycentric.origins.T[..., None]], axis=2)
     sides = np.concatenate([np.eye(nx + 1)[-1] - others.sum(1, keepdims=True), others], axis=1)
     boxes = np.stack([corners.min(1) - _BOX_SLACK, corners.max(1) + _BOX_SLACK])
-    solid = np.flatnonzero(np.isfinite(charts.sensitivity))
-    sides[solid, :, -1] += LAST_DIGIT * charts.sensitivity[solid, None]
+    solid = np.flatnonzero(np.isfinite(barycentric.sensitivity))
+    sides[solid, :, -1] += LAST_DIGIT * barycentric.sensitivity[solid, None]
     pairs = np.zeros((2 * nx * len(solid), nx + 2), np.int32)
     pairs[:, 0] = np.repeat(solid, 2 * nx)
     pairs[:, 1] = np.tile(np.arange(2 * nx), len(solid))
@@ -138,4 +138,4 @@ def build_index(
         pairs[:, 2 + axis] = 2 * pairs[:, 2 + axis] + np.arange(len(pairs)) % 2
     lists = _shared_lists(pairs, np.r_[2 * nx, shape])
     walls = _wall_lists(normals @ back, shape[:-1])
-    return Index(rounding, lists.of_cells, lists.simplices, walls, tuple(shape.tolist()))
+    return Index(to_cube, lists.of_cells, lists.simplices, walls, tuple(shape.tolist()))

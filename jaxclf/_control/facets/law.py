@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from ..._base import tolerances
 from ..._base.arrays import computed_once, constant, dot, largest
-from ..._geometry import tolerances
 from ..form import Action, Law, drawing_passes, without_overflow
 from .backstop import MOST_WEIGHT, Backstop
+from .barycentric import BarycentricMaps, take
 from .index import Index
-from .interpolation import Charts, take
 from .polar import Ray, ray_of, step_of
 from .walk import GAUGE_ROUNDINGS, Terrain, Walk, place_of
 
@@ -44,7 +44,7 @@ class FacetLaw(Law):
     centre_input: Float[Array, " nu"]
     normals: Float[Array, "nx walls"]
     corner_inputs: Float[Array, "nu n s"]
-    charts: Charts
+    barycentric: BarycentricMaps
     index: Index | Walk | None
     backstop: Backstop | None
 
@@ -66,13 +66,13 @@ class FacetLaw(Law):
         index = self.index
         parts = list(x - self.centre)
         if isinstance(index, Walk):
-            simplex, wall = place_of(Terrain(index, self.charts, self.centre, self.normals), x)
+            simplex, wall = place_of(Terrain(index, self.barycentric, self.centre, self.normals), x)
             gauge = self._reach(parts, wall)
             return _Located(gauge, self._in_domain(x, gauge), simplex)
-        ray = index and ray_of(index.rounding, index.shape[:-1], parts)
+        ray = index and ray_of(index.to_cube, index.shape[:-1], parts)
         gauge = self._gauge(parts, index, ray)
         state = self._in_domain(x, gauge)
-        score = functools.partial(constant(self.charts).score, constant(state))
+        score = functools.partial(constant(self.barycentric).score, constant(state))
         if index is None or ray is None:
             simplex = score(None).argmax()
         else:
@@ -95,11 +95,11 @@ class FacetLaw(Law):
         return _Inputs(own, scaled, gauge)
 
     def _weights(self, x: Sequence[Array], simplex: Int[Array, ""]) -> list[Array]:
-        weights = self.charts.coordinates(x, simplex)
-        charts, fixed = jax.lax.stop_gradient((self.charts, weights))
+        weights = self.barycentric.coordinates(x, simplex)
+        barycentric, fixed = jax.lax.stop_gradient((self.barycentric, weights))
         drawn = fixed
         for _ in range(drawing_passes(len(x), x[0].dtype)):
-            drawn = charts.drawn_in(drawn, simplex)
+            drawn = barycentric.drawn_in(drawn, simplex)
         if drawn is not fixed:
             # These are the values of `drawn`, with the derivatives of `weights`.
             weights = [d + (w - f) for d, w, f in zip(drawn, weights, fixed, strict=True)]

@@ -11,7 +11,7 @@ from ..._templates.configuration import Sizes
 from ..._templates.padding import padded, sizes_of, trimmed
 from .assembly import index_of, walk_of, with_index
 from .backstop import Backstop
-from .controller import FacetController, solution_of
+from .facet_controller import FacetController, solution_of
 from .walk import Walk
 
 
@@ -20,8 +20,8 @@ def trimmed_controller(controller: FacetController) -> FacetController:
         return controller
     template, rows = trimmed(controller.template)
     z, vertices, inputs = rows.of(solution_of(controller))
-    charts = controller.internal.charts.at(np.arange(len(template.internal.simplices)))
-    tables = replace(controller.internal, charts=charts)
+    barycentric = controller.internal.barycentric.at(np.arange(len(template.internal.simplices)))
+    tables = replace(controller.internal, barycentric=barycentric)
     found = replace(
         controller, template=template, z=z, vertices=vertices, vertex_inputs=inputs, internal=tables
     )
@@ -55,10 +55,10 @@ def _padded_controller(controller: FacetController, sizes: Sizes) -> FacetContro
     template, rows = padded(controller.template, sizes, controller.system.nu)
     z, vertices, inputs = rows.of(solution_of(controller))
     tables = controller.internal
-    count = len(tables.charts.sensitivity)
-    charts = tables.charts.at(repeating(count, sizes.simplices))
-    flat = np.where(np.arange(sizes.simplices) < count, charts.sensitivity, np.inf)
-    tables = replace(tables, charts=replace(charts, sensitivity=flat))
+    count = len(tables.barycentric.sensitivity)
+    barycentric = tables.barycentric.at(repeating(count, sizes.simplices))
+    flat = np.where(np.arange(sizes.simplices) < count, barycentric.sensitivity, np.inf)
+    tables = replace(tables, barycentric=replace(barycentric, sensitivity=flat))
     return replace(
         controller, template=template, z=z, vertices=vertices, vertex_inputs=inputs, internal=tables
     )

@@ -12,18 +12,15 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..._base.arrays import dot
+from ..._geometry.hull import whitening
 
 # Cells overlap by more than float32 can err, so rounding never loses a candidate.
 OVERLAP = 2e-5
 
 
-def rounding_map(points: Float[np.ndarray, "v nx"]) -> Float[np.ndarray, "nx nx"]:
-    """The matrix that makes their hull round, and puts it into the cube."""
-    # The layout in memory sets the order of sums, and so the last digits.
-    points = np.ascontiguousarray(points)
-    size = np.abs(points).max(0)
-    rounding = np.linalg.inv(np.linalg.cholesky((points / size).T @ (points / size))) / size
-    return rounding / (np.abs(points @ rounding.T).max() * (1 + OVERLAP))
+def onto_cube(points: Float[np.ndarray, "v nx"]) -> Float[np.ndarray, "nx nx"]:
+    """It puts their hull well inside the cube."""
+    return whitening(points) / (1 + OVERLAP)
 
 
 class Patches(NamedTuple):
@@ -56,9 +53,9 @@ class Ray(NamedTuple):
     radius: Float[Array, ""]
 
 
-def ray_of(rounding: Float[Array, "nx nx"], shape: Sequence[int], x: Sequence[Array]) -> Ray:
+def ray_of(to_cube: Float[Array, "nx nx"], shape: Sequence[int], x: Sequence[Array]) -> Ray:
     """For a state that is measured from the centre, with so many steps across each face."""
-    s = [dot(list(row), jax.lax.stop_gradient(x)) for row in jax.lax.stop_gradient(rounding)]
+    s = [dot(list(row), jax.lax.stop_gradient(x)) for row in jax.lax.stop_gradient(to_cube)]
     axis = jnp.int32(0)
     peak = s[0]
     for k in range(1, len(s)):

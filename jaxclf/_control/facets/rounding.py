@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._geometry import tolerances
+from ..._base import tolerances
 from ..._problem.system import models_of
 from ..._problem.uncertainty import step_terms
 from ..outside import input_bounds

@@ -8,12 +8,12 @@ import numpy as np
 from ..._base.arrays import blocks
 from ..._geometry.triangulation import cone_volumes, simplex_volumes
 from .assembly import backstop_of, with_index
-from .controller import FacetController, wall_normals
-from .interpolation import Charts
+from .barycentric import BarycentricMaps
+from .facet_controller import FacetController, wall_normals
 from .walk import Walk
 from .walk_tables import is_sound
 
-# A chart less sensitive than this comes out the same, to the second figure, however it is computed.
+# A map less sensitive than this comes out the same, to the second figure, however it is computed.
 _SOLID = 1e6
 _SAME = 1e-6
 
@@ -36,16 +36,16 @@ def check_tiling(controller: FacetController) -> Tiling:
     normals = wall_normals(controller)
     sides = simplices[:, list(itertools.combinations(range(nx + 1), nx))].reshape(-1, nx)
     sides, counts = np.unique(np.sort(sides), axis=0, return_counts=True)
-    rim = x[sides[counts % 2 == 1]]
+    boundary = x[sides[counts % 2 == 1]]
     volumes = simplex_volumes(x[simplices])
-    if not len(rim) or not volumes.sum():
+    if not len(boundary) or not volumes.sum():
         return Tiling(np.inf, 0.0)
-    parts = blocks(len(rim), nx * len(normals))
-    off_wall = max((1 - (rim[part] @ normals.T).min(1).max(1)).max() for part in parts)
-    cones = cone_volumes(rim)
+    parts = blocks(len(boundary), nx * len(normals))
+    off_wall = max((1 - (boundary[part] @ normals.T).min(1).max(1)).max() for part in parts)
+    cones = cone_volumes(boundary)
     generic = np.sqrt(np.arange(2, nx + 3))
     probe = generic @ x[simplices[volumes.argmax()]] / generic.sum()
-    covers = np.sum(Charts(x, simplices, np.zeros(nx)).score(list(probe), None) > 0)
+    covers = np.sum(BarycentricMaps(x, simplices, np.zeros(nx)).score(list(probe), None) > 0)
     error = max(off_wall, abs(volumes.sum() / cones.sum() - 1), float(covers != 1))
     return Tiling(error, max(off_wall, 0.0))
 
@@ -53,7 +53,7 @@ def check_tiling(controller: FacetController) -> Tiling:
 def _has_own_index(controller: FacetController) -> bool:
     tables = controller.internal
     if isinstance(tables.index, Walk):
-        solid = np.isfinite(tables.charts.sensitivity)
+        solid = np.isfinite(tables.barycentric.sensitivity)
         return is_sound(tables.index, solid) and tables.backstop == backstop_of(controller)
     return tables.index is None or controller == with_index(controller)
 
@@ -61,8 +61,8 @@ def _has_own_index(controller: FacetController) -> bool:
 def table_error(controller: FacetController, index: bool) -> float:
     """Whether the tables that the feedback reads are those of these vertices."""
     x = controller.vertices[:, :-1]
-    stored = controller.internal.charts
-    fresh = Charts(x, controller.template.internal.simplices, controller.internal.centre)
+    stored = controller.internal.barycentric
+    fresh = BarycentricMaps(x, controller.template.internal.simplices, controller.internal.centre)
     solid = fresh.sensitivity < _SOLID
     if not np.allclose(stored.sensitivity[solid], fresh.sensitivity[solid], rtol=_SAME):
         return np.inf

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from ..._geometry import tolerances
+from ..._base import tolerances
 from ..._problem.system import inconsistency
 from ..premises import are_current
 from ..report import NOT_IN_FLOAT32, Report
 from .conditions import Certificate
-from .controller import FacetController
+from .facet_controller import FacetController
 from .rounding import missing_clearance
 from .tiling import check_tiling, table_error
 

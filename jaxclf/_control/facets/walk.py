@@ -12,13 +12,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._base import tolerances
 from ..._base.arrays import Numeric, dot
 from ..._base.kernels import searched
 from ..._base.meshes import varying_like
 from ..._base.record import Record
-from ..._geometry import tolerances
-from ..form import good_enough
-from .interpolation import Charts, take
+from .barycentric import BarycentricMaps, take
 from .polar import ray_of
 
 # Most walks take under five steps. One that rounding has sent round an edge stops at this many.
@@ -37,7 +36,7 @@ _BLOCK = 64
 
 
 class Walk(Record):
-    rounding: Float[Numeric, "nx nx"]
+    to_cube: Float[Numeric, "nx nx"]
     # The radii at which the levels after the first begin.
     levels: Float[Numeric, " levels-1"]
     # A solid simplex in or near each cell (face, direction..., level).
@@ -50,7 +49,7 @@ class Walk(Record):
 
 class Terrain(NamedTuple):
     walk: Walk
-    charts: Charts
+    barycentric: BarycentricMaps
     centre: Float[Array, " nx"]
     normals: Float[Array, "nx walls"]
 
@@ -84,7 +83,7 @@ def _better(best: _Best, place: Array, score: Array) -> _Best:
 def _start(terrain: Terrain, x: Sequence[Array]) -> Int[Array, ""]:
     walk = terrain.walk
     offset = [part - middle for part, middle in zip(x, terrain.centre, strict=True)]
-    direction, radius = ray_of(walk.rounding, walk.shape[:-1], offset)
+    direction, radius = ray_of(walk.to_cube, walk.shape[:-1], offset)
     level = jnp.sum(walk.levels <= radius, dtype=jnp.int32)
     return take(walk.starts, direction * walk.shape[-1] + level)
 
@@ -95,7 +94,7 @@ def _walked(terrain: Terrain, x: Sequence[Array], wanted: Array, along_walls: bo
 
     def step(walker: _Walker) -> _Walker:
         simplex = walker.simplex
-        weights = terrain.charts.coordinates(x, simplex)
+        weights = terrain.barycentric.coordinates(x, simplex)
         # Beside the first corner all the others are small, and so is their rounding.
         rounding = HOLDING_ROUNDINGS * eps * jnp.minimum(sum(map(jnp.abs, weights[1:])), 1)
         score = weights[0]
@@ -134,7 +133,7 @@ def _scanned(score_of: Callable[[Array], Array], count: int, best: _Best, wanted
 
 
 def _placed(terrain: Terrain, state: Float[Array, " nx"]) -> Place:
-    charts = terrain.charts
+    barycentric = terrain.barycentric
     eps = float(jnp.finfo(state.dtype).eps)
     direct = _walked(terrain, list(state), jnp.asarray(True), along_walls=False)
     lost = ~direct.holds & ~jnp.isnan(state).any()
@@ -147,18 +146,18 @@ def _placed(terrain: Terrain, state: Float[Array, " nx"]) -> Place:
         lost,
     )
     x = list(jnp.where(gauge > 1 + GAUGE_ROUNDINGS * eps, terrain.centre + offset / gauge, state))
-    rim = 1 - INWARD_ROUNDINGS * eps
-    inward = jnp.where(gauge > rim, terrain.centre + offset * (rim / gauge), state)
+    inner_gauge = 1 - INWARD_ROUNDINGS * eps
+    inward = jnp.where(gauge > inner_gauge, terrain.centre + offset * (inner_gauge / gauge), state)
     second = _walked(terrain, list(inward), lost, along_walls=True).best.place
-    best = _Best(second, charts.score(x, second))
+    best = _Best(second, barycentric.score(x, second))
 
     def score_if_solid(simplices: Array) -> Array:
-        is_solid = jnp.isfinite(take(charts.sensitivity, simplices))
-        return jnp.where(is_solid, charts.score(x, simplices), -jnp.inf)
+        is_solid = jnp.isfinite(take(barycentric.sensitivity, simplices))
+        return jnp.where(is_solid, barycentric.score(x, simplices), -jnp.inf)
 
     outside = gauge > 1 + tolerances.boundary(state.dtype)
-    least = -good_enough(state.dtype) * jnp.where(outside, LENIENCE_OUTSIDE, 1)
-    best = _scanned(score_if_solid, len(charts.sensitivity), best, lost & (best.score < least))
+    least = -tolerances.good_enough(state.dtype) * jnp.where(outside, LENIENCE_OUTSIDE, 1)
+    best = _scanned(score_if_solid, len(barycentric.sensitivity), best, lost & (best.score < least))
     return Place(jnp.where(lost, best.place, direct.previous), wall)
 
 

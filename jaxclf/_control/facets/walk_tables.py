@@ -4,8 +4,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..._base.arrays import blocks
-from .interpolation import Charts
-from .polar import patches, rounding_map
+from .barycentric import BarycentricMaps
+from .polar import onto_cube, patches
 from .walk import NO_NEIGHBOUR, Walk
 
 # The grid is refined until it has so many cells for each simplex. More shorten a walk but little.
@@ -32,17 +32,17 @@ def _adjacent(simplices: Int[np.ndarray, "s n"]) -> Int[np.ndarray, "s n"]:
 
 
 def _solid_neighbours(
-    corners: Float[np.ndarray, "s n nx"], adjacent: np.ndarray, charts: Charts
+    corners: Float[np.ndarray, "s n nx"], adjacent: np.ndarray, barycentric: BarycentricMaps
 ) -> Int[np.ndarray, "s n"]:
     """A flat neighbour gives way to the one of its own that best holds the middle of the side."""
-    is_flat = np.r_[~np.isfinite(charts.sensitivity), False]
+    is_flat = np.r_[~np.isfinite(barycentric.sensitivity), False]
     found = adjacent.copy()
     rng = np.random.default_rng(0)
     for _ in range(_MOST_FLAT):
         simplex, corner = np.nonzero(is_flat[found] & ~is_flat[:-1, None])
         middles = (corners[simplex].sum(1) - corners[simplex, corner]) / corners.shape[2]
         onward = adjacent[found[simplex, corner]]
-        scores = charts.score(list(middles.T[..., None]), onward)
+        scores = barycentric.score(list(middles.T[..., None]), onward)
         # Without a solid one, it goes on through any other flat one.
         scores = np.where(is_flat[onward], rng.random(onward.shape) - 2, scores.clip(-1))
         scores[(onward == NO_NEIGHBOUR) | (onward == simplex[:, None])] = -np.inf
@@ -52,12 +52,15 @@ def _solid_neighbours(
 
 
 def _towards(
-    x: Float[np.ndarray, "k nx"], starts: np.ndarray, neighbours: np.ndarray, charts: Charts
+    x: Float[np.ndarray, "k nx"],
+    starts: np.ndarray,
+    neighbours: np.ndarray,
+    barycentric: BarycentricMaps,
 ) -> Int[np.ndarray, " k"]:
     found = starts.copy()
     for going in blocks(len(x), x.shape[1] ** 2):
         for _ in range(_STEPS_A_REFINEMENT):
-            weights = np.array(charts.coordinates(list(x[going].T), found[going]))
+            weights = np.array(barycentric.coordinates(list(x[going].T), found[going]))
             onward = neighbours[found[going], weights.argmin(0)]
             moves = (weights.min(0) < 0) & (onward != NO_NEIGHBOUR)
             going = going[moves]
@@ -73,17 +76,17 @@ def _radii_at(radii: Float[np.ndarray, " v"], shares: np.ndarray) -> np.ndarray:
 def build_walk(
     points: Float[np.ndarray, "v nx"],
     simplices: Int[np.ndarray, "s n"],
-    charts: Charts,
+    barycentric: BarycentricMaps,
     min_cells: int = 0,
     max_cells: int = _MOST_CELLS,
 ) -> Walk:
-    """For points and charts that are measured from the centre."""
+    """For points and barycentric that are measured from the centre."""
     nx = points.shape[1]
-    rounding = rounding_map(points)
+    to_cube = onto_cube(points)
     corners = points[simplices]
-    neighbours = _solid_neighbours(corners, _adjacent(simplices), charts)
-    solid = np.flatnonzero(np.isfinite(charts.sensitivity))
-    radii = np.abs(points @ rounding.T).max(1)
+    neighbours = _solid_neighbours(corners, _adjacent(simplices), barycentric)
+    solid = np.flatnonzero(np.isfinite(barycentric.sensitivity))
+    radii = np.abs(points @ to_cube.T).max(1)
     radii = radii[radii > 0]
     shape = np.ones(nx, int)
     starts = np.full((2 * nx, *shape), solid[0], np.int32)
@@ -94,16 +97,16 @@ def build_walk(
         cells = np.indices(starts.shape, np.int32).reshape(nx + 1, -1).T
         middles = _radii_at(radii, (np.arange(shape[-1]) + 0.5) / shape[-1])
         rounded = patches(cells[:, 0], cells[:, 1:-1], shape[:-1]).centres * middles[cells[:, -1:]]
-        x = rounded @ np.linalg.inv(rounding).T
-        starts = _towards(x, starts.ravel(), neighbours, charts).reshape(starts.shape)
+        x = rounded @ np.linalg.inv(to_cube).T
+        starts = _towards(x, starts.ravel(), neighbours, barycentric).reshape(starts.shape)
     levels = _radii_at(radii, np.arange(1, shape[-1]) / shape[-1])
-    return Walk(rounding, levels, starts.ravel(), neighbours, tuple(shape.tolist()))
+    return Walk(to_cube, levels, starts.ravel(), neighbours, tuple(shape.tolist()))
 
 
 def is_sound(walk: Walk, solid: Bool[np.ndarray, " s"]) -> bool:
     """Whether every walk keeps to the solid simplices. Their coordinates then check its result."""
     named = np.r_[walk.starts, walk.neighbours[walk.neighbours != NO_NEIGHBOUR]]
-    nx = len(walk.rounding)
+    nx = len(walk.to_cube)
     return bool(
         walk.neighbours.shape == (len(solid), nx + 1)
         and len(walk.starts) == 2 * nx * np.prod(walk.shape)

@@ -8,28 +8,16 @@ from jaxtyping import Float
 
 from ..._base.arrays import blocks
 from ..._base.record import assemble, freeze
-from ..._geometry.hull import GeometryError
+from ..._geometry.hull import whitening
 from ..._problem.statement import Statement
 from ..._problem.tube import no_tube, tube_of
 from ..premises import premises_of
-from .certificate import Proof
-from .controller import PointController, PointTables, lists_target
+from .point_controller import PointController, PointTables, Proof, lists_target
 
 # A simplex is no start for a search if its plane misses a corner by this share of M's top.
 _OFF_PLANE = 1e-9
 # A plane this low is never the highest.
 NO_START = -1e30
-
-
-def round_axes(states: Float[np.ndarray, "p nx"]) -> Float[np.ndarray, "nx nx"]:
-    """Rows along which the points' hull is about round. Their box holds every point."""
-    size = np.abs(states).max(0)
-    if not size.all():
-        raise GeometryError("The points of M do not span the states.")
-    _, spreads, turn = np.linalg.svd(states / size, full_matrices=False)
-    if len(spreads) < len(size) or not spreads[-1] > np.finfo(float).eps * spreads[0]:
-        raise GeometryError("The points of M do not span the states.")
-    return np.abs(states / size @ turn.T).max(0)[:, None] * turn * size
 
 
 def _planes(framed: np.ndarray, costs: np.ndarray, simplices: np.ndarray) -> np.ndarray:
@@ -39,9 +27,9 @@ def _planes(framed: np.ndarray, costs: np.ndarray, simplices: np.ndarray) -> np.
         part = part[np.diff(np.sort(simplices[part])).all(1)]
         part = part[np.linalg.slogdet(vectors[simplices[part]]).sign != 0]
         corners = vectors[simplices[part]]
-        heights = costs[simplices[part], None]
-        found = np.linalg.solve(corners, heights)
-        fits = np.abs(corners @ found - heights).max((1, 2)) <= _OFF_PLANE
+        values = costs[simplices[part], None]
+        found = np.linalg.solve(corners, values)
+        fits = np.abs(corners @ found - values).max((1, 2)) <= _OFF_PLANE
         planes[part[fits]] = found[fits, :, 0]
     return planes
 
@@ -55,9 +43,9 @@ def make_point_controller(
 ) -> PointController:
     """A controller that is not yet verified, from points in the user's units."""
     states = vertices[:, :-1] - stated.system.setpoint
-    heights = vertices[:, -1]
-    frame = np.linalg.inv(round_axes(states))
-    planes = _planes(states @ frame, heights / heights.max(), proof.successors.corners[0])
+    values = vertices[:, -1]
+    frame = whitening(states).T
+    planes = _planes(states @ frame, values / values.max(), proof.successors.corners[0])
     is_listed = lists_target(vertices)
     tube = no_tube(stated.system) if is_listed else tube_of(*stated)
     planes[:, -1] -= tube._replace(centre=0 * tube.centre).support(planes[:, :-1] @ frame.T)

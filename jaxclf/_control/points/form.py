@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..._base import tolerances
 from ..._base.arrays import full_precision, repeating
 from ..._base.record import replace
-from ..._geometry import tolerances
+from ..._geometry.combinations import Combinations
 from ..._geometry.polytope import Polytope
 from ..._geometry.zonotope import Invariance, Zonotope
 from ..._problem.models import Models
@@ -18,8 +19,7 @@ from ..._problem.system import models_of
 from ..._problem.tube import Tube, zonotope_of
 from .. import form
 from ..form import Plane
-from .certificate import Mixes
-from .controller import PointController, PointTables, own_tube, point_law
+from .point_controller import PointController, PointTables, own_tube, point_law
 from .tangents import piece_at, wall_at
 from .verification import check_points
 
@@ -37,22 +37,22 @@ def _worst(controller: PointController, tangent_at: Callable, x: Array, u: Array
 
     def of_model(model: Models) -> tuple[Array, Array, Array]:
         around = tube
-        pushes = system.offset[None]
+        disturbances = system.offset[None]
         if is_listed:
-            pushes = pushes + model.w + corners
+            disturbances = disturbances + model.w + corners
         else:
-            # Whatever the push, it takes the target's image into the target.
+            # Whatever the disturbance, it takes the target's image into the target.
             loop = model.loops(tube.gain)
             around = Tube(
                 tube.centre @ loop.T, tube.generators @ loop.T, tube.corners @ loop.T, tube.gain
             )
         law = point_law(controller, x.dtype, around)
-        pushes = pushes.astype(x.dtype)
-        successors = (model.A @ x + model.B @ u + pushes).astype(x.dtype)
+        disturbances = disturbances.astype(x.dtype)
+        successors = (model.A @ x + model.B @ u + disturbances).astype(x.dtype)
         slopes, offsets = jax.vmap(tangent_at, (None, 0))(law, successors)
         values = jnp.sum(slopes * successors, axis=1) + offsets
         worst = values.argmax()
-        return values[worst], slopes[worst], offsets[worst] + slopes[worst] @ pushes[worst]
+        return values[worst], slopes[worst], offsets[worst] + slopes[worst] @ disturbances[worst]
 
     values, slopes, offsets = jax.lax.map(of_model, models_of(system))
     worst = values.argmax()
@@ -89,7 +89,7 @@ def _padded(controller: PointController, sizes: _Sizes, target: Any) -> PointCon
     rows = repeating(own.points, sizes.points)
     cases = repeating(own.cases, sizes.cases)
     tables = controller.internal
-    successors = Mixes(*(part[cases][:, rows] for part in tables.proof.successors))
+    successors = Combinations(*(part[cases][:, rows] for part in tables.proof.successors))
     proof = tables.proof._replace(successors=successors)
     cost = controller.cost
     if (zonotope := zonotope_of(cost)) is not None:

@@ -7,12 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ..._base import tolerances
 from ..._base.arrays import Numeric, computed_once, constant, dot, largest, namespace
-from ..._problem.tube import Tube
-from ..form import Action, Law, drawing_passes, good_enough, without_overflow
-from .basis import PLACEHOLDER, Basis, Columns, times, weights_of
-from .pricing import piled_columns
-from .search import (
+from ..._geometry.simplex.basis import PLACEHOLDER, Basis, Columns, times, weights_of
+from ..._geometry.simplex.pricing import priced_columns
+from ..._geometry.simplex.search import (
     Found,
     Program,
     Query,
@@ -21,13 +20,15 @@ from .search import (
     level_members,
     optimal_basis,
 )
+from ..._problem.tube import Tube
+from ..form import Action, Law, drawing_passes, without_overflow
 
 # A state is drawn in along its ray until it is no larger than this, where the domain has size 1.
 FARTHEST = 16.0
 # A single call starts from the highest of about so many planes.
 COLD_STARTS = 512
 # Tiny costs break the ties on the target, where M is 0. They are at most this share of M's top,
-# and the second of its least height, so that one very high point does not make them count.
+# and the second of its least value, so that one very high point does not make them count.
 _TIE_OF_TOP = 1e-13
 _TIE_OF_LEAST = 1e-7
 
@@ -40,7 +41,7 @@ class Hint(NamedTuple):
     signs: Float[Array, " g"]
 
 
-class Mix(NamedTuple):
+class Combination(NamedTuple):
     """A state as weights on points, plus a state of the tube."""
 
     points: Int[Array, " m"]
@@ -60,7 +61,7 @@ class PointLaw(Law):
     origin: Float[Array, " nx"]
     frame: Float[Array, "nx nx"]
     tube: Tube
-    heights: Float[Array, " p"]
+    values: Float[Array, " p"]
     # Measured from the set-point's input.
     inputs: Float[Array, "p nu"]
     setpoint_input: Float[Array, " nu"]
@@ -69,24 +70,28 @@ class PointLaw(Law):
     planes: Float[Array, "p n"]
 
     def __call__(self, x: Float[Array, " nx"], hint: Hint | None = None) -> Action:
-        mix = self.mix(x, hint)
-        basis = mix.basis
-        return Action(self.input(x, mix), mix.gauge, Hint(basis.members, basis.plane, basis.signs))
+        combination = self.combination(x, hint)
+        basis = combination.basis
+        return Action(
+            self.input(x, combination),
+            combination.gauge,
+            Hint(basis.members, basis.plane, basis.signs),
+        )
 
     def first_hint(self, x: Float[Array, " nx"]) -> Hint:
         target, members, _ = self.query(self.target(x), None)
         return Hint(members, jnp.zeros_like(target), jnp.zeros(len(self.tube.generators), x.dtype))
 
-    def input(self, x: Float[Array, " nx"], mix: Mix) -> Float[Array, " nu"]:
-        total = jnp.maximum(mix.weights.sum(), 1)
-        on_points = times(self.inputs[mix.points].T, mix.weights)
-        on_tube = times(self.tube.gain, mix.in_tube)
+    def input(self, x: Float[Array, " nx"], combination: Combination) -> Float[Array, " nu"]:
+        total = jnp.maximum(combination.weights.sum(), 1)
+        on_points = times(self.inputs[combination.points].T, combination.weights)
+        on_tube = times(self.tube.gain, combination.in_tube)
         u = self.setpoint_input + on_points / total + on_tube
         scaled = self.setpoint_input + _remoteness(self._framed(x)) * (on_points + on_tube)
-        return self.applied(without_overflow(x), mix.gauge, u, scaled)
+        return self.applied(without_overflow(x), combination.gauge, u, scaled)
 
-    def height(self, mix: Mix) -> Float[Array, ""]:
-        return times(self.heights[mix.points], mix.weights)
+    def value(self, combination: Combination) -> Float[Array, ""]:
+        return times(self.values[combination.points], combination.weights)
 
     def _framed(self, x: Float[Array, " nx"]) -> Float[Array, " nx"]:
         offset = jnp.where(jnp.isnan(x), 0, without_overflow(x - self.origin))
@@ -103,44 +108,44 @@ class PointLaw(Law):
         law, target = constant((self, target))
         nx = len(law.origin)
         first = fixed_count(nx, len(law.tube.generators))
-        count = len(law.heights)
+        count = len(law.values)
         if hint is None:
             known = jnp.arange(0, count, math.ceil(count / COLD_STARTS))
         else:
             known = (hint.members - first).clip(0, count - 1)
-        heights = times(law.planes[known], target[: nx + 1])
-        best = computed_once(known[heights.argmax()], heights[0])
+        values = times(law.planes[known], target[: nx + 1])
+        best = computed_once(known[values.argmax()], values[0])
         members = first + law.simplices[best].astype(jnp.int32)
         if corners := len(law.tube.corners):
             on_plane = times(
-                law.program.piled.columns.vectors[:nx, count : count + corners].T,
+                law.program.priced.columns.vectors[:nx, count : count + corners].T,
                 law.planes[best, :nx],
             )
             members = jnp.append(members, first + count + on_plane.argmax().astype(jnp.int32))
         if hint is None:
             return Query(target, members)
         offset = times(law.program.generators.vectors, hint.signs)
-        higher = times(hint.plane, target - offset) > heights.max()
+        higher = times(hint.plane, target - offset) > values.max()
         members = jnp.where(higher & (hint.members != PLACEHOLDER).all(), hint.members, members)
-        # The state is a mix of the last basis's successors, and so of their simplices' corners.
+        # The state lies between the last basis's successors, and so among their simplices' corners.
         return Query(target, members, law.simplices[known].T.ravel().astype(jnp.int32))
 
-    def mix(self, x: Float[Array, " nx"], hint: Hint | None = None) -> Mix:
+    def combination(self, x: Float[Array, " nx"], hint: Hint | None = None) -> Combination:
         target = self.target(x)
         return self.read(target, optimal_basis(self.program, len(x), self.query(target, hint)))
 
-    def read(self, target: Float[Array, " m"], search: Found) -> Mix:
+    def read(self, target: Float[Array, " m"], search: Found) -> Combination:
         """The weights are within their bounds whatever the search found, and so is the input."""
         basis = search.basis
         program = self.program
         nx = len(self.origin)
         generators = len(basis.signs)
-        count = len(self.heights)
+        count = len(self.values)
         places = basis.members - fixed_count(nx, generators)
         is_generator = (basis.members >= 0) & (basis.members < generators)
-        is_overdraft = basis.members == generators
+        is_slack = basis.members == generators
         low = jnp.where(is_generator, -1, 0).astype(target.dtype)
-        high = jnp.where(is_generator, 1, jnp.where((places >= 0) | is_overdraft, FARTHEST**4, 0))
+        high = jnp.where(is_generator, 1, jnp.where((places >= 0) | is_slack, FARTHEST**4, 0))
 
         right = target - times(program.generators.vectors, basis.signs)
         vectors = columns_of(program, nx, basis.members).vectors
@@ -164,9 +169,9 @@ class PointLaw(Law):
         # Clipping raises the sums, and scaling them back moves the state a little.
         on_points = times(vectors[:nx], weights) * (1 - 1 / jnp.maximum(weights.sum(), 1))
         missed = jnp.abs(error[:nx] + on_points).max()
-        gauge = jnp.maximum(weights.sum() * is_overdraft.any(), 1 + missed)
+        gauge = jnp.maximum(weights.sum() * is_slack.any(), 1 + missed)
         gauge = jnp.where(search.confirmed, constant(gauge), jnp.inf)
-        return Mix(places.clip(0, count - 1), weights, in_tube, gauge, basis)
+        return Combination(places.clip(0, count - 1), weights, in_tube, gauge, basis)
 
 
 def _remoteness(framed: Float[Array, " nx"]) -> Float[Array, ""]:
@@ -175,13 +180,13 @@ def _remoteness(framed: Float[Array, " nx"]) -> Float[Array, ""]:
 
 
 def _polished_weights(basis: Basis, right: Array, nx: int) -> Array:
-    """In a sliver, one refinement leaves the weights' mix far from the state in float32."""
+    """In a sliver, one refinement leaves the weights' combination far from the state in float32."""
     weights = weights_of(basis, right)
     if weights.dtype != jnp.float32:
         return weights
     rest = right - times(basis.vectors, weights)
     polished = weights + weights_of(basis, rest)
-    is_far = jnp.abs(rest[:nx]).max() > good_enough(weights.dtype)
+    is_far = jnp.abs(rest[:nx]).max() > tolerances.good_enough(weights.dtype)
     is_nearer = jnp.abs(right - times(basis.vectors, polished)).max() < jnp.abs(rest).max()
     return jnp.where(is_far & is_nearer, polished, weights)
 
@@ -212,16 +217,16 @@ def _whole_if_better(basis: Basis, weights: Array, right: Array, nx: int) -> Arr
 
 
 def program_of(
-    states: Float[Numeric, "p nx"], heights: Float[Numeric, " p"], tube: Tube, frame: Numeric
+    states: Float[Numeric, "p nx"], values: Float[Numeric, " p"], tube: Tube, frame: Numeric
 ) -> Program:
     """For states that are measured from the set-point, which is the first."""
-    xp = namespace(states, heights, tube, frame)
+    xp = namespace(states, values, tube, frame)
     count, nx = states.shape
     corners = len(tube.corners)
     generators = len(tube.generators)
     kinds = np.repeat(np.eye(2), [count, corners], axis=0)[:, : 1 + bool(corners)]
     vectors = xp.concatenate([xp.concatenate([states, tube.corners]) @ frame, kinds], axis=1)
-    shares = heights / heights.max()
+    shares = values / values.max()
     tie_cost = xp.minimum(_TIE_OF_TOP, _TIE_OF_LEAST * xp.where(shares > 0, shares, 1).min())
     # These differ in no pattern, and the first is 0.
     ties = tie_cost * np.sin(np.arange(max(corners, generators + 1)) ** 2.0) ** 2
@@ -231,7 +236,7 @@ def program_of(
     first = fixed_count(nx, generators)
     return Program(
         generators=Columns(edges.T, ties[1 : generators + 1], xp.abs(framed).max(1)),
-        piled=piled_columns(vectors, costs, nx),
+        priced=priced_columns(vectors, costs, nx),
         level=level_members(nx, [first, first + count][: kinds.shape[1]]),
         tie_cost=xp.asarray(tie_cost),
     )

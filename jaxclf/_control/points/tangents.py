@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._base.arrays import constant
-from .basis import times
+from ..._geometry.simplex.basis import times
+from ..._geometry.simplex.search import big_m, optimal_basis
 from .law import PointLaw
-from .search import optimal_basis, overdraft_cost
 
 # So many searches run at once, which bounds their memory.
 BATCH = 32
@@ -29,14 +29,16 @@ def _tangent(law: PointLaw, x: Array, total: int) -> Tangent:
     query = law.query(target, None)
     target = target.at[nx].set(total)
     search = optimal_basis(law.program, nx, query._replace(target=target))
-    mix = law.read(target, search)
-    plane = mix.basis.plane
-    unit = overdraft_cost(x.dtype)
-    used = mix.weights.sum()
+    combination = law.read(target, search)
+    plane = combination.basis.plane
+    unit = big_m(x.dtype)
+    used = combination.weights.sum()
     level = used * unit
     if total:
-        overdrawn = (mix.basis.members == len(mix.basis.signs)).any()
-        level = law.height(mix) / law.heights.max() + unit * overdrawn * jnp.maximum(used - 1, 0)
+        uses_slack = (combination.basis.members == len(combination.basis.signs)).any()
+        level = law.value(combination) / law.values.max() + unit * uses_slack * jnp.maximum(
+            used - 1, 0
+        )
     slope = times(law.frame, plane[:nx])
     # The target of a far state is drawn in, so the tangent is taken there.
     offset = level - times(plane[:nx], target[:nx]) - times(slope, law.origin)
@@ -45,9 +47,9 @@ def _tangent(law: PointLaw, x: Array, total: int) -> Tangent:
 
 def wall_at(law: PointLaw, x: Float[Array, " nx"]) -> Tangent:
     """To the gauge, which is 1 on the boundary and 0 on the target."""
-    return Tangent(*(part / overdraft_cost(x.dtype) for part in _tangent(law, x, 0)))
+    return Tangent(*(part / big_m(x.dtype) for part in _tangent(law, x, 0)))
 
 
 def piece_at(law: PointLaw, x: Float[Array, " nx"]) -> Tangent:
     """To M, which rises steeply beyond the domain."""
-    return Tangent(*(part * law.heights.max() for part in _tangent(law, x, 1)))
+    return Tangent(*(part * law.values.max() for part in _tangent(law, x, 1)))

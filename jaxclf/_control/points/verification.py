@@ -1,7 +1,7 @@
 """The paper's Theorems 1 and 2 in vertex form: the certificate is multiplied out, with no solver.
 
-With a tube, a state is a mix of the points plus a state of the target. The gain keeps the second
-part in the target, so the conditions are on the points, with the limits that the target leaves.
+With a tube, a state is a convex combination of the points plus a state of the target. The gain
+keeps the second part there, so the conditions are on the points, with the limits that it leaves.
 A listed target's vertices are points, and every point has a successor for each corner too.
 """
 
@@ -12,36 +12,36 @@ import numpy as np
 from jaxtyping import Float
 from scipy.spatial.distance import cdist
 
-from ..._geometry import tolerances
+from ..._base import tolerances
+from ..._geometry.combinations import Combinations
 from ..._geometry.polytope import Polytope, is_unlisted
-from ..._invariance.target_cost import TargetCost
 from ..._problem.cost_operations import cost_values
-from ..._problem.resting import target_of
 from ..._problem.scaling import own_units, scaled_system
 from ..._problem.system import inconsistency, models_of
+from ..._problem.target_cost import TargetCost
+from ..._problem.terminal import target_of
 from ..._problem.tube import Tube, escape_from_tube, tube_cost, tube_of
-from ..._problem.uncertainty import distinct_cases, setpoint_pushes, step_terms
+from ..._problem.uncertainty import distinct_cases, setpoint_drifts, step_terms
 from ..limit_breaches import limit_breaches
 from ..outside import input_bounds
 from ..premises import are_current
 from ..report import NOT_IN_FLOAT32, Report
-from .certificate import Mixes
-from .controller import PointController, lists_target, own_tube
+from .point_controller import PointController, lists_target, own_tube
 
 # A step rounds the state, the law's tables and weights, and the plant's products and sums.
 _ROUNDINGS = 4
-# The frame must give the points a size within this factor of 1, and the axes' mixes may be off
-# their axes by its inverse.
+# The frame must give the points a size within this factor of 1, and the states on the axes may be
+# off them by its inverse.
 _ABOUT = 2.0
-# The law divides the heights by the largest, and would not tell smaller shares than this apart.
-_LEAST_HEIGHT = 1e-24
+# The law divides the values by the largest, and would not tell smaller shares than this apart.
+_LEAST_VALUE = 1e-24
 
 
 class _Slopes(NamedTuple):
     """Bounds on what an error along each axis adds to a state's gauge, and to M."""
 
     gauge: Float[np.ndarray, " nx"]
-    height: Float[np.ndarray, " nx"]
+    value: Float[np.ndarray, " nx"]
 
 
 def _is_well_formed(controller: PointController) -> bool:
@@ -63,15 +63,18 @@ def _is_well_formed(controller: PointController) -> bool:
         and successors.corners.shape[1] == count
         and controller.internal.target in ("either", "listed" if is_listed else "tube")
         and (not is_listed or (target_of(controller.cost) is not None and has_corners))
-        and all((mixes.weights >= 0).all() for mixes in (successors, axes))
-        and all(np.isin(mixes.corners, np.arange(count)).all() for mixes in (successors, axes))
+        and all((combinations.weights >= 0).all() for combinations in (successors, axes))
+        and all(
+            np.isin(combinations.corners, np.arange(count)).all()
+            for combinations in (successors, axes)
+        )
         and (not has_target or isinstance(controller.cost, TargetCost))
         and vertices[:, -1].max() > 0
     )
 
 
-def _slopes(axes: Mixes, states: np.ndarray, heights: np.ndarray) -> _Slopes | None:
-    """None unless the mixes lie near enough to their axes to surround the set-point."""
+def _slopes(axes: Combinations, states: np.ndarray, values: np.ndarray) -> _Slopes | None:
+    """None unless the combinations lie near enough to their axes to surround the set-point."""
     nx = states.shape[1]
     signed = np.r_[np.eye(nx), -np.eye(nx)]
     found = axes.of(states)
@@ -79,12 +82,12 @@ def _slopes(axes: Mixes, states: np.ndarray, heights: np.ndarray) -> _Slopes | N
     if not (reach > 0).all():
         return None
     gauge = (axes.weights.sum(1) / reach).reshape(2, nx).max(0)
-    height = (axes.of(heights) / reach).reshape(2, nx).max(0)
-    # A mix leaves an error off its axis, which others mend, and so on in a geometric series.
+    value = (axes.of(values) / reach).reshape(2, nx).max(0)
+    # Each leaves an error off its axis, which others mend, and so on in a geometric series.
     off = np.abs(found / reach[:, None] - signed).reshape(2, nx, nx).max(0)
     if not (off @ gauge <= gauge / _ABOUT).all():
         return None
-    return _Slopes(*np.linalg.solve(np.eye(nx) - off, np.c_[gauge, height]).T)
+    return _Slopes(*np.linalg.solve(np.eye(nx) - off, np.c_[gauge, value]).T)
 
 
 def _errors(
@@ -101,27 +104,27 @@ def _errors(
     clipped = np.abs(extremes - extremes.clip(*input_bounds(system, dtype))).max(0)
     models = models_of(system)
     at_rest = models.successors(system.setpoint[None], system.setpoint_input[None])[:, 0]
-    drifts = at_rest + system.offset - system.setpoint - setpoint_pushes(system)
+    drifts = at_rest + system.offset - system.setpoint - setpoint_drifts(system)
     return rounding + np.abs(models.B).max(0) @ clipped + np.abs(drifts).max(0) + escape
 
 
 def _target_error(
     controller: PointController, x: np.ndarray, u: np.ndarray, escape: np.ndarray
 ) -> float:
-    """A push that leaves the target would make M rise there, however little of the domain it is.
+    """A step out of the target would make M rise there, however little of the domain it is.
 
-    If it is listed, the points at height 0 must be its vertices, with the gain's inputs.
+    If it is listed, the points at value 0 must be its vertices, with the gain's inputs.
     """
     system = controller.system
     tube = tube_of(system, controller.cost)
     sizes = tube.extent + tolerances.INCIDENCE * tube.extent.max() + tolerances.TINY
     if not lists_target(controller.vertices):
         return (escape / sizes).max()
-    resting = controller.vertices[:, -1] == 0
+    on_target = controller.vertices[:, -1] == 0
     corners = np.r_[np.zeros((1, system.nx)), tube.corners] / sizes
-    gaps = cdist(x[resting] / sizes, corners, "chebyshev")
+    gaps = cdist(x[on_target] / sizes, corners, "chebyshev")
     input_sizes = np.abs(tube.gain) @ sizes + tolerances.TINY
-    off_gain = np.abs(u[resting] - x[resting] @ tube.gain.T) / input_sizes
+    off_gain = np.abs(u[on_target] - x[on_target] @ tube.gain.T) / input_sizes
     return max((escape / sizes).max(), gaps.min(0).max(), gaps.min(1).max(), off_gain.max())
 
 
@@ -139,42 +142,42 @@ def check_points(controller: PointController, index: bool) -> Report:
     is_listed = bool(lists_target(controller.vertices))
     x = controller.vertices[:, :-1] - system.setpoint
     u = controller.vertex_inputs - system.setpoint_input
-    heights = controller.vertices[:, -1]
+    values = controller.vertices[:, -1]
     successors, axes = controller.internal.proof
-    slopes = _slopes(axes, x, heights)
+    slopes = _slopes(axes, x, values)
     if slopes is None:
         return Report({"set-point inside": np.inf})
 
     centred = scaled_system(system, own_units(system))
     escape = escape_from_tube(centred, cost)
-    cases = distinct_cases(centred, pushed=is_listed)
+    cases = distinct_cases(centred, disturbed=is_listed)
     if len(successors.corners) < cases.size:
         return Report({"well formed": np.inf})
-    successors = Mixes(*(part[: cases.size] for part in successors))
+    successors = Combinations(*(part[: cases.size] for part in successors))
     errors = np.abs(cases.successors(x, u) - successors.of(x))
     reached = (successors.weights.sum(-1) + errors @ slopes.gauge).max()
-    later = (successors.of(heights) + errors @ slopes.height).max(0)
+    later = (successors.of(values) + errors @ slopes.value).max(0)
     has_tube = isinstance(cost, TargetCost) and not is_listed
     stage = cost_values(tube_cost(cost) if has_tube else cost, x, u)
     if is_listed:
         # The target's own invariance keeps the cost and M at 0 there.
-        stage, later = (np.where(heights > 0, part, 0.0) for part in (stage, later))
-    # Each point is judged by its own height. Where that is 0, nothing is allowed.
-    own = heights.clip(tolerances.TINY)
+        stage, later = (np.where(values > 0, part, 0.0) for part in (stage, later))
+    # Each point is judged by its own value. Where that is 0, nothing is allowed.
+    own = values.clip(tolerances.TINY)
 
     def missing_clearance(dtype: Any) -> float:
         return 1 - (1 - reached) / (_errors(controller, tube, escape, dtype) @ slopes.gauge)
 
     sizes = np.abs(x @ controller.internal.frame).max(0)
     is_round = ((sizes < _ABOUT) & (sizes > 1 / _ABOUT)).all()
-    is_resolved = heights[heights > 0].min() >= _LEAST_HEIGHT * heights.max()
-    at_rest = not (x[0].any() or u[0].any() or heights[0]) and heights.min() >= 0
+    is_resolved = values[values > 0].min() >= _LEAST_VALUE * values.max()
+    at_rest = not (x[0].any() or u[0].any() or values[0]) and values.min() >= 0
     residuals = {
         **limit_breaches(system, controller.vertices[:, :-1], controller.vertex_inputs, tube),
         "target": _target_error(controller, x, u, escape),
         "contraction": reached - controller.contraction,
         "clearance": missing_clearance(np.float64),
-        "descent": _worst_share(stage + later - heights, own),
+        "descent": _worst_share(stage + later - values, own),
         "zero minimum": _worst_share(-stage, own) if at_rest else np.inf,
         "tables": 0.0 if is_round and is_resolved else np.inf,
     }

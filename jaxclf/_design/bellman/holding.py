@@ -12,7 +12,7 @@ from ..._invariance.invariant import predecessors
 from ..._problem.polytopic import PolytopicSystem
 from ..._problem.problem import Problem
 from ..._problem.uncertainty import extreme_cases
-from ..growth.chains import links
+from ..growth.trajectories.subsampling import links
 from ..optimal.condensed import Plan
 from ..optimal.guide import NUDGES, patient_plan, planner_for
 from ..scope import START_CLEARANCES, outside
@@ -41,8 +41,8 @@ def _along_trajectories(
         if not outside(domain, start):
             continue
         plan = patient_plan(planner, start)
-        chain = links(planner, plan if isinstance(plan, Plan) else None)
-        for link, _ in zip(chain, range(_MOST_LINKS), strict=False):
+        trajectory = links(planner, plan if isinstance(plan, Plan) else None)
+        for link, _ in zip(trajectory, range(_MOST_LINKS), strict=False):
             states.append(link.states)
             inputs.append(link.inputs)
             if not outside(domain, link.next_state):
@@ -55,17 +55,17 @@ def _along_trajectories(
 def _by_backward_steps(
     system: PolytopicSystem,
     domain: Polytope,
-    core: np.ndarray,
+    terminal: np.ndarray,
     starts: np.ndarray,
     contraction: float,
 ) -> Extension | None:
     for _ in range(_MOST_STEPS):
-        earlier = predecessors(system, domain, contraction, core)
+        earlier = predecessors(system, domain, contraction, terminal)
         if earlier is None or len(earlier.vertices) > _MOST_VERTICES:
             return None
         if not outside(earlier, (1 - NUDGES[-1]) * starts).any():
             x = earlier.vertices
-            inward = inward_inputs(system, Halfspaces(domain.H, domain.h), core, x, contraction)
+            inward = inward_inputs(system, Halfspaces(domain.H, domain.h), terminal, x, contraction)
             return Extension(x, inward.inputs)
         if not outside(domain, earlier.vertices).any():
             return None
@@ -76,13 +76,13 @@ def _by_backward_steps(
 def extension(
     problem: Problem,
     system: PolytopicSystem,
-    rim: Float[np.ndarray, "v nx"],
-    core: Float[np.ndarray, "t nx"],
+    boundary: Float[np.ndarray, "v nx"],
+    terminal: Float[np.ndarray, "t nx"],
     starts: Float[np.ndarray, "k nx"],
     contraction: float,
 ) -> Extension | None:
-    """What the domain with the vertices `rim` lacks to hold the starts; None if none is found."""
-    domain = Polytope.from_vertices(rim) if len(starts) else None
+    """What the hull of `boundary` lacks to hold the starts; None if none is found."""
+    domain = Polytope.from_vertices(boundary) if len(starts) else None
     if domain is None or not outside(domain, starts).any():
         return Extension(np.zeros((0, system.nx)), np.zeros((0, system.nu)))
     for clearance in START_CLEARANCES:
@@ -90,7 +90,7 @@ def extension(
         found = None
         if extreme_cases(system).size == 1 and rate > 0:
             found = _along_trajectories(problem, domain, starts, rate)
-        found = found or _by_backward_steps(system, domain, core, starts, rate)
+        found = found or _by_backward_steps(system, domain, terminal, starts, rate)
         if found is not None or rate == contraction:
             return found
     return None

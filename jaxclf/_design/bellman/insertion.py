@@ -7,12 +7,12 @@ from jaxtyping import Float, Int
 from scipy.sparse import csr_array, eye_array
 from scipy.sparse.linalg import splu
 
+from ..._base import tolerances
 from ..._base.arrays import blocks
-from ..._geometry import tolerances
+from ..._geometry.epigraph import locate
 from ..._problem.cost_operations import cost_values
 from ..._problem.uncertainty import extreme_successors
 from ..points import Points
-from .evaluation import interpolation_matrix
 from .policy import PolicyIteration
 from .surface import Surface, lattice
 
@@ -46,9 +46,9 @@ class _Candidates(NamedTuple):
 def _candidates(policy: PolicyIteration, surface: Surface) -> _Candidates:
     mixing = lattice(surface)
     # Interpolated inputs are admissible, so every candidate has a finite value.
-    x, u, heights = (mixing @ part for part in surface.points)
+    x, u, values = (mixing @ part for part in surface.points)
     points = policy.improved(surface.epigraph, x, u)
-    return _Candidates(mixing, points, heights - points.heights)
+    return _Candidates(mixing, points, values - points.values)
 
 
 def _best_first(scores: Float[np.ndarray, " k"]) -> Int[np.ndarray, " k"]:
@@ -68,14 +68,14 @@ class _Flow(NamedTuple):
 def _flow(policy: PolicyIteration, surface: Surface, candidates: _Candidates) -> _Flow:
     epigraph = surface.epigraph
     count = len(epigraph.vertices)
-    moving = epigraph.heights > 0
+    moving = epigraph.values > 0
     successors = extreme_successors(policy.system, epigraph.states, surface.inputs)
-    later = epigraph.heights_at(successors.reshape(-1, policy.system.nx))
+    later = epigraph.values_at(successors.reshape(-1, policy.system.nx))
     worst = successors[later.reshape(-1, count).argmax(0), np.arange(count)]
-    chain = interpolation_matrix(epigraph, surface.cells, worst)
-    stepped = policy.improved(epigraph, worst, chain @ surface.inputs)
-    met = epigraph.heights_at(worst) - stepped.heights
-    visits = splu((eye_array(count) - chain.multiply(moving[:, None])).tocsc())
+    transitions = locate(epigraph, surface.cells, worst).matrix(count)
+    stepped = policy.improved(epigraph, worst, transitions @ surface.inputs)
+    met = epigraph.values_at(worst) - stepped.values
+    visits = splu((eye_array(count) - transitions.multiply(moving[:, None])).tocsc())
     errors = candidates.residuals + candidates.mixing @ visits.solve(met.clip(0) * moving)
     return _Flow(worst, visits, errors.clip(0))
 
@@ -94,7 +94,7 @@ def _traffic(
     epigraph = surface.epigraph
     flow = _flow(policy, surface, candidates)
     starts = (flow.errors / flow.errors.max()) ** _FOCUS
-    passes = flow.visits.solve(candidates.mixing.T @ starts, trans="T") * (epigraph.heights > 0)
+    passes = flow.visits.solve(candidates.mixing.T @ starts, trans="T") * (epigraph.values > 0)
     places = np.r_[candidates.points.states, flow.successors]
     parts = blocks(len(places), surface.facets)
     pieces = np.concatenate([epigraph.pieces_at(places[part]).argmax(1) for part in parts])
@@ -104,17 +104,17 @@ def _traffic(
 def best_points(policy: PolicyIteration, surface: Surface, count: int) -> Points:
     """Up to `count` points that lower M the most where it matters, on different facets."""
     candidates = _candidates(policy, surface)
-    useful = candidates.residuals > _LEAST_OF_TOP * surface.epigraph.heights.max()
+    useful = candidates.residuals > _LEAST_OF_TOP * surface.epigraph.values.max()
     points = candidates.points.take(useful)
     if not useful.any():
         return points
     traffic = _traffic(policy, surface, candidates)
 
     def drops(part: np.ndarray) -> Float[np.ndarray, "k pieces"]:
-        above = surface.epigraph.pieces_at(points.states[part]) - points.heights[part, None]
+        above = surface.epigraph.pieces_at(points.states[part]) - points.values[part, None]
         return above.clip(0)
 
-    parts = blocks(len(points.heights), surface.facets)
+    parts = blocks(len(points.values), surface.facets)
     gains = np.concatenate([drops(part) @ traffic for part in parts])
     scores = candidates.residuals[useful]
     if len(surface.inputs) >= ESTIMATE_FROM:
@@ -137,7 +137,7 @@ def least_accurate(policy: PolicyIteration, surface: Surface, count: int) -> Poi
     """
     candidates = _candidates(policy, surface)
     x, u, values = candidates.points
-    axes = _FINEST * (policy.calm or 1.0) * np.eye(policy.system.nx)
+    axes = _FINEST * (policy.lqr_reach or 1.0) * np.eye(policy.system.nx)
     least = cost_values(policy.cost, axes, np.zeros((len(axes), policy.system.nu))).max()
     stage = cost_values(policy.cost, x, u) + policy.extra_cost(x)
     scores = candidates.residuals / (stage + least + _SHARE_OF_M * values + tolerances.TINY)

@@ -5,14 +5,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from tqdm import tqdm
 
+from ..._base import tolerances
 from ..._base.arguments import as_contraction
 from ..._base.errors import SynthesisError
-from ..._base.progress import progress_bar
+from ..._base.progress import log, progress_bar
+from ..._control.controller import Controller
+from ..._control.facets.certification import own_controller
 from ..._geometry.convex_set import ConvexSet
 from ..._geometry.polytope import Polytope
 from ..._problem.costs import Cost, ZeroCost
 from ..._problem.problem import admit
 from ..._problem.system import System
+from ..._synthesis.synthesize import solve_program
 from ..._templates.template import Template, checked_facets, configure, in_user_units
 from ..points import Points
 from ..request import find_scope
@@ -27,7 +31,7 @@ _FACETS_OF_A_PLANE = 200
 _FACETS_A_STATE = 7.5
 _SLOW_FACETS = 1500
 _FEWEST_FACETS = 40
-_MOST_FACETS = 12_000
+MOST_FACETS = 12_000
 # A wide domain is refined from the inside out, in steps of this ratio.
 _DECADE = 10.0
 
@@ -47,7 +51,7 @@ def _default_facets(scope: Scope) -> int:
     nx = scope.problem.system.nx
     accurate = _FACETS_OF_A_PLANE * _FACETS_A_STATE ** (nx - 2)
     affordable = _SLOW_FACETS * 2.0 ** (nx - 3)
-    usual = int(np.clip(min(accurate, affordable), _FEWEST_FACETS, _MOST_FACETS))
+    usual = int(np.clip(min(accurate, affordable), _FEWEST_FACETS, MOST_FACETS))
     # Each decade between the domain and LQR's reach needs facets of its own.
     return usual * min(_decades(scope.spread), 1 + CHEAP_FACETS // usual)
 
@@ -57,7 +61,7 @@ def _with_inner_points(
 ) -> Surface:
     """A wide function, lowered to one that is refined on a domain a decade smaller."""
     problem, policy, surface = function
-    spread = float((problem.units.over(scope.problem.units).state / scope.calm).max())
+    spread = float((problem.units.over(scope.problem.units).state / scope.lqr_reach).max())
     decades = _decades(spread)
     spare = (facets - surface.facets) * (decades - 1) // decades
     if spare <= 0 or scope.domain is not None or isinstance(problem.cost, ZeroCost):
@@ -66,16 +70,17 @@ def _with_inner_points(
     try:
         inner = _refined_function(narrow, spare, contraction, bar)
         units = inner.problem.units.over(problem.units)
-        x, u, heights = inner.surface.points
-        points = Points(x * units.state, u * units.input, heights * units.cost)
+        x, u, values = inner.surface.points
+        points = Points(x * units.state, u * units.input, values * units.cost)
         nested = policy.with_points(surface, points)
-    except (SynthesisError, TooFewFacets):
+    except (SynthesisError, TooFewFacets) as error:
+        log.info("M gets no points of its own near the set-point. %s", error)
         return surface
     return nested if nested.facets <= facets else surface
 
 
 def _refined_function(scope: Scope, facets: int | None, contraction: float, bar: tqdm) -> Function:
-    function, budget = first_function(scope, facets, _default_facets(scope), contraction, bar)
+    function, budget = first_function(scope, facets, _default_facets(scope), contraction)
     surface = _with_inner_points(scope, function, budget, contraction, bar)
     bar.reset(budget)
     return function._replace(surface=grow_surface(function.policy, surface, budget, bar))
@@ -84,7 +89,23 @@ def _refined_function(scope: Scope, facets: int | None, contraction: float, bar:
 def refine(scope: Scope, facets: int | None, contraction: float, bar: tqdm) -> Refined:
     problem, policy, surface = _refined_function(scope, facets, contraction, bar)
     template = configure(surface.epigraph, surface.inputs, exact_zeros=True)
-    return Refined(in_user_units(template, problem.units), policy.calm is not None)
+    return Refined(in_user_units(template, problem.units), policy.lqr_reach is not None)
+
+
+def refined_controller(
+    scope: Scope, facets: int | None, contraction: float, bar: tqdm
+) -> Controller:
+    """The convex program's optimum on a refined template, or else that template's own point."""
+    refined = refine(scope, facets, contraction, bar)
+    # The program would blur the small scales of a wide M, and might let go of a start.
+    if not refined.wide and not len(scope.starts):
+        try:
+            solved = solve_program(scope.problem, refined.template, contraction)
+            if solved.kept_share >= tolerances.SHRINKAGE:
+                return solved.controller
+        except SynthesisError as error:
+            log.info("The template's own point is kept, since the program failed. %s", error)
+    return own_controller(scope.problem, refined.template, contraction)
 
 
 def refined_template(
@@ -101,7 +122,7 @@ def refined_template(
     """A template on which the convex program is feasible with the whole of a large domain.
 
     It holds the facets of a control Lyapunov function: the lower convex hull of points whose
-    heights come from the Bellman operator, with points added where its residual is largest.
+    values come from the Bellman operator, with points added where its residual is largest.
     The arguments are those of `design`. The default `facets` is 40 for one state, 200 for two,
     1,500 for three, 3,000 for four, 6,000 for five and 12,000 beyond, or more if the plant needs
     them.

@@ -41,17 +41,17 @@ def _apart(vertices: Int[np.ndarray, " k"], touching: np.ndarray) -> list[int]:
 def _pruned(policy: PolicyIteration, surface: Surface) -> Surface | None:
     """The function without the inner vertices that lower it least, no two on one facet."""
     epigraph = surface.epigraph
-    x, _, heights = surface.points
+    x, _, values = surface.points
     incidence = np.ones(len(epigraph.incidence)), epigraph.incidence.T
     on_facets = csr_array(incidence, (len(x), surface.facets))[:, epigraph.walls :]
     touching = (on_facets @ on_facets.T).toarray() > 0
-    waiting = heights > 0
+    waiting = values > 0
     waiting[convex_hull(x).vertices] = False
     losses = np.full(len(x), np.inf)
     while waiting.any():
         batch = _apart(np.flatnonzero(waiting), touching)
         rest = lower_hull(np.delete(epigraph.vertices, batch, axis=0)).epigraph
-        losses[batch] = rest.heights_at(x[batch]) - heights[batch]
+        losses[batch] = rest.values_at(x[batch]) - values[batch]
         waiting[batch] = False
     count = int(_EXCHANGED * np.isfinite(losses).sum())
     dropped = _apart(np.argsort(losses)[:count], touching)
@@ -66,7 +66,7 @@ def _with_most(
     policy: PolicyIteration, surface: Surface, new: Points, facets: int
 ) -> Surface | None:
     """The function with as many of the first new points as the facets allow; None if with none."""
-    count = len(new.heights)
+    count = len(new.values)
     while count:
         with contextlib.suppress(GeometryError):
             grown = policy.settled(surface_of(joined([surface.points, new.take(np.arange(count))])))
@@ -85,12 +85,12 @@ def _filled(policy: PolicyIteration, surface: Surface, facets: int, bar: tqdm) -
         vertices = len(surface.inputs)
         room = (facets - surface.facets) * vertices / surface.facets
         count = max(int(min(_OF_ROOM * room, _OF_VERTICES * vertices - 2)), 1)
-        relative = policy.calm is not None and turn % _ABSOLUTE_EVERY != 0
+        relative = policy.lqr_reach is not None and turn % _ABSOLUTE_EVERY != 0
         new = least_accurate(policy, surface, count) if relative else None
-        if new is None or not len(new.heights):
+        if new is None or not len(new.values):
             new = best_points(policy, surface, count)
         grown = _with_most(policy, surface, new, facets)
-        if grown is None and (policy.calm is None or relative):
+        if grown is None and (policy.lqr_reach is None or relative):
             break
         surface = grown or surface
     return surface
@@ -99,7 +99,7 @@ def _filled(policy: PolicyIteration, surface: Surface, facets: int, bar: tqdm) -
 def grow_surface(policy: PolicyIteration, surface: Surface, facets: int, bar: tqdm) -> Surface:
     """The function with up to `facets` facets. Points that later ones made idle are reused."""
     surface = _filled(policy, surface, facets, bar)
-    if policy.calm is not None or len(surface.inputs) < ESTIMATE_FROM or not policy.extra:
+    if policy.lqr_reach is not None or len(surface.inputs) < ESTIMATE_FROM or not policy.extra:
         return surface
     found = [surface]
     for _ in range(_EXCHANGES * (2 if facets <= _QUICK_FACETS else 1)):

@@ -5,33 +5,30 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from ..._base import tolerances
 from ..._base.arrays import blocks
-from ..._geometry import tolerances
 from ..._geometry.epigraph import Epigraph
 from ..._geometry.hull import support
 from ..._geometry.linear import Halfspaces, minimize_linear
-from ..._geometry.polytope import Polytope
 from ..._geometry.small_qp import solve_each
-from ..._invariance.target_cost import TargetCost
 from ..._problem.cost_operations import cost_values
 from ..._problem.costs import Cost, QuadraticCost
 from ..._problem.polytopic import PolytopicSystem, input_limits
 from ..._problem.system import models_of
+from ..._problem.target_cost import TargetCost
 from ..._problem.uncertainty import margins, worst_rows
-from ..._problem.weights import joint_weight, quadratic_form
+from ..._problem.weights import joint_weight
 from ..points import Points, joined
 
-# A wall this near the core, in a domain of size 1, touches it.
+# A wall this near the terminal set, in a domain of size 1, touches it.
 _TOUCHING = 1e-9
 # Just enough weight on the input to make it unique; and a damping weight on M's change.
 _INPUT_WEIGHT = 1e-6
-_HEIGHT_WEIGHT = 0.1
+_VALUE_WEIGHT = 0.1
 # That weight can tip a factor over its limit by an amount in this range.
 _TIPPED = (1e-12, 1e-3)
 # The step for a cost's slope by central differences.
 _NUDGE = 1e-6
-# Trying so many faces takes about as long as one small program.
-_MANY_FACES = 400
 # A linear model of L overshoots, so such a step is also tried at these lengths.
 _LENGTHS = 0.7 ** np.arange(14)
 
@@ -45,16 +42,16 @@ class Inward(NamedTuple):
 def inward_inputs(
     system: PolytopicSystem,
     domain: Halfspaces,
-    core: Float[np.ndarray, "t nx"],
+    terminal: Float[np.ndarray, "t nx"],
     x: Float[np.ndarray, "k nx"],
     limit: float,
 ) -> Inward:
-    """The inputs that contract the domain the most towards `core`."""
+    """The inputs that contract the domain the most towards `terminal`."""
     H, h = domain
     models = models_of(system)
     limits = input_limits(system)
-    inner = support(core, H)
-    # A wall that touches the core cannot contract, and must only be kept.
+    inner = support(terminal, H)
+    # A wall that touches the terminal set cannot contract, and must only be kept.
     touching = h - inner < _TOUCHING
     depth = np.where(touching, 0.0, h - inner)
     inner = np.where(touching, h + tolerances.FLAT, inner)
@@ -96,24 +93,10 @@ def _local_model(cost: Cost, x: np.ndarray, u: np.ndarray) -> _LocalModel:
     return _LocalModel(np.transpose(slopes) / (2 * _NUDGE), None)
 
 
-def _stage_costs(cost: Cost, x: np.ndarray, u: np.ndarray) -> Float[np.ndarray, " k"]:
-    """L. On a target with many faces, a small program is quicker than trying them all."""
-    if not isinstance(cost, TargetCost) or not isinstance(cost.target, Polytope):
-        return cost_values(cost, x, u)
-    tables = cost.internal
-    if tables is None or len(tables.corners) < _MANY_FACES or tables.root.shape[1] < x.shape[1]:
-        return cost_values(cost, x, u)
-    nearest = solve_each(cost.Q, -x @ cost.Q, cost.target.H, cost.target.h)
-    values = quadratic_form(cost.Q, x - nearest) + quadratic_form(cost.R, u - x @ cost.gain.T)
-    if (failed := np.isnan(values)).any():
-        values[failed] = cost_values(cost, x[failed], u[failed])
-    return values
-
-
 class _Successors(NamedTuple):
     # How far each model's successor is beyond each wall, or each piece's value there.
     rows: Float[np.ndarray, "models k f"]
-    height: Float[np.ndarray, " k"]
+    value: Float[np.ndarray, " k"]
     breach: Float[np.ndarray, " k"]
 
 
@@ -125,7 +108,7 @@ def improve_inputs(
     x: Float[np.ndarray, "k nx"],
     u: Float[np.ndarray, "k nu"],
 ) -> Points:
-    """Inputs no worse than the admissible `u` for L plus the worst next M, at those heights.
+    """Inputs no worse than the admissible `u` for L plus the worst next M, at those values.
 
     The quadratic programs only make proposals, so a failed one costs accuracy and never safety.
     """
@@ -133,7 +116,7 @@ def improve_inputs(
     walls = epigraph.walls
     models = models_of(system)
     limits = input_limits(system)
-    top = epigraph.heights.max() or 1.0
+    top = epigraph.values.max() or 1.0
     steering = G @ models.B
     rows = np.c_[steering.reshape(-1, system.nu), top * np.tile(epigraph.F[:, -1], models.size)]
     rows = np.r_[rows, np.c_[limits.on_input, np.zeros(len(limits.bounds))]]
@@ -149,17 +132,17 @@ def improve_inputs(
             return _Successors(excess, excess[..., walls:].max((0, 2)), breach)
 
         now = successors(u)
-        stage = _stage_costs(cost, x, u)
-        now.rows[..., walls:] -= now.height[:, None]
+        stage = cost_values(cost, x, u)
+        now.rows[..., walls:] -= now.value[:, None]
         # The unknowns are the changes in u and in M / top, so that zero is always feasible.
         excess = np.c_[np.hstack(list(now.rows)), u @ limits.on_input.T - limits.room(x)]
         gradient, curvature = _local_model(cost, x, u)
-        hessian = np.diag(np.r_[np.full(system.nu, _INPUT_WEIGHT), _HEIGHT_WEIGHT])
+        hessian = np.diag(np.r_[np.full(system.nu, _INPUT_WEIGHT), _VALUE_WEIGHT])
         hessian[:-1, :-1] += 0 if curvature is None else curvature / top
         gradients = np.c_[gradient / top, np.ones(len(x))]
         step = np.nan_to_num(solve_each(hessian, gradients, rows, -excess.clip(max=0))[:, :-1])
         best = u
-        value = stage + now.height
+        value = stage + now.value
         for length in _LENGTHS if curvature is None else [1.0]:
             trial = u + length * step
             then = successors(trial)
@@ -168,9 +151,9 @@ def improve_inputs(
             else:
                 new_stage = stage + np.sum(step * (gradient + step @ curvature / 2), 1)
             admissible = then.breach <= np.maximum(now.breach, tolerances.MERGE)
-            better = (new_stage + then.height < value) & admissible
+            better = (new_stage + then.value < value) & admissible
             best = np.where(better[:, None], trial, best)
-            value = np.where(better, new_stage + then.height, value)
+            value = np.where(better, new_stage + then.value, value)
         return Points(x, best, value)
 
     return joined([improve(x[part], u[part]) for part in blocks(len(x), len(rows))])

@@ -32,19 +32,19 @@ class Surface(NamedTuple):
 
     @property
     def points(self) -> Points:
-        return Points(self.epigraph.states, self.inputs, self.epigraph.heights)
+        return Points(self.epigraph.states, self.inputs, self.epigraph.values)
 
 
 def surface_of(points: Points) -> Surface:
-    epigraph, kept = lower_hull(np.c_[points.states, points.heights])
+    epigraph, kept = lower_hull(np.c_[points.states, points.values])
     return Surface(epigraph, points.inputs[kept], epigraph.triangulate())
 
 
 def lattice(surface: Surface) -> csr_array:
     """Convex weights on the vertices, one row for each point of a lattice in the simplices."""
-    heights = surface.epigraph.heights
+    values = surface.epigraph.values
     simplices = surface.cells.simplices
-    simplices = simplices[heights[simplices].max(1) > 0]
+    simplices = simplices[values[simplices].max(1) > 0]
     n = simplices.shape[1]
     affordable = [d for d in _ORDERS if len(simplices) * math.comb(n + d - 1, d) <= _FINE_POINTS]
     order = max(affordable, default=2)
@@ -59,7 +59,7 @@ def lattice(surface: Surface) -> csr_array:
         sets = sets[np.ptp(sets, axis=1) > 0]
         places = np.repeat(np.arange(len(sets)), sets.shape[1]), sets.ravel()
         shares = np.full(sets.size, 1 / sets.shape[1])
-        parts.append(csr_array((shares, places), (len(sets), len(heights))))
+        parts.append(csr_array((shares, places), (len(sets), len(values))))
     mixing = csr_array(vstack(parts))
     count = sum(part.shape[0] for part in parts)
     limit = min(_MOST_CANDIDATES, _MOST_PRODUCTS // surface.facets)

@@ -31,7 +31,7 @@ def _trajectory_box(scope: Scope) -> Float[np.ndarray, "2 nx"]:
         trials = (planner.plan(share * corner) for share in _DRAWN_IN)
         plans.append(next((plan for plan in trials if isinstance(plan, Plan)), None))
     paths = [plan.states for plan in plans if plan is not None]
-    points = np.concatenate([corners, scope.starts, 2 * scope.problem.resting.states, *paths])
+    points = np.concatenate([corners, scope.starts, 2 * scope.problem.terminal.states, *paths])
     return np.array([points.min(0), points.max(0)])
 
 
@@ -45,8 +45,8 @@ def windows(scope: Scope) -> Iterator[Float[np.ndarray, "2 nx"] | None]:
         yield from (widening * box for widening in WIDENINGS)
     else:
         yield None
-    least = np.abs(np.r_[scope.starts, 2 * scope.problem.resting.states]).max(0)
+    least = np.abs(np.r_[scope.starts, 2 * scope.problem.terminal.states]).max(0)
     for spread in _RETREATS:
         if scope.spread > max(_WORTH_RETREATING * spread, FAR):
-            reach = np.maximum(np.minimum(1.0, spread * scope.calm), 2 * least)
+            reach = np.maximum(np.minimum(1.0, spread * scope.lqr_reach), 2 * least)
             yield np.array([-reach, reach])

@@ -1,1 +1,4 @@
-"""Grow the points of M along optimal trajectories, which under uncertainty are trees."""
+"""The growth of one certified set of points, for any number of models and disturbances.
+
+Read in this order: `loop`, `audit`, a proposer (`trajectories` or `trees`), `certification`.
+"""

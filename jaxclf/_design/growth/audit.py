@@ -1,105 +1,148 @@
-"""Sample where a hull of points falls short."""
+"""Sample where a set of points falls short: in its domain, in the cost of its law, and in M."""
 
-import abc
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from ..._geometry.combinations import Combinations
 from ..._geometry.polytope import Polytope
 from ..optimal.condensed import Plan
-from ..optimal.planner import Planner
-from ..rays import Rays
-from .chains import REPRESENTED
+from ..rays import Domain, Rays, RaySampler
+from .point_set import PointSet
+from .proposer import Proposer
 
-_FARTHEST_PROBE = 1.0
-# A new boundary point gives up the first share of its reach to save as much as its whole cost,
-# or the second if the first gains nothing.
-_THRIFTS = (0.03, 0.003)
 # This share of the closed loops starts anywhere in the region. The others start nearer and nearer
-# to the set-point, down to where LQR holds or to this share of the region, whichever is less.
+# to the set-point, down to where LQR holds or to the least depth, whichever is less.
 _AT_FULL_SIZE = 0.25
-_DEPTH = 0.02
+_LEAST_DEPTH = 0.02
 # The regret is the mean in the worst of this many bands of depth.
 _BANDS = 4
+# M is sampled this share inside the boundary.
+_INSIDE = 1e-3
+# One sample in so many is a corner of its simplex.
+_CORNER_EVERY = 4
 
 
 class Finding(NamedTuple):
-    """A measure of what is lacking, and plans whose chains would mend it, the best first."""
+    """A measure of what is lacking, and plans from where points would mend it, the best first."""
 
     shortfall: float
     plans: list[Plan]
-    # How closely M must match the optimal cost where those chains end.
-    slack: float = REPRESENTED
 
 
-def worst_band(regrets: Float[np.ndarray, " k"]) -> float:
-    """For states in the order of their depth."""
-    return max(band.mean() for band in np.array_split(regrets.clip(0), _BANDS))
+class _Visit(NamedTuple):
+    """The rest of a plan from one of its states."""
+
+    plan: Plan
+    # The part of the whole plan's cost that this step stands for.
+    share: float
 
 
-class Auditor(abc.ABC):
-    """Compares the law and the domain of some points with optimal trajectories."""
+class Audit:
+    """Compares the domain and the law of some points with a proposer's plans."""
 
-    # Probes lie beyond the boundary by a share of its distance from this up, evenly in the log.
-    nearest_probe = 2e-4
+    def __init__(self, proposer: Proposer, region: Polytope) -> None:
+        self.proposer = proposer
+        self.settings = proposer.settings
+        self.plant = proposer.planner.plant
+        self.rng = np.random.default_rng(0)
+        self.sampler = RaySampler(region, self.rng)
 
-    def __init__(self, planner: Planner, region: Polytope, rng: np.random.Generator) -> None:
-        self.planner = planner
-        self.region = region
-        # Where new boundary points may lie.
-        self.reach = region
-        self.rng = rng
+    def _rays(self, points: PointSet, wanted: int) -> Rays:
+        settings = self.settings
+        count = max(settings.samples_a_root * wanted, settings.least_samples)
+        domain = Domain(points.points.states, points.locator.walls_beyond)
+        return self.sampler.rays(domain, min(count, settings.most_samples))
 
-    @abc.abstractmethod
-    def _rays(self, count: int) -> Rays:
-        """In proportion to the domain's volume in the region."""
-
-    def missed_states(self, probes: int, wanted: int) -> Finding:
-        """The share of the region's feasible states that lie just outside the hull."""
-        rays = self._rays(probes)
-        nx = self.planner.plant.nx
-        span = np.log(_FARTHEST_PROBE / self.nearest_probe)
-        gaps = _FARTHEST_PROBE * np.exp(-span * (np.arange(probes) + self.rng.random()) / probes)
+    def missed_states(self, points: PointSet, wanted: int) -> Finding:
+        """The share of the region's feasible states outside the hull, and within twice it."""
+        rays = self._rays(points, wanted)
+        count, nx = rays.points.shape
+        # The gaps beyond the boundary are spread evenly in the logarithm.
+        span = -np.log(self.settings.nearest_probe)
+        gaps = np.exp(-span * (np.arange(count) + self.rng.random()) / count)
         missed = 0.0
         plans = []
         reached = np.zeros((1, nx))
         for point, normal, exit, gap in zip(*rays, gaps, strict=True):
-            plan = self._plan((1 + gap) * point) if 1 + gap <= exit else None
+            plan = self.proposer.plan((1 + gap) * point) if 1 + gap <= exit else None
             if plan is None:
                 continue
             # The volume of the shell at this gap, over the chance of drawing the gap.
-            missed += nx * (1 + gap) ** (nx - 1) * gap * span / probes
-            mended = (reached @ normal).max() >= plan.states[0] @ normal
-            if len(plans) < wanted and not mended:
-                plans.append(self._pushed_out(plan, normal))
-                reached = np.r_[reached, plans[-1].states[:1]]
+            missed += nx * (1 + gap) ** (nx - 1) * gap * span / count
+            is_mended = (reached @ normal).max() >= plan.states[0] @ normal
+            if len(plans) < wanted and not is_mended:
+                plans.append(self.proposer.outermost(plan, normal))
+                corner = plans[-1].states[0]
+                reached = np.r_[reached, [corner, -corner][: points.copies]]
         return Finding(missed / (1 + missed), plans)
 
-    def _plan(self, start: Float[np.ndarray, " nx"]) -> Plan | None:
-        plan = self.planner.plan(start)
-        return plan if isinstance(plan, Plan) else None
-
-    def _pushed_out(self, plan: Plan, normal: Float[np.ndarray, " nx"]) -> Plan:
-        """The plan of a start that lies at least as far along `normal`, and at a corner."""
-        reach = plan.states[0] @ normal
-        for thrift in _THRIFTS:
-            reward = normal * plan.costs[0] / (thrift * reach)
-            found = self.planner.farthest(reward, self.reach, plan.constrained_steps)
-            if isinstance(found, Plan) and found.states[0] @ normal >= reach:
-                return found
-        return plan
-
-    def _sampled_states(
-        self, count: int
-    ) -> tuple[Float[np.ndarray, "count nx"], Float[np.ndarray, " count"]]:
-        """States of the domain and the region, each shrunk by its depth; and those depths."""
-        rays = self._rays(count)
-        plant = self.planner.plant
-        edge = rays.points * rays.exits.clip(max=1)[:, None]
-        overreach = (edge @ self.planner.shortest.tail.mT / plant.bounds).max((0, 2), initial=1.0)
-        deepest = min(_DEPTH, 0.5 / float(np.median(overreach)))
+    def _starts(self, points: PointSet, wanted: int) -> Float[np.ndarray, "k nx"]:
+        """States of the domain and the region, from full size down to the least depth."""
+        edge = self._rays(points, wanted).points
+        count, nx = edge.shape
+        lqr = self.proposer.planner.shortest
+        overreach = (edge @ lqr.flat_tail.T / lqr.tail_bounds).max(1, initial=1.0)
+        deepest = min(_LEAST_DEPTH, 0.5 / float(np.median(overreach)))
         levels = (np.linspace(0, 1, count) - _AT_FULL_SIZE).clip(0) / (1 - _AT_FULL_SIZE)
-        depths = deepest**levels
-        uniform = self.rng.random(count) ** (1 / plant.nx)
-        return edge * (depths * uniform)[:, None], depths
+        uniform = self.rng.random(count) ** (1 / nx)
+        return edge * (deepest**levels * uniform)[:, None]
+
+    def _on_the_way(self, plan: Plan) -> _Visit:
+        """Drawn half by the stage cost, and half by the cost to go."""
+        stages = np.abs(np.diff(plan.costs))
+        chances = (stages / stages.sum() + plan.costs[:-1] / plan.costs[:-1].sum()) / 2
+        step = self.rng.choice(len(chances), p=chances)
+        return _Visit(plan.after(step), plan.costs[0] * chances[step])
+
+    def costly_states(self, points: PointSet, wanted: int) -> Finding:
+        """A closed loop's regret is the sum of what each of its steps adds to the optimal cost.
+
+        So single steps are sampled along optimal plans. Whole loops would take too long.
+        """
+        proposer = self.proposer
+        starts = self._starts(points, wanted)
+        visits = [self._on_the_way(plan) for x in starts if (plan := proposer.plan(x))]
+        if not visits:
+            return Finding(0.0, [])
+        x = np.array([visit.plan.states[0] for visit in visits])
+        combinations, inside = points.locator.locate(x)
+        u = combinations.of(points.points.inputs)
+        moves = self.plant.successors(x, u) - x
+        stages = self.plant.stage_costs(x, u)
+        regrets = np.zeros(len(x))
+        for k in np.flatnonzero(inside):
+            plan, share = visits[k]
+            if onward := proposer.plan(x[k] + plan.stride * moves[k], plan.constrained_steps):
+                spent = plan.stride * stages[k] + onward.costs[0]
+                regrets[k] = (spent - proposer.attainable_cost(plan)) / share
+        optimal = np.array([visit.plan.costs[0] for visit in visits])
+        excess = inside * (combinations.of(points.points.values) / optimal - 1).clip(0, 1)
+        scores = np.maximum(np.nan_to_num(regrets), self.settings.excess_weight * excess)
+        worst = [k for k in np.argsort(-scores)[:wanted] if scores[k] > 0]
+        plans = [proposer.plan(x[k], visits[k].plan.constrained_steps) for k in worst]
+        bands = np.array_split(scores, min(_BANDS, len(scores)))
+        return Finding(max(band.mean() for band in bands), [plan for plan in plans if plan])
+
+    def loose_states(self, points: PointSet, wanted: int) -> Finding:
+        """The most by which M is seen above the optimal cost, as a share of that cost's top."""
+        if len(points) > self.settings.tight_points:
+            return Finding(0.0, [])
+        states, _, values = points.points
+        # M is loosest on the boundary.
+        edge = self._rays(points, wanted).points
+        corners, weights = points.locator.locate((1 - _INSIDE) * edge).combinations
+        # A corner of the domain is lowered only by a point in the very same place.
+        at_corners = np.eye(corners.shape[1])[values[corners].argmax(1)]
+        weights[::_CORNER_EVERY] = at_corners[::_CORNER_EVERY]
+        sampled = Combinations(corners, weights)
+        plans = [self.proposer.plan(x) for x in sampled.of(states)]
+        optimal = np.array([plan.costs[0] if plan else np.nan for plan in plans])
+        excess = np.nan_to_num(sampled.of(values) - optimal)
+        order = np.argsort(-excess)
+        # One in each simplex.
+        order = order[np.sort(np.unique(corners[order], axis=0, return_index=True)[1])]
+        loose = order[excess[order] > 2 * self.settings.tightening_slack * optimal[order]]
+        chosen = [plan for k in loose[:wanted] if (plan := plans[k])]
+        return Finding(excess.max(initial=0.0) / (np.nan_to_num(optimal).max() or 1.0), chosen)

@@ -7,18 +7,19 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from ..._base import tolerances
 from ..._base.arrays import Numeric
 from ..._base.kernels import in_turn
-from ..._control.points.assembly import round_axes
-from ..._control.points.basis import Columns, weights_of
-from ..._control.points.certificate import Mixes
-from ..._control.points.pricing import piled_columns
-from ..._control.points.search import (
+from ..._geometry.combinations import Combinations, Location
+from ..._geometry.hull import whitening
+from ..._geometry.simplex.basis import Columns, weights_of
+from ..._geometry.simplex.pricing import priced_columns
+from ..._geometry.simplex.search import (
     Program,
     Query,
+    big_m,
     fixed_count,
     level_members,
-    overdraft_cost,
     search_for,
 )
 
@@ -27,10 +28,6 @@ _BATCH = 64
 # The columns are filled up to the first number times a power of the second, for the same reason.
 _LEAST_ROOM = 16_384
 _ROOM_STEP = 4
-# A state is inside if its weights sum to no more than this beyond 1.
-_ON_SIDE = 1e-11
-# Weights must give their state to within this, where the hull has size 1.
-_MISSED = 1e-9
 # So many planes are kept as starts, and so many states compared with them at once.
 _REMEMBERED = 1500
 _AT_ONCE = 1024
@@ -49,6 +46,14 @@ class Located(NamedTuple):
     gauges: Float[np.ndarray, " k"]
     # For a state outside, the wall normal x <= 1 that its ray meets.
     normals: Float[np.ndarray, "k nx"]
+
+    @property
+    def combinations(self) -> Combinations:
+        return Combinations(self.corners, self.weights)
+
+
+def jittered(values: Float[np.ndarray, " p"], share: float) -> Float[np.ndarray, " p"]:
+    return values * (1 + share * np.random.default_rng(0).random(len(values)))
 
 
 class _Outcome(NamedTuple):
@@ -76,27 +81,32 @@ def _scouts_first(places: Int[np.ndarray, " k"]) -> list[Int[np.ndarray, " turn"
 
 
 class Locator:
-    """The first point is the set-point, at height 0. So are the vertices of any listed target.
+    """The first point is the set-point, at value 0. So are the vertices of any listed target.
 
-    The other heights should have no ties.
+    The values are jittered a little, which parts the ties between mirrored points.
     """
 
-    def __init__(self, states: Float[np.ndarray, "p nx"], heights: Float[np.ndarray, " p"]) -> None:
+    def __init__(
+        self,
+        states: Float[np.ndarray, "p nx"],
+        values: Float[np.ndarray, " p"],
+        jitter: float = tolerances.JITTER,
+    ) -> None:
         count, nx = states.shape
-        axes = round_axes(states)
-        self.frame = np.linalg.inv(axes)
-        # The search is quickest with the points in the order of their heights.
-        self.order = np.argsort(heights, kind="stable")
+        values = jittered(values, jitter)
+        self.frame = whitening(states).T
+        # The search is quickest with the points in the order of their values.
+        self.order = np.argsort(values, kind="stable")
         self.framed = states[self.order] @ self.frame
-        costs = heights[self.order] / heights.max()
+        costs = values[self.order] / values.max()
         power = np.ceil(np.log(max(count / _LEAST_ROOM, 1)) / np.log(_ROOM_STEP))
         room = int(_LEAST_ROOM * _ROOM_STEP**power)
-        piled = piled_columns(np.c_[self.framed, np.ones(count)], costs, nx, room)
+        priced = priced_columns(np.c_[self.framed, np.ones(count)], costs, nx, room)
         none = Columns(np.zeros((nx + 1, 0)), np.zeros(0), np.zeros(0))
         members = level_members(nx, [fixed_count(nx, 0)])
         with jax.enable_x64(True):
             self.program = jax.device_put(
-                Program(none, piled, members, np.zeros(())), jax.local_devices(backend="cpu")[0]
+                Program(none, priced, members, np.zeros(())), jax.local_devices(backend="cpu")[0]
             )
         # Bases that were met before, and their planes. A search starts from the highest.
         self.bases = members[None].astype(np.int32)
@@ -105,7 +115,22 @@ class Locator:
         self.round_work = _PRICING_WORK * count * (nx + 1) + _PIVOTING_WORK * (nx + 1) ** 2
         self.work = 0
 
-    def locate(self, x: Float[np.ndarray, "k nx"], grouped: bool = False) -> Located:
+    def locate(self, x: Float[np.ndarray, "... nx"]) -> Location:
+        """With a leading axis for the cases, those of one point are taken to be near each other."""
+        if x.ndim == 2:
+            found = self.search(x)
+            return Location(found.combinations, found.inside)
+        cases, count, nx = x.shape
+        found = self.search(x.swapaxes(0, 1).reshape(-1, nx), grouped=True)
+        parts = (part.reshape(count, cases, *part.shape[1:]).swapaxes(0, 1) for part in found)
+        found = Located(*parts)
+        return Location(found.combinations, found.inside)
+
+    def walls_beyond(self, x: Float[np.ndarray, "k nx"]) -> Float[np.ndarray, "k nx"]:
+        found = self.search(x)
+        return np.where((~found.inside & np.isfinite(found.gauges))[:, None], found.normals, 0.0)
+
+    def search(self, x: Float[np.ndarray, "k nx"], grouped: bool = False) -> Located:
         """`grouped` says that near states follow one another."""
         places = np.arange(len(x))
         # Some of each group leave good starts for the others, or else the first few do.
@@ -119,24 +144,10 @@ class Locator:
         back = np.argsort(np.concatenate(turns))
         return Located(*(np.concatenate(column)[back] for column in zip(*found, strict=True)))
 
-    def locate_each(self, x: Float[np.ndarray, "cases k nx"]) -> Located:
-        """With the same leading axes. The cases of one point are near each other."""
-        cases, count, nx = x.shape
-        found = self.locate(x.swapaxes(0, 1).reshape(-1, nx), grouped=True)
-        return Located(
-            *(part.reshape(count, cases, *part.shape[1:]).swapaxes(0, 1) for part in found)
-        )
-
     def spent_work(self) -> float:
         """That since the last call."""
         work, self.work = self.work, 0
         return work
-
-    def corners(self, at: Located) -> Int[np.ndarray, "k n"]:
-        return at.corners
-
-    def interpolate(self, values: Float[np.ndarray, "p ..."], at: Located) -> np.ndarray:
-        return Mixes(at.corners, at.weights).of(values)
 
     def _outcomes(self, x: Float[np.ndarray, "k nx"]) -> _Outcome:
         targets = np.c_[x @ self.frame, np.ones(len(x))]
@@ -153,11 +164,11 @@ class Locator:
         self.work += rounds.sum() * self.round_work
         first = fixed_count(nx, 0)
         weights = np.where(members >= first, weights.clip(0), 0.0)
-        overdrawn = (members == 0).any(1)
+        uses_slack = (members == 0).any(1)
         sound = confirmed & ((members <= 0) | (members >= first)).all(1)
         # Slivers on the way can spoil the weights without the search's noticing.
         mixed = np.einsum("kc,kcn->kn", weights, self.framed[(members - first).clip(0)])
-        sound &= overdrawn | (np.abs(mixed - x @ self.frame).max(1) <= _MISSED)
+        sound &= uses_slack | (np.abs(mixed - x @ self.frame).max(1) <= tolerances.INCIDENCE)
         totals = np.where(sound, weights.sum(1), np.nan)
         met = sound & (members >= first).all(1)
         self.bases = np.r_[members[met], self.bases][:_REMEMBERED]
@@ -166,7 +177,7 @@ class Locator:
         return Located(
             corners=self.order[corners.clip(0)],
             weights=np.where(sound[:, None], weights / totals[:, None], 0.0),
-            inside=sound & (~overdrawn | (totals <= 1 + _ON_SIDE)),
+            inside=sound & (~uses_slack | (totals <= 1 + tolerances.MERGE)),
             gauges=totals,
-            normals=planes[:, :nx] @ self.frame.T / overdraft_cost(np.dtype(float)),
+            normals=planes[:, :nx] @ self.frame.T / big_m(np.dtype(float)),
         )

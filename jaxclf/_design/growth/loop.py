@@ -1,74 +1,116 @@
-"""The growth of M: sample where its points fall short, and add trajectories from there."""
+"""The one loop: sample where the points fall short, and add points from there."""
 
-import abc
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from tqdm import tqdm
 
-from ..points import Points
-from .allotment import Allotment, Order
-from .audit import Finding
+from ..._base.progress import log
+from ..._geometry.hull import facets_per_vertex
+from ..._geometry.mesh import Mesh
+from ..._geometry.polytope import Polytope
+from .audit import Audit
+from .point_set import PointSet
+from .proposer import Proposer, Roots
+from .settings import Settings
 
-_MOST_ROUNDS = 60
+# At six states this many cover nine tenths of the feasible states, in about a minute.
+DEFAULT_POINTS = 12_000
+# A lower hull has about this multiple of the facets of one in general position.
+_FACETS_TO_SPARE = 1.3
+# The points expected of a root before any is known.
+_FIRST_YIELD = 5.0
+
+
+def facets_a_point(nx: int) -> float:
+    return _FACETS_TO_SPARE * facets_per_vertex(nx + 1)
+
+
+class Budget(NamedTuple):
+    most: int
+    # "points", or the "facets" of their lower hull.
+    unit: str
+
+    def size(self, points: PointSet) -> int:
+        if self.unit == "points":
+            return len(points)
+        mesh = points.locator
+        if not isinstance(mesh, Mesh):
+            mesh = Mesh(points.points.states, points.points.values)
+        return mesh.facet_count()
+
+    def in_points(self, nx: int, count: int = 0, size: int = 0) -> int:
+        """About how many it allows in all, if `count` of them have this size."""
+        if self.unit == "points":
+            return self.most
+        each = max(facets_a_point(nx), size / max(count, 1))
+        return count + int((self.most - size) / each)
 
 
 class Growth(NamedTuple):
-    """Valid sets of points, each larger than the one before, and whether the last is enough."""
-
-    stages: list[Points]
-    finished: bool
-
-
-class Grower(abc.ABC):
-    """Points that make M a control Lyapunov function before and after every round.
-
-    Effort is counted, never timed, so that a design repeats exactly.
-    """
-
-    # What each kind of finding weighs: missed states, regret, and any more.
-    weights: Sequence[float]
-
-    @property
-    @abc.abstractmethod
-    def points(self) -> Points: ...
-
-    @property
-    @abc.abstractmethod
-    def size(self) -> int:
-        """In the unit of the budget: facets or points."""
-
-    @abc.abstractmethod
-    def room(self) -> float | None:
-        """How many points the next round should add; None if the budget is spent."""
-
-    @abc.abstractmethod
-    def findings(self, order: Order) -> list[Finding]: ...
-
-    @abc.abstractmethod
-    def is_enough(self, shortfalls: list[float]) -> bool:
-        """Given the weighted sum of each round's findings so far."""
-
-    @abc.abstractmethod
-    def extend(self, findings: list[Finding], order: Order, allotment: Allotment) -> bool:
-        """Add what mends the findings, and note its size. False if it cannot go on."""
+    # The points after each round. Each set is valid by itself.
+    stages: list[PointSet]
+    # Whether it stopped for want of points or facets.
+    spent: bool
 
 
-def grow(grower: Grower, bar: tqdm) -> Growth:
-    allotment = Allotment(grower.weights)
-    stages = [grower.points]
+def _verdict(shortfalls: list[float], count: int, effort: float, settings: Settings) -> str | None:
+    """Why growth should stop at so many points, if it should."""
+    bar = settings.tolerance * count**settings.tolerance_power * (1 + effort**3)
+    # One round's samples may be lucky, so the last two count.
+    if np.mean(shortfalls[-2:]) < bar:
+        return f"the shortfall is under {bar:.2g}"
+    before = min(shortfalls[: -settings.patience], default=np.inf)
+    if min(shortfalls[-settings.patience :]) > settings.progress * before:
+        return "the shortfall no longer falls"
+    return None
+
+
+def grow(proposer: Proposer, region: Polytope, budget: Budget, bar: tqdm) -> Growth:
+    settings = proposer.settings
+    nx = region.dimension
+    usual_work = settings.doubling_work * max(budget.in_points(nx) / DEFAULT_POINTS, 1)
+    audit = Audit(proposer, region)
+    log.info("Growth along %s, up to %d %s.", type(proposer).__name__.lower(), *budget)
+    stages = [proposer.seed(budget.in_points(nx))]
     shortfalls = [np.inf]
-    for _ in range(_MOST_ROUNDS):
-        bar.update(grower.size - bar.n)
-        if (room := grower.room()) is None:
-            break
-        order = allotment.order(room)
-        findings = grower.findings(order)
-        shortfalls.append(allotment.weigh(findings))
-        if grower.is_enough(shortfalls):
-            return Growth(stages, True)
-        if not grower.extend(findings, order, allotment):
-            break
-        stages.append(grower.points)
-    return Growth(stages, False)
+    weights = np.array([settings.missed_weight, 1.0, settings.excess_weight])
+    shares = np.full(len(weights), 1 / 2)
+    points_a_root = _FIRST_YIELD
+    search_work = 0.0
+    for number in range(1, settings.most_rounds + 1):
+        points = stages[-1]
+        size = budget.size(points)
+        bar.update(size - bar.n)
+        if size >= settings.spent * budget.most:
+            log.info("Growth stops at %d %s: the budget is spent.", size, budget.unit)
+            return Growth(stages, spent=True)
+        most = budget.in_points(nx, len(points), size)
+        room = min(max(settings.growth * len(points), settings.least_growth), most - len(points))
+        wanted = np.ceil(shares * room / points_a_root).astype(int)
+
+        missed = audit.missed_states(points, wanted[0])
+        costly = audit.costly_states(points, wanted[1])
+        loose = audit.loose_states(points, wanted[2])
+        coverage = 1 - missed.shortfall
+        message = "Round %d: %d %s, coverage about %.3f, regret about %.3f."
+        log.info(message, number, size, budget.unit, coverage, costly.shortfall)
+        needs = weights * np.minimum([missed.shortfall, costly.shortfall, loose.shortfall], 1)
+        shortfalls.append(needs.sum())
+        effort = (proposer.work + search_work) / usual_work
+        if reason := _verdict(shortfalls, len(points), effort, settings):
+            log.info("Growth stops: %s.", reason)
+            return Growth(stages, spent=False)
+        shares = (needs / (needs.sum() or 1.0)).clip(settings.least_share)
+
+        roots = Roots(missed.plans, costly.plans, loose.plans)
+        larger = proposer.extended(points, roots, most)
+        search_work += points.locator.spent_work()
+        if larger is None:
+            log.info("Growth stops: no more points fit, or their trees do not close.")
+            return Growth(stages, spent=True)
+        if len(larger) > len(points):
+            points_a_root = (len(larger) - len(points)) / sum(map(len, roots))
+            stages.append(larger)
+    log.info("Growth stops: it has had its %d rounds.", settings.most_rounds)
+    return Growth(stages, spent=False)

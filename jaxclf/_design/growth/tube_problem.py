@@ -1,24 +1,25 @@
 """The problem that the points of the vertex form solve.
 
 They list the disturbance's corners, or leave it to a tube and keep the limits that this leaves.
+That is the rigid tube of Mayne, Seron and Raković (2005).
 """
 
 import numpy as np
 
+from ..._base import tolerances
 from ..._base.record import replace
-from ..._geometry import tolerances
 from ..._geometry.polytope import Polytope, is_unlisted, refreshed
 from ..._geometry.transforms import in_units
-from ..._invariance.target_cost import TargetCost
 from ..._problem.equilibrium import listed
 from ..._problem.polytopic import feedback_limits, limit_rows, polytopic
 from ..._problem.problem import Problem, posed
-from ..._problem.resting import gain_of, target_of
 from ..._problem.scaling import own_units, scaled_system
 from ..._problem.statement import Statement
 from ..._problem.system import models_of
+from ..._problem.target_cost import TargetCost
+from ..._problem.terminal import gain_of, target_of
 from ..._problem.tube import tightened_limits, tube_cost, tube_of
-from ..._problem.uncertainty import distinct_cases, is_additive, setpoint_pushes
+from ..._problem.uncertainty import distinct_cases, is_additive, setpoint_drifts
 from ..optimal.condensed import Plan
 from ..optimal.guide import planner_for
 from ..optimal.long_plan import long_plan
@@ -32,7 +33,7 @@ _POINTS_A_VERTEX = 8
 def _require_suitable(stated: Statement, contraction: float) -> None:
     system, cost = stated
     facets = f"with up to {tolerances.MAX_FACET_STATES} states, pass facets in place of points"
-    if (count := distinct_cases(system, pushed=False).size) > tolerances.MAX_CASES:
+    if (count := distinct_cases(system, disturbed=False).size) > tolerances.MAX_CASES:
         raise ValueError(
             f"system has {count} models, over the vertex form's limit of {tolerances.MAX_CASES} "
             "for models times corners. Enclose them by fewer, or cover some of their spread by a "
@@ -74,7 +75,7 @@ def _without_disturbance(stated: Statement) -> Statement:
         limits = tightened_limits(plain, tube_of(system, cost))
         system = replace(plain, **{name: refreshed(region) for name, region in limits.items()})
         cost = tube_cost(cost)
-    models = distinct_cases(system, pushed=False)
+    models = distinct_cases(system, disturbed=False)
     if models.size == 1:
         system = replace(system, A=models.A[0], B=models.B[0], disturbance=None, internal=None)
         return Statement(system, cost)
@@ -82,7 +83,7 @@ def _without_disturbance(stated: Statement) -> Statement:
     given = system.internal
     assert given is not None
     system = replace(system, disturbance=None, internal=given._replace(models=models))
-    models = models._replace(w=-setpoint_pushes(system))
+    models = models._replace(w=-setpoint_drifts(system))
     return Statement(replace(system, internal=given._replace(models=models)), cost)
 
 
@@ -101,10 +102,13 @@ def points_problem(stated: Statement, contraction: float, points: int) -> Proble
     return posed(own)
 
 
+def has_tube(stated: Statement, problem: Problem) -> bool:
+    return isinstance(stated.cost, TargetCost) and not isinstance(problem.cost, TargetCost)
+
+
 def starts_of_points(stated: Statement, problem: Problem, starts: np.ndarray) -> np.ndarray:
     """For each start, a state that differs from it by one of the target's, and has a plan."""
-    if not isinstance(stated.cost, TargetCost) or isinstance(problem.cost, TargetCost):
-        return starts
+    assert isinstance(stated.cost, TargetCost)
     target = in_units(stated.cost.target, problem.units.state)
     tube = tube_of(*stated)
     middle = tube.corners.mean(0) if len(tube.corners) else tube.centre

@@ -1,115 +1,108 @@
-"""A controller in vertex form, from optimal trajectories."""
+"""A controller in vertex form: the grown points, and the certificate of their successors."""
 
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 from tqdm import tqdm
 
-from ..._base.arguments import as_count
-from ..._base.errors import SynthesisError
 from ..._control.controller import Controller
-from ..._geometry import tolerances
-from ..._geometry.transforms import polytope_in_units
-from ..._invariance.target_cost import TargetCost
+from ..._control.points.assembly import make_point_controller
+from ..._control.points.point_controller import Proof
+from ..._control.verification import certified
+from ..._geometry.combinations import Combinations
 from ..._problem.problem import Problem, posed
 from ..._problem.statement import Statement
-from ..._problem.uncertainty import is_certain
-from ..coverage import RAYS, WORTH_A_WARNING, Covering, share_along
+from ..._problem.uncertainty import is_nominal
+from ..coverage import WORTH_A_WARNING, Designed, covered_share
+from ..rays import Domain
 from ..request import checked_starts, find_scope
-from ..scope import Scope
 from ..survey import share_held
-from .certification import Rates, point_controller
-from .cloud import Cloud
-from .cloud_grower import Budget, CloudGrower, TooFewPoints, first_cloud
-from .loop import grow
-from .routes import find_routes
-from .tree_grower import TreeGrower
-from .tree_guide import TreeGuide
-from .tube_problem import points_problem, starts_of_points
-from .walkers import Walkers
+from .certification import REMEDY, Certified, certified_points, stored, successors_of
+from .locator import Locator
+from .loop import Budget, grow
+from .settings import POINTS, TREES
+from .trajectories.proposer import Trajectories
+from .trees.proposer import Trees
+from .tube_problem import has_tube, points_problem, starts_of_points
 
-# At six states this many cover nine tenths of the feasible states, in about a minute.
-DEFAULT_POINTS = 12_000
+# The certificate's states along the axes lie this share of the way to the boundary.
+_ALONG_AXES = 0.999
 
 
-def checked_points(points: Any) -> int:
-    points = as_count(points, "points")
-    if points > tolerances.MAX_POINTS:
-        raise ValueError(
-            f"points is {points}, over the limit of {tolerances.MAX_POINTS}; lower it."
-        )
-    return points
+def _along_axes(locator: Locator, states: Float[np.ndarray, "p nx"]) -> Combinations:
+    far = 2 * np.diag(np.abs(states).max(0))
+    far = np.r_[far, -far]
+    gauges = np.nan_to_num(locator.search(far).gauges, nan=np.inf)
+    corners, weights = locator.locate(_ALONG_AXES * far / gauges[:, None]).combinations
+    return Combinations(corners.astype(np.int32), weights * (corners > 0))
 
 
-def _cloud_grower(scope: Scope, budget: Budget, contraction: float) -> CloudGrower:
-    routes = find_routes(scope, contraction)
-    cloud = first_cloud(scope.region, routes) if routes else None
-    if not routes or not cloud:
-        raise SynthesisError(
-            "No first hull was found that holds the set-point and the starts: their trajectories "
-            "take too many steps to settle. Move starts inwards, or sample the plant more coarsely."
-        )
-    if len(cloud) > budget.points:
-        raise TooFewPoints(
-            f"points is {budget.points}, too few: the set-point's surroundings and the starts take "
-            f"{len(cloud)}. Raise it."
-        )
-    return CloudGrower(cloud, routes[0].planner, scope.region, budget, routes[-1].clearance)
+def point_controller(
+    stated: Statement, problem: Problem, found: Certified, contraction: float
+) -> Controller:
+    """With a tube, `problem` is the one that the tube leaves."""
+    # The law passes over fewer points if they are in the order of their values.
+    order = np.argsort(found.points.values, kind="stable")
+    points = found.points.take(order)
+    as_stored = stored(problem, points)
+    corners = np.argsort(order)[found.successors.corners[:, order]]
+    weights = found.successors.weights[:, order]
+
+    # The law starts its searches from the first case's simplices, so they should be M's own.
+    locator = Locator(as_stored.states, as_stored.values, jitter=0.0)
+    later = successors_of(problem, as_stored)[:1]
+    own, inside = locator.locate(later / found.rate)
+    inside &= later.any(2)
+    corners[:1][inside] = own.corners[inside]
+    weights[:1][inside] = own.weights[inside]
+
+    successors = Combinations(corners.astype(np.int32), found.rate * weights * (corners > 0))
+    proof = Proof(successors, _along_axes(locator, as_stored.states))
+    vertices = np.c_[problem.units.outer_states(points.states), as_stored.values]
+    inputs = points.inputs * problem.units.input + stated.system.setpoint_input
+    return certified(make_point_controller(stated, contraction, vertices, inputs, proof), REMEDY)
 
 
-def _share_along_rays(grower: CloudGrower, aim: Scope, scope: Scope) -> float:
-    walkers = grower.walkers
-    if aim is not scope:
-        wide = polytope_in_units(scope.region, aim.problem.units.over(scope.problem.units).state)
-        walkers = Walkers(wide, walkers.rng)
-    rays = walkers.rays(grower.points.states, grower.cloud.locator, RAYS)
-    return share_along(rays, grower.planner)
-
-
-def _share_of_cuts(controller: Controller, cloud: Cloud, aim: Problem, scope: Scope) -> float:
-    """For the scope of the problem as it was stated. `aim` is the cloud's problem."""
-
-    def holds(x: np.ndarray) -> np.ndarray:
-        stated = scope.problem.units.outer_states(x)
-        inside = cloud.locator.locate(aim.units.inner_states(stated)).inside
-        # The domain adds the tube, but its search would have to be compiled.
-        if inside.mean() >= WORTH_A_WARNING or isinstance(aim.cost, TargetCost):
-            return inside
-        return np.asarray(controller.domain.contains(stated))
-
-    return share_held(scope, float(controller.contraction), holds, WORTH_A_WARNING)
-
-
-def in_vertex_form(
+def grown_points(
     stated: Statement,
-    budget: Budget,
+    points: int,
+    tolerance: float | None,
     region: Any,
     starts: Any,
     contraction: float,
     bar: tqdm,
-) -> Covering:
-    problem = points_problem(stated, contraction, budget.points)
+) -> Designed:
+    problem = points_problem(stated, contraction, points)
     starts = checked_starts(stated.system, starts)
-    as_stated = (
-        None if is_certain(stated.system) else find_scope(posed(stated), region, starts, None)
-    )
-    scope = as_stated
-    if scope is None or problem.stated is not stated:
-        scope = find_scope(problem, region, starts_of_points(stated, problem, starts), None)
+    as_stated = None
+    if has_tube(stated, problem):
+        as_stated = find_scope(posed(stated), region, starts, None)
+        starts = starts_of_points(stated, problem, starts)
+    scope = find_scope(problem, region, starts, None)
     aim = scope.resolvable()
-    if is_certain(aim.problem.system):
-        grower = _cloud_grower(aim, budget, contraction)
+
+    settings = POINTS if is_nominal(problem.system) else TREES
+    settings = settings._replace(tolerance=tolerance or settings.tolerance)
+    if is_nominal(problem.system):
+        proposer = Trajectories(aim, contraction, settings, Locator)
     else:
-        grower = TreeGrower(TreeGuide(aim, contraction, stated), budget)
-    growth = grow(grower, bar)
-    rates = Rates(contraction, grower.clearance)
-    paid = grower.paid(growth.stages[-1], aim.problem, rates)
-    controller = point_controller(stated, aim.problem, paid, rates)
+        proposer = Trees(aim, contraction, settings, stated)
+    growth = grow(proposer, aim.region, Budget(points, "points"), bar)
+    grown = growth.stages[-1]
+    found = certified_points(aim.problem, proposer, grown, contraction)
+    controller = point_controller(stated, aim.problem, found, contraction)
+
+    def holds(x: np.ndarray) -> np.ndarray:
+        assert as_stated is not None
+        x = as_stated.problem.units.outer_states(x)
+        inside = grown.locator.locate(aim.problem.units.inner_states(x)).inside
+        # The domain adds the tube, but its search would have to be compiled.
+        return inside if inside.mean() >= WORTH_A_WARNING else controller.domain.contains(x)
+
     if as_stated is None:
-        share = _share_along_rays(grower, aim, scope)
+        domain = Domain(grown.points.states, grown.locator.walls_beyond)
+        share = covered_share(scope, contraction, aim.problem, domain)
     else:
-        # Where the trees have surveyed the very same states, that is not done again.
-        share = grower.share_held() if aim is as_stated and isinstance(grower, TreeGrower) else 0.0
-        if share < WORTH_A_WARNING:
-            share = _share_of_cuts(controller, grower.cloud, aim.problem, as_stated)
-    return Covering(controller, share, aim is scope, not growth.finished)
+        share = share_held(as_stated, contraction, holds, WORTH_A_WARNING)
+    return Designed(controller, growth.spent, share, aim is scope)

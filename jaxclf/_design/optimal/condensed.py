@@ -3,22 +3,18 @@
 import enum
 from typing import NamedTuple
 
-import daqp  # pyright: ignore[reportMissingModuleSource]
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy.linalg import block_diag
 
+from ..._base import tolerances
 from ..._base.arrays import blocks
-from ..._geometry import tolerances
+from ..._geometry.outcome import Outcome
 from ..._geometry.polytope import Polytope
+from ..._geometry.small_qp import NO_BOUND, QuadraticProgram
 from ..._invariance.gains import Regulator, summed_cost
 from .linear_quadratic import LinearQuadratic
 
-# How far a plan may break a limit of size 1: rounding, and no more.
-_FEASIBILITY = 1e-12
-# DAQP's exit flag for an infeasible program, and its stand-in for infinity.
-_INFEASIBLE = -1
-_NO_BOUND = 1e30
 # LQR's tail is checked at each of its first steps, and then at times that grow by this factor.
 _DENSE_TAIL = 64
 _TAIL_GROWTH = 1.04
@@ -28,13 +24,8 @@ _TAIL_DECAY = 1e-6
 _START_PADDING = 1e-6
 # Rows that agree to so many digits are one.
 _SAME_DIGITS = 14
-# A row this much shorter than the others has no unknown in it.
-_NO_VARIABLE = 1e-13
 # The solver's tolerance on unit rows is not loosened further than for rows of this length.
 _SHORTEST_ROW = 1e-3
-# A solve that takes more iterations is cycling.
-_ITERATIONS_AN_UNKNOWN = 20
-_SPARE_ITERATIONS = 100
 
 
 class Failure(enum.Enum):
@@ -54,6 +45,12 @@ class Plan(NamedTuple):
     # How many steps of the true plant pass before the plan follows LQR.
     constrained_steps: int
 
+    def after(self, steps: int) -> "Plan":
+        """The rest of it, which is optimal too."""
+        remaining = max(self.constrained_steps - steps * self.stride, 0)
+        parts = self.states[steps:], self.inputs[steps:], self.costs[steps:]
+        return Plan(*parts, self.stride, remaining)
+
 
 class TwoSided(NamedTuple):
     """low <= rows y <= high. Pairing opposite limits halves the solver's work."""
@@ -71,8 +68,8 @@ def two_sided(rows: Float[np.ndarray, "k n"], bounds: Float[np.ndarray, " k"]) -
     _, first, labels = np.unique(
         upward.round(_SAME_DIGITS), axis=0, return_index=True, return_inverse=True
     )
-    low = np.full(len(first), -_NO_BOUND)
-    high = np.full(len(first), _NO_BOUND)
+    low = np.full(len(first), -NO_BOUND)
+    high = np.full(len(first), NO_BOUND)
     np.maximum.at(low, labels[signs < 0], -bounds[signs < 0])
     np.minimum.at(high, labels[signs > 0], bounds[signs > 0])
     return TwoSided(upward[first], low, high)
@@ -89,48 +86,25 @@ def tail_rows(limits: Float[np.ndarray, "m nx"], loop: Float[np.ndarray, "nx nx"
     return limits @ np.array(powers)
 
 
-class _Program:
-    """Minimise ½ wᵀ hessian w + gradient w subject to low <= rows w <= high, warm."""
+def _program(hessian: np.ndarray, rows: np.ndarray) -> QuadraticProgram:
+    """No row, however long, may be broken by more than rounding."""
+    longest = np.linalg.norm(rows, axis=1).max(initial=_SHORTEST_ROW)
+    return QuadraticProgram(hessian, rows, tolerances.NEGLIGIBLE / longest)
 
-    def __init__(self, hessian: np.ndarray, rows: np.ndarray) -> None:
-        lengths = np.linalg.norm(rows, axis=1)
-        self.live = lengths > _NO_VARIABLE * lengths.max(initial=0.0)
-        self.hessian = np.ascontiguousarray(hessian)
-        self.lengths = lengths[self.live]
-        self.rows = np.ascontiguousarray(rows[self.live] / self.lengths[:, None])
-        self.model = None
-        self.work = 0
 
-    def solve(
-        self, gradient: np.ndarray, low: np.ndarray, high: np.ndarray
-    ) -> np.ndarray | Failure:
-        fixed = ~self.live
-        if (low[fixed] > _FEASIBILITY).any() or (high[fixed] < -_FEASIBILITY).any():
-            return Failure.INFEASIBLE
-        low = (low[self.live] / self.lengths).clip(-_NO_BOUND)
-        high = (high[self.live] / self.lengths).clip(max=_NO_BOUND)
-        if self.model is None:
-            self.model = daqp.Model()  # pyright: ignore[reportAttributeAccessIssue]
-            accuracy = _FEASIBILITY / max(self.lengths.max(initial=0.0), _SHORTEST_ROW)
-            iterations = _ITERATIONS_AN_UNKNOWN * len(gradient) + _SPARE_ITERATIONS
-            self.model.settings = {"primal_tol": accuracy, "iter_limit": iterations}
-            ready, _ = self.model.setup(self.hessian, gradient, self.rows, high, low)
-        else:
-            ready = self.model.update(f=gradient, bupper=high, blower=low)
-        if ready < 0:
-            self.model = None
-            return Failure.UNFINISHED
-        solution, _, status, details = self.model.solve()
-        self.work += (details["iterations"] + 1) * self.rows.size
-        if status > 0:
-            return solution
-        # The working set of a failed solve is no start for the next.
-        self.model.update(sense=np.zeros(len(high), np.intc))
-        return Failure.INFEASIBLE if status == _INFEASIBLE else Failure.UNFINISHED
+def _solved(
+    program: QuadraticProgram, gradient: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> np.ndarray | Failure:
+    if (np.maximum(low, -high)[~program.live] > tolerances.NEGLIGIBLE).any():
+        return Failure.INFEASIBLE
+    found = program.solve(gradient, high, low)
+    if found.outcome is Outcome.SOLVED:
+        return found.point
+    return Failure.INFEASIBLE if found.outcome is Outcome.INFEASIBLE else Failure.UNFINISHED
 
 
 class Condensed:
-    """With u = gain x + curvature^(-1/2) w, the cost is x₀ᵀ to_go x₀ + |w|².
+    """With u = gain x + curvature^(-1/2) w, the cost is x₀ᵀ riccati x₀ + |w|².
 
     The horizon has no terminal limit. So a program without a solution proves the start
     infeasible, and a solution whose LQR tail keeps the limits is optimal for all time.
@@ -165,9 +139,9 @@ class Condensed:
         feedback = np.r_[np.eye(nx), regulator.gain]
         self.tail = tail_rows(plant.rows @ feedback, regulator.loop)
         self.flat_tail = self.tail.reshape(-1, nx)
-        self.tail_bounds = np.tile(plant.bounds + _FEASIBILITY, len(self.tail))
+        self.tail_bounds = np.tile(plant.bounds + tolerances.NEGLIGIBLE, len(self.tail))
         self.tail_cost = summed_cost(regulator.loop, feedback.T @ plant.weight @ feedback)
-        self.programs: dict[str, _Program] = {}
+        self.programs: dict[str, QuadraticProgram] = {}
 
     @property
     def work(self) -> int:
@@ -197,10 +171,13 @@ class Condensed:
         if self.follows_lqr(start):
             return self._finished(np.append(start, np.zeros(size)))
         if "fixed start" not in self.programs:
-            self.programs["fixed start"] = _Program(np.eye(size), self.limits.rows[:, nx:])
+            self.programs["fixed start"] = _program(np.eye(size), self.limits.rows[:, nx:])
         used = self.limits.rows[:, :nx] @ start
-        found = self.programs["fixed start"].solve(
-            np.zeros(size), self.limits.low - used, self.limits.high - used
+        found = _solved(
+            self.programs["fixed start"],
+            np.zeros(size),
+            self.limits.low - used,
+            self.limits.high - used,
         )
         return (
             found
@@ -216,14 +193,15 @@ class Condensed:
         nx = self.plant.nx
         size = self.steps * self.plant.nu
         if "free start" not in self.programs:
-            to_go = self.regulator.to_go
-            to_go = to_go + _START_PADDING * np.abs(to_go).max() * np.eye(nx)
+            riccati = self.regulator.riccati
+            riccati = riccati + _START_PADDING * np.abs(riccati).max() * np.eye(nx)
             rows = np.r_[self.limits.rows, np.pad(region.H, ((0, 0), (0, size)))]
-            hessian = np.asarray(block_diag(to_go, np.eye(size)))
-            self.programs["free start"] = _Program(hessian, rows)
-        found = self.programs["free start"].solve(
+            hessian = np.asarray(block_diag(riccati, np.eye(size)))
+            self.programs["free start"] = _program(hessian, rows)
+        found = _solved(
+            self.programs["free start"],
             np.r_[-reward / 2, np.zeros(size)],
-            np.r_[self.limits.low, np.full(len(region.h), -_NO_BOUND)],
+            np.r_[self.limits.low, np.full(len(region.h), -NO_BOUND)],
             np.r_[self.limits.high, region.h],
         )
         return found if isinstance(found, Failure) else self._finished(found)

@@ -3,14 +3,14 @@
 import numpy as np
 from jaxtyping import Float
 
-from ..._geometry import tolerances
+from ..._base import tolerances
 from ..._geometry.approximation import box_around
-from ..._invariance.target_cost import TargetCost
 from ..._problem.cost_operations import cost_values
 from ..._problem.costs import Cost, QuadraticCost
 from ..._problem.limits import unstable_rows
 from ..._problem.polytopic import limit_rows
 from ..._problem.problem import Problem
+from ..._problem.target_cost import TargetCost
 from ..._problem.uncertainty import mean_model
 from ..._problem.weights import joint_weight
 from .condensed import Failure, Plan
@@ -35,7 +35,7 @@ def patient_plan(planner: Planner, start: Float[np.ndarray, " nx"]) -> Plan | Fa
     return long_plan(planner.shortest, start * (1 - NUDGES[-1]))
 
 
-def calm_extent(planner: Planner) -> Float[np.ndarray, " nx"]:
+def lqr_extent(planner: Planner) -> Float[np.ndarray, " nx"]:
     """How far along each axis LQR keeps the limits, on the more generous side."""
     bounds = planner.plant.bounds
     # A limit through the set-point has no scale.

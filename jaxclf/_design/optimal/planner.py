@@ -66,7 +66,7 @@ class Planner:
                 "inputs' reach. Add an input that acts on it, or remove it from the model."
             )
         lingering = summed_cost(regulator.loop, np.eye(plant.nx))
-        largest = np.linalg.norm(regulator.to_go, 2)
+        largest = np.linalg.norm(regulator.riccati, 2)
         extra = _EXTRA_COST * largest / np.linalg.norm(lingering, 2)
         charged = np.diag(np.r_[np.full(plant.nx, extra), np.zeros(plant.nu)])
         self.given = plant

@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from ..._base import tolerances
 from ..._base.arguments import require_choice
 from ..._control.controller import Controller
-from ..._control.facets.controller import FacetController
+from ..._control.facets.facet_controller import FacetController
 from ..._control.hosting import host_controller
-from ..._control.points.controller import PointController
+from ..._control.points.point_controller import PointController
 from ..._control.report import NOT_IN_FLOAT32
 from ..._control.verification import passing_report
-from ..._geometry import tolerances
 from .facets import facets_in_c
 from .law import CLaw, c_law, input_tables
 from .points import points_in_c

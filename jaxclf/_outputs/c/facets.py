@@ -4,11 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._base import tolerances
 from ..._control.facets import walk
 from ..._control.facets.assembly import LISTED_STATES, backstop_of, index_of, walk_of
 from ..._control.facets.backstop import MOST_WEIGHT, Backstop
-from ..._control.facets.controller import FacetController, wall_normals
-from ..._control.form import drawing_passes, good_enough
+from ..._control.facets.facet_controller import FacetController, wall_normals
+from ..._control.form import drawing_passes
 from ..._geometry.epigraph import affine_pieces
 from .law import CLaw
 
@@ -18,7 +19,7 @@ _CELLS = 1024
 _STACKED_VECTORS = 9
 
 
-class _Search(NamedTuple):
+class _Lookup(NamedTuple):
     template: str
     constants: dict[str, Any]
     reals: dict[str, np.ndarray]
@@ -28,12 +29,12 @@ class _Search(NamedTuple):
     simplices: int
 
 
-def _by_lists(controller: FacetController) -> _Search:
+def _by_lists(controller: FacetController) -> _Lookup:
     index = index_of(controller, max_cells=_CELLS)
-    return _Search(
+    return _Lookup(
         "lists.c.in",
         {"wall_list": len(index.walls), "simplex_list": len(index.simplices)},
-        {"rounding": index.rounding},
+        {"to_cube": index.to_cube},
         {
             "shape": np.array(index.shape),
             "wall_lists": index.walls.T,
@@ -45,21 +46,21 @@ def _by_lists(controller: FacetController) -> _Search:
     )
 
 
-def _by_walk(controller: FacetController, dtype: type) -> _Search:
-    solid = np.isfinite(controller.internal.charts.sensitivity)
+def _by_walk(controller: FacetController, dtype: type) -> _Lookup:
+    solid = np.isfinite(controller.internal.barycentric.sensitivity)
     tables = walk_of(controller, max_cells=max(len(solid), _CELLS))
     eps = float(np.finfo(dtype).eps)
-    return _Search(
+    return _Lookup(
         "walk.c.in",
         {
             "steps": walk.MOST_STEPS,
             "simplices": len(solid),
             "holding": walk.HOLDING_ROUNDINGS * eps,
-            "inner_rim": 1 - walk.INWARD_ROUNDINGS * eps,
-            "good_enough": good_enough(dtype),
-            "good_enough_outside": walk.LENIENCE_OUTSIDE * good_enough(dtype),
+            "inner_gauge": 1 - walk.INWARD_ROUNDINGS * eps,
+            "good_enough": tolerances.good_enough(dtype),
+            "good_enough_outside": walk.LENIENCE_OUTSIDE * tolerances.good_enough(dtype),
         },
-        {"rounding": tables.rounding, "level_radii": np.r_[0.0, tables.levels]},
+        {"to_cube": tables.to_cube, "level_radii": np.r_[0.0, tables.levels]},
         {
             "shape": np.array(tables.shape),
             "starts": tables.starts,
@@ -73,23 +74,23 @@ def _by_walk(controller: FacetController, dtype: type) -> _Search:
     )
 
 
-def _multiplications(search: _Search, stop: Backstop, nu: int, passes: int) -> int:
+def _multiplications(search: _Lookup, stop: Backstop, nu: int, passes: int) -> int:
     """The most that one call of the law takes."""
     nx = len(stop.setpoint)
-    chart = nx**2 + nx * (nx - 1) // 2 + 1
+    one_map = nx**2 + nx * (nx - 1) // 2 + 1
     cell = nx * (nx + 4) + 3 + int(search.indices["shape"][-1]).bit_length()
-    locating = 2 * cell + search.walls * nx + search.simplices * chart
+    locating = 2 * cell + search.walls * nx + search.simplices * one_map
     backstop = nx * (len(stop.normals) + 2) + nu + locating * stop.normals.any()
-    return int(locating + backstop + passes * (nx + 3) * chart + (nx + 3) * nu)
+    return int(locating + backstop + passes * (nx + 3) * one_map + (nx + 3) * nu)
 
 
 def facets_in_c(controller: FacetController, dtype: type) -> CLaw:
     template = controller.template
     system = controller.system
-    charts = controller.internal.charts
+    barycentric = controller.internal.barycentric
     setpoint = system.setpoint
     search = _by_lists(controller) if system.nx <= LISTED_STATES else _by_walk(controller, dtype)
-    couplings = charts.couplings[np.triu_indices(system.nx, 1)]
+    couplings = barycentric.couplings[np.triu_indices(system.nx, 1)]
     slopes, offsets = affine_pieces(template.F, controller.z, template.walls)
     # With no backstop, one wall that nothing is ever beyond stands in.
     stop = backstop_of(controller) or Backstop(
@@ -101,8 +102,8 @@ def facets_in_c(controller: FacetController, dtype: type) -> CLaw:
         "setpoint": setpoint,
         "normals": wall_normals(controller),
         "pieces": np.c_[slopes, offsets + slopes @ setpoint],
-        "charts": np.concatenate([charts.origins, *charts.maps, couplings]).T,
-        "sizes": charts.sizes,
+        "barycentric": np.concatenate([barycentric.origins, *barycentric.maps, couplings]).T,
+        "sizes": barycentric.sizes,
         "vertex_inputs": controller.vertex_inputs,
         "stop_normals": stop.normals,
         "stop_state": stop.state,
@@ -110,7 +111,7 @@ def facets_in_c(controller: FacetController, dtype: type) -> CLaw:
     }
     passes = drawing_passes(system.nx, dtype)
     constants = {
-        "rim": 1 + walk.GAUGE_ROUNDINGS * float(np.finfo(dtype).eps),
+        "unit_gauge": 1 + walk.GAUGE_ROUNDINGS * float(np.finfo(dtype).eps),
         "most_weight": MOST_WEIGHT,
         "walls": template.walls,
         "passes": passes,

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._base import tolerances
 from ..._control.controller import Controller
 from ..._control.outside import input_room
-from ..._geometry import tolerances
 from ..._geometry.approximation import inner_polytope
 from ..._geometry.convex_set import on_host
 from ..._geometry.linear import Halfspaces

@@ -6,19 +6,19 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from ..._base import tolerances
 from ..._base.record import cast, to_host
-from ..._control.form import drawing_passes, good_enough
-from ..._control.points import pivoting, pricing, search
+from ..._control.form import drawing_passes
 from ..._control.points.assembly import NO_START
-from ..._control.points.controller import PointController, point_law
 from ..._control.points.law import COLD_STARTS, FARTHEST, PointLaw
-from ..._geometry import tolerances
+from ..._control.points.point_controller import PointController, point_law
+from ..._geometry.simplex import pivoting, pricing, search
 from .law import CLaw
 
 # The local arrays of the template, counted, beside the bases and the lists.
 _STACKED_VECTORS = 34
 # More than in JAX, since no call knows the last one's simplex.
-_PILES = 2 * pricing.PILES
+_PARTITIONS = 2 * pricing.PARTITIONS
 
 
 class _Starts(NamedTuple):
@@ -35,7 +35,7 @@ def _starts(law: PointLaw, first_point: int, first_placeholder: int) -> _Starts:
     members = first_point + law.simplices[chosen].astype(int)
     if len(law.tube.corners):
         corners = (planes[:, :nx] @ (law.tube.corners @ law.frame).T).argmax(1)
-        members = np.c_[members, first_point + len(law.heights) + corners]
+        members = np.c_[members, first_point + len(law.values) + corners]
     level = np.r_[first_placeholder + np.arange(nx), law.program.level[nx:]]
     return _Starts(np.r_[level[None], members], np.r_[np.zeros((1, nx + 1)), planes])
 
@@ -53,7 +53,7 @@ def _multiplications(
         + listed * (4 * rows + 12)
         + 2 * generators
     )
-    passing = 4 * solves + rows * generators + (rows + 1) * columns + _PILES * (rows + 2)
+    passing = 4 * solves + rows * generators + (rows + 1) * columns + _PARTITIONS * (rows + 2)
     inversions = (1 + search.ATTEMPTS) * (4 * rows * solves + solves + rows * generators)
     searching = rounds * ((pivoting.PIVOTS_A_ROW * rows + 1) * pivot + passing)
     reading = (rows + 4) * solves + 2 * tolerances.MAX_INPUTS * (rows + generators)
@@ -66,15 +66,15 @@ def points_in_c(controller: PointController, dtype: type) -> CLaw:
         law = to_host(point_law(controller, np.float64))
         fixed = to_host(cast(law.program, dtype).fixed(nx))
     tube = law.tube
-    points = len(law.heights)
+    points = len(law.values)
     generators = len(tube.generators)
     rows = len(fixed.vectors)
-    piled = law.program.piled.columns.take(np.arange(points + len(tube.corners)))
+    priced = law.program.priced.columns.take(np.arange(points + len(tube.corners)))
     first_point = len(fixed.costs)
-    first_placeholder = first_point + len(piled.costs)
+    first_placeholder = first_point + len(priced.costs)
     columns = np.r_[
         np.c_[fixed.vectors.T, fixed.costs],
-        np.c_[piled.vectors.T, piled.costs],
+        np.c_[priced.vectors.T, priced.costs],
         np.eye(rows, rows + 1),
     ]
     inputs = np.zeros((len(columns), controller.system.nu))
@@ -88,8 +88,8 @@ def points_in_c(controller: PointController, dtype: type) -> CLaw:
         "columns": columns,
         "generator_sums": np.abs(fixed.vectors[:, :generators]).sum(1),
         "inputs": inputs,
-        "block_floors": law.program.piled.floors,
-        "block_radii": law.program.piled.radii,
+        "block_floors": law.program.priced.floors,
+        "block_radii": law.program.priced.radii,
         "start_planes": starts.planes,
     }
     precision = np.finfo(dtype)
@@ -99,10 +99,10 @@ def points_in_c(controller: PointController, dtype: type) -> CLaw:
         "first_point": first_point,
         "first_corner": first_point + points,
         "first_placeholder": first_placeholder,
-        "piles": _PILES,
+        "partitions": _PARTITIONS,
         "block": pricing.BLOCK,
-        "blocks": len(law.program.piled.floors),
-        "good_enough": good_enough(dtype),
+        "blocks": len(law.program.priced.floors),
+        "good_enough": tolerances.good_enough(dtype),
         "tie_cost": law.program.tie_cost,
         "tie_floor": pivoting.tie_floor(precision.dtype),
         "target_roundings": pivoting.target_roundings(precision.dtype),
@@ -121,11 +121,11 @@ def points_in_c(controller: PointController, dtype: type) -> CLaw:
         "plane_roundings": search.PLANE_ROUNDINGS,
         "stalled_roundings": search.STALLED_ROUNDINGS,
         "farthest": FARTHEST,
-        "top": law.heights.max(),
+        "top": law.values.max(),
     }
-    listed = first_point + 2 * (rows + _PILES)
+    listed = first_point + 2 * (rows + _PARTITIONS)
     bases = 2 * (rows**2 + rows + generators + 1)
-    stacked = bases + 4 * listed + _PILES + _STACKED_VECTORS * rows + controller.system.nu
+    stacked = bases + 4 * listed + _PARTITIONS + _STACKED_VECTORS * rows + controller.system.nu
     rounds = search.ATTEMPTS * search.rounds_an_attempt(nx)
     work = _multiplications(rows, generators, listed, len(columns), len(starts.planes), rounds)
     return CLaw(

@@ -1,0 +1,160 @@
+"""The controller in facet form."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._base import tolerances
+from ..._base.arrays import Numeric, full_precision, largest, namespace
+from ..._base.meshes import on_any_mesh
+from ..._base.record import Record, cast, is_traced
+from ..._geometry.epigraph import Epigraph, affine_pieces, row_norms
+from ..._geometry.polytope import Polytope, from_both, from_bounded
+from ..._geometry.transforms import polytope_in_units
+from ..._problem.terminal import target_of
+from ..._templates.solution import Solution
+from ..._templates.template import Template
+from ..controller import Controller, as_state, is_sound, require_single, require_usable
+from ..outside import input_room
+from ..premises import Premises
+from .backstop import Backstop
+from .barycentric import BarycentricMaps
+from .index import Index
+from .law import FacetLaw
+from .walk import Walk
+
+
+class Tables(Record):
+    """What the feedback looks up, derived from the vertices."""
+
+    premises: Premises
+    # The point inside the domain from which the tables measure the state, and an input there.
+    centre: Float[Numeric, " nx"]
+    centre_input: Float[Numeric, " nu"]
+    barycentric: BarycentricMaps
+    # Only the host builds these. A controller made under a JAX transformation scans all simplices.
+    index: Index | Walk | None = None
+    backstop: Backstop | None = None
+    # Whether it comes from a file that was saved under the first, weaker rule of verification.
+    first_rule: bool = eqx.field(static=True, default=False)
+
+
+class FacetController(Controller):
+    template: Template
+    z: Float[Numeric, " f"]
+    internal: Tables
+
+    def __call__(self, x: Float[Any, " nx"]) -> Float[Array, " nu"]:
+        require_usable(self)
+        return on_any_mesh(_input, self, as_state(x, self.system.nx))
+
+    def value(self, x: Float[Any, " nx"]) -> Float[Array, ""]:
+        require_usable(self)
+        return _value(self, as_state(x, self.system.nx))
+
+    @property
+    def domain(self) -> Polytope:
+        require_single(self)
+        walls = self.template.walls
+        H = self.template.F[:walls, :-1]
+        h = self.z[:walls]
+        if is_traced(H, h):
+            return from_both(H, h, self.vertices[:, :-1])
+        if not self.ok:
+            raise ValueError("controller.ok is False, so it has no domain; check the solve.")
+        H, h, centre = (np.asarray(part, float) for part in (H, h, self.internal.centre))
+        return polytope_in_units(from_bounded(H, h - H @ centre), 1.0, -centre)
+
+    def domain_volume(self) -> Float[Numeric, ""]:
+        require_single(self)
+        return self.template.internal.volumes(self.vertices).sum()
+
+    @full_precision
+    def mean_value(self) -> Float[Numeric, ""]:
+        require_single(self)
+        configuration = self.template.internal
+        volumes = configuration.volumes(self.vertices)
+        values = namespace(self).asarray(self.vertices)[configuration.simplices, -1]
+        return volumes @ values.mean(1) / volumes.sum()
+
+    def __repr__(self) -> str:
+        if is_traced(self) or np.ndim(self.ok):
+            return f"Controller({self.template!r}, batched or traced)"
+        return (
+            f"Controller(nx={self.system.nx}, nu={self.system.nu}, facets={len(self.z)}, "
+            f"contraction={float(self.contraction):g}, ok={bool(self.ok)})"
+        )
+
+
+def wall_normals(controller: FacetController) -> Float[Numeric, "walls nx"]:
+    """The domain is normals (x - centre) <= 1."""
+    walls = controller.template.walls
+    H = controller.template.F[:walls, :-1]
+    return H / (controller.z[:walls] - (H * controller.internal.centre).sum(1))[:, None]
+
+
+def epigraph_of(controller: Controller) -> Epigraph:
+    """With normalised rows."""
+    template = controller.template
+    norms = row_norms(template.F, template.walls)
+    F = template.F / norms[:, None]
+    incidence = template.internal.incidence
+    return Epigraph(F, controller.z / norms, template.walls, controller.vertices, incidence)
+
+
+def solution_of(controller: Controller) -> Solution:
+    return Solution(controller.z, controller.vertices, controller.vertex_inputs)
+
+
+def facet_law(controller: FacetController, dtype: Any) -> FacetLaw:
+    tables = controller.internal
+    simplices = controller.template.internal.simplices
+    law = FacetLaw(
+        room=input_room(controller.system, tables.premises.curved, dtype),
+        sound=is_sound(controller),
+        centre=tables.centre,
+        centre_input=tables.centre_input,
+        normals=wall_normals(controller).T,
+        corner_inputs=jnp.asarray(controller.vertex_inputs)[simplices].T,
+        barycentric=tables.barycentric,
+        index=tables.index,
+        backstop=tables.backstop,
+    )
+    return cast(law, dtype)
+
+
+@jax.jit
+def _input(controller: FacetController, x: Float[Array, " nx"]) -> Float[Array, " nu"]:
+    return facet_law(controller, x.dtype)(x).input
+
+
+@jax.jit
+def _value(controller: FacetController, x: Float[Array, " nx"]) -> Float[Array, ""]:
+    template = controller.template
+    slopes, offsets = affine_pieces(template.F, controller.z, template.walls)
+    # About the set-point, where M is small, its terms do not cancel.
+    setpoint = controller.system.setpoint
+    slopes, offsets = cast((slopes, offsets + jnp.sum(slopes * setpoint, axis=1)), x.dtype)
+    normals, centre, setpoint = cast(
+        (wall_normals(controller), controller.internal.centre, setpoint), x.dtype
+    )
+    gauges = jnp.sum(normals * (x - centre), axis=1)
+    inside = (gauges <= 1 + tolerances.boundary(x.dtype)).all()
+    value = largest(jnp.sum(slopes * (x - setpoint), axis=1) + offsets)
+    is_number = is_sound(controller) & ~jnp.isnan(x).any()
+    return jnp.where(is_number, jnp.where(inside, value, jnp.inf), jnp.nan)
+
+
+def successor_bounds(controller: Controller, rate: Numeric) -> Float[Numeric, " f"]:
+    """The normalised z, with the walls contracted towards the set-point or the target."""
+    epigraph = epigraph_of(controller)
+    H, h = epigraph.domain
+    inner = H @ controller.system.setpoint
+    if (target := target_of(controller.cost)) is not None:
+        inner = inner + (H @ target.vertices.T).max(1)
+    walls = rate * h + (1 - rate) * inner
+    return namespace(controller).concatenate([walls, epigraph.z[epigraph.walls :]])

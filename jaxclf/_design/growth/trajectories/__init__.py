@@ -1,0 +1,1 @@
+"""Points along optimal trajectories, for a nominal plant."""

@@ -1,0 +1,1 @@
+"""Points along scenario trees, for an uncertain plant."""

@@ -1,0 +1,37 @@
+"""States as convex combinations of a few points each."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy.sparse import csr_array
+
+from .._base.arrays import Numeric
+
+
+class Combinations(NamedTuple):
+    """Weights on a few points each. What they lack of 1 lies on the origin."""
+
+    corners: Int[Numeric, "... n"]
+    weights: Float[Numeric, "... n"]
+
+    def of(self, values: Float[np.ndarray, "p ..."]) -> np.ndarray:
+        """The weighted sums of values that are 0 at the origin."""
+        # One corner at a time, since all at once would take that many times the memory.
+        weights = np.expand_dims(np.moveaxis(self.weights, -1, 0), tuple(range(1 - values.ndim, 0)))
+        corners = np.moveaxis(self.corners, -1, 0)
+        return np.asarray(sum(w * values[c] for w, c in zip(weights, corners, strict=True)))
+
+    def matrix(self, points: int) -> csr_array:
+        """A row for each combination, and a column for each of so many points."""
+        count, width = self.corners.shape
+        rows = np.repeat(np.arange(count, dtype=np.int32), width)
+        places = rows, self.corners.ravel().astype(np.int32)
+        return csr_array((self.weights.ravel(), places), (count, points))
+
+
+class Location(NamedTuple):
+    """Where some states lie in a hull. The combination means nothing for one not `inside`."""
+
+    combinations: Combinations
+    inside: Bool[np.ndarray, "..."]

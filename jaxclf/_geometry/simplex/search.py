@@ -1,0 +1,220 @@
+"""Find the optimal basis among all the columns, by rounds of pivots on a short list of them.
+
+A round lists the columns that lie lowest beside the last plane, solves the program on those, and
+then checks its plane against all. So an answer is confirmed, whatever led to it.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._base import tolerances
+from ..._base.arrays import Numeric
+from ..._base.kernels import searched
+from ..._base.meshes import varying_like
+from .basis import PLACEHOLDER, Basis, Columns, flatness, inverted, rounding_of, times
+from .pivoting import pivot_towards
+from .pricing import PARTITIONS, PricedColumns, lowest_beside
+
+# A list keeps between so many columns from the rounds before.
+_LEAST_KEPT = 32
+_MOST_KEPT = 192
+# A search that gets stuck begins again with more care, for so many attempts.
+ATTEMPTS = 4
+# Each attempt raises the care by the rounding to this power: 90 times in float64, and 7 in float32.
+CARE_POWER = -1 / 8
+# A column is below a plane only by more than so many roundings. A round that changes nothing
+# ends the search, and then the second figure must hold.
+PLANE_ROUNDINGS = 32
+STALLED_ROUNDINGS = 4096
+# What the sum of the points' weights costs beyond 1, where M is at most 1: as much as each
+# precision resolves. A state is then outside only if no combination of the points gives it.
+_BIG_M_64 = 1e9
+_BIG_M_32 = 1e6
+# The artificial variables cost this multiple of that, and so never stay in a basis.
+_ARTIFICIAL_COST = 1e3
+
+
+class Program(NamedTuple):
+    """The columns of M's linear program, in a frame in which the domain is round and of size 1.
+
+    They are numbered in this order: the generators of a zonotope, the big-M slack, the artificial
+    variables, and then the priced ones, which are the points and any vertices of a target.
+    """
+
+    generators: Columns
+    priced: PricedColumns
+    # The members of a basis whose plane is level at value 0, and so below every column.
+    level: Int[Numeric, " m"]
+    # The most that a column of the target costs.
+    tie_cost: Float[Numeric, ""]
+
+    def fixed(self, nx: int) -> Columns:
+        """The columns that every list has. Artificial ones along each axis make it feasible."""
+        rows = len(self.level)
+        dtype = self.priced.floors.dtype
+        vectors = np.c_[-np.eye(rows)[nx], np.eye(rows, nx), -np.eye(rows, nx)]
+        costs = big_m(dtype) * np.r_[1.0, np.full(2 * nx, _ARTIFICIAL_COST)]
+        extra = Columns(vectors, costs, np.r_[0.0, np.ones(2 * nx)])
+        pairs = zip(self.generators, extra, strict=True)
+        return Columns(
+            *(jnp.concatenate([own, more.astype(dtype)], axis=-1) for own, more in pairs)
+        )
+
+
+def rounds_an_attempt(nx: int) -> int:
+    """Most searches take two rounds, and one from a poor start about one for each state."""
+    return 8 + nx
+
+
+def big_m(dtype: np.dtype) -> float:
+    return _BIG_M_64 if dtype == np.float64 else _BIG_M_32
+
+
+def fixed_count(nx: int, generators: int) -> int:
+    """The number of the first priced column."""
+    return generators + 1 + 2 * nx
+
+
+def level_members(nx: int, free_of_cost: list[int]) -> Int[np.ndarray, " m"]:
+    """Given a column of no cost for each row that sums weights."""
+    return np.array([PLACEHOLDER] * nx + free_of_cost, np.int32)
+
+
+class _Round(NamedTuple):
+    """The state of a search between rounds. Members are numbered as in the program."""
+
+    # Its plane is below every column, unless it came from a bad hint.
+    start: Basis
+    basis: Basis
+    # The priced columns for the next list: the newest first.
+    listed: Int[Array, " k"]
+    finished: Bool[Array, ""]
+    confirmed: Bool[Array, ""]
+    rounds: Int[Array, ""]
+    attempt: Int[Array, ""]
+
+
+def columns_of(program: Program, nx: int, members: Int[Array, " m"]) -> Columns:
+    fixed = program.fixed(nx)
+    count = len(fixed.costs)
+    own = fixed.take(members.clip(max=count - 1))
+    priced = program.priced.columns.take((members - count).clip(0))
+    found = jax.tree.map(lambda a, b: jnp.where(members < count, a, b), own, priced)
+    held = members == PLACEHOLDER
+    axes = jnp.eye(len(members), dtype=found.costs.dtype)
+    return found._replace(
+        vectors=jnp.where(held, axes, found.vectors), costs=jnp.where(held, 0, found.costs)
+    )
+
+
+def basis_of(program: Program, nx: int, members: Int[Array, " m"]) -> Basis:
+    """With each other generator at the bound that keeps the plane below it."""
+    vectors, costs, _ = columns_of(program, nx, members)
+    generators = program.generators
+    basis = Basis(members, vectors, costs, inverted(vectors), generators.costs)
+    gaps = generators.costs - times(generators.vectors.T, basis.plane)
+    is_member = (jnp.arange(len(gaps))[:, None] == members).any(1)
+    signs = jnp.where(is_member, 0, jnp.where(gaps > 0, -1, 1))
+    return basis._replace(signs=signs.astype(costs.dtype))
+
+
+def level_basis(program: Program, nx: int) -> Basis:
+    vectors, costs, _ = columns_of(program, nx, program.level)
+    # The vectors differ from the identity only by a block above the diagonal.
+    inverse = 2 * jnp.eye(len(costs), dtype=costs.dtype) - vectors
+    return Basis(program.level, vectors, costs, inverse, -jnp.ones_like(program.generators.costs))
+
+
+def next_round(program: Program, nx: int, target: Array, search: _Round) -> _Round:
+    """Each round pivots from the start again: only its plane is known to be below them all."""
+    start = search.start
+    fixed = program.fixed(nx)
+    count = len(fixed.costs)
+    kept = jnp.concatenate([start.members, search.basis.members])
+    places = jnp.concatenate([(kept - count).clip(0), search.listed])
+    listed = jax.tree.map(
+        lambda a, b: jnp.concatenate([a, b], axis=-1), fixed, program.priced.columns.take(places)
+    )
+    numbers = jnp.concatenate([jnp.arange(count, dtype=jnp.int32), count + places])
+    slots = count + jnp.arange(len(target), dtype=jnp.int32)
+    first = start._replace(members=jnp.where(start.members < count, start.members, slots))
+    care = (float(jnp.finfo(target.dtype).eps) ** CARE_POWER) ** search.attempt.astype(target.dtype)
+    basis, found, error = pivot_towards(listed, nx, target, first, care)
+    basis = basis._replace(
+        members=jnp.where(basis.members < count, basis.members, numbers[basis.members])
+    )
+
+    plane = basis.plane
+    below = lowest_beside(program.priced, nx, plane)
+    sizes = program.priced.columns.sizes[below.places]
+    depth = jnp.max(-below.gaps / rounding_of(plane, sizes, basis, nx))
+    same = (basis.members[:, None] == search.basis.members).any(1).all() & (search.rounds > 0)
+    # Rounding can lead into a flat simplex, where the weights' noise hides any breach.
+    is_exact = (error <= tolerances.good_enough(target.dtype)) | (search.attempt > 0)
+    is_sound = (flatness(basis, nx) < 1) & (is_exact | ~found)
+    uses_slack = (basis.members == len(basis.signs)).any()
+    # A big-M slack's plane is so steep that any lenience would lose states on the boundary.
+    lenience = jnp.where(uses_slack, 1, care)
+    is_lowest = depth <= jnp.maximum(PLANE_ROUNDINGS * lenience, STALLED_ROUNDINGS * same)
+    # On a target M is 0, and every combination gives the same input.
+    on_target = (basis.costs <= program.tie_cost).all()
+    confirmed = found & is_sound & (is_lowest | on_target)
+    rounds = search.rounds + 1
+    again = ~confirmed & (
+        same | ~is_sound | (rounds >= rounds_an_attempt(nx) * (search.attempt + 1))
+    )
+    attempt = search.attempt + again
+    level = level_basis(program, nx)
+    return _Round(
+        start=jax.tree.map(functools.partial(jnp.where, again), level, start),
+        basis=basis,
+        listed=jnp.concatenate([below.places, search.listed[:-PARTITIONS]]),
+        finished=confirmed | (attempt == ATTEMPTS),
+        confirmed=confirmed,
+        rounds=rounds,
+        attempt=attempt,
+    )
+
+
+class Query(NamedTuple):
+    target: Float[Numeric, " m"]
+    # Those of a basis whose plane is below every column.
+    members: Int[Numeric, " m"]
+    # PricedColumns columns that the answer is likely to use, if any are known.
+    likely: Int[Array, " k"] | None = None
+
+
+class Found(NamedTuple):
+    basis: Basis
+    confirmed: Bool[Array, ""]
+    rounds: Int[Array, ""]
+
+
+def search_for(nx: int, program: Program, query: Query) -> Found:
+    """If it gets stuck from the query's start, it begins again from the level plane."""
+    start = basis_of(program, nx, query.members)
+    likely = query.likely
+    if likely is None:
+        likely = lowest_beside(program.priced, nx, start.plane).places
+    kept = min(max((nx + 1) ** 2, _LEAST_KEPT), _MOST_KEPT)
+    no = jnp.asarray(False)
+    first = _Round(
+        start, start, jnp.resize(likely, (kept + PARTITIONS,)), no, no, jnp.int32(0), jnp.int32(0)
+    )
+    last = jax.lax.while_loop(
+        lambda search: ~search.finished,
+        lambda search: next_round(program, nx, query.target, search),
+        varying_like(first, query),
+    )
+    return Found(last.basis, last.confirmed, last.rounds)
+
+
+def optimal_basis(program: Program, nx: int, query: Query) -> Found:
+    # A zonotope's pivots have large products.
+    as_one = not len(program.generators.costs)
+    return searched(functools.partial(search_for, nx), program, query, as_one)
