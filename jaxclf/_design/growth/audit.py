@@ -119,6 +119,8 @@ class Audit:
                 regrets[k] = (spent - proposer.attainable_cost(plan)) / share
         optimal = np.array([visit.plan.costs[0] for visit in visits])
         excess = inside * (combinations.of(points.points.values) / optimal - 1).clip(0, 1)
+        # It counts less near the set-point: by the root of the depth, whose square the cost is.
+        excess *= np.sqrt(np.sqrt(optimal / optimal.max()))
         scores = np.maximum(np.nan_to_num(regrets), self.settings.excess_weight * excess)
         worst = [k for k in np.argsort(-scores)[:wanted] if scores[k] > 0]
         plans = [proposer.plan(x[k], visits[k].plan.constrained_steps) for k in worst]
@@ -131,7 +133,7 @@ class Audit:
             return Finding(0.0, [])
         states, _, values = points.points
         # M is loosest on the boundary.
-        edge = self._rays(points, wanted).points
+        edge = self._rays(points, wanted).points[::2]
         corners, weights = points.locator.locate((1 - _INSIDE) * edge).combinations
         # A corner of the domain is lowered only by a point in the very same place.
         at_corners = np.eye(corners.shape[1])[values[corners].argmax(1)]

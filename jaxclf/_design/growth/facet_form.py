@@ -1,6 +1,7 @@
 """A controller with facets, which are the lower hull of the grown points."""
 
 import numpy as np
+from jaxtyping import Float
 from tqdm import tqdm
 
 from ..._base import tolerances
@@ -44,6 +45,16 @@ def facet_settings(scope: Scope, tolerance: float | None) -> Settings:
     return settings._replace(tolerance=tolerance, **changes)
 
 
+def _on_the_walls(x: Float[np.ndarray, "p nx"], scope: Scope) -> Float[np.ndarray, "p nx"]:
+    """A plan meets a limit only to the solver's accuracy, which would make a wall a steep facet."""
+    limits = scope.problem.polytopic.state_set
+    rows = np.r_[limits.H, scope.region.H]
+    for row, bound in zip(rows, np.r_[limits.h, scope.region.h], strict=True):
+        gaps = bound - x @ row
+        x = x + np.outer(gaps * (np.abs(gaps) < tolerances.SOLVER), row)
+    return x
+
+
 def grown_facets(scope: Scope, facets: int | None, settings: Settings, bar: tqdm) -> Designed:
     problem = scope.problem
     budget = Budget(facets or settings.facets, "facets")
@@ -60,7 +71,8 @@ def grown_facets(scope: Scope, facets: int | None, settings: Settings, bar: tqdm
             points = with_margin(stage.points, proposer.clearance)
         else:
             points = certified_points(problem, proposer, stage, 1.0).points
-        epigraph, kept = lower_hull(np.c_[points.states, points.values], merge=False)
+        x = _on_the_walls(points.states, scope)
+        epigraph, kept = lower_hull(np.c_[x, points.values], merge=False)
         if len(epigraph.F) <= budget.most:
             template = configure(epigraph, points.inputs[kept], exact_zeros=True)
             controller = own_controller(problem, in_user_units(template, problem.units), 1.0)

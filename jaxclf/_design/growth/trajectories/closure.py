@@ -9,7 +9,7 @@ MPC (Rosolia and Borrelli, 2018) builds its terminal cost so.
 import numpy as np
 
 from ...._geometry.combinations import Combinations
-from ...evaluation import guaranteed_values
+from ...evaluation import estimated_values
 from ...optimal.condensed import Plan
 from ...optimal.linear_quadratic import LinearQuadratic
 from ...optimal.planner import Planner
@@ -47,15 +47,15 @@ def trajectories_into(
     return [finished[number] for number in sorted(finished)]
 
 
-def revalued(plant: LinearQuadratic, points: PointSet, accuracy: float) -> PointSet | None:
-    """At the cost of their own inputs on the present simplices, which is never higher.
-
-    None if it is infinite. A point whose successor is not found keeps its value.
-    """
+def revalued(plant: LinearQuadratic, points: PointSet, accuracy: float) -> PointSet:
+    """Lowered towards the cost of their own inputs, now that later points have lowered M."""
     x, u, values = points.own
-    where = points.locator.locate(plant.successors(x, u))
-    weights = where.combinations.weights * where.inside[:, None]
-    successors = Combinations(points.originals(where.combinations.corners)[None], weights[None])
-    stages = np.where(where.inside, plant.stage_costs(x, u), values)
-    lower = guaranteed_values(values, stages, successors, accuracy)
-    return None if lower is None else points.with_values(lower)
+    stages = plant.stage_costs(x, u)
+    (corners, weights), inside = points.locator.locate(plant.successors(x, u))
+    corners = points.originals(corners)
+    # Where values span many decades a mesh may name a poor simplex. That point keeps its value.
+    falls = inside & (stages + Combinations(corners, weights).of(values) <= values)
+    successors = Combinations(corners[None], (weights * falls[:, None])[None])
+    stages = np.where(falls, stages, values)
+    # Sweeps from above stay above the true cost, wherever they end.
+    return points.with_values(estimated_values(values, stages, successors, accuracy, revisions=1))

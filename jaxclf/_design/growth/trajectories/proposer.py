@@ -74,7 +74,7 @@ class Trajectories(Proposer):
             return None if found else points
         larger = points.extended(fitting)
         if settings.revalues:
-            return revalued(self.planner.plant, larger, settings.accuracy) or larger
+            return revalued(self.planner.plant, larger, settings.accuracy)
         return larger
 
     def plan(self, start: Float[np.ndarray, " nx"], steps: int = 0) -> Plan | None:

@@ -6,10 +6,12 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Float
 
+from ...._geometry.combinations import Combinations
+from ...evaluation import guaranteed_values
 from ...optimal.condensed import Plan
 from ...optimal.planner import Planner
+from ...points import Points
 from ..point_set import PointSet
-from .closure import revalued
 from .subsampling import Link, links, points_along
 
 # The cross stays this factor inside the states from which LQR keeps the limits.
@@ -62,13 +64,16 @@ def seed_around(planner: Planner, setpoint: PointSet, accuracy: float) -> PointS
         parts = [points_along(plant, each, each[-1].next_cost) for each in trajectories]
         seed = setpoint.extended(parts)
         x, u, optimal = seed.own
-        if not seed.locator.locate(plant.successors(x, u)).inside.all():
-            continue
+        stages = plant.stage_costs(x, u)
         for _ in range(_REVISIONS):
-            lower = revalued(plant, seed, accuracy)
-            if lower is None:
+            (corners, weights), inside = seed.locator.locate(plant.successors(x, u))
+            if not inside.all():
                 break
-            seed = seed.with_own(lower.own)
-            if (seed.own.values <= loosest * optimal).all():
+            successors = Combinations(seed.originals(corners)[None], weights[None])
+            values = guaranteed_values(seed.own.values, stages, successors, accuracy)
+            if values is None:
+                break
+            seed = seed.with_own(Points(x, u, values))
+            if (values <= loosest * optimal).all():
                 return seed
     return None
