@@ -9,12 +9,10 @@ import numpy as np
 from jaxtyping import Float
 from scipy.sparse import issparse
 
+from . import tolerances
 from .arrays import Numeric, namespace
 from .record import freeze, is_traced
 
-# With a unit diagonal, a weight may miss symmetry and definiteness by what float32 rounds away.
-_ASYMMETRY = 1e-5
-_NEGATIVITY = 1e-6
 # A zero on the diagonal is judged as if it were this share of the largest root there.
 _ZERO_DIAGONAL = 1e-4
 
@@ -96,9 +94,9 @@ def as_weight(value: Any, name: str, **allowed: bool) -> Float[Numeric, "n n"]:
     size = np.sqrt(np.abs(np.diag(matrix)))
     size = np.where(size > 0, size, size.max() * _ZERO_DIAGONAL or 1.0)
     balanced = matrix / np.outer(size, size)
-    if np.abs(balanced - balanced.T).max() > _ASYMMETRY:
+    if np.abs(balanced - balanced.T).max() > tolerances.SINGLE:
         raise ValueError(f"{name} must be symmetric; pass ({name} + {name}.T) / 2.")
-    if np.linalg.eigvalsh(balanced).min() < -_NEGATIVITY:
+    if np.linalg.eigvalsh(balanced).min() < -tolerances.COINCIDENT:
         raise ValueError(
             f"{name} is indefinite or negative: its lowest eigenvalue is "
             f"{np.linalg.eigvalsh(matrix).min():.3g}. Pass a positive semidefinite matrix."

@@ -18,7 +18,7 @@ from .meshes import varying_like
 # XLA marks small loops so, and compiles each as one function, in place of a call for each
 # operation. That is no public interface, so it is used only with the versions that were tried.
 _ONE_FUNCTION = {"xla_cpu_small_call": "true", "inlineable": "false"}
-_TRIED_VERSIONS = ("0.10.",)
+TRIED_VERSIONS = ("0.10.",)
 
 # It takes tables, and a pytree for one state.
 Search = Callable[[Any, Any], Any]
@@ -40,7 +40,7 @@ def in_turn(search: Search, tables: Any, rows: Any, as_one: bool) -> Any:
     than a few thousand numbers. XLA gives those to libraries, which one function cannot call.
     """
     count = len(jax.tree.leaves(rows)[0])
-    if not (count and as_one and jax.__version__.startswith(_TRIED_VERSIONS)):
+    if not (count and as_one and jax.__version__.startswith(TRIED_VERSIONS)):
         return jax.lax.map(lambda row: search(tables, row), rows)
     arrays, empty = eqx.partition((tables, rows), lambda leaf: leaf.size > 0)
 

@@ -8,11 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
+from . import tolerances
 from .arrays import Numeric, namespace
 
 Tree = TypeVar("Tree")
-# A checksum moves by less than this when its floats are rounded to float32.
-_SAME_CHECKSUM = 1e-5
 
 
 class Record(eqx.Module):
@@ -93,4 +92,4 @@ def checksum(tree: Any) -> Float[Numeric, ""]:
 
 
 def has_checksum(tree: Any, expected: Float[Numeric, ""]) -> Bool[Numeric, ""]:
-    return abs(checksum(tree) - expected) <= _SAME_CHECKSUM
+    return abs(checksum(tree) - expected) <= tolerances.SINGLE

@@ -1,44 +1,78 @@
-"""Every tolerance and size limit. Tolerances are relative: they apply to data scaled to size 1."""
+"""Every tolerance and size limit. Tolerances are relative: they apply to data scaled to size 1.
+
+A tolerance is a number of 1e-5 or less. A test keeps them out of all other files.
+"""
 
 from typing import Any
 
 import numpy as np
 
-# Beside 1, this is a few roundings of float64; and beside anything, the second is 0.
-ROUNDING = 1e-14
+# --- What counts as 0, or as the same, in float64. Each suits a longer computation than the last.
+# Beside anything.
 TINY = 1e-300
+# Beside the largest coordinate: its last digit, and a few roundings.
+LAST_DIGIT = 1e-15
+ROUNDING = 1e-14
+# An eigenvalue, a pivot or a volume beside the largest.
+SINGULAR = 1e-13
 # What a chain of operations leaves of an exact 0.
 NEGLIGIBLE = 1e-12
-# A simplex with this share of the largest one's volume has none.
-SLIVER = 1e-13
+# Facets that agree to this are one, so that rounding does not split them. Qhull merges them.
+MERGE = 1e-11
 # A set thinner than this is flat, and points closer than this are one.
 FLAT = 1e-10
-# Qhull merges facets that agree to this, so that rounding does not split them.
-MERGE = 1e-11
 # How far a point may lie off a facet and still be on it.
 INCIDENCE = 1e-9
-# Results of different solvers or hulls that agree to this are the same.
+# The same for a point that a small program has moved, or a hull of moved points.
+MOVED = 1e-8
+# The same where Qhull has joggled the points, or many steps have added up their errors.
+JOGGLED = 1e-7
+# Results of different solvers, or of hulls with different options, that agree to this are the same.
 COINCIDENT = 1e-6
-# The accuracy asked of the linear programming solvers, and of Clarabel.
-SOLVER = 1e-10
-CONIC = 1e-9
-# That of DAQP on a program with a few unknowns.
-SMALL_PROGRAM = 1e-13
-# Values are raised by up to this share at random, so that they do not tie.
-JITTER = 1e-8
-# The largest residual that verification accepts.
-VERIFICATION = 1e-7
-# A design keeps successors this share of the domain inside it: a thousand roundings of float32.
-# Where that would cost too much of the domain it is less, down to what float64 needs.
-CLEARANCE = 1.2e-4
-LEAST_CLEARANCE = 1e-9
+# A facet that leans, over M's whole range, less than this share of its distance is a wall.
+UPRIGHT = 6e-8
 # A vertex this close to the lowest value of M belongs to its zero set.
 ZERO_LEVEL = 1e-11
+# The law divides the values by the largest, and would not tell smaller shares than this apart.
+LEAST_VALUE = 1e-24
+# More than float32 rounds away in a sum of some terms.
+SINGLE = 1e-5
+
+# --- Solvers.
+# The accuracy asked of HiGHS and Moreau, of Clarabel, and of DAQP on a program with a few unknowns.
+SOLVER = 1e-10
+CONIC = 1e-9
+SMALL_PROGRAM = 1e-13
+# What HiGHS and Clarabel can reach on a hard program.
+HARD_LINEAR = 1e-8
+HARD_CONIC = 1e-7
+# An iteration has converged when it changes by less than this.
+CONVERGED = 1e-5
+# A weight that makes a Hessian definite, or a solution unique, and is too small to bias it.
+REGULARISATION = 1e-6
+# The step of a central difference, and of a move that parts ties well above Qhull's merging.
+NUDGE = 1e-6
+# Values are raised by up to this share at random, so that they do not tie.
+JITTER = 1e-8
+# A loop with a mode of this modulus or more is not stable, or not usefully so.
+MARGINAL = 1 - 1e-9
+
+# --- The certificate.
+# The largest residual that verification accepts.
+VERIFICATION = 1e-7
+# A design makes M fall by this share more than it must, which covers rounding.
+SPARE_DESCENT = 1e-5
+# It keeps successors this share of the domain inside it: a thousand roundings of float32.
+CLEARANCE = 1.2e-4
+# A start near the edge of the feasible states leaves room for less, down to what float64 needs.
+LESS_CLEARANCE = 4e-6
+LEAST_CLEARANCE = 1e-9
 # A domain has collapsed when it keeps less than this share of the intended width.
 COLLAPSE = 1e-2
 # A domain has shrunk when it keeps less than this share of the intended volume.
 SHRINKAGE = 0.98
 
+# --- Sizes.
 # A bound of this size or more means that there is none.
 NO_LIMIT = 1e15
 
@@ -61,8 +95,8 @@ MAX_CORNERS = 32
 MAX_TREE_NODES = 5_000
 
 
-# A state is still inside a set when rounding has put it this far outside, in each precision.
-_BOUNDARY_32 = 1e-5
+# A state is still inside a set when rounding has put it this far outside.
+_BOUNDARY_32 = SINGLE
 _BOUNDARY_64 = 2 * VERIFICATION
 
 

@@ -47,7 +47,7 @@ class Admissible:
             self.inside = jnp.isfinite(level)
             self.level = jnp.where(self.inside, level, 0)
             self.slope = jnp.where(self.inside, slope, 0)
-        self.value = self.level + self.eps * top + jnp.finfo(x.dtype).tiny ** 0.5
+        self.size = self.level + self.eps * top + jnp.finfo(x.dtype).tiny ** 0.5
         candidates = self._candidates(own)
         self.of_own = _value(candidates, x, own, self._curved_terms(x, own))
         # Linear limits are met exactly. They come last.
@@ -82,7 +82,7 @@ class Admissible:
             piece = worst_piece(controller, x, u)
             parts = piece.slope @ steps[piece.model], piece.offset, picks[0]
             found.append(
-                Constraint(*(jnp.where(self.inside, part / self.value, 0) for part in parts))
+                Constraint(*(jnp.where(self.inside, part / self.size, 0) for part in parts))
             )
         both = jnp.concatenate([x, u])
         selectors = jnp.split(jnp.eye(len(both), dtype=x.dtype), [system.nx], axis=1)

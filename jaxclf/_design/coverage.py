@@ -35,8 +35,8 @@ class Designed(NamedTuple):
     controller: Controller
     # Whether it stopped for want of facets or points.
     spent: bool
-    # An estimate of the share of the region's feasible states that its domain holds.
-    share: float = 1.0
+    # An estimate of the share of the region's feasible states that its domain holds, if known.
+    share: float | None = None
     # Whether float64 could resolve M on the whole region.
     resolvable: bool = True
 
@@ -69,7 +69,7 @@ def covered_share(scope: Scope, contraction: float, problem: Problem, domain: Do
     if not is_nominal(system) and rests_inside_limits(system):
 
         def holds(x: np.ndarray) -> np.ndarray:
-            return ~domain.walls_beyond(x / size).any(1)
+            return np.all(domain.walls_beyond(x / size) == 0, axis=1)
 
         return share_held(scope, contraction, holds, WORTH_A_WARNING)
     sampler = RaySampler(polytope_in_units(scope.region, size), np.random.default_rng(0))

@@ -59,8 +59,7 @@ def _with_facets(
 
 
 def _warn_if_small(found: Designed, more: str) -> None:
-    log.info("The domain holds about %.2f or more of the region's feasible states.", found.share)
-    if found.share >= WORTH_A_WARNING:
+    if found.share is None or found.share >= WORTH_A_WARNING:
         return
     message = f"The domain holds about {100 * found.share:.2g} % of the region's feasible states"
     if not is_nominal(found.controller.system):
@@ -152,7 +151,7 @@ def design(
         aim = scope.resolvable()
         with progress_bar("facets", facets, progress) as bar:
             found = _with_facets(aim, facets, tolerance, contraction, bar)
-        if domain is None:
+        if domain is None and (found.share is None or aim is not scope):
             share = share_of_facets(scope, found.controller)
             found = found._replace(share=share, resolvable=aim is scope)
         _warn_if_small(found, _more_facets(found.controller))

@@ -28,8 +28,6 @@ from .survey import refuse_lost_starts
 _ROOM = 1.25
 # A region gets at least this share of its size on every side of the set-point.
 _THICKNESS = 0.02
-# A width this small beside the others is none.
-_NO_WIDTH = 1e-6
 # A state that the starts move this little, beside the others, takes no size from them.
 _NO_HINT = 1e-3
 
@@ -61,7 +59,7 @@ def _checked_region(problem: Problem, region: Any) -> Polytope:
         raise ValueError(f"region leaves {names} unbounded; give it finite bounds.")
     outer = outer_polytope(region)
     size = np.abs(box).max(0)
-    if (outer.h > _NO_WIDTH * np.abs(outer.H) @ size).all():
+    if (outer.h > tolerances.COINCIDENT * np.abs(outer.H) @ size).all():
         return outer
     cross = np.diag(_THICKNESS * np.where(size > 0, size, 1.0))
     if len(size) > tolerances.MAX_FACET_STATES:
@@ -95,7 +93,7 @@ def _box_of_starts(
     paths = [plan.states for plan in start_plans(problem, planner, starts) if plan is not None]
     reach = np.abs(np.concatenate([starts, *paths])).max(0)
     # A state that no trajectory moves is given the others' size.
-    reach = np.where(reach > _NO_WIDTH * reach.max(), reach, reach.max() or 1.0)
+    reach = np.where(reach > tolerances.COINCIDENT * reach.max(), reach, reach.max() or 1.0)
     far = np.isinf(limits) | (np.abs(limits) > FAR * np.maximum(reach, lqr_extent(planner)))
     lower, upper = np.where(far, _ROOM * np.array([-reach, reach]), limits)
     # The disturbance moves the state too.

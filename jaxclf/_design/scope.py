@@ -18,11 +18,12 @@ from .optimal.planner import Planner
 
 # A limit is far away at this many times the reach of both the starts' trajectories and LQR.
 FAR = 30.0
-# A region that is more than the first times LQR's reach cannot be covered, and the second will do.
+# A region of more than so many times LQR's reach cannot be covered.
 _WIDEST_SPREAD = 2e5
+# Then this many will do.
 _AMPLE_SPREAD = 1e3
 # A start near the edge of the feasible states leaves room for less and less clearance.
-START_CLEARANCES = (tolerances.CLEARANCE, 4e-6, 2 * tolerances.LEAST_CLEARANCE)
+START_CLEARANCES = (tolerances.CLEARANCE, tolerances.LESS_CLEARANCE, 2 * tolerances.LEAST_CLEARANCE)
 
 
 class Scope(NamedTuple):

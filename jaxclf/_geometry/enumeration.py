@@ -7,9 +7,9 @@ from jaxtyping import Float, Int
 from scipy.linalg import null_space
 
 from .._base import tolerances
+from .._base.progress import log
 from . import exact
 from .hull import (
-    LAST_DIGIT,
     GeometryError,
     convex_hull,
     coordinate_sizes,
@@ -19,10 +19,6 @@ from .hull import (
 )
 from .linear import LinearSolution, bounding_box, minimize_linear, unit_rows
 
-# A set has an interior if a ball of this radius fits: above what the linear program can err by.
-_SOLID = 10 * tolerances.FLAT
-# Vertices that break a row by more than this are wrong, and not just rounded.
-_WRONG = 10 * tolerances.INCIDENCE
 # A width below this share of the set's size is not magnified, as that would magnify rounding.
 _NARROWEST = 1e-4
 
@@ -67,7 +63,11 @@ def deep_point(
 ) -> Float[np.ndarray, " n"] | None:
     """A point farther than `depth` from every row, if there is one."""
     ball = _largest_ball(H, h)
-    return ball.point[:-1] if ball.solved and ball.point[-1] > max(depth, _SOLID) else None
+    return (
+        ball.point[:-1]
+        if ball.solved and ball.point[-1] > max(depth, tolerances.INCIDENCE)
+        else None
+    )
 
 
 def _bounded_corners(H: Float[np.ndarray, "m n"], h: Float[np.ndarray, " m"]) -> Corners:
@@ -78,7 +78,7 @@ def _bounded_corners(H: Float[np.ndarray, "m n"], h: Float[np.ndarray, " m"]) ->
     if not ball.solved:
         raise GeometryError("The inequalities are too ill-conditioned to find a point inside.")
     centre = ball.point[:n]
-    if ball.point[n] > _SOLID:
+    if ball.point[n] > tolerances.INCIDENCE:
         return vertices_around(H, h, centre)
     free = null_space(H[ball.duals > tolerances.INCIDENCE], rcond=tolerances.INCIDENCE)
     if not free.shape[1]:
@@ -100,14 +100,17 @@ def enumerate_vertices(H: Float[np.ndarray, "m n"], h: Float[np.ndarray, " m"]) 
     try:
         local, needed = _bounded_corners(*rows)
         assert local is not None
-        if (support(local, rows.H) - rows.h).max() > _WRONG:
+        if (support(local, rows.H) - rows.h).max() > tolerances.MOVED:
             raise GeometryError(f"The inequalities are too ill-conditioned; {exact.INSTALL}.")
     except GeometryError:
         if not exact.available():
             raise
+        log.debug("The vertices of %d inequalities are found in rational arithmetic.", len(h))
         return Corners(exact.vertices(H, h))
     vertices = centre + local * scale
-    return Corners(np.where(np.abs(vertices) < LAST_DIGIT * scale, 0.0, vertices), needed)
+    return Corners(
+        np.where(np.abs(vertices) < tolerances.LAST_DIGIT * scale, 0.0, vertices), needed
+    )
 
 
 def enumerate_facets(points: Float[np.ndarray, "p n"]) -> Facets:

@@ -18,8 +18,6 @@ _ABOVE_MIDDLE = 300.0
 _ORDINARY_SPAN = 1e5
 # Over a wider span than this, merging facets would erase the lowest ones.
 _MERGEABLE_SPAN = 1e8
-# A facet that leans, over the whole value, less than this share of its distance is a wall.
-_UPRIGHT = 6e-8
 # Slopes that agree to so many digits keep their order, whatever the rounding.
 _TIE_DIGITS = 9
 
@@ -137,7 +135,7 @@ def lower_hull(points: Float[np.ndarray, "p n"], merge: bool = True) -> LowerHul
     is_wall = np.isin(np.arange(len(hull.offsets)), pairs[pairs[:, 0] == len(points), 1])
     pairs = pairs[pairs[:, 0] < len(points)]
     overhang = (hull.offsets - hull.normals[:, -1]) * max(points[:, -1].max() / top, 1)
-    is_wall |= overhang < _UPRIGHT * hull.offsets
+    is_wall |= overhang < tolerances.UPRIGHT * hull.offsets
     if is_wall.sum() < points.shape[1]:
         raise GeometryError("M spans too many scales for float64. Pass a smaller region.")
     lean = np.where(is_wall, 0.0, (hull.normals[:, -1] - hull.offsets) / top)
@@ -195,7 +193,7 @@ def enumerate_epigraph(
 def locate(epigraph: Epigraph, cells: Cells, x: Float[np.ndarray, "k nx"]) -> Combinations:
     """Each state in a simplex under the highest piece there, however degenerate the cells are."""
     volumes = simplex_volumes(epigraph.states[cells.simplices])
-    simplices, regions = (part[volumes > tolerances.SLIVER * volumes.max()] for part in cells)
+    simplices, regions = (part[volumes > tolerances.SINGULAR * volumes.max()] for part in cells)
     maps = np.linalg.inv(np.c_[epigraph.states, np.ones(len(epigraph.states))][simplices])
     lifted = np.c_[x, np.ones(len(x))]
     pieces = np.c_[epigraph.F[regions, :-1], -epigraph.z[regions]]

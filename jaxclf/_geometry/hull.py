@@ -13,19 +13,16 @@ from scipy.spatial import ConvexHull, KDTree, QhullError
 from .._base import tolerances
 from .._base.arrays import blocks
 from .._base.errors import SynthesisError
+from .._base.progress import log
 from . import exact
 from .triangulation import cone_volumes, group, pulling_triangulation, simplex_volumes
 
 # Merge what rounding split; then Qhull's own merging; then joggled input.
 _QHULL_OPTIONS = (f"C-{tolerances.MERGE} Q12", "Qx Q12", "QJ")
-# Joggling splits a facet into pieces whose planes differ by up to this.
-_JOGGLED = 1e-7
 # Rational arithmetic takes seconds for this many coordinates, and hours for ten times as many.
 _MOST_EXACT = 2000
 # On a binary grid this coarse the rationals stay short.
 _RATIONAL_GRID = 2.0**40
-# This far below the largest coordinate there is rounding only.
-LAST_DIGIT = 1e-15
 
 
 class GeometryError(SynthesisError):
@@ -72,7 +69,7 @@ class Frame(NamedTuple):
 def coordinate_sizes(points: Float[np.ndarray, "p n"]) -> Float[np.ndarray, " n"]:
     """Each coordinate's largest magnitude, or that of the largest where it is rounding only."""
     size = np.abs(points).max(0)
-    return np.where(size > LAST_DIGIT * size.max(), size, size.max() or 1.0)
+    return np.where(size > tolerances.LAST_DIGIT * size.max(), size, size.max() or 1.0)
 
 
 def round_frame(points: Float[np.ndarray, "p n"], centred: bool = True) -> Frame:
@@ -115,9 +112,10 @@ def _attempts(points: Float[np.ndarray, "p n"], merge: bool) -> Iterator[Hull]:
         try:
             found = ConvexHull(points, qhull_options=options)
         except QhullError:
+            log.debug("Qhull fails on %d points with the options %s.", len(points), options)
             continue
         planes, owners = np.unique(found.equations, axis=0, return_inverse=True)
-        resolution = _JOGGLED if options == "QJ" else tolerances.FLAT
+        resolution = tolerances.JOGGLED if options == "QJ" else tolerances.FLAT
         yield Hull(planes[:, :-1], -planes[:, -1], found.simplices, owners.ravel(), resolution)
     if exact.available() and points.size <= _MOST_EXACT:
         points = np.round(points * _RATIONAL_GRID) / _RATIONAL_GRID

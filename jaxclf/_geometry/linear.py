@@ -14,11 +14,8 @@ from .hull import GeometryError
 from .outcome import Outcome
 
 # HiGHS is asked for full accuracy first, and then for what it can reach on a hard program.
-_ACCURACIES = (tolerances.SOLVER, 1e-8)
-# The least that HiGHS can be told to keep.
-_SMALLEST_ENTRY = 1e-12
+_ACCURACIES = (tolerances.SOLVER, tolerances.HARD_LINEAR)
 # A bound this far below the largest may be a rounded 0.
-_THROUGH_ORIGIN = 1e-7
 _SOLVED = 0
 _PROOFS = {
     Outcome.INFEASIBLE: "The problem is infeasible.",
@@ -66,7 +63,7 @@ def minimize_linear(c: np.ndarray, H: np.ndarray, h: np.ndarray) -> LinearSoluti
         with warnings.catch_warnings():
             # SciPy passes on an option that it does not know, with a warning.
             warnings.simplefilter("ignore", OptimizeWarning)
-            options["small_matrix_value"] = _SMALLEST_ENTRY
+            options["small_matrix_value"] = tolerances.NEGLIGIBLE
             result = linprog(c / column_sizes, rows, bounds, bounds=(None, None), options=options)
         if result.status == _SOLVED:
             duals = -result.ineqlin.marginals / row_sizes
@@ -105,7 +102,7 @@ def bounding_box(
 ) -> Float[np.ndarray, "2 n"] | None:
     """The lower and upper bounds of {H x <= h}, which may be infinite; None if it is empty."""
     # Rows that pass through the origin, up to rounding, look like very small bounds.
-    sizeable = np.abs(h) > _THROUGH_ORIGIN * np.abs(h).max(initial=0.0)
+    sizeable = np.abs(h) > tolerances.JOGGLED * np.abs(h).max(initial=0.0)
     sizeable |= np.count_nonzero(H, axis=1) == 1
     with contextlib.suppress(GeometryError):
         box = _scaled_box(H, h, axis_scales(H, h))

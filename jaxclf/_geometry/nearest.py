@@ -12,11 +12,6 @@ from .._base.record import Record, freeze, is_traced, replace
 from .hull import convex_hull, round_frame
 from .linear import Halfspaces
 
-# With a unit diagonal: an eigenvalue below this is 0, and a root may drop one as low as minus that.
-_NULL = 1e-13
-_INDEFINITE = 1e-5
-# A face is flat in a direction where it is this thin beside its length.
-_FLAT_FACE = 1e-12
 # A traced weight is raised by this power of the rounding: 4e-11 of itself in float64.
 _PADDING_POWER = 2 / 3
 
@@ -26,7 +21,7 @@ def square_root(weight: Float[np.ndarray, "n n"]) -> Float[np.ndarray, "n rank"]
     size = np.sqrt(np.abs(np.diag(weight)))
     size = np.where(size > 0, size, 1.0)
     spectrum, basis = np.linalg.eigh(weight / np.outer(size, size))
-    kept = spectrum > _NULL
+    kept = spectrum > tolerances.SINGULAR
     return size[:, None] * basis[:, kept] * np.sqrt(spectrum[kept])
 
 
@@ -109,7 +104,7 @@ class NearestPoint(Record):
         xp = namespace(corners)
         # The weights are optimal, so to first order their change does not move the distance.
         fixed = constant(corners)
-        others = xp.linalg.pinv((fixed - fixed[:, :1]).mT, rtol=_FLAT_FACE)[:, 1:]
+        others = xp.linalg.pinv((fixed - fixed[:, :1]).mT, rtol=tolerances.NEGLIGIBLE)[:, 1:]
         maps = xp.concatenate([-others.sum(1, keepdims=True), others], axis=1)
         self.faces = freeze(faces)
         self.inside = inside
@@ -128,7 +123,7 @@ class NearestPoint(Record):
         points = (vertices[..., None] * self.root).sum(1)
         own = self.corners.reshape(-1, self.root.shape[1])
         moved = xp.abs(points.max(0) - own.max(0)) + xp.abs(points.min(0) - own.min(0))
-        same_weight = (error <= _INDEFINITE * sizes[:, None] * sizes).all()
+        same_weight = (error <= tolerances.SINGLE * sizes[:, None] * sizes).all()
         return same_weight & (moved <= accuracy * xp.abs(own).max()).all()
 
     def in_units(self, state: Float[np.ndarray, " n"], cost: float) -> "NearestPoint":

@@ -10,8 +10,6 @@ from .hull import support
 
 # A row is measured against at least this share of its terms, which is where they round.
 _LEAST_SIZE = 0.05
-# A checksum that moves by less has only been rounded.
-_UNEDITED = 1e-11
 
 
 class Outline(Record):
@@ -74,4 +72,4 @@ def is_current(outline: Outline, H: Numeric, h: Numeric) -> Bool[Numeric, ""]:
     if not same_rows or (vertices is not None and vertices.shape[1:] != H.shape[1:]):
         return np.False_
     stamp = _stamp(H, h, vertices, outline.sizes)
-    return namespace(stamp).isclose(stamp, outline.stamp, _UNEDITED, _UNEDITED)
+    return namespace(stamp).isclose(stamp, outline.stamp, tolerances.MERGE, tolerances.MERGE)

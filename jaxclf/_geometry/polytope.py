@@ -23,8 +23,6 @@ from .traced_corners import traced_corners
 
 # Up to so many entries of H, the excess is written out term by term.
 _WRITTEN_OUT = 64
-# The origin is no good centre if a facet is this much nearer to it than the others are.
-_OFF_CENTRE = 1e-6
 
 
 class Polytope(ConvexSet):
@@ -272,8 +270,8 @@ def from_bounded(H: Float[np.ndarray, "m n"], h: Float[np.ndarray, " m"]) -> Pol
     """A polytope known to be bounded. It needs no linear program if the origin is well inside."""
     H, h = unit_rows(H, h)
     inside = np.zeros(H.shape[1])
-    if h.min() <= _OFF_CENTRE * np.median(h) or h.min() <= 0:
-        inside = deep_point(H, h, _OFF_CENTRE * np.abs(np.median(h)))
+    if h.min() <= tolerances.COINCIDENT * np.median(h) or h.min() <= 0:
+        inside = deep_point(H, h, tolerances.COINCIDENT * np.abs(np.median(h)))
     if inside is None:
         found = Polytope(H, h)
         if not found.is_bounded:

@@ -7,12 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._base import tolerances
 from .._base.arrays import Numeric, constant, full_precision
 
 # Every choice of n rows is tried. A box of eight states has 12,870.
 MOST_BASES = 20_000
-# Unit rows whose determinant is below this do not meet in a point.
-_PARALLEL = 1e-12
 # A corner meets a row to within so many roundings of its terms.
 _ROUNDINGS = 1e4
 
@@ -29,7 +28,7 @@ def traced_corners(H: Float[Numeric, "m n"], h: Float[Numeric, " m"]) -> Float[A
     H = jnp.asarray(H)
     h = jnp.asarray(h)
     bases = np.array(list(itertools.combinations(range(count), n)))
-    regular = jnp.abs(jnp.linalg.det(constant(H)[bases])) > _PARALLEL
+    regular = jnp.abs(jnp.linalg.det(constant(H)[bases])) > tolerances.NEGLIGIBLE
     rows = jnp.where(regular[:, None, None], H[bases], jnp.eye(n))
     points = jnp.linalg.solve(rows, h[bases, None])[..., 0]
     rounding = _ROUNDINGS * jnp.finfo(h.dtype).eps * (jnp.abs(points) @ jnp.abs(H).T + jnp.abs(h))

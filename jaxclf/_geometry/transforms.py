@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from .._base import tolerances
 from .._base.arrays import Numeric, constant, full_precision, namespace, nan_or_largest
 from .._base.record import Tree
 from .convex_set import ConvexSet
@@ -14,9 +15,6 @@ from .ellipsoid import Ellipsoid
 from .linear import unit_rows
 from .polytope import Polytope, from_both, refreshed
 from .zonotope import Zonotope
-
-# A bound that a shift leaves this small, beside the terms that cancelled, is exactly 0.
-_CANCELLED = 1e-12
 
 
 class Combined(ConvexSet):
@@ -90,7 +88,8 @@ def polytope_in_units(region: Polytope, unit: Numeric, origin: Numeric = 0.0) ->
     xp = namespace(region, unit, origin)
     origin = xp.broadcast_to(origin, (region.dimension,))
     bounds = region.h - region.H @ origin
-    cancelled = xp.abs(bounds) <= _CANCELLED * xp.abs(region.H) @ xp.abs(origin)
+    # A bound that a shift leaves this small, beside the terms that cancelled, is exactly 0.
+    cancelled = xp.abs(bounds) <= tolerances.NEGLIGIBLE * xp.abs(region.H) @ xp.abs(origin)
     rows, bounds = unit_rows(region.H * unit, bounds - cancelled * constant(bounds))
     vertices = region.internal.vertices
     vertices = None if vertices is None else (vertices - origin) / unit

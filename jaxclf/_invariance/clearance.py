@@ -13,10 +13,11 @@ from .invariant import USUAL_STEPS, affordable_vertices, iterate_backward
 
 # Above this λ, the clearance comes in gradually, so that the rate stays differentiable in λ.
 _NEAR_ONE = 0.999
-# Clearances for a domain, tried in turn until it keeps the first share of its volume. The least
-# one must keep the second.
+# Clearances for a domain, tried in turn
 _CLEARANCES = tolerances.CLEARANCE / np.array([1, 4, 32, 256, 16_384])
+# until it keeps this share of its volume.
 _HARDLY_SMALLER = 0.998
+# If none does, the largest is taken that keeps this share.
 _MUST_KEEP = 0.99
 
 

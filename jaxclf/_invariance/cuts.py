@@ -2,7 +2,8 @@
 
 At a state, one small program finds the least t such that the limits, and every cut at every
 successor, hold at scale t. If t is above 1, the program's dual is a new cut that excludes the
-state. Games against the uncertainty lead to the states where that happens.
+state. Games against the uncertainty lead to the states where that happens. The forward and
+backward passes are those of dual dynamic programming (Pereira and Pinto, 1991).
 """
 
 from typing import NamedTuple
@@ -33,8 +34,9 @@ _SAFE = 0.4
 # This share of the games keeps to one model, and this share of all moves takes one at random.
 _STUBBORN = 1 / 3
 _ERRATIC = 0.05
-# In this share of the games, a successor within the second share of the boundary is put on it.
+# This share of the games clings to the boundary,
 _CLINGING = 0.5
+# and puts a successor on it that is within this share.
 _CLINGING_RANGE = 0.05
 
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from .._base import tolerances
 from .._base.progress import log
 from .._geometry.hull import facets_per_vertex, hull_volume
 from .._geometry.polytope import Polytope
@@ -25,8 +26,6 @@ from .seed import seed_domain
 
 # Each narrower margin is this many times less than the widest.
 _NARROWINGS = (1, 4, 16)
-# The slowest settling that a margin is taken from.
-_LEAST_SETTLING = 1e-5
 # A plant that moves less than this share of its limits in a step is taken to go that far.
 _LEAST_STEP = 0.03
 # An inscribed polytope has collapsed if it has less than this share of the seed's volume.
@@ -63,7 +62,7 @@ def _widest_margin(system: PolytopicSystem, contraction: float, trade: _Trade) -
     """How much faster than asked a domain should contract, so that its cost is finite."""
     A, B = mean_model(system)
     gain = lqr_gain(A, B, np.eye(system.nx + system.nu))
-    settling = max(1 - spectral_radius(A + B @ gain), _LEAST_SETTLING)
+    settling = max(1 - spectral_radius(A + B @ gain), tolerances.CONVERGED)
     room = contraction - stuck_radius(A, B)
     return min(trade.widest_margin, trade.settling_share * settling, room / 2)
 

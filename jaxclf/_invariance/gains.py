@@ -11,18 +11,14 @@ from .._base.errors import SynthesisError
 from .._problem.system import System, models_of
 from .._problem.uncertainty import Model, mean_model
 
-# A loop with a mode of this modulus or more is not stable, or not usefully so.
-MARGINAL = 1 - 1e-9
-_UNDAMPED = 1 - 1e-6
-# Beyond this condition number, the input's Hessian does not determine the input; nor below this
-# size, beside a weight of size 1.
+# A loop with a mode of this modulus or more gets more weight.
+_UNDAMPED = 1 - tolerances.COINCIDENT
+# Beyond this condition number, the input's Hessian does not determine the input.
 _UNDETERMINED = 1e9
-_LEAST_CURVATURE = 1e-6
 # Where the cost misses a mode that needs damping, this share of its weight goes on every state.
 _PADDING = 1e-2
 # The horizon's cost is followed until it has settled or run away, for at most so many steps.
 _LONG_HORIZON = 5000
-_SETTLED = 1e-13
 _RUN_AWAY = 1e100
 
 
@@ -53,7 +49,7 @@ def optimal_regulator(
         return None
     curvature = R + B.T @ riccati @ B
     spectrum = np.linalg.eigvalsh(curvature)
-    if not spectrum[0] * _UNDETERMINED > max(spectrum[-1], _LEAST_CURVATURE):
+    if not spectrum[0] * _UNDETERMINED > max(spectrum[-1], tolerances.REGULARISATION):
         return None
     gain = -np.linalg.solve(curvature, B.T @ riccati @ A + N.T)
     return Regulator(gain, A + B @ gain, size * riccati, size * curvature)
@@ -67,7 +63,7 @@ def lqr_gain(
     if found is None or spectral_radius(found.loop) >= _UNDAMPED:
         diagonal = np.diag(weight)
         size = max(diagonal[: len(A)].sum(), diagonal[len(A) :].sum()) or 1.0
-        padding = np.repeat([_PADDING, _LEAST_CURVATURE], B.shape)
+        padding = np.repeat([_PADDING, tolerances.REGULARISATION], B.shape)
         found = optimal_regulator(A, B, weight + size * np.diag(padding))
     return np.zeros(B.T.shape) if found is None else found.gain
 
@@ -88,7 +84,7 @@ def long_horizon_cost(
         previous = P
         P = feedback.T @ weight @ feedback + loop.T @ P @ loop
         size = np.abs(P).max()
-        if np.abs(P - previous).max() <= _SETTLED * size or size > _RUN_AWAY:
+        if np.abs(P - previous).max() <= tolerances.SINGULAR * size or size > _RUN_AWAY:
             break
     return (P + P.T) / 2
 
@@ -131,7 +127,7 @@ def require_stabilisable(system: System) -> None:
     if models.size == 1:
         named = {"(A, B)": mean_model(system)}
     for name, model in named.items():
-        if (radius := stuck_radius(*model)) >= MARGINAL:
+        if (radius := stuck_radius(*model)) >= tolerances.MARGINAL:
             raise SynthesisError(
                 f"{name} cannot be stabilised: no input reaches a mode of modulus {radius:.4g}. "
                 "Add an input that acts on it, or remove it from the model."

@@ -26,15 +26,11 @@ _CLIMBING_SHARE = 0.8
 _WORTHWHILE = 5e-3
 # The first step moves a vertex by this share of the polytope's radius.
 _FIRST_STRIDE = 0.3
-# A step tries new vertices over so many facets. It adds at most the first share of those that the
-# walls have room for, and the second of those that there are.
+# A step tries new vertices over so many facets.
 _PROBES = 200
+# It adds at most these shares of those that the walls have room for, and of those that there are.
 _ADDED_SPARE = 1 / 3
 _ADDED_SHARE = 0.2
-# Just enough to make the projection's input unique.
-_INPUT_WEIGHT = 1e-6
-# A polytope this small, or this thin on one side of the set-point, has collapsed.
-_COLLAPSED = 1e-6
 
 
 class Rates(NamedTuple):
@@ -100,7 +96,7 @@ class _Step:
         """The nearest steerable states, in round coordinates, and their inputs."""
         nx = self.system.nx
         nu = self.system.nu
-        hessian = np.diag(np.r_[np.ones(nx), np.full(nu, _INPUT_WEIGHT)])
+        hessian = np.diag(np.r_[np.ones(nx), np.full(nu, tolerances.REGULARISATION)])
         gradients = np.c_[-goals, np.zeros((len(goals), nu))]
         pairs = np.nan_to_num(solve_each(hessian, gradients, self.rows, self.bounds))
         return _Steerable(pairs[:, :nx], pairs[:, nx:])
@@ -170,11 +166,15 @@ def inscribe(
     points = _greedy_subset(start, terminal, climbing, least)
     inputs = None
     # Where the set-point is on a limit, so is a wall, up to rounding.
-    depth = _COLLAPSED if rests_inside_limits(system) else -np.inf
+    depth = tolerances.COINCIDENT if rests_inside_limits(system) else -np.inf
     slack = 0.0 if rests_inside_limits(system) else tolerances.FLAT
     for count in range(_CLIMBING_STEPS + _SETTLING_STEPS):
         step = _Step(system, points, terminal, aim)
-        if not len(step.kept) or np.abs(points).max() < _COLLAPSED or step.h.min() < depth:
+        if (
+            not len(step.kept)
+            or np.abs(points).max() < tolerances.COINCIDENT
+            or step.h.min() < depth
+        ):
             break
         if count < _CLIMBING_STEPS or len(step.h) > walls:
             stride = _FIRST_STRIDE * max(1 - count / _CLIMBING_STEPS, 0) ** 2

@@ -21,8 +21,6 @@ from .._problem.problem import admit
 from .._problem.system import System, models_of
 from .._problem.uncertainty import is_additive, margins
 
-# A set that is thinner than this, in limits of size 1, has vanished.
-_VANISHED = 1e-7
 # A backward step enumerates vertices in (x, u), which takes too long in so many dimensions.
 _MOST_PROJECTED = 6
 # These keep an iteration within seconds; and one that the user asked for within minutes.
@@ -105,7 +103,7 @@ def iterate_backward(
             return None
         H = earlier.H
         h = earlier.h
-        if (h + support(earlier.vertices, -H)).min() < _VANISHED:
+        if (h + support(earlier.vertices, -H)).min() < tolerances.JOGGLED:
             return None
         # The new set is steered into the shrunk old one. Is that inside the shrunk new one?
         reached = shrunk_bounds(H, support(region.vertices, H), contraction, centre)

@@ -26,16 +26,15 @@ _INTERIM_VERTICES = 20
 # is far beyond limits of size 1.
 _MOST_DIRECTIONS = 300
 _REACHING_STEPS = 3000
-_REACHED = 1e-6
 # New directions make the size jitter. So it has also settled if so many have not raised it by this.
 _STILL_ROUNDS = 2
 _STILL = 1e-4
 _RUN_AWAY = 1e3
 # The directions follow its shape for so many steps, and then only once in as many.
 _NEW_DIRECTIONS = 50
-# An invariant set is sought within these multiples of the reachable one, in turn. Where a round
-# outline exists, it need not be wider than the second figure.
+# An invariant set is sought within these multiples of the reachable one, in turn.
 _INFLATIONS = (1.005, 1.02, 1.05, 1.1, 1.2, 1.35, 1.6, 2.0, 3.0, 5.0)
+# Where a round outline exists, it need not be wider than this.
 _ROUND_INFLATION = 1.2
 # From four states on each try takes seconds.
 _FEW_INFLATIONS = (1.05, 1.35, 3.0, 5.0)
@@ -46,8 +45,9 @@ _FOR_ROOM = 1.3
 _TIGHTENING_STEPS = 100
 _TIGHT = 1e-4
 # A little thickness keeps the set solid where the disturbance does not reach: this share of each
-# state's reach, which counts as at least the second share of the largest.
+# state's reach.
 _THICKNESS = 2e-3
+# A reach counts as at least this share of the largest.
 _LEAST_REACH = 1e-2
 # The set is invariant with room to spare, which adds up to this share of the thickness.
 _PADDING = 0.1
@@ -79,7 +79,7 @@ def reachable_points(
         if size > _RUN_AWAY:
             return None
         earlier = max(sizes[: -_STILL_ROUNDS * _NEW_DIRECTIONS], default=0.0)
-        if abs(size - sizes[-1]) <= _REACHED * size or size <= (1 + _STILL) * earlier:
+        if abs(size - sizes[-1]) <= tolerances.COINCIDENT * size or size <= (1 + _STILL) * earlier:
             break
         sizes.append(size)
     return np.r_[points, origin]

@@ -10,17 +10,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from .._base import tolerances
 from .._geometry.conic import solve_conic
 from .._geometry.nearest import square_root
 from .._geometry.outcome import Outcome
 from .._problem.system import System, models_of
 from .._problem.uncertainty import Model, has_several_models, mean_model
-from .gains import MARGINAL, lqr_gain, spectral_radius, summed_cost
+from .gains import lqr_gain, spectral_radius, summed_cost
 
-# The gain only guides, and all that follows from it is checked.
-_ACCURACY = 1e-7
-# Every weight is raised by this share, so that the cost to go is definite.
-_PADDING = 1e-6
 # The slowest switching is sought among products of this length, of which so many are followed.
 _PRODUCT_LENGTH = 64
 _PRODUCTS = 100
@@ -41,7 +38,7 @@ class RobustGain(NamedTuple):
 def _padded(weight: np.ndarray) -> np.ndarray:
     """Each entry goes by its own weight, since units can set them many decades apart."""
     own = np.diag(weight)
-    return weight + _PADDING * np.diag(np.where(own > 0, own, own.max() or 1.0))
+    return weight + tolerances.REGULARISATION * np.diag(np.where(own > 0, own, own.max() or 1.0))
 
 
 def cost_of_gain(model: Model, weight: np.ndarray, gain: np.ndarray) -> Float[np.ndarray, "nx nx"]:
@@ -55,7 +52,7 @@ def guaranteed_cost_gain(system: System, weight: np.ndarray) -> RobustGain | Non
     """For one model it is LQR's. None if no quadratic form falls under every model."""
     mean = mean_model(system)
     lqr = lqr_gain(*mean, weight)
-    if spectral_radius(mean.A + mean.B @ lqr) >= MARGINAL:
+    if spectral_radius(mean.A + mean.B @ lqr) >= tolerances.MARGINAL:
         return None
     if not has_several_models(system):
         return RobustGain(lqr, mean)
@@ -83,11 +80,11 @@ def guaranteed_cost_gain(system: System, weight: np.ndarray) -> RobustGain | Non
     bound = cp.Variable((nx, nx), symmetric=True)
     above = cp.bmat([[bound, np.eye(nx)], [np.eye(nx), inverse]]) >> 0
     program = cp.Problem(cp.Minimize(cp.trace(bound)), [above, *descents])
-    if solve_conic(program, _ACCURACY).outcome is not Outcome.SOLVED:
+    if solve_conic(program, tolerances.HARD_CONIC).outcome is not Outcome.SOLVED:
         return None
     shape = np.asarray(inverse.value)
     gain = np.linalg.solve(shape, np.asarray(product.value).T).T @ inward
-    if spectral_radius(models.loops(gain)) >= MARGINAL:
+    if spectral_radius(models.loops(gain)) >= tolerances.MARGINAL:
         return None
     # The last block of a multiplier is the cost that accrues under its model.
     shares = np.array([np.trace(each.dual_value[-count:, -count:]) for each in descents]).clip(0)

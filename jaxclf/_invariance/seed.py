@@ -12,7 +12,7 @@ from .._geometry.polytope import Polytope
 from .._problem.polytopic import PolytopicSystem, feedback_limits, hastened, rests_inside_limits
 from .._problem.system import models_of
 from .._problem.uncertainty import is_additive, is_nominal
-from .gains import MARGINAL, spectral_radius, summed_cost
+from .gains import spectral_radius, summed_cost
 from .invariant import USUAL_STEPS, predecessors
 from .robust_gain import other_gains
 
@@ -35,7 +35,7 @@ def _orbit_hull(loops: np.ndarray, contraction: float) -> Float[np.ndarray, "v n
     """A contractive polytope of these loops, grown from a cross until it holds its image."""
     nx = loops.shape[-1]
     radius = max(spectral_radius(loops), spectral_radius(loops.mean(0)))
-    if radius >= contraction * MARGINAL:
+    if radius >= contraction * tolerances.MARGINAL:
         return None
     margin = (contraction - radius) * (_FASTER_ALONE if len(loops) == 1 else _FASTER_TOGETHER)
     rate = contraction - margin

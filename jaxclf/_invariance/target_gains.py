@@ -7,10 +7,11 @@ import numpy as np
 from jaxtyping import Float
 from scipy.optimize import minimize
 
+from .._base import tolerances
 from .._problem.polytopic import PolytopicSystem, feedback_limits, rests_inside_limits
 from .._problem.system import models_of
 from .._problem.uncertainty import Model, has_several_models, is_additive, margins, mean_model
-from .gains import MARGINAL, lqr_gain, spectral_radius
+from .gains import lqr_gain, spectral_radius
 from .robust_gain import cost_of_gain, guaranteed_cost_gain, other_gains
 
 # LQR's gain gives way to one that lowers the worst model's cost, or the use of a limit, to this.
@@ -39,7 +40,7 @@ class Choice(NamedTuple):
 def _worst_cost(system: PolytopicSystem, weight: np.ndarray, gain: np.ndarray) -> float:
     """Of the models, each held constant, summed over the axes."""
     models = models_of(system)
-    if spectral_radius(models.loops(gain)) >= MARGINAL:
+    if spectral_radius(models.loops(gain)) >= tolerances.MARGINAL:
         return np.inf
     costs = [
         cost_of_gain(Model(A, B), weight, gain) for A, B in zip(models.A, models.B, strict=True)

@@ -17,7 +17,7 @@ from .._geometry.polytope import Polytope, is_unlisted
 from .._geometry.zonotope import Invariance, Zonotope
 from .._problem.system import System
 from .._problem.uncertainty import distinct_cases, has_several_models, margins
-from .gains import MARGINAL, spectral_radius
+from .gains import spectral_radius
 
 # An image is followed until it has shrunk to this share, for at most so many steps.
 _DECAY = 0.01
@@ -130,7 +130,7 @@ def _sizes(combinations: Float[np.ndarray, "models g g"], added: np.ndarray) -> 
     sizes = added
     for _ in range(_POLICIES):
         worst = np.abs(combinations[(np.abs(combinations) @ sizes).argmax(0), rows])
-        if spectral_radius(worst) >= MARGINAL:
+        if spectral_radius(worst) >= tolerances.MARGINAL:
             return None
         sizes = np.linalg.solve(np.eye(len(added)) - worst, added)
         if (np.abs(combinations) @ sizes + added <= sizes + added.min() / 2).all():

@@ -13,8 +13,8 @@ import numpy as np
 from scipy.sparse import block_array, csr_array, diags_array, eye_array
 from scipy.sparse.linalg import splu
 
-# Keeps the matrix regular where an auxiliary variable or a dual is not unique.
-_SHIFT = 1e-13
+from .._base import tolerances
+
 # The diagonal is the pivot unless it is this much smaller than its column, which keeps the order.
 _PIVOT = 1e-3
 
@@ -68,9 +68,10 @@ class Adjoint:
         balance = diags_array(1 / (left + right)[self.heads])
         on_rows = balance @ self._arrow(left)
         on_duals = balance @ self._arrow(right)
+        # Keeps the matrix regular where an auxiliary variable or a dual is not unique.
         blocks = [
-            [P + _SHIFT * eye_array(n), A.T],
-            [on_rows @ A, -on_duals - _SHIFT * eye_array(len(dual))],
+            [P + tolerances.SINGULAR * eye_array(n), A.T],
+            [on_rows @ A, -on_duals - tolerances.SINGULAR * eye_array(len(dual))],
         ]
         try:
             # A symmetric ordering is eight times faster; one refinement makes up for its pivots.

@@ -29,8 +29,6 @@ _SOLVER_OPTIONS = {
 # So many programs are kept compiled, and so many solutions of each for the backward pass.
 _KEPT_PROGRAMS = 8
 _KEPT_SOLUTIONS = 16
-# Two compilations of a caller round the same parameters differently, by less than this.
-_SAME_PARAMETERS = 1e-13
 # cvxpy's bookkeeping is global.
 _ONE_AT_A_TIME = threading.Lock()
 
@@ -107,7 +105,8 @@ class ConicSolver:
         leaves = jax.tree.leaves(values)
         parameters = np.concatenate([*(leaves[k].ravel("F") for k in self.order), [1.0]])
         for known in self.recent.copy():
-            if np.allclose(known.parameters, parameters, _SAME_PARAMETERS, _SAME_PARAMETERS):
+            # Two compilations of a caller round the same parameters differently, by less than this.
+            if np.allclose(known.parameters, parameters, tolerances.SINGULAR, tolerances.SINGULAR):
                 return known
         b = np.zeros(self.structure.A_shape[0])
         b[self.structure.b_idx] = self.to_b @ parameters

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from .._base import tolerances
 from .._base.errors import SynthesisError
 from .._base.record import replace, to_host
 from .._control.form import check
@@ -22,14 +23,12 @@ from .evaluation import Bench, directions_of, evaluate
 from .machinery import build_machinery, trimmed_setting
 from .posing import checked_if_concrete, posed_setting
 
-# Tables get the first share of spare rows, and are then filled up to a power of the second
-# figure, so that few sizes are compiled.
+# So that few sizes are compiled, tables get this multiple of the rows that they need,
 _HEADROOM = 1.08
+# rounded up to a power of this.
 _SIZE_STEP = 1.25
 # z is shaken by this share of the smoothing: about the room that it leaves.
 _SHAKE = 0.1
-# Slopes that tie at the zero set are parted by this share: well above Qhull's merging.
-_PARTING = 1e-6
 # One move tries at most so many places on its way. A failure cuts the stride by this factor.
 _MOST_TRIALS = 8
 _RETREAT = 3.0
@@ -72,7 +71,9 @@ def _parted(bench: Bench, setting: Setting, F: np.ndarray, rng: np.random.Genera
     freed = replace(bench, machinery=replace(bench.machinery, freedom=loose))
     scaled = directions_of(freed, F).scaled
     slopes = scaled[:, :-1]
-    nudges = _PARTING * np.linalg.norm(slopes, axis=1)[:, None] * rng.normal(size=slopes.shape)
+    nudges = (
+        tolerances.NUDGE * np.linalg.norm(slopes, axis=1)[:, None] * rng.normal(size=slopes.shape)
+    )
     allowed = np.einsum("f,fij,fj->fi", tied, loose, nudges)
     return np.c_[slopes + allowed, scaled[:, -1]]
 

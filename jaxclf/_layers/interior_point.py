@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from .._base import tolerances
+
 # A degenerate program can take a hundred short steps.
 _MAX_ITERATIONS = 300
 # Every row starts this far from its bound, and a step goes at most this share of the way to it.
@@ -18,8 +20,7 @@ _STEP_SHARE = 0.85
 # The corrector is off within this share of the goals, and leaves at least this share of its aims.
 _NEAR_GOAL = 1e-2
 _LEAST_AIM = 0.1
-# The relative Newton step at which the search stops, and up to which its end counts as reached.
-_CONVERGED = 1e-5
+# The relative Newton step up to which the end of a search counts as reached.
 _REACHED = 1e-3
 # Duals this large show an infeasible program.
 _RUN_AWAY = 1e9
@@ -129,7 +130,7 @@ def central_point(fixed: SmoothProgram, start: PyTree, goals: Rows, level: float
     def unfinished(state: _Progress) -> Array:
         # NaN stops the loop too.
         bounded = state.factored.duals.max() < _RUN_AWAY
-        return (state.error > _CONVERGED) & (state.iterations < _MAX_ITERATIONS) & bounded
+        return (state.error > tolerances.CONVERGED) & (state.iterations < _MAX_ITERATIONS) & bounded
 
     first = _first_iterate(fixed, start, goals, level)
     blank = unstarted(fixed, start).factors

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .._base import tolerances
 from .._base.arrays import constant
 from .._geometry.polytope import Polytope
 from .._problem.costs import Cost, QuadraticCost
@@ -25,8 +26,6 @@ _FIRST_LEVEL = 0.5
 _MOST_ROUNDS = 5
 # A renewal keeps the rows whose dual is above this share of their vertex's largest.
 _BINDING = 1e-2
-# A row is broken beyond this. Verification measures it against M, which may be very low there.
-_BROKEN = 1e-11
 
 
 def unsupported(system: System, cost: Cost) -> str | None:
@@ -74,7 +73,8 @@ def _renewed(
     excess = (
         row_excess(setting, data, footing.solution).at[:, walls:].add(-footing.later[:, None, None])
     )
-    broken = excess.max() > _BROKEN
+    # A row is broken beyond this. Verification measures it against M, which may be very low there.
+    broken = excess.max() > tolerances.MERGE
     count, stated = footing.rows.shape
 
     def chosen() -> Array:

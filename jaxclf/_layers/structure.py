@@ -22,9 +22,6 @@ from .._synthesis.setting import Coefficients, Setting
 from .interior_point import Rows
 from .layer_objective import INPUT_WEIGHT, Z_WEIGHT, rewards
 
-# Rows are relaxed by far less than verification allows, so that there is always an interior.
-_RELAXATION = 1e-12
-
 
 class Point(NamedTuple):
     z: Float[Array, " f"]
@@ -104,7 +101,8 @@ class Structured(NamedTuple):
         own = _times(self.rows, q[:, :, None])[..., 0] + self.offsets - bounds
         descent = jnp.sum((q @ self.quadratic + self.linear) * q, axis=1)
         edges = jnp.sum(self.edges * z[self.edge_facets], axis=1)
-        return jnp.concatenate([own.ravel(), descent, edges]) - _RELAXATION
+        # Rows are relaxed by far less than verification allows, so there is always an interior.
+        return jnp.concatenate([own.ravel(), descent, edges]) - tolerances.NEGLIGIBLE
 
     def factor(self, point: Point, duals: Rows, weights: Rows) -> Factors:
         """Factor the Lagrangian's Hessian plus Jᵀ diag(weights) J."""

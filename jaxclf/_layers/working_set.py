@@ -12,10 +12,11 @@ from .._templates.solution import Solution
 # models. At an optimum hardly more rows than columns are active.
 WALLS_A_COLUMN = 2
 _PIECES_A_COLUMN = 6
-# The barrier on a successor row falls off with its distance beyond that of the nearest few, which
-# counts as at least the second figure, down to the third.
+# The barrier on a successor row falls off with its distance beyond that of so many others.
 _NEAREST_ROWS = 8
+# Their distance counts as at least this.
 _LEAST_ROOM = 1e-4
+# No barrier weighs less than this.
 _LEAST_RELEVANCE = 1e-3
 
 

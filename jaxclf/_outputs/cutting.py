@@ -110,5 +110,5 @@ def _(controller: PointController, plane: list[int], base: np.ndarray) -> Epigra
         if not len(fresh) or len(pieces) > _MOST_TANGENTS:
             break
         at = epigraph.states
-        floor = (1 + _CLOSE) * epigraph.heights + tolerances.INCIDENCE * epigraph.heights.max()
+        floor = (1 + _CLOSE) * epigraph.values + tolerances.INCIDENCE * epigraph.values.max()
     return epigraph  # pyright: ignore[reportPossiblyUnboundVariable]

@@ -12,7 +12,7 @@ from .._control.points.assembly import make_point_controller
 from .._control.points.point_controller import Proof
 from .._geometry.combinations import Combinations
 from .._geometry.ellipsoid import Ellipsoid
-from .._geometry.hull import LAST_DIGIT, support
+from .._geometry.hull import support
 from .._geometry.linear import minimize_linear
 from .._geometry.polytope import Polytope, from_both
 from .._geometry.transforms import Combined
@@ -46,7 +46,7 @@ def _require_same(
     rows: np.ndarray,
     vertices: np.ndarray,
     reached: np.ndarray,
-    noise: float = LAST_DIGIT,
+    noise: float = tolerances.LAST_DIGIT,
 ) -> None:
     """The vertices must reach as far along each row as the inequalities do."""
     rounding = tolerances.VERIFICATION * np.abs(rows) @ np.abs(vertices).max(0)

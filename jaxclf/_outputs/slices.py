@@ -43,7 +43,7 @@ class Slice(NamedTuple):
 
     def target(self) -> np.ndarray | None:
         if zonotope_of(self.controller.cost) is not None:
-            heights = self.epigraph.heights
+            heights = self.epigraph.values
             lowest = self.epigraph.states[heights <= tolerances.INCIDENCE * heights.max()]
             return in_order(lowest) if len(lowest) else None
         target = target_of(self.controller.cost)

@@ -14,8 +14,6 @@ from .._geometry.linear import minimize_linear
 
 # Three digits are off by up to half a per cent, and one entry may have to make up for two.
 _ROUNDING = 0.01
-# An entry this small beside the largest is 0, and a residual this small beside its terms too.
-_NEGLIGIBLE = 1e-12
 # An entry that was rounded to 0 may have been this share of the largest.
 _ROUNDED_AWAY = 5e-4
 
@@ -41,15 +39,19 @@ def _nearest(
     rows = rows / sizes[:, None]
     bounds = bounds / sizes
     lengths = np.linalg.norm(rows[:, unknown], axis=0).clip(tolerances.TINY)
-    binding = null_space((rows[:, unknown] / lengths).T, _NEGLIGIBLE).T if unknown.any() else None
+    binding = (
+        null_space((rows[:, unknown] / lengths).T, tolerances.NEGLIGIBLE).T
+        if unknown.any()
+        else None
+    )
     residual = bounds - rows @ point
     movable = rows * freedom
     if binding is not None:
         movable = binding @ movable
         residual = binding @ residual
     found = point.copy()
-    if np.abs(residual).max(initial=0.0) > _NEGLIGIBLE:
-        found += freedom * np.linalg.lstsq(movable, residual, rcond=_NEGLIGIBLE)[0]
+    if np.abs(residual).max(initial=0.0) > tolerances.NEGLIGIBLE:
+        found += freedom * np.linalg.lstsq(movable, residual, rcond=tolerances.NEGLIGIBLE)[0]
     if unknown.any():
         found[unknown] = np.linalg.lstsq(rows[:, unknown], bounds - rows @ found)[0]
     return found if np.abs(bounds - rows @ found).max() <= tolerances.SOLVER else None
@@ -65,7 +67,7 @@ def _unrounded(
 ) -> np.ndarray | None:
     """The equilibrium that rounds to the given entries of `point`, if there is one."""
     largest = np.abs(point).max()
-    allowed = np.maximum(_ROUNDING * np.abs(point), _NEGLIGIBLE * largest)
+    allowed = np.maximum(_ROUNDING * np.abs(point), tolerances.NEGLIGIBLE * largest)
     short = np.array([float(f"{entry:.2g}") == entry for entry in point])
     # Entries such as 8 or 0.25 are likely meant as they stand, so they move only if they must.
     freedoms = (
@@ -74,7 +76,9 @@ def _unrounded(
         np.where(point == 0, _ROUNDED_AWAY * largest, allowed),
     )
     # A set-point on a limit stays on it.
-    touched = ~limits[:, ~given].any(1) & np.isclose(limits @ point, bounds, _NEGLIGIBLE, 0.0)
+    touched = ~limits[:, ~given].any(1) & np.isclose(
+        limits @ point, bounds, tolerances.NEGLIGIBLE, 0.0
+    )
     rows = np.r_[balance, limits[touched]]
     goals = np.r_[-offset, bounds[touched]]
     for freedom in freedoms:
@@ -108,7 +112,7 @@ def _within_limits(
 
 def listed(vector: Float[np.ndarray, " n"]) -> str:
     """A vector as one would type it, with enough digits to be accepted."""
-    noise = _NEGLIGIBLE * np.abs(vector).max()
+    noise = tolerances.NEGLIGIBLE * np.abs(vector).max()
     return "[" + ", ".join(f"{entry if abs(entry) > noise else 0:.6g}" for entry in vector) + "]"
 
 

@@ -26,8 +26,6 @@ _UNAPPROACHED = 30
 _CLEARANCE = 1.01
 # A mode grows if its modulus is above this. Nearer to 1, its bound is too far out to tell.
 _GROWING = 1 + 1e-4
-# An input's effect on a growing mode is summed until it is discounted by this.
-_DIED_OUT = 1e-12
 # A state that shows in the limits at all shows within nx steps; more steps tighten the box.
 _STEPS_A_STATE = 4
 # Those further steps end at so many unknowns, where each program takes some hundredths of a second.
@@ -78,7 +76,7 @@ def unstable_rows(
     back = np.linalg.inv(form[:count, :count].T)
     # An input's effect on the modes, discounted over 1, 2, 4, ... steps.
     effects = (back @ modes @ B)[None]
-    while count and np.abs(back).max() > _DIED_OUT:
+    while count and np.abs(back).max() > tolerances.NEGLIGIBLE:
         effects = np.r_[effects, back @ effects]
         back = back @ back
     bound = np.abs(effects).sum(0) @ np.where(count, reach, 0.0)

@@ -19,8 +19,6 @@ from .equilibrium import Equilibrium, find_equilibrium, listed, traced_equilibri
 from .models import GivenModels, Models, checked_models
 from .sets import checked_disturbance, checked_set
 
-# An equilibrium holds to this share of its terms, even once it is rounded to float32.
-_AT_REST = 1e-6
 # The fields that limit x, u and both together.
 LIMIT_NAMES = ("state_set", "input_set", "joint_set")
 
@@ -219,7 +217,7 @@ def faults(system: System) -> dict[str, Bool[Numeric, ""]]:
     rest = xp.concatenate([system.setpoint, system.setpoint_input])
     terms = xp.abs(step) @ xp.abs(rest) + xp.abs(system.setpoint) + xp.abs(system.offset)
     drift = xp.abs(step @ rest + system.offset - system.setpoint)
-    at_rest = (drift <= _AT_REST * (terms + tolerances.FLAT * terms.max())).all()
+    at_rest = (drift <= tolerances.COINCIDENT * (terms + tolerances.FLAT * terms.max())).all()
     given = system.internal
     same_model = np.True_ if given is None else has_checksum((system.A, system.B), given.checksum)
     return {

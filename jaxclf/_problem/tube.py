@@ -1,6 +1,7 @@
 """A target as a tube: the state is a point of the undisturbed plant plus one of the target.
 
 The gain keeps the second in the target, so the first must keep the limits that this leaves.
+That is the rigid tube of Mayne, Seron and Raković (2005).
 """
 
 from typing import Any, NamedTuple

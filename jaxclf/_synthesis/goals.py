@@ -17,8 +17,6 @@ Objective = Callable[[Any], Any]
 
 # An objective's size is taken from its values at the template's z, and this far to either side.
 _NUDGE = 0.1
-# The lowest M may give up this much of the largest domain, which leaves the solver an interior.
-_GIVEN_UP = 1e-6
 
 
 def user_goal(objective: Objective, setting: Setting, template: Template) -> Goal:
@@ -82,7 +80,8 @@ def default_solutions(solver: RowGeneration, last_try: bool) -> Iterator[Solutio
     widest = solver.solve(lambda program: Minimand(-size(program.z[:walls]), []))
     if isinstance(widest, Solution):
         reached = size(widest.z[:walls].clip(0)).value
-        found = solver.solve(lowest(lambda z: size(z) >= reached - _GIVEN_UP))
+        # The lowest M gives up a little of the largest domain, to leave the solver an interior.
+        found = solver.solve(lowest(lambda z: size(z) >= reached - tolerances.COINCIDENT))
         # That program has a solution, whatever the solver says.
         yield found if isinstance(found, Solution) else Outcome.STALLED
     if last_try or isinstance(widest, Outcome):

@@ -27,9 +27,7 @@ from .setting import Setting, own_point, scaled_setting
 
 # The radius of the ball that is added, and its random share: well above Qhull's merging, and well
 # below any edge that matters. Larger ones are tried while ties remain.
-_PERTURBATIONS = ((1e-6, 1e-2), (1e-6, 0.5), (1e-5, 0.5), (1e-4, 0.5))
-# A vertex this near an anchor is that anchor: far below the smallest perturbation.
-_SAME_VERTEX = 1e-8
+_PERTURBATIONS = ((tolerances.NUDGE, 0.01), *((k * tolerances.NUDGE, 0.5) for k in (1, 10, 100)))
 # A wall that must cut a vertex off moves in by this multiple of the perturbation.
 _CUT_OFF = 10
 # A steeper facet lies over a sliver at the domain's edge, and would spoil a solver's scaling. It
@@ -87,7 +85,7 @@ def _freedom(setting: Setting, crowded: Bool[np.ndarray, " v"]) -> Float[np.ndar
 def _anchored(epigraph: Epigraph, anchors: Float[np.ndarray, "anchors n"]) -> Epigraph:
     """Put the known zero set back exactly, since rounding would split or move it each time."""
     distances, nearest = map(np.asarray, KDTree(anchors).query(epigraph.vertices))
-    moving = distances > _SAME_VERTEX
+    moving = distances > tolerances.MOVED
     if (
         len(set(nearest[~moving])) < len(anchors)
         or (epigraph.vertices[moving, -1] < tolerances.FLAT).any()

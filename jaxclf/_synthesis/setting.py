@@ -8,7 +8,6 @@ from jaxtyping import Bool, Float, Int
 from .._base import tolerances
 from .._base.arguments import require_type
 from .._base.arrays import Numeric, blocks, namespace
-from .._control.facets.backstop import ON_WALL
 from .._geometry.hull import support
 from .._geometry.polytope import Polytope
 from .._invariance.clearance import cleared_rate
@@ -138,7 +137,7 @@ def _clearance(system: System, terminal: np.ndarray, template: Template) -> floa
     depths = h - support(terminal, H)
     parts = blocks(len(inputs), len(h))
     reached = np.max([worst_rows(system, H, vertices[k, :-1], inputs[k]).max(0) for k in parts], 0)
-    away = depths > ON_WALL * depths.max()
+    away = depths > tolerances.COINCIDENT * depths.max()
     own = ((h - reached)[away] / depths[away]).min(initial=usual)
     return own if own >= tolerances.LEAST_CLEARANCE else usual
 

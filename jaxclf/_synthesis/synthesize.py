@@ -8,7 +8,7 @@ import numpy as np
 from .._base import tolerances
 from .._base.arguments import as_contraction
 from .._base.errors import DomainWarning, SynthesisError, warn
-from .._base.progress import progress_bar
+from .._base.progress import log, progress_bar
 from .._base.record import to_host
 from .._control.controller import Controller
 from .._control.facets.certification import stated_controller
@@ -40,8 +40,6 @@ _TOO_COARSE = (
     + _USE_REFINED
 )
 _DEGENERATE = "The program on this template is too degenerate to solve accurately; " + _USE_REFINED
-# A wall this much nearer to the set-point than the farthest one passes through it.
-_THROUGH = 1e-6
 
 
 class _Attempt(NamedTuple):
@@ -84,7 +82,10 @@ def _kept_share(solution: Solution, setting: Setting) -> float:
     before = template.z[: template.walls]
     after = solution.z[: template.walls]
     # A wall through the set-point, where that is on a limit, is no sign of a collapse.
-    thin = after[before > _THROUGH * before.max()].min(initial=np.inf) <= _THROUGH * after.max()
+    thin = (
+        after[before > tolerances.COINCIDENT * before.max()].min(initial=np.inf)
+        <= tolerances.COINCIDENT * after.max()
+    )
     return 0.0 if thin or share < tolerances.COLLAPSE**setting.system.nx else share
 
 
@@ -133,6 +134,7 @@ def solve_program(
                     )
                     return Synthesis(controller, share)
                 except SynthesisError as error:
+                    log.info("The program's solution is rejected. %s", error)
                     inexact = True
                     failure = error
             if not inexact:
@@ -189,6 +191,7 @@ def synthesize(
         loosened = None if objective or contraction < 1 else _loosened(problem, template)
         if loosened is None:
             raise
+        log.info("The template has no solution as it is, so it is made simple.")
         controller, share = solve_program(problem, loosened, contraction, None, progress)
     if share < tolerances.SHRINKAGE:
         message = (

@@ -28,9 +28,8 @@ from .._problem.weights import joint_weight
 _NODES_PER_PROGRAM = 3000
 # The cost of moving a start that has no admissible trajectory, per unit of scaled distance.
 _RELOCATION = 1e3
-# The accuracies asked for, in turn. An answer that falls short must still be good to the last.
-_ACCURACIES = (tolerances.CONIC, 1e-7)
-_REDUCED_ACCURACY = 1e-6
+# The accuracies asked for, in turn.
+_ACCURACIES = (tolerances.CONIC, tolerances.HARD_CONIC)
 # A tree whose size has more digits is refused without counting it.
 _COUNTABLE_DIGITS = 15
 
@@ -148,7 +147,9 @@ def _solve(objective: Any, constraints: list[Any]) -> float:
     problem = cp.Problem(cp.Minimize(objective), constraints)
     reduced = ("reduced_tol_gap_abs", "reduced_tol_gap_rel", "reduced_tol_feas")
     for accuracy in _ACCURACIES:
-        outcome, gap = solve_conic(problem, accuracy, **dict.fromkeys(reduced, _REDUCED_ACCURACY))
+        outcome, gap = solve_conic(
+            problem, accuracy, **dict.fromkeys(reduced, tolerances.COINCIDENT)
+        )
         if outcome is Outcome.SOLVED:
             return gap
         if outcome is Outcome.INFEASIBLE:

@@ -27,8 +27,8 @@ from .._templates.horizon import (
     terminal_weight,
 )
 
-# Added to every bound, relative to the value of M, for the dual solution's small infeasibility.
-_ALLOWANCE = 1e-5
+# Added to every bound, relative to M's top, for the dual solution's small infeasibility.
+_ALLOWANCE = 10 * tolerances.COINCIDENT
 # The scenario tree's size, beyond which a bound gains little and takes minutes.
 _MAX_LEAVES = 16
 _MAX_HORIZON = 60

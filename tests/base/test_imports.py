@@ -1,6 +1,7 @@
-from truth import (
-    run_python,
-)
+import ast
+from pathlib import Path
+
+from truth import run_python
 
 import jaxclf
 
@@ -29,3 +30,17 @@ def test_progress_can_be_shown_and_is_silent_off_a_terminal(nominal, capsys):
     assert capsys.readouterr() == ("", "")
     jaxclf.design(nominal.system, nominal.cost, 20, progress=True)
     assert "facets" in capsys.readouterr().err
+
+
+def test_every_tolerance_is_in_one_file():
+    package = Path(jaxclf.__file__).parent
+    strays = [
+        f"{path.relative_to(package)}:{node.lineno}"
+        for path in package.rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.Constant)
+        and isinstance(node.value, float)
+        and 0 < node.value <= 1e-5
+        and path.name != "tolerances.py"
+    ]
+    assert not strays

@@ -17,8 +17,6 @@ from ..._problem.scaling import input_sizes, own_units, scaled_system
 from ..._problem.system import System, models_of, stage_limits
 from ..._problem.uncertainty import margins
 
-# The set-point is on a wall if it is this much nearer to it than the middle of the domain is.
-ON_WALL = 1e-6
 # The outer vertex gets at most this weight, which keeps the rest of the combination well defined.
 MOST_WEIGHT = 0.5
 
@@ -40,7 +38,7 @@ def walls_through(
     middle: Float[Numeric, " nx"],
 ) -> Numeric:
     """Which walls of the domain H x <= h pass through the set-point."""
-    return h - (H * setpoint).sum(1) <= ON_WALL * (h - (H * middle).sum(1))
+    return h - (H * setpoint).sum(1) <= tolerances.COINCIDENT * (h - (H * middle).sum(1))
 
 
 def find_backstop(

@@ -21,9 +21,9 @@ from .facet_controller import FacetController, epigraph_of, successor_bounds
 
 # A row of M is evaluated to within so many roundings of its terms.
 _ROUNDINGS = 8
-# The size of M near a target is the cost this many times as far out as its vertices. A vertex below
-# the second share of that is on the target.
+# The size of M near a target is the cost this many times as far out as its vertices.
 _NEARBY = 30
+# A vertex below this share of that size is on the target.
 _ON_TARGET = 1e-4
 
 

@@ -9,12 +9,9 @@ from jaxtyping import Float, Int
 from ..._base import tolerances
 from ..._base.arrays import Numeric, blocks
 from ..._base.record import Record
-from ..._geometry.hull import LAST_DIGIT
 from .barycentric import BarycentricMaps
 from .polar import OVERLAP, onto_cube, patches
 
-# A simplex's box is widened by more than its corners are rounded.
-_BOX_SLACK = 1e-12
 # The grid is refined until it has so many cells for each simplex, or so many entries in its lists.
 _CELLS_A_SIMPLEX = 256
 _MAX_PAIRS = 400_000
@@ -117,9 +114,11 @@ def build_index(
     maps = np.transpose(barycentric.gradients(None))[:, 1:]
     others = np.concatenate([maps @ back, -maps @ barycentric.origins.T[..., None]], axis=2)
     sides = np.concatenate([np.eye(nx + 1)[-1] - others.sum(1, keepdims=True), others], axis=1)
-    boxes = np.stack([corners.min(1) - _BOX_SLACK, corners.max(1) + _BOX_SLACK])
+    boxes = np.stack(
+        [corners.min(1) - tolerances.NEGLIGIBLE, corners.max(1) + tolerances.NEGLIGIBLE]
+    )
     solid = np.flatnonzero(np.isfinite(barycentric.sensitivity))
-    sides[solid, :, -1] += LAST_DIGIT * barycentric.sensitivity[solid, None]
+    sides[solid, :, -1] += tolerances.LAST_DIGIT * barycentric.sensitivity[solid, None]
     pairs = np.zeros((2 * nx * len(solid), nx + 2), np.int32)
     pairs[:, 0] = np.repeat(solid, 2 * nx)
     pairs[:, 1] = np.tile(np.arange(2 * nx), len(solid))

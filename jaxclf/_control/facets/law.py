@@ -1,4 +1,7 @@
-"""Point location and interpolation for one state, by the index, a walk or a plain scan."""
+"""Point location and interpolation for one state, by the index, a walk or a plain scan.
+
+Interpolating the vertices' inputs is the vertex control of Gutman and Cwikel (1986).
+"""
 
 import functools
 from collections.abc import Callable, Sequence

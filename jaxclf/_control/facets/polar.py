@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ..._base import tolerances
 from ..._base.arrays import dot
 from ..._geometry.hull import whitening
 
 # Cells overlap by more than float32 can err, so rounding never loses a candidate.
-OVERLAP = 2e-5
+OVERLAP = 2 * tolerances.SINGLE
 
 
 def onto_cube(points: Float[np.ndarray, "v nx"]) -> Float[np.ndarray, "nx nx"]:

@@ -13,8 +13,6 @@ from .conditions import Certificate
 
 # A step rounds the state, the law's tables and weights, and the plant's products and sums.
 _ROUNDINGS = 4
-# A start on the domain's edge is known only to this share, by the hulls that found it.
-_EDGE_ERROR = tolerances.MERGE
 
 
 def missing_clearance(certificate: Certificate, gap: float, dtype: Any) -> float:
@@ -29,7 +27,8 @@ def missing_clearance(certificate: Certificate, gap: float, dtype: Any) -> float
     H, h = certificate.epigraph.domain
     rounding = _ROUNDINGS * np.finfo(dtype).eps * step_terms(system, x, u).max(0)
     # In the gap the law acts on a state that is so far off, and it clips its input.
-    offsets = (gap + _EDGE_ERROR) * np.abs(x - certificate.controller.internal.centre).max(0)
+    # A start on the domain's edge is known only to this share, by the hulls that found it.
+    offsets = (gap + tolerances.MERGE) * np.abs(x - certificate.controller.internal.centre).max(0)
     clipped = np.abs(u - u.clip(*input_bounds(system, dtype))).max(0)
     needed = np.abs(H) @ rounding + np.abs(H @ models.steps).max(0) @ np.r_[offsets, clipped]
     lacking = 1 - (h - certificate.reached) / needed

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._base import tolerances
 from ..._base.arrays import blocks
 from ..._geometry.triangulation import cone_volumes, simplex_volumes
 from .assembly import backstop_of, with_index
@@ -13,9 +14,8 @@ from .facet_controller import FacetController, wall_normals
 from .walk import Walk
 from .walk_tables import is_sound
 
-# A map less sensitive than this comes out the same, to the second figure, however it is computed.
+# A map less sensitive than this comes out the same however it is computed.
 _SOLID = 1e6
-_SAME = 1e-6
 
 
 class Tiling(NamedTuple):
@@ -64,11 +64,13 @@ def table_error(controller: FacetController, index: bool) -> float:
     stored = controller.internal.barycentric
     fresh = BarycentricMaps(x, controller.template.internal.simplices, controller.internal.centre)
     solid = fresh.sensitivity < _SOLID
-    if not np.allclose(stored.sensitivity[solid], fresh.sensitivity[solid], rtol=_SAME):
+    if not np.allclose(
+        stored.sensitivity[solid], fresh.sensitivity[solid], rtol=tolerances.COINCIDENT
+    ):
         return np.inf
     if (stored.sensitivity[~solid] < _SOLID / 2).any():
         return np.inf
-    if not np.allclose(stored.sizes, fresh.sizes, _SAME, 0.0):
+    if not np.allclose(stored.sizes, fresh.sizes, tolerances.COINCIDENT, 0.0):
         return np.inf
     if index and not _has_own_index(controller):
         return np.inf

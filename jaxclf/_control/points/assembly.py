@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from ..._base import tolerances
 from ..._base.arrays import blocks
 from ..._base.record import assemble, freeze
 from ..._geometry.hull import whitening
@@ -14,8 +15,6 @@ from ..._problem.tube import no_tube, tube_of
 from ..premises import premises_of
 from .point_controller import PointController, PointTables, Proof, lists_target
 
-# A simplex is no start for a search if its plane misses a corner by this share of M's top.
-_OFF_PLANE = 1e-9
 # A plane this low is never the highest.
 NO_START = -1e30
 
@@ -29,7 +28,8 @@ def _planes(framed: np.ndarray, costs: np.ndarray, simplices: np.ndarray) -> np.
         corners = vectors[simplices[part]]
         values = costs[simplices[part], None]
         found = np.linalg.solve(corners, values)
-        fits = np.abs(corners @ found - values).max((1, 2)) <= _OFF_PLANE
+        # A simplex is no start for a search if its plane misses a corner by this share of M's top.
+        fits = np.abs(corners @ found - values).max((1, 2)) <= tolerances.INCIDENCE
         planes[part[fits]] = found[fits, :, 0]
     return planes
 

@@ -1,4 +1,7 @@
-"""M and the feedback at one state, from the optimal basis of M's linear program."""
+"""M and the feedback at one state, from the optimal basis of M's linear program.
+
+Combining the points' inputs so is the vertex control of Gutman and Cwikel (1986).
+"""
 
 import math
 from typing import NamedTuple
@@ -27,10 +30,6 @@ from ..form import Action, Law, drawing_passes, without_overflow
 FARTHEST = 16.0
 # A single call starts from the highest of about so many planes.
 COLD_STARTS = 512
-# Tiny costs break the ties on the target, where M is 0. They are at most this share of M's top,
-# and the second of its least value, so that one very high point does not make them count.
-_TIE_OF_TOP = 1e-13
-_TIE_OF_LEAST = 1e-7
 
 
 class Hint(NamedTuple):
@@ -227,7 +226,11 @@ def program_of(
     kinds = np.repeat(np.eye(2), [count, corners], axis=0)[:, : 1 + bool(corners)]
     vectors = xp.concatenate([xp.concatenate([states, tube.corners]) @ frame, kinds], axis=1)
     shares = values / values.max()
-    tie_cost = xp.minimum(_TIE_OF_TOP, _TIE_OF_LEAST * xp.where(shares > 0, shares, 1).min())
+    # Tiny costs break the ties on the target, where M is 0. They are small beside its top, and
+    # beside its least value, so that one very high point does not make them count.
+    tie_cost = xp.minimum(
+        tolerances.SINGULAR, tolerances.VERIFICATION * xp.where(shares > 0, shares, 1).min()
+    )
     # These differ in no pattern, and the first is 0.
     ties = tie_cost * np.sin(np.arange(max(corners, generators + 1)) ** 2.0) ** 2
     costs = xp.concatenate([shares, ties[:corners]])

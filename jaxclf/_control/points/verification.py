@@ -33,8 +33,6 @@ _ROUNDINGS = 4
 # The frame must give the points a size within this factor of 1, and the states on the axes may be
 # off them by its inverse.
 _ABOUT = 2.0
-# The law divides the values by the largest, and would not tell smaller shares than this apart.
-_LEAST_VALUE = 1e-24
 
 
 class _Slopes(NamedTuple):
@@ -170,7 +168,7 @@ def check_points(controller: PointController, index: bool) -> Report:
 
     sizes = np.abs(x @ controller.internal.frame).max(0)
     is_round = ((sizes < _ABOUT) & (sizes > 1 / _ABOUT)).all()
-    is_resolved = values[values > 0].min() >= _LEAST_VALUE * values.max()
+    is_resolved = values[values > 0].min() >= tolerances.LEAST_VALUE * values.max()
     at_rest = not (x[0].any() or u[0].any() or values[0]) and values.min() >= 0
     residuals = {
         **limit_breaches(system, controller.vertices[:, :-1], controller.vertex_inputs, tube),

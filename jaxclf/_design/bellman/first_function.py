@@ -40,8 +40,6 @@ WIDE = 40.0
 # The walls' share of the facets, by the number of states. A wall costs a sloped facet too.
 _WALL_SHARES = {1: 0.3, 2: 0.3, 3: 0.125, 4: 0.25}
 _WALL_SHARE_BEYOND = 0.375
-# The small programs can err by this, in a domain of size 1.
-_SLACK = 10 * tolerances.INCIDENCE
 
 
 class TooFewFacets(ValueError):
@@ -78,7 +76,7 @@ def _boundary_points(
     boundary: np.ndarray, inputs: np.ndarray, hull: Hull, added: Extension
 ) -> Points:
     """Values that are strictly convex outside the domain keep every added point a vertex."""
-    away = hull.offsets > _SLACK
+    away = hull.offsets > tolerances.MOVED
     gauges = (added.states @ (hull.normals[away] / hull.offsets[away, None]).T).max(1)
     values = gauges**2 * (1 + np.sum(added.states**2, axis=1))
     return joined([Points(boundary, inputs, np.ones(len(boundary))), Points(*added, values)])
@@ -153,7 +151,7 @@ class _Trials:
         terminal = problem.terminal.states
         walls = Halfspaces(domain.H, domain.h)
         factor = inward_inputs(system, walls, terminal, domain.vertices, self.rate).factors.max()
-        if self.rate + _SLACK < factor <= self.contraction + _SLACK:
+        if self.rate + tolerances.MOVED < factor <= self.contraction + tolerances.MOVED:
             cleared = with_clearance(system, domain, terminal)
             if cleared is not None and not outside(cleared, self.scope.starts).any():
                 yield cleared.vertices
@@ -171,7 +169,9 @@ class _Trials:
             self.missed_start = int(outside(Polytope.from_vertices(boundary), starts).argmax())
             return None
         # Where the set-point is on a limit, it may be a corner of the domain itself.
-        boundary = np.where(np.abs(boundary).max(1, keepdims=True) < _SLACK, 0.0, boundary)
+        boundary = np.where(
+            np.abs(boundary).max(1, keepdims=True) < tolerances.MOVED, 0.0, boundary
+        )
         hull = convex_hull(boundary)
         walls = Halfspaces(hull.normals, hull.offsets)
         on_wall = walls_through(system.setpoint, *walls, boundary.mean(0)).any()
@@ -181,7 +181,7 @@ class _Trials:
         boundary = boundary[boundary.any(1)]
         inward = inward_inputs(system, walls, terminal, boundary, self.rate)
         self.factor = inward.factors.max()
-        if self.factor > min(self.contraction + _SLACK, 1 - tolerances.LEAST_CLEARANCE):
+        if self.factor > min(self.contraction + tolerances.MOVED, 1 - tolerances.LEAST_CLEARANCE):
             return None
         rate = min(max(self.rate, self.factor), self.contraction)
         points = _boundary_points(boundary, inward.inputs, hull, added)

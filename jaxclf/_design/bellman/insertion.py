@@ -20,17 +20,16 @@ from .surface import Surface, lattice
 _FOCUS = 8
 # With fewer vertices the estimate of the error is too coarse to beat the plain residual.
 ESTIMATE_FROM = 64
-# A residual counts from this share of M's top; or of the stage cost, for relative accuracy.
-_LEAST_OF_TOP = 1e-6
+# A residual counts for relative accuracy from this share of the stage cost.
 _LEAST_OF_STAGE = 1e-4
 # A point is taken if it has this share of the best score, in either measure.
 _NEAR_BEST = 0.25
 _NEAR_BEST_RELATIVE = 0.1
 # And if the points before it have left it this share of its gain.
 _UNSPOILT = 0.7
-# Relative accuracy is sought down to this share of LQR's reach. Where L vanishes, the second
-# share of M stands in for it.
+# Relative accuracy is sought down to this share of LQR's reach.
 _FINEST = 0.05
+# Where L vanishes, this share of M stands in for it.
 _SHARE_OF_M = 1e-3
 # Scores that agree to so many digits keep their order, whatever the rounding.
 _TIE_DIGITS = 12
@@ -104,7 +103,7 @@ def _traffic(
 def best_points(policy: PolicyIteration, surface: Surface, count: int) -> Points:
     """Up to `count` points that lower M the most where it matters, on different facets."""
     candidates = _candidates(policy, surface)
-    useful = candidates.residuals > _LEAST_OF_TOP * surface.epigraph.values.max()
+    useful = candidates.residuals > tolerances.COINCIDENT * surface.epigraph.values.max()
     points = candidates.points.take(useful)
     if not useful.any():
         return points

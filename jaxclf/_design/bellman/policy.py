@@ -19,15 +19,10 @@ from .surface import Surface, surface_of
 
 # A closed loop that lingers for longer than this has, for our purposes, an infinite cost.
 _LONGEST_STAY = 1e5
-# A little extra cost makes M strictly decrease even where L is 0, and leaves the convex program
-# on its facets an interior.
-_EXTRA_COST = 1e-5
 # A vertex next to the target can be fixed by the directions alone. It gets this much more cost, so
 # that the program stays feasible when they move.
 _RING_SLACK = 0.05
-# Values have settled when they would change by less than this share of the top; or of their own,
-# where relative accuracy counts.
-_SETTLED_OF_TOP = 1e-5
+# Where relative accuracy counts, values have settled when each would change by this share.
 _SETTLED_OF_OWN = 1e-3
 # Sweeps for the first function, and after each change to its points.
 _FIRST_SWEEPS = 10
@@ -51,7 +46,11 @@ class PolicyIteration:
         self.contraction = contraction
         self.lqr_reach = lqr_reach
         self.terminal = terminal_set(system, cost)
-        self.extra = _EXTRA_COST * cost_values(cost, boundary.states, boundary.inputs).max()
+        # A little extra cost makes M fall even where L is 0, and leaves the convex program
+        # on its facets an interior.
+        self.extra = (
+            tolerances.SPARE_DESCENT * cost_values(cost, boundary.states, boundary.inputs).max()
+        )
 
     def start(self) -> Surface | None:
         """The cone from the terminal set to the domain's vertices; None if its cost is infinite."""
@@ -95,7 +94,7 @@ class PolicyIteration:
             moving = values > 0
             better = self.improved(surface.epigraph, x, u)
             slack = self._ring_slack(surface) * cost_values(self.cost, x, better.inputs)
-            allowed = _SETTLED_OF_TOP * values.max()
+            allowed = tolerances.CONVERGED * values.max()
             if self.lqr_reach is not None:
                 allowed = _SETTLED_OF_OWN * values[moving]
             if (np.abs(values - (better.values + slack))[moving] < allowed).all():

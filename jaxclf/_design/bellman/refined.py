@@ -25,12 +25,9 @@ from .first_function import CHEAP_FACETS, WIDE, Function, TooFewFacets, first_fu
 from .refinement import grow_surface
 from .surface import Surface
 
-# So many facets give two states an error of a few per cent, and each further state takes this many
-# times as many. From the second figure on, they only double, which keeps a design within a minute.
-_FACETS_OF_A_PLANE = 200
-_FACETS_A_STATE = 7.5
-_SLOW_FACETS = 1500
-_FEWEST_FACETS = 40
+# The default facets, by the number of states. With two they give an error of a few per cent, and
+# with more they keep a design within a minute.
+_USUAL_FACETS = {1: 40, 2: 200, 3: 1500, 4: 3000, 5: 6000}
 MOST_FACETS = 12_000
 # A wide domain is refined from the inside out, in steps of this ratio.
 _DECADE = 10.0
@@ -48,10 +45,7 @@ def _decades(spread: float) -> int:
 
 
 def _default_facets(scope: Scope) -> int:
-    nx = scope.problem.system.nx
-    accurate = _FACETS_OF_A_PLANE * _FACETS_A_STATE ** (nx - 2)
-    affordable = _SLOW_FACETS * 2.0 ** (nx - 3)
-    usual = int(np.clip(min(accurate, affordable), _FEWEST_FACETS, MOST_FACETS))
+    usual = _USUAL_FACETS.get(scope.problem.system.nx, MOST_FACETS)
     # Each decade between the domain and LQR's reach needs facets of its own.
     return usual * min(_decades(scope.spread), 1 + CHEAP_FACETS // usual)
 

@@ -1,6 +1,8 @@
-"""Grow a function point by point until its facets run out."""
+"""Grow a function point by point until its facets run out.
 
-import contextlib
+This is the inner approximation of dual dynamic programming (Philpott, de Matos and Finardi, 2013).
+"""
+
 import functools
 
 import numpy as np
@@ -8,8 +10,9 @@ from jaxtyping import Int
 from scipy.sparse import csr_array
 from tqdm import tqdm
 
+from ..._base.progress import log
 from ..._geometry.epigraph import lower_hull
-from ..._geometry.hull import GeometryError, convex_hull
+from ..._geometry.hull import convex_hull
 from ..points import Points, joined
 from .insertion import ESTIMATE_FROM, best_points, estimated_error, least_accurate
 from .policy import PolicyIteration
@@ -20,8 +23,8 @@ _EXCHANGES = 2
 _EXCHANGED = 0.2
 # Up to so many facets that takes a second, and is done twice as often.
 _QUICK_FACETS = 1000
-# A turn adds at most the first share of the points that the facets have room for, and the second
-# of those that there are: each changes where the next should go.
+# Each point changes where the next should go. So a turn adds at most these shares of the points
+# that the facets have room for, and of those that there are.
 _OF_ROOM = 0.6
 _OF_VERTICES = 1 / 8
 _MOST_TURNS = 2000
@@ -68,10 +71,9 @@ def _with_most(
     """The function with as many of the first new points as the facets allow; None if with none."""
     count = len(new.values)
     while count:
-        with contextlib.suppress(GeometryError):
-            grown = policy.settled(surface_of(joined([surface.points, new.take(np.arange(count))])))
-            if grown.facets <= facets:
-                return grown
+        grown = policy.settled(surface_of(joined([surface.points, new.take(np.arange(count))])))
+        if grown.facets <= facets:
+            return grown
         count //= 2
     return None
 
@@ -93,6 +95,7 @@ def _filled(policy: PolicyIteration, surface: Surface, facets: int, bar: tqdm) -
         if grown is None and (policy.lqr_reach is None or relative):
             break
         surface = grown or surface
+        log.debug("Turn %d of the refinement: %d facets.", turn, surface.facets)
     return surface
 
 

@@ -20,15 +20,10 @@ from ..._problem.uncertainty import margins, worst_rows
 from ..._problem.weights import joint_weight
 from ..points import Points, joined
 
-# A wall this near the terminal set, in a domain of size 1, touches it.
-_TOUCHING = 1e-9
-# Just enough weight on the input to make it unique; and a damping weight on M's change.
-_INPUT_WEIGHT = 1e-6
+# A weight that damps M's change.
 _VALUE_WEIGHT = 0.1
-# That weight can tip a factor over its limit by an amount in this range.
-_TIPPED = (1e-12, 1e-3)
-# The step for a cost's slope by central differences.
-_NUDGE = 1e-6
+# The weight that makes an input unique can tip its factor over a limit by up to this.
+_TIPPED = 1e-3
 # A linear model of L overshoots, so such a step is also tried at these lengths.
 _LENGTHS = 0.7 ** np.arange(14)
 
@@ -52,12 +47,12 @@ def inward_inputs(
     limits = input_limits(system)
     inner = support(terminal, H)
     # A wall that touches the terminal set cannot contract, and must only be kept.
-    touching = h - inner < _TOUCHING
+    touching = h - inner < tolerances.INCIDENCE
     depth = np.where(touching, 0.0, h - inner)
     inner = np.where(touching, h + tolerances.FLAT, inner)
     rows = np.c_[(H @ models.B).reshape(-1, system.nu), -np.tile(depth, models.size)]
     rows = np.r_[rows, np.c_[limits.on_input, np.zeros(len(limits.bounds))]]
-    hessian = np.diag(np.r_[np.full(system.nu, _INPUT_WEIGHT), 1.0])
+    hessian = np.diag(np.r_[np.full(system.nu, tolerances.REGULARISATION), 1.0])
     inputs = np.empty((len(x), system.nu))
     factors = np.empty(len(x))
     for part in blocks(len(x), len(rows)):
@@ -65,7 +60,9 @@ def inward_inputs(
         bounds = np.c_[np.hstack(list(room)), limits.room(x[part])]
         solutions = solve_each(hessian, np.zeros((len(part), system.nu + 1)), rows, bounds)
         over = solutions[:, -1] - limit
-        for k in np.flatnonzero(np.isnan(over) | ((over > _TIPPED[0]) & (over < _TIPPED[1]))):
+        for k in np.flatnonzero(
+            np.isnan(over) | ((over > tolerances.NEGLIGIBLE) & (over < _TIPPED))
+        ):
             unweighted = minimize_linear(np.eye(system.nu + 1)[-1], rows, bounds[k])
             solutions[k] = unweighted.point if unweighted.solved else np.nan
         inputs[part] = solutions[:, :-1]
@@ -88,9 +85,9 @@ def _local_model(cost: Cost, x: np.ndarray, u: np.ndarray) -> _LocalModel:
         return _LocalModel(2 * (offsets @ cost.R + crossed), 2 * cost.R)
     slopes = [
         cost_values(cost, x, u + nudge) - cost_values(cost, x, u - nudge)
-        for nudge in _NUDGE * np.eye(u.shape[1])
+        for nudge in tolerances.NUDGE * np.eye(u.shape[1])
     ]
-    return _LocalModel(np.transpose(slopes) / (2 * _NUDGE), None)
+    return _LocalModel(np.transpose(slopes) / (2 * tolerances.NUDGE), None)
 
 
 class _Successors(NamedTuple):
@@ -137,7 +134,7 @@ def improve_inputs(
         # The unknowns are the changes in u and in M / top, so that zero is always feasible.
         excess = np.c_[np.hstack(list(now.rows)), u @ limits.on_input.T - limits.room(x)]
         gradient, curvature = _local_model(cost, x, u)
-        hessian = np.diag(np.r_[np.full(system.nu, _INPUT_WEIGHT), _VALUE_WEIGHT])
+        hessian = np.diag(np.r_[np.full(system.nu, tolerances.REGULARISATION), _VALUE_WEIGHT])
         hessian[:-1, :-1] += 0 if curvature is None else curvature / top
         gradients = np.c_[gradient / top, np.ones(len(x))]
         step = np.nan_to_num(solve_each(hessian, gradients, rows, -excess.clip(max=0))[:, :-1])

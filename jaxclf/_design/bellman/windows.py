@@ -12,9 +12,9 @@ from ..scope import FAR, Scope, start_plans
 
 # These multiples of the box around the region's trajectories are tried in turn.
 WIDENINGS = (1.3, 3.0, 10.0)
-# Under generous limits that give no domain, it is sought within these multiples of LQR's reach,
-# if the limits are beyond the second multiple of that.
+# Under generous limits that give no domain, it is sought within these multiples of LQR's reach.
 _RETREATS = (1e4, 1e3, 100.0, 10.0)
+# The limits must be this many times farther out still.
 _WORTH_RETREATING = 3
 # Trajectories start from about so many of the region's corners. An infeasible one is drawn in to
 # these shares, until it is feasible.

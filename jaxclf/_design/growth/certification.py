@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from ..._base import tolerances
 from ..._base.errors import SynthesisError
 from ..._geometry.combinations import Combinations
 from ..._problem.cost_operations import cost_values
@@ -17,8 +18,6 @@ from .locator import Locator, jittered
 from .point_set import PointSet
 from .proposer import Proposer
 
-# Values are raised by this share, which leaves the descent a margin over rounding.
-_MARGIN = 1e-5
 # Each is also at least this share of the usual one, so that M falls where the cost sees nothing.
 _LEAST_CHARGE = 1e-3
 # The certificate keeps this share of the clearance.
@@ -59,7 +58,9 @@ def successors_of(problem: Problem, as_stored: Points) -> Float[np.ndarray, "cas
 
 
 def with_margin(points: Points, clearance: float) -> Points:
-    return points._replace(values=jittered((1 + _MARGIN) * points.values, _JITTER * clearance))
+    return points._replace(
+        values=jittered((1 + tolerances.SPARE_DESCENT) * points.values, _JITTER * clearance)
+    )
 
 
 def certified_points(

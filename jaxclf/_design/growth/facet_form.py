@@ -76,6 +76,6 @@ def grown_facets(scope: Scope, facets: int | None, settings: Settings, bar: tqdm
         if len(epigraph.F) <= budget.most:
             template = configure(epigraph, points.inputs[kept], exact_zeros=True)
             controller = own_controller(problem, in_user_units(template, problem.units), 1.0)
-            return Designed(controller, growth.spent)
+            return Designed(controller, growth.spent, growth.coverage)
         log.info("A round is undone: its hull has %d facets.", len(epigraph.F))
     raise NoSeed(f"The first hull has more than {budget.most} facets.")

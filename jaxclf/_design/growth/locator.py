@@ -25,8 +25,9 @@ from ..._geometry.simplex.search import (
 
 # States are located in batches of this size, so that little is compiled.
 _BATCH = 64
-# The columns are filled up to the first number times a power of the second, for the same reason.
+# For the same reason the columns are filled up to this many,
 _LEAST_ROOM = 16_384
+# times a power of this.
 _ROOM_STEP = 4
 # So many planes are kept as starts, and so many states compared with them at once.
 _REMEMBERED = 1500

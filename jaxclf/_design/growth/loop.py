@@ -20,6 +20,8 @@ DEFAULT_POINTS = 12_000
 _FACETS_TO_SPARE = 1.3
 # The points expected of a root before any is known.
 _FIRST_YIELD = 5.0
+# The audit looks only near the hull, so below this coverage it may overlook much.
+_TRUSTED = 0.8
 
 
 def facets_a_point(nx: int) -> float:
@@ -52,6 +54,8 @@ class Growth(NamedTuple):
     stages: list[PointSet]
     # Whether it stopped for want of points or facets.
     spent: bool
+    # The coverage that the last audit saw, if it is high enough to be trusted.
+    coverage: float | None
 
 
 def _verdict(shortfalls: list[float], count: int, effort: float, settings: Settings) -> str | None:
@@ -78,13 +82,16 @@ def grow(proposer: Proposer, region: Polytope, budget: Budget, bar: tqdm) -> Gro
     shares = np.full(len(weights), 1 / 2)
     points_a_root = _FIRST_YIELD
     search_work = 0.0
+    coverage = 0.0
+    spent = False
+    reason = "it has had all its rounds"
     for number in range(1, settings.most_rounds + 1):
         points = stages[-1]
         size = budget.size(points)
         bar.update(size - bar.n)
-        if size >= settings.spent * budget.most:
-            log.info("Growth stops at %d %s: the budget is spent.", size, budget.unit)
-            return Growth(stages, spent=True)
+        if spent := size >= settings.spent * budget.most:
+            reason = "the budget is spent"
+            break
         most = budget.in_points(nx, len(points), size)
         room = min(max(settings.growth * len(points), settings.least_growth), most - len(points))
         wanted = np.ceil(shares * room / points_a_root).astype(int)
@@ -98,19 +105,20 @@ def grow(proposer: Proposer, region: Polytope, budget: Budget, bar: tqdm) -> Gro
         needs = weights * np.minimum([missed.shortfall, costly.shortfall, loose.shortfall], 1)
         shortfalls.append(needs.sum())
         effort = (proposer.work + search_work) / usual_work
-        if reason := _verdict(shortfalls, len(points), effort, settings):
-            log.info("Growth stops: %s.", reason)
-            return Growth(stages, spent=False)
+        if verdict := _verdict(shortfalls, len(points), effort, settings):
+            reason = verdict
+            break
         shares = (needs / (needs.sum() or 1.0)).clip(settings.least_share)
 
         roots = Roots(missed.plans, costly.plans, loose.plans)
         larger = proposer.extended(points, roots, most)
         search_work += points.locator.spent_work()
         if larger is None:
-            log.info("Growth stops: no more points fit, or their trees do not close.")
-            return Growth(stages, spent=True)
+            spent = True
+            reason = "no more points fit, or their trees do not close"
+            break
         if len(larger) > len(points):
             points_a_root = (len(larger) - len(points)) / sum(map(len, roots))
             stages.append(larger)
-    log.info("Growth stops: it has had its %d rounds.", settings.most_rounds)
-    return Growth(stages, spent=False)
+    log.info("Growth stops with %d points: %s.", len(stages[-1]), reason)
+    return Growth(stages, spent, coverage if coverage >= _TRUSTED else None)

@@ -1,7 +1,6 @@
 """The problem that the points of the vertex form solve.
 
 They list the disturbance's corners, or leave it to a tube and keep the limits that this leaves.
-That is the rigid tube of Mayne, Seron and Raković (2005).
 """
 
 import numpy as np

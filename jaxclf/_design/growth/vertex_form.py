@@ -100,7 +100,9 @@ def grown_points(
         # The domain adds the tube, but its search would have to be compiled.
         return inside if inside.mean() >= WORTH_A_WARNING else controller.domain.contains(x)
 
-    if as_stated is None:
+    if as_stated is None and aim is scope and growth.coverage is not None:
+        share = growth.coverage
+    elif as_stated is None:
         domain = Domain(grown.points.states, grown.locator.walls_beyond)
         share = covered_share(scope, contraction, aim.problem, domain)
     else:

@@ -18,10 +18,6 @@ from .linear_quadratic import LinearQuadratic
 # LQR's tail is checked at each of its first steps, and then at times that grow by this factor.
 _DENSE_TAIL = 64
 _TAIL_GROWTH = 1.04
-# The tail is followed until it has shrunk by this factor.
-_TAIL_DECAY = 1e-6
-# Keeps the Hessian in a free start definite where the cost does not see a state.
-_START_PADDING = 1e-6
 # Rows that agree to so many digits are one.
 _SAME_DIGITS = 14
 # The solver's tolerance on unit rows is not loosened further than for rows of this length.
@@ -79,7 +75,7 @@ def tail_rows(limits: Float[np.ndarray, "m nx"], loop: Float[np.ndarray, "nx nx"
     """The limits at later and later steps of a stable loop, of shape (times, m, nx)."""
     powers = [np.eye(len(loop))]
     time = 0
-    while np.abs(powers[-1]).max() > _TAIL_DECAY:
+    while np.abs(powers[-1]).max() > tolerances.COINCIDENT:
         gap = 1 if time < _DENSE_TAIL else int(time * (_TAIL_GROWTH - 1))
         powers.append(powers[-1] @ np.linalg.matrix_power(loop, gap))
         time += gap
@@ -194,7 +190,8 @@ class Condensed:
         size = self.steps * self.plant.nu
         if "free start" not in self.programs:
             riccati = self.regulator.riccati
-            riccati = riccati + _START_PADDING * np.abs(riccati).max() * np.eye(nx)
+            # Keeps the Hessian in a free start definite where the cost does not see a state.
+            riccati = riccati + tolerances.REGULARISATION * np.abs(riccati).max() * np.eye(nx)
             rows = np.r_[self.limits.rows, np.pad(region.H, ((0, 0), (0, size)))]
             hessian = np.asarray(block_diag(riccati, np.eye(size)))
             self.programs["free start"] = _program(hessian, rows)

@@ -5,14 +5,15 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from ..._base import tolerances
 from ..._geometry.linear import Halfspaces
-from ..._invariance.gains import MARGINAL, Regulator, optimal_regulator, spectral_radius
+from ..._invariance.gains import Regulator, optimal_regulator, spectral_radius
 
 # Shares of the largest weight that are added to every state and input, in turn, where the cost
 # alone leaves a mode undamped or the input undetermined.
-_PADDINGS = (0.0, 1e-9, 1e-7, 1e-5, 1e-3, 1e-1)
+_PADDINGS = (0.0, *np.geomspace(tolerances.INCIDENCE, 0.1, 5))
 # A closed loop that is slower than this counts as undamped while there is padding left to try.
-_SLOWEST = 1 - 1e-5
+_SLOWEST = 1 - tolerances.CONVERGED
 
 
 class LinearQuadratic(NamedTuple):
@@ -68,6 +69,6 @@ def stabilising_regulator(plant: LinearQuadratic) -> Regulator | None:
         radius = np.inf if found is None else spectral_radius(found.loop)
         if radius < _SLOWEST:
             return found
-        if radius < MARGINAL:
+        if radius < tolerances.MARGINAL:
             stable = found
     return stable

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from ..._base import tolerances
 from ..._geometry.conic import solve_conic
 from ..._geometry.convex_set import ConvexSet
 from ..._geometry.nearest import square_root
@@ -13,11 +14,6 @@ from .condensed import Condensed, Failure, Plan
 
 # Tried in turn, until LQR can take over at the end.
 _HORIZONS = (512, 2048, 8192)
-# The solver's error must not pass for a breach of a limit of size 1, nor hide one.
-_ACCURACY = 1e-11
-_BREACH = 1e-9
-# An input this far from LQR's is held there by a limit.
-_DEPARTURE = 1e-6
 
 
 def long_plan(
@@ -40,14 +36,16 @@ def long_plan(
         cost = cp.sum_squares(pairs @ square_root(plant.weight))
         cost += cp.sum_squares(x[-1] @ square_root(lqr.tail_cost))
         problem = cp.Problem(cp.Minimize(cost / steps), constraints)
-        outcome = solve_conic(problem, _ACCURACY).outcome
+        outcome = solve_conic(problem, tolerances.MERGE).outcome
         if outcome is not Outcome.SOLVED:
             return Failure.INFEASIBLE if outcome is Outcome.INFEASIBLE else Failure.UNFINISHED
         states = np.asarray(x.value)
         inputs = np.asarray(u.value)
         breach = (np.asarray(pairs.value) @ plant.rows.T - plant.bounds).max()
-        if breach <= _BREACH and lqr.follows_lqr(states[-1]):
-            departures = np.abs(inputs - states[:-1] @ lqr.regulator.gain.T).max(1) > _DEPARTURE
+        if breach <= tolerances.INCIDENCE and lqr.follows_lqr(states[-1]):
+            departures = (
+                np.abs(inputs - states[:-1] @ lqr.regulator.gain.T).max(1) > tolerances.COINCIDENT
+            )
             constrained = int(np.flatnonzero(departures).max(initial=-1)) + 1
             return Plan(states, inputs, lqr.costs_to_go(states, inputs), 1, constrained)
     return Failure.UNFINISHED

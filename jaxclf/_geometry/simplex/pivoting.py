@@ -21,8 +21,6 @@ from .marks import place_of_least
 # A weight is negative, and a column is off a side, only by more than so many roundings.
 WEIGHT_ROUNDINGS = 4
 SIDE_ROUNDINGS = 16
-# The vertices on one side of a target may be off their plane by up to this share.
-_FLAT_SIDE = 1e-9
 # This power of the least number is far below any cost, and can still be divided by a rate.
 _TIE_POWER = 0.75
 # A weight below this power of the rounding is 0, even beside a state that is 0 itself.
@@ -35,7 +33,7 @@ FUSSY_PIVOTS_A_ROW = 10
 
 def target_roundings(dtype: np.dtype) -> float:
     """In place of `SIDE_ROUNDINGS` for a listed target, whose sides are only so flat."""
-    return max(SIDE_ROUNDINGS, _FLAT_SIDE / float(np.finfo(dtype).eps))
+    return max(SIDE_ROUNDINGS, tolerances.INCIDENCE / float(np.finfo(dtype).eps))
 
 
 def tie_floor(dtype: np.dtype) -> float:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from ..._base import tolerances
 from ..._base.arrays import Numeric, dot, namespace
 from ..._base.meshes import varying_like
 from .basis import Columns
@@ -17,7 +18,7 @@ PARTITIONS = 32
 # They are passed over in blocks of so many. Sorted by value, a block is a shell of the domain.
 BLOCK = 128
 # A block's radius is raised by more than float32 can err.
-_RADIUS_ROOM = 1 + 1e-5
+_RADIUS_ROOM = 1 + tolerances.SINGLE
 # The cost of the columns that fill up, which are never used.
 _UNUSED = 1e12
 

@@ -3,7 +3,8 @@
 import numpy as np
 from jaxtyping import Float
 
-from ...._invariance.gains import MARGINAL, spectral_radius
+from ...._base import tolerances
+from ...._invariance.gains import spectral_radius
 from ...._invariance.robust_gain import (
     cost_of_gain,
     guaranteed_cost_gain,
@@ -29,8 +30,6 @@ from ..proposer import NoSeed
 _HORIZON = 64
 # Where no plan is found, that of a state this much nearer is taken.
 _SHRINKINGS = (1.0, 0.97, 0.9, 0.7)
-# Every input is charged this share of the largest cost to go, so that the plans are unique.
-_LEAST_CURVATURE = 1e-7
 
 
 def _plant_around(
@@ -41,7 +40,7 @@ def _plant_around(
     riccati = cost_of_gain(model, weight, gain)
     step = np.hstack(model)
     curvature = weight[nx:, nx:] + model.B.T @ riccati @ model.B
-    curvature += _LEAST_CURVATURE * np.abs(riccati).max() * np.eye(system.nu)
+    curvature += tolerances.REGULARISATION * np.abs(riccati).max() * np.eye(system.nu)
     departure = np.c_[-gain, np.eye(system.nu)]
     around = departure.T @ curvature @ departure - step.T @ riccati @ step
     around[:nx, :nx] += riccati
@@ -78,12 +77,12 @@ class TreePlant:
         if isinstance(stated.cost, TargetCost) and tube_of(*stated).extent.any():
             self.gain = scaled_gain(gain_of(stated.cost), problem.units)
         loops = models_of(true).loops(self.gain)
-        if spectral_radius(loops) >= MARGINAL:
+        if spectral_radius(loops) >= tolerances.MARGINAL:
             raise _no_gain(contraction)
         self.frame = np.linalg.cholesky(cost_of_gain(robust.hardest, weight, self.gain))
         loops = self.frame.T @ loops @ np.linalg.inv(self.frame.T)
         rate = switching_rate(loops)
-        if rate >= MARGINAL:
+        if rate >= tolerances.MARGINAL:
             raise _no_gain(contraction)
         self.stride = longest_stride(loops)
         self.rate = 1 - self.stride * (1 - rate)
