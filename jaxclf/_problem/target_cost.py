@@ -23,7 +23,7 @@ from .units import Units
 from .weights import quadratic_form, single_entry_matrices, sized_weight, warn_if_spread
 
 # A search for the nearest point is quicker than projecting on more faces than this.
-_MOST_PROJECTIONS = 5000
+_MOST_PROJECTIONS = 500
 
 
 class TargetCost(BuiltInCost):
