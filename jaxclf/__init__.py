@@ -16,6 +16,7 @@ from ._geometry.polytope import Polytope
 from ._invariance.invariant import maximal_contractive_set
 from ._invariance.targets import robust_invariant_target
 from ._layers.layer import SynthesisLayer
+from ._layers.vertex.layer import VertexLayer
 from ._outputs.c.export import export_c
 from ._outputs.iosystem import to_iosystem
 from ._outputs.mpc import terminal_ingredients
@@ -56,6 +57,7 @@ __all__ = [
     "TargetCost",
     "Template",
     "TuneResult",
+    "VertexLayer",
     "ZeroCost",
     "configured_target",
     "design",

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._base.arrays import Numeric, float_array
-from .._base.record import Record, is_traced
+from .._base.arrays import Numeric, float_array, namespace
+from .._base.record import Record, freeze, is_traced, replace
 from .._problem.costs import Cost
 from .._problem.system import System
 from .._templates.template import Template
@@ -17,7 +17,7 @@ from .premises import keeps_setpoint
 class Controller(Record):
     """A piecewise-affine control Lyapunov function M and the explicit feedback that it proves.
 
-    `design`, `synthesize`, `SynthesisLayer` and `load` make one. It is a pytree, and its methods
+    `design`, `synthesize`, the layers and `load` make one. It is a pytree, and its methods
     run under `jit`, `vmap` and `grad`, in float32 if the state is.
 
     One from `design(..., points=N)` is in vertex form. It has no facets, so `template`, `z`,
@@ -30,7 +30,7 @@ class Controller(Record):
         vertices: the epigraph's vertices (x, M(x)), one a row. In vertex form, any target is still
             to be added to each x.
         vertex_inputs: the input at each.
-        ok: False if a `SynthesisLayer` found no solution. The numbers are then NaN.
+        ok: False if a layer found no solution. The numbers are then NaN.
     """
 
     system: System
@@ -99,3 +99,15 @@ def as_state(x: Any, nx: int) -> Float[Array, " nx"]:
     if state.size != nx or state.shape not in ((), (nx,), (nx, 1), (1, nx)):
         raise ValueError(f"x must have shape ({nx},), got {state.shape}; use jax.vmap for a batch.")
     return state.reshape(nx)
+
+
+def starts_of(controller: Controller) -> Float[Numeric, "k nx"]:
+    """Those that its design was given."""
+    return controller.internal.premises.starts[1:]
+
+
+def with_starts(controller: Controller, starts: Float[Numeric, "k nx"]) -> Controller:
+    premises = controller.internal.premises
+    rows = freeze(namespace(premises, starts).concatenate([premises.starts[:1], starts]))
+    tables = replace(controller.internal, premises=premises._replace(starts=rows))
+    return replace(controller, internal=tables)

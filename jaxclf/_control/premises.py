@@ -20,11 +20,13 @@ class Premises(NamedTuple):
     # The set-point and its input. The tables hold for no other, so an edit must be noticed.
     rest: Float[Numeric, " nx+nu"]
     curved: Halfspaces
+    # The set-point, and then the design's starts. They are no part of the certificate.
+    starts: Float[Numeric, "k nx"]
 
 
 def premises_of(system: System) -> Premises:
     rest = namespace(system).concatenate([system.setpoint, system.setpoint_input])
-    return Premises(constant(rest), curved_rows(system))
+    return Premises(constant(rest), curved_rows(system), constant(system.setpoint[None]))
 
 
 def keeps_setpoint(premises: Premises, system: System) -> Bool[Numeric, ""]:

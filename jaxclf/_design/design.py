@@ -8,7 +8,7 @@ from .._base import tolerances
 from .._base.arguments import as_contraction, as_count, as_number
 from .._base.errors import DomainWarning, warn
 from .._base.progress import log, progress_bar
-from .._control.controller import Controller
+from .._control.controller import Controller, with_starts
 from .._geometry.convex_set import ConvexSet
 from .._geometry.polytope import Polytope
 from .._problem.costs import Cost
@@ -23,7 +23,7 @@ from .growth.facet_form import facet_settings, grown_facets, suits_growth
 from .growth.loop import DEFAULT_POINTS, facets_a_point
 from .growth.proposer import NoSeed, TooFewPoints
 from .growth.vertex_form import grown_points
-from .request import find_scope
+from .request import checked_starts, find_scope
 from .scope import Scope
 
 # Up to this many states, a few hundred refined facets come close to the optimum under uncertainty.
@@ -143,6 +143,7 @@ def design(
     stated = checked_statement(system, cost)
     contraction = as_contraction(contraction)
     tolerance = None if tolerance is None else _checked_tolerance(tolerance)
+    starts = checked_starts(stated.system, starts)
     if facets is not None and points is not None:
         raise ValueError("facets and points each choose a form of controller; pass only one.")
     if points is None and (facets is not None or lacks_facets(stated) is None):
@@ -155,7 +156,7 @@ def design(
             share = share_of_facets(scope, found.controller)
             found = found._replace(share=share, resolvable=aim is scope)
         _warn_if_small(found, _more_facets(found.controller))
-        return found.controller
+        return with_starts(found.controller, starts)
 
     points = DEFAULT_POINTS if points is None else _checked_points(points)
     if domain is not None:
@@ -163,4 +164,4 @@ def design(
     with progress_bar("points", points, progress) as bar:
         found = grown_points(stated, points, tolerance, region, starts, contraction, bar)
     _warn_if_small(found, f"allow more points than {points}")
-    return found.controller
+    return with_starts(found.controller, starts)

@@ -33,7 +33,7 @@ def _guarded(leaf: Array) -> Array:
 
 
 def _guarded_forward(leaf: Array) -> tuple[Array, None]:
-    message = "A SynthesisLayer has first derivatives only; take differences of its gradient."
+    message = "A layer has first derivatives only; take differences of its gradient."
     return not_differentiable(leaf, message), None
 
 

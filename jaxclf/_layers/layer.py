@@ -36,7 +36,7 @@ from .conic_terms import has_conic_form
 from .derivatives import not_differentiable
 from .evaluation import Bench, evaluate
 from .following import Foothold, Place, followed
-from .machinery import Machinery, build_machinery
+from .machinery import MOST_ROWS, Machinery, build_machinery, is_affordable
 from .native import unsupported
 from .posing import checked_if_concrete, posed_setting
 
@@ -91,6 +91,12 @@ class SynthesisLayer(Record):
         if not 0 < self.smoothing < 1:
             raise ValueError(f"smoothing must lie between 0 and 1, got {smoothing}.")
         template = checked_template(template, system.nx)
+        if not is_affordable(system, template):
+            raise ValueError(
+                f"template has {len(template.F):,} facets in {system.nx} states, which would give "
+                f"this layer over {MOST_ROWS:,} rows. Use VertexLayer(controller), which takes any "
+                "size, or design with fewer facets."
+            )
         setting = make_setting(around_template(problem, template), template)
         around = own_point(setting)
         if template.internal.inputs is None:

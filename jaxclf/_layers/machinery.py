@@ -8,16 +8,18 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._base.arrays import Numeric, repeating
 from .._base.record import Record, to_host
-from .._problem.system import models_of
+from .._geometry.hull import facets_per_vertex
+from .._problem.system import System, models_of
 from .._synthesis.movable import Movable
 from .._synthesis.setting import Setting, coefficients, own_point
 from .._templates.configuration import Sizes
 from .._templates.padding import padded, trimmed
 from .._templates.solution import Solution
+from .._templates.template import Template
 from .working_set import WALLS_A_COLUMN, nearest_rows, relevance, row_excess
 
 # A layer keeps a few arrays of all the successor rows, which beyond this fill gigabytes.
-_MOST_ROWS = 20_000_000
+MOST_ROWS = 20_000_000
 # The conic engine cannot add rows as it goes. So it states all, up to this many, or else this
 # multiple of the usual working set.
 _ALL_ROWS = 6000
@@ -57,6 +59,13 @@ class Machinery(Record):
     contraction: Float[Numeric, ""]
 
 
+def is_affordable(system: System, template: Template) -> bool:
+    """Going by about how many vertices the template has once it is simple."""
+    facets, n = template.F.shape
+    vertices = max(facets * facets_per_vertex(n), len(template.internal.vertices))
+    return vertices * facets * models_of(system).size <= MOST_ROWS
+
+
 def _padded_setting(setting: Setting, sizes: Sizes) -> Setting:
     template = padded(setting.template, sizes, setting.system.nu).template
     # No more facets than there are can be pinned.
@@ -89,10 +98,10 @@ def build_machinery(
     facets, n = template.F.shape
     count = len(template.internal.vertices)
     every = count * facets * models_of(setting.system).size
-    if engine == "native" and every > _MOST_ROWS:
+    if engine == "native" and every > MOST_ROWS:
         raise ValueError(
             f"template has {facets} facets and {count} vertices once it is simple, over "
-            f"the native engine's limit of {_MOST_ROWS:,} rows; use fewer facets."
+            f"the native engine's limit of {MOST_ROWS:,} rows; use VertexLayer, or fewer facets."
         )
     if engine == "native" and not fixed:
         raise ValueError("template has no solution whose zero set is known; use refined_template.")

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._base import tolerances
 from .._base.record import assemble
-from .._control.controller import Controller
+from .._control.controller import Controller, with_starts
 from .._control.facets.assembly import make_controller, under_first_rule
 from .._control.points.assembly import make_point_controller
 from .._control.points.point_controller import Proof
@@ -173,9 +173,11 @@ class Contents:
     def controller(self) -> Controller:
         system = self.system()
         stated = checked_statement(system, self.cost(system.nx, system.nu))
-        if self.kinds.get("controller") == "points":
-            return self.in_vertex_form(stated)
-        return self.with_facets(stated)
+        is_points = self.kinds.get("controller") == "points"
+        found = self.in_vertex_form(stated) if is_points else self.with_facets(stated)
+        if "controller.starts" in self.arrays:
+            return with_starts(found, self.take("controller.starts", None, system.nx))
+        return found
 
     def combinations(self, name: str, points: int, *shape: int | None) -> Combinations:
         corners = self.take(f"controller.{name}_corners", *shape, below=points)

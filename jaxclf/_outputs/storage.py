@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from .._base.errors import SynthesisError
-from .._control.controller import Controller
+from .._control.controller import Controller, starts_of
 from .._control.facets.facet_controller import FacetController
 from .._control.form import check, indexed
 from .._control.hosting import host_controller
@@ -125,6 +125,8 @@ def _contents(controller: Controller) -> Contents:
         kinds[name], fields = _KINDS[type(part)]
         values = {f"{name}.{key}": attrgetter(field)(part) for key, field in fields.items()}
         arrays |= {key: np.asarray(value) for key, value in values.items() if value is not None}
+    if len(starts_of(controller)):
+        arrays["controller.starts"] = starts_of(controller)
     header = {"version": VERSION, "kinds": kinds} | _form_header(controller)
     if isinstance(base := parts["base_cost"] or cost, NormCost):
         header["norm"] = f"{base.order:g}"

@@ -1,6 +1,5 @@
 """The gradient loop of `tune`. It uses only what any user's loop can."""
 
-import contextlib
 import functools
 from typing import Any, NamedTuple
 
@@ -11,12 +10,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._base import tolerances
-from .._base.arrays import Numeric
+from .._base.arrays import Numeric, largest
 from .._base.errors import SynthesisError
-from .._base.progress import progress_bar
+from .._base.progress import log, progress_bar
 from .._base.record import to_host
 from .._control.controller import Controller
 from .._layers.layer import SynthesisLayer
+from .._layers.vertex.layer import VertexLayer
 
 # A result must keep this share of the domain. The penalty, per share lost and relative to the
 # first loss, starts a little earlier.
@@ -27,6 +27,7 @@ _PENALTY = 10.0
 _HALVINGS = 3
 
 Parameters = dict[str, Numeric]
+Layer = SynthesisLayer | VertexLayer
 
 
 class Aim(NamedTuple):
@@ -34,6 +35,14 @@ class Aim(NamedTuple):
     start_loss: Float[Numeric, ""]
     # The volume to keep; 0 if the loss may trade it.
     volume: Float[Numeric, ""]
+    # In vertex form, the directions in which the domain's reach stands in for its volume.
+    normals: Float[Numeric, "k nx"] | None
+
+    def volume_of(self, controller: Controller) -> Float[Numeric, ""]:
+        if self.normals is None:
+            return controller.domain_volume()
+        x = controller.vertices[:, :-1] - controller.system.setpoint
+        return jnp.exp(x.shape[1] * jnp.log(largest(self.normals @ x.T)).mean())
 
 
 class Freedom(NamedTuple):
@@ -58,9 +67,9 @@ class Descent(NamedTuple):
 
 @eqx.filter_jit
 @functools.partial(jax.grad, has_aux=True)
-def _gradient(arguments: Parameters, layer: SynthesisLayer, aim: Aim) -> tuple[Array, _Scored]:
+def _gradient(arguments: Parameters, layer: Layer, aim: Aim) -> tuple[Array, _Scored]:
     controller = layer(arguments["directions"], arguments["contraction"])
-    volume = controller.domain_volume()
+    volume = aim.volume_of(controller)
     lost = jnp.maximum(_PENALTY_FROM - volume / aim.volume.clip(tolerances.TINY), 0)
     smooth = getattr(aim.loss, "softened", aim.loss)(controller)
     size = jnp.where(aim.start_loss == 0, 1, jnp.abs(aim.start_loss))
@@ -68,20 +77,26 @@ def _gradient(arguments: Parameters, layer: SynthesisLayer, aim: Aim) -> tuple[A
 
 
 class _Position(NamedTuple):
-    layer: SynthesisLayer
+    layer: Layer
     contraction: float
+
+
+def _directions(layer: Layer) -> np.ndarray:
+    return layer.directions if isinstance(layer, VertexLayer) else layer.template.F
 
 
 def _moved(here: _Position, F: np.ndarray, contraction: float) -> _Position:
     for _ in range(_HALVINGS):
-        with contextlib.suppress(SynthesisError):
+        try:
             return _Position(here.layer.follow(F, contraction), contraction)
+        except SynthesisError as error:
+            log.info("The step to λ = %g is halved. %s", contraction, error)
         contraction = (contraction + here.contraction) / 2
     return _Position(here.layer.follow(F), here.contraction)
 
 
 def descend(
-    layer: SynthesisLayer,
+    layer: Layer,
     contraction: float,
     aim: Aim,
     freedom: Freedom,
@@ -90,19 +105,20 @@ def descend(
     progress: bool | None,
 ) -> Descent:
     # The optimiser sees the way gone so far, in units in which a change of 1 is large.
-    shapes = {"directions": layer.template.F.shape, "contraction": ()}
+    shapes = {"directions": _directions(layer).shape, "contraction": ()}
     gone = {name: np.zeros(shapes[name]) for name in freedom.names}
     state = optimizer.init(gone)
     update = jax.jit(optimizer.update)
-    moving = (np.arange(len(layer.template.F)) >= layer.template.walls) | freedom.walls
-    here = _Position(layer.follow(layer.template.F, contraction), contraction)
+    held = 0 if isinstance(layer, VertexLayer) or freedom.walls else layer.template.walls
+    moving = np.arange(len(_directions(layer))) >= held
+    here = _Position(layer.follow(_directions(layer), contraction), contraction)
     history = []
     least = np.inf
     best = None
     with progress_bar("tuning", steps, progress) as bar:
         for _ in range(steps):
             arguments = {
-                "directions": here.layer.template.F,
+                "directions": _directions(here.layer),
                 "contraction": np.array(here.contraction),
             }
             gradient, scored = to_host(_gradient(arguments, here.layer, aim))

@@ -138,6 +138,7 @@ def excess_over(controller: Controller, bound: LowerBound) -> Float[Array, " k"]
 
     The difference is convex on each piece of the bound, so its maximum is among these.
     """
+    require_facets(controller, "The certified gap")
     template = controller.template
     slopes, offsets = affine_pieces(template.F, controller.z, template.walls)
     values = bound.vertices[:, :-1] @ slopes.T + offsets

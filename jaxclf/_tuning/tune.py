@@ -1,6 +1,5 @@
 """Tune a controller's directions and λ by gradient."""
 
-import contextlib
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -12,27 +11,40 @@ from jaxtyping import Array, Float
 from .._base.arguments import as_count, as_vector, require_choice, require_x64
 from .._base.arrays import Numeric
 from .._base.errors import SynthesisError
+from .._base.progress import log
 from .._base.record import Record, freeze
 from .._control.controller import Controller
 from .._control.facets.facet_controller import solution_of
+from .._control.form import check, indexed
 from .._control.hosting import host_controller
-from .._control.points.point_controller import require_facets
 from .._control.verification import certified
+from .._geometry.approximation import spread_directions
+from .._geometry.hull import whitening
 from .._layers.layer import SynthesisLayer
+from .._layers.machinery import is_affordable
 from .._layers.native import unsupported
+from .._layers.vertex.layer import VertexLayer
 from .._problem.problem import posed
 from .._problem.statement import Statement
+from .._simulation.scenarios import sample_scenarios
 from .._synthesis.synthesize import solve_program
 from .._templates.solution import at_solution
 from .descent import KEPT, Aim, Freedom, descend
 from .gap import lower_bound, optimality_gap
-from .losses import Loss, certified_gap
+from .losses import Loss, certified_gap, mean_cost
 
 # Less than a layer's default: the bias of smoothing matters here, and exact differences do not.
 _SMOOTHING = 2e-4
 # The default learning rate, about what a configuration survives, and the share left at the end.
 _RATE = 3e-3
 _LAST_RATE_SHARE = 0.03
+# Points have no configuration to lose, and take this rate.
+_RATE_OF_POINTS = 0.02
+# Their default loss has so many closed loops, of so many steps.
+_STARTS = 300
+_STEPS = 40
+# Their domain is measured in so many directions.
+_NORMALS = 200
 
 
 class TuneResult(Record):
@@ -61,13 +73,30 @@ def _loss_of(loss: Any, controller: Controller) -> Array:
 
 
 def _finalists(best: Controller) -> Iterator[Controller]:
-    """The smoothed solution, and the exact optimum on its template, if they verify."""
+    """The smoothed solution, and with facets the exact optimum on its template, if they verify."""
     best = host_controller(best)
-    with contextlib.suppress(SynthesisError):
-        yield certified(best, "")
-    with contextlib.suppress(SynthesisError):
+    if check(best, index=False).ok:
+        yield indexed(best)
+    if hasattr(best, "z"):
         problem = posed(Statement(best.system, best.cost))
-        yield solve_program(problem, best.template, float(best.contraction)).controller
+        try:
+            yield solve_program(problem, best.template, float(best.contraction)).controller
+        except SynthesisError as error:
+            log.info("The tuned template's exact optimum was not found. %s", error)
+
+
+def _closed_loop_cost(start: Controller) -> Loss:
+    """From states between the points, at all depths, until the loop has settled."""
+    rng = np.random.default_rng(0)
+    system = start.system
+    x = start.vertices[:, :-1] - system.setpoint
+    drawn = x[rng.integers(len(x), size=(_STARTS, 2))].mean(1)
+    return mean_cost(system.setpoint + drawn, sample_scenarios(system, 0, _STARTS, _STEPS))
+
+
+def _normals(start: Controller) -> Float[np.ndarray, "k nx"]:
+    x = start.vertices[:, :-1] - start.system.setpoint
+    return spread_directions(x.shape[1], _NORMALS) @ whitening(x)
 
 
 def tune(
@@ -84,20 +113,22 @@ def tune(
 ) -> TuneResult:
     """Lower a loss by gradient steps through the convex program. It needs x64.
 
-    It is a loop of `layer(F, λ)` and `layer.follow`. The result has as many facets as the
-    start, is verified, and never has a higher loss.
+    It is a loop of `layer(F, λ)` and `layer.follow`. The result is verified, and never has a
+    higher loss than the start. It has as many facets. A start in vertex form, or with more facets
+    than a `SynthesisLayer` takes, is tuned through a `VertexLayer`, and comes back in vertex form.
 
     Args:
         controller: the start.
         loss: a JAX function from a controller to a scalar; see `jaxclf.losses`. The default is the
-            certified gap.
+            certified gap, and through a `VertexLayer` the mean cost of 300 closed loops.
         optimizer: any optax optimiser that needs only gradients. It sees the loss over its first
             value, and changes in units of `layer.scale`. The default is Adam with a falling rate.
         steps: how many.
         over: "directions", "contraction", or both.
         contraction_range: λ is kept within it.
-        keep_domain: hold the walls' directions and 99 % of the domain's volume. The default is
-            True unless λ is tuned. If False, the loss should reward `controller.domain_volume()`.
+        keep_domain: hold the walls' directions and 99 % of the domain's volume, which in vertex
+            form is estimated from its reach in 200 directions. The default is True unless λ is
+            tuned. If False, the loss should reward a large domain.
         engine: as for `SynthesisLayer`. The default is "native" where that applies.
         progress: as for `design`.
     """
@@ -105,7 +136,7 @@ def tune(
 
     require_x64("tune")
     start = host_controller(controller)
-    require_facets(start, "tune")
+    keeps_facets = hasattr(start, "z") and is_affordable(start.system, start.template)
     steps = as_count(steps, "steps", 0)
     start = certified(start, "tune needs a valid start, such as one from design.")
     names = [over] if isinstance(over, str) else list(over)
@@ -117,21 +148,27 @@ def tune(
     ):
         raise ValueError("contraction_range must be (low, high) in [0, 1], around the start's λ.")
     if optimizer is None:
-        schedule = optax.cosine_decay_schedule(_RATE, max(steps, 1), _LAST_RATE_SHARE)
+        rate = _RATE if keeps_facets else _RATE_OF_POINTS
+        schedule = optax.cosine_decay_schedule(rate, max(steps, 1), _LAST_RATE_SHARE)
         optimizer = optax.chain(optax.clip_by_global_norm(1.0), optax.adam(schedule))
     if not all(callable(getattr(optimizer, name, None)) for name in ("init", "update")):
         raise ValueError("optimizer must be an optax optimiser, such as optax.adam(1e-3).")
-    if loss is None or loss is optimality_gap:
+    if loss is None and not keeps_facets:
+        loss = _closed_loop_cost(start)
+    elif loss is None or loss is optimality_gap:
         loss = certified_gap(lower_bound(start, progress=progress))
     first = _loss_of(loss, start) if callable(loss) else np.nan
     if np.ndim(first) or not np.isfinite(first):
         raise ValueError("loss must be a function from a controller to one finite number.")
     keep_domain = "contraction" not in names if keep_domain is None else keep_domain
-    engine = engine or ("cvxpylayers" if unsupported(start.system, start.cost) else "native")
-    own = at_solution(start.template, solution_of(start))
-    layer = SynthesisLayer(start.system, start.cost, own, engine, smoothing=_SMOOTHING)
-    volume = np.array(start.domain_volume() * keep_domain)
-    aim = Aim(loss, np.array(first), volume)
+    if keeps_facets:
+        engine = engine or ("cvxpylayers" if unsupported(start.system, start.cost) else "native")
+        own = at_solution(start.template, solution_of(start))
+        layer = SynthesisLayer(start.system, start.cost, own, engine, smoothing=_SMOOTHING)
+    else:
+        layer = VertexLayer(start)
+    aim = Aim(loss, np.array(first), np.array(0.0), None if keeps_facets else _normals(start))
+    aim = aim._replace(volume=np.array(aim.volume_of(start) * keep_domain))
     freedom = Freedom(names, not keep_domain, (low, high))
     contraction = float(start.contraction)
     history, best = descend(layer, contraction, aim, freedom, optimizer, steps, progress)
@@ -139,7 +176,7 @@ def tune(
     least = float(first)
     for candidate in _finalists(best) if best is not None else ():
         value = float(_loss_of(loss, candidate))
-        if value < least and candidate.domain_volume() >= KEPT * volume:
+        if value < least and aim.volume_of(candidate) >= KEPT * aim.volume:
             result = candidate
             least = value
     return TuneResult(result, freeze(np.array(history)), float(first), least)

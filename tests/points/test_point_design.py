@@ -126,7 +126,6 @@ def test_verify_sees_an_edit(build, where, factor, broken):
         lambda c: c.domain.H,
         lambda c: c.domain_volume(),
         jaxclf.ImplicitFeedback,
-        jaxclf.tune,
         jaxclf.optimality_gap,
     ],
 )

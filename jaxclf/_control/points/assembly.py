@@ -13,10 +13,8 @@ from ..._geometry.hull import whitening
 from ..._problem.statement import Statement
 from ..._problem.tube import no_tube, tube_of
 from ..premises import premises_of
+from .law import NO_START
 from .point_controller import PointController, PointTables, Proof, lists_target
-
-# A plane this low is never the highest.
-NO_START = -1e30
 
 
 def _planes(framed: np.ndarray, costs: np.ndarray, simplices: np.ndarray) -> np.ndarray:

@@ -30,6 +30,8 @@ from ..form import Action, Law, drawing_passes, without_overflow
 FARTHEST = 16.0
 # A single call starts from the highest of about so many planes.
 COLD_STARTS = 512
+# The offset of a plane that is no start. It is never the highest.
+NO_START = -1e30
 
 
 class Hint(NamedTuple):
@@ -121,6 +123,7 @@ class PointLaw(Law):
                 law.planes[best, :nx],
             )
             members = jnp.append(members, first + count + on_plane.argmax().astype(jnp.int32))
+        members = jnp.where(values.max() > NO_START / 2, members, law.program.level)
         if hint is None:
             return Query(target, members)
         offset = times(law.program.generators.vectors, hint.signs)

@@ -16,7 +16,7 @@ from ..._problem.statement import Statement
 from ..._problem.uncertainty import is_nominal
 from ..coverage import WORTH_A_WARNING, Designed, covered_share
 from ..rays import Domain
-from ..request import checked_starts, find_scope
+from ..request import find_scope
 from ..survey import share_held
 from .certification import REMEDY, Certified, certified_points, stored, successors_of
 from .locator import Locator
@@ -69,12 +69,11 @@ def grown_points(
     points: int,
     tolerance: float | None,
     region: Any,
-    starts: Any,
+    starts: Float[np.ndarray, "k nx"],
     contraction: float,
     bar: tqdm,
 ) -> Designed:
     problem = points_problem(stated, contraction, points)
-    starts = checked_starts(stated.system, starts)
     as_stated = None
     if has_tube(stated, problem):
         as_stated = find_scope(posed(stated), region, starts, None)

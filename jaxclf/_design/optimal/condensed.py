@@ -11,7 +11,7 @@ from ..._base import tolerances
 from ..._base.arrays import blocks
 from ..._geometry.outcome import Outcome
 from ..._geometry.polytope import Polytope
-from ..._geometry.small_qp import NO_BOUND, QuadraticProgram
+from ..._geometry.small_qp import NO_BOUND, QuadraticProgram, QuadraticSolution
 from ..._invariance.gains import Regulator, summed_cost
 from .linear_quadratic import LinearQuadratic
 
@@ -40,6 +40,8 @@ class Plan(NamedTuple):
     stride: int
     # How many steps of the true plant pass before the plan follows LQR.
     constrained_steps: int
+    # The gradient of the optimal cost at the start, where the multipliers have given it.
+    slope: Float[np.ndarray, " nx"] | None = None
 
     def after(self, steps: int) -> "Plan":
         """The rest of it, which is optimal too."""
@@ -90,12 +92,12 @@ def _program(hessian: np.ndarray, rows: np.ndarray) -> QuadraticProgram:
 
 def _solved(
     program: QuadraticProgram, gradient: np.ndarray, low: np.ndarray, high: np.ndarray
-) -> np.ndarray | Failure:
+) -> QuadraticSolution | Failure:
     if (np.maximum(low, -high)[~program.live] > tolerances.NEGLIGIBLE).any():
         return Failure.INFEASIBLE
     found = program.solve(gradient, high, low)
     if found.outcome is Outcome.SOLVED:
-        return found.point
+        return found
     return Failure.INFEASIBLE if found.outcome is Outcome.INFEASIBLE else Failure.UNFINISHED
 
 
@@ -164,8 +166,9 @@ class Condensed:
         """A `receding` plan is taken even if LQR would break a limit after it."""
         nx = self.plant.nx
         size = self.steps * self.plant.nu
+        slope = 2 * self.regulator.riccati @ start
         if self.follows_lqr(start):
-            return self._finished(np.append(start, np.zeros(size)))
+            return self._finished(np.append(start, np.zeros(size)), slope)
         if "fixed start" not in self.programs:
             self.programs["fixed start"] = _program(np.eye(size), self.limits.rows[:, nx:])
         used = self.limits.rows[:, :nx] @ start
@@ -175,11 +178,10 @@ class Condensed:
             self.limits.low - used,
             self.limits.high - used,
         )
-        return (
-            found
-            if isinstance(found, Failure)
-            else self._finished(np.append(start, found), receding)
-        )
+        if isinstance(found, Failure):
+            return found
+        slope += 2 * found.multipliers @ self.limits.rows[:, :nx]
+        return self._finished(np.append(start, found.point), slope, receding)
 
     def farthest(self, reward: Float[np.ndarray, " nx"], region: Polytope) -> Plan | Failure:
         """The plan from the start in `region` with the most reward x₀ less the cost.
@@ -201,9 +203,11 @@ class Condensed:
             np.r_[self.limits.low, np.full(len(region.h), -NO_BOUND)],
             np.r_[self.limits.high, region.h],
         )
-        return found if isinstance(found, Failure) else self._finished(found)
+        return found if isinstance(found, Failure) else self._finished(found.point)
 
-    def _finished(self, unknowns: np.ndarray, receding: bool = False) -> Plan | Failure:
+    def _finished(
+        self, unknowns: np.ndarray, slope: np.ndarray | None = None, receding: bool = False
+    ) -> Plan | Failure:
         plant = self.plant
         states = self.states @ unknowns
         inputs = self.inputs @ unknowns
@@ -216,4 +220,4 @@ class Condensed:
         )
         constrained = departures[-1] // plant.nu + 1 if len(departures) else 0
         costs = self.costs_to_go(states, inputs)
-        return Plan(states, inputs, costs, self.stride, int(constrained) * self.stride)
+        return Plan(states, inputs, costs, self.stride, int(constrained) * self.stride, slope)

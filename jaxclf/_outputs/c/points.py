@@ -9,8 +9,7 @@ from jaxtyping import Float, Int
 from ..._base import tolerances
 from ..._base.record import cast, to_host
 from ..._control.form import drawing_passes
-from ..._control.points.assembly import NO_START
-from ..._control.points.law import COLD_STARTS, FARTHEST, PointLaw
+from ..._control.points.law import COLD_STARTS, FARTHEST, NO_START, PointLaw
 from ..._control.points.point_controller import PointController, point_law
 from ..._geometry.simplex import pivoting, pricing, search
 from .law import CLaw

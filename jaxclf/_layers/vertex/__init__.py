@@ -1,0 +1,1 @@
+"""`VertexLayer`: the paper's conditions as a sparse program in the points of a controller."""

@@ -1,0 +1,153 @@
+"""A primal-dual interior-point method for many small blocks that sparse equations tie together.
+
+Like the native engine it stops on the central path, where the solution is unique and smooth. A
+library's solver would go on to the degenerate optimum, and could not start from the last solution.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import qdldl  # pyright: ignore[reportMissingModuleSource]
+from jaxtyping import Float
+from scipy.sparse import block_array, bsr_array, csr_array, eye_array
+
+from ..._base import tolerances
+
+# Slack × dual at the solution, where each block's objective has size 1.
+BARRIER = 2e-5
+# A cold start takes about 25 iterations, and an infeasible program all of these.
+_MOST_ITERATIONS = 80
+# A step goes at most this share of the way to a bound.
+_STEP_SHARE = 0.99
+# The factors are of a regularised matrix, so each solve is refined so often.
+_REFINEMENTS = 2
+
+
+class BlockProgram(NamedTuple):
+    """Minimise Σ ½ yᵢ hessianᵢ yᵢ + gradientᵢ yᵢ with equations y = right, rows yᵢ <= boundsᵢ."""
+
+    hessians: Float[np.ndarray, "p m m"]
+    gradients: Float[np.ndarray, "p m"]
+    equations: csr_array
+    right: Float[np.ndarray, " e"]
+    rows: Float[np.ndarray, "r m"]
+    bounds: Float[np.ndarray, "p r"]
+
+
+class Iterate(NamedTuple):
+    unknowns: Float[np.ndarray, "p m"]
+    # Of the equations.
+    multipliers: Float[np.ndarray, " e"]
+    slacks: Float[np.ndarray, "p r"]
+    duals: Float[np.ndarray, "p r"]
+
+    def advanced(self, step: "Iterate", length: float) -> "Iterate":
+        return Iterate(*(own + length * change for own, change in zip(self, step, strict=True)))
+
+
+class Newton:
+    """The linearised optimality conditions at an iterate. Its ordering is found once."""
+
+    def __init__(self, program: BlockProgram) -> None:
+        self.program = program
+        self.factors: Any = None
+
+    def factor(self, at: Iterate) -> None:
+        hessians, _, equations, _, rows, _ = self.program
+        count, width, _ = hessians.shape
+        self.at = at
+        self.blocks = hessians + (rows.T * (at.duals / at.slacks)[:, None]) @ rows
+        regular = self.blocks + tolerances.FLAT * np.eye(width)
+        on_unknowns = bsr_array((regular, np.arange(count), np.arange(count + 1)))
+        on_multipliers = -tolerances.FLAT * eye_array(equations.shape[0])
+        matrix = block_array([[on_unknowns, equations.T], [None, on_multipliers]], format="csc")
+        if self.factors is None:
+            self.factors = qdldl.Solver(matrix)
+        else:
+            self.factors.update(matrix)
+
+    def _solved(self, first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        equations = self.program.equations
+        y = np.zeros_like(first)
+        multipliers = np.zeros_like(second)
+        for _ in range(1 + _REFINEMENTS):
+            lacking = (first - np.einsum("pij,pj->pi", self.blocks, y)).ravel()
+            lacking = np.r_[lacking - equations.T @ multipliers, second - equations @ y.ravel()]
+            change = self.factors.solve(lacking)
+            y += change[: y.size].reshape(y.shape)
+            multipliers += change[y.size :]
+        return y, multipliers
+
+    def step(self, residuals: Iterate) -> Iterate:
+        """It cancels these, of stationarity, the equations, the rows and slack × dual."""
+        stationarity, equations, breaches, products = residuals
+        rows = self.program.rows
+        at = self.at
+        pushed = (products - at.duals * breaches) / at.slacks
+        y, multipliers = self._solved(pushed @ rows - stationarity, -equations)
+        slacks = -breaches - y @ rows.T
+        return Iterate(y, multipliers, slacks, -(products + at.duals * slacks) / at.slacks)
+
+
+def _residuals(program: BlockProgram, at: Iterate) -> Iterate:
+    hessians, gradients, equations, right, rows, bounds = program
+    y = at.unknowns
+    stationarity = np.einsum("pij,pj->pi", hessians, y) + gradients + at.duals @ rows
+    stationarity += (equations.T @ at.multipliers).reshape(y.shape)
+    breaches = y @ rows.T + at.slacks - bounds
+    products = at.slacks * at.duals - BARRIER
+    return Iterate(stationarity, equations @ y.ravel() - right, breaches, products)
+
+
+def _length(at: Iterate, step: Iterate, share: float) -> float:
+    steepest = np.maximum(-step.slacks / at.slacks, -step.duals / at.duals).max(initial=0.0)
+    return share / max(steepest, share)
+
+
+def _first_iterate(program: BlockProgram, unknowns: np.ndarray, multipliers: np.ndarray) -> Iterate:
+    """On the central path if these are. The more they miss, the farther inside it begins."""
+    slacks = (program.bounds - unknowns @ program.rows.T).clip(tolerances.NEGLIGIBLE)
+    guess = Iterate(unknowns, multipliers, slacks, BARRIER / slacks)
+    miss = min(max(np.abs(part).max(initial=0.0) for part in _residuals(program, guess)), 1.0)
+    if miss < tolerances.CONVERGED:
+        return guess
+    return guess._replace(slacks=slacks + miss / 2, duals=guess.duals.clip(max=1 / miss) + miss / 2)
+
+
+def _has_converged(residuals: Iterate, at: Iterate) -> bool:
+    sizes = 1 + np.abs(at.multipliers).max()
+    errors = (np.abs(part).max(initial=0.0) for part in residuals)
+    goals = sizes * tolerances.INCIDENCE, tolerances.MERGE, tolerances.MERGE, tolerances.FLAT
+    return all(error <= goal for error, goal in zip(errors, goals, strict=True))
+
+
+def central_point(
+    program: BlockProgram, unknowns: np.ndarray, multipliers: np.ndarray
+) -> Iterate | None:
+    """By Mehrotra's predictor and corrector, from a guess. None if it is not reached."""
+    newton = Newton(program)
+    at = _first_iterate(program, unknowns, multipliers)
+    for _ in range(_MOST_ITERATIONS):
+        residuals = _residuals(program, at)
+        if _has_converged(residuals, at):
+            return at
+        if not np.abs(at.multipliers).max() < tolerances.NO_LIMIT:
+            break
+        newton.factor(at)
+        step = newton.step(residuals)
+        gap = np.abs(residuals.duals).sum() / max(at.duals.size, 1)
+        # Close to the path plain Newton steps are best.
+        if gap > BARRIER:
+            reach = _length(at, step, 1.0)
+            aim = gap * (1 - reach) ** 3
+            bent = residuals.duals - aim + reach * step.slacks * step.duals
+            step = newton.step(residuals._replace(duals=bent))
+        at = at.advanced(step, _length(at, step, _STEP_SHARE))
+    return None
+
+
+def adjoint(program: BlockProgram, at: Iterate, cotangent: Float[np.ndarray, "p m"]) -> Iterate:
+    """The direction along which the Lagrangian's slope gives the gradient in the program's data."""
+    newton = Newton(program)
+    newton.factor(at)
+    return newton.step(Iterate(cotangent, *(np.zeros_like(part) for part in at[1:])))

@@ -1,0 +1,164 @@
+"""One solve of a vertex layer, from the user's arguments to a verified controller."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from scipy.optimize import nnls
+
+from ..._base import tolerances
+from ..._base.arrays import Numeric, constant, full_precision
+from ..._base.callbacks import on_the_host
+from ..._base.errors import SynthesisError
+from ..._base.record import assemble, replace, to_host
+from ..._control.controller import Controller, with_starts
+from ..._control.points.law import NO_START
+from ..._control.points.point_controller import PointController, PointTables, Proof
+from ..._control.premises import premises_of
+from ..._control.verification import verify
+from ..._geometry.combinations import Combinations
+from ..._geometry.hull import round_frame
+from ..._geometry.linear import Halfspaces
+from ..._problem.cost_operations import fitted_cost
+from ..._problem.statement import Statement
+from ..._problem.system import limited, models_of
+from ..._problem.target_cost import TargetCost
+from ..._problem.tube import tube_cost, tube_of, zonotope_of
+from ..._problem.weights import joint_weight
+from ..derivatives import constant_unless, guarded
+from ..posing import is_admissible
+from .program import Data, optimal_pairs, solution, summed_stages
+from .skeleton import Skeleton
+
+# Of the clearance, the values are paid for as if this share were kept. The rest pays for jitter.
+_PAID = 0.3
+# The fields that are NaN where there is no solution.
+_NUMBERS = ("vertices", "vertex_inputs")
+
+
+def _limits(stated: Statement, sizes: Array) -> Halfspaces:
+    """On (x, u) from the set-point and over their sizes, less what any tube takes."""
+    system, cost = stated
+    tube = tube_of(system, cost)
+    picks = np.split(np.eye(len(sizes)), [system.nx], axis=1)
+    limits: Any = limited(system, *picks)
+    rows = jnp.concatenate([limit.region.H @ limit.points.T for limit in limits])
+    bounds = jnp.concatenate([limit.region.h for limit in limits])
+    bounds -= rows @ jnp.concatenate([system.setpoint, system.setpoint_input])
+    on_tube = rows[:, : system.nx] + rows[:, system.nx :] @ tube.gain
+    bounds -= on_tube @ tube.centre + jnp.abs(on_tube @ tube.generators.T).sum(1)
+    if len(tube.corners):
+        bounds -= (on_tube @ tube.corners.T).max(1)
+    lengths = jnp.linalg.norm(constant(rows * sizes), axis=1).clip(tolerances.TINY)
+    return Halfspaces(rows * sizes / lengths[:, None], bounds / lengths)
+
+
+def _data(skeleton: Skeleton, directions: Numeric, contraction: Numeric, stated: Statement) -> Data:
+    system, cost = stated
+    units = skeleton.units
+    sizes = jnp.concatenate([units.state, units.input])
+    weight = joint_weight(tube_cost(cost) if isinstance(cost, TargetCost) else cost)
+    return Data(
+        step=models_of(system).steps[0] * sizes / units.state[:, None],
+        weight=weight * jnp.outer(sizes, sizes) / units.cost,
+        limits=_limits(stated, sizes),
+        rate=contraction * (1 - skeleton.links.clearance),
+        directions=directions * units.state / units.cost,
+        held=skeleton.held + (units.setpoint - system.setpoint) / units.state,
+    )
+
+
+def solved(
+    skeleton: Skeleton, directions: np.ndarray, contraction: np.ndarray, stated: Statement
+) -> Skeleton | None:
+    """With its solution for these concrete arguments, from which later solves begin."""
+    found = solution(skeleton, to_host(_data(skeleton, directions, contraction, stated)))
+    if not np.isfinite(found.unknowns).all():
+        return None
+    return replace(skeleton, unknowns=found.unknowns, multipliers=found.multipliers)
+
+
+def _with_fitting_proof(stated: Statement) -> Statement:
+    """A zonotope's proof of invariance is for one loop, so it takes up the change of that."""
+    system, cost = stated
+    if (zonotope := zonotope_of(cost)) is None:
+        return stated
+    generators, proof, loop = constant(
+        (zonotope.generators.T, zonotope.internal, models_of(system).loops(tube_of(*stated).gain))
+    )
+    lacking = loop[:1] @ generators - generators @ proof.transition[:1]
+    proof = proof._replace(transition=proof.transition[:1] + jnp.linalg.pinv(generators) @ lacking)
+    return Statement(system, replace(cost, target=replace(zonotope, internal=proof)))
+
+
+def _frame_and_axes(x: Float[np.ndarray, "p nx"]) -> list[np.ndarray]:
+    """The whitening of the points, and their weights for a state on each signed axis."""
+    nx = x.shape[1]
+    corners, weights = np.zeros((2, 2 * nx, nx + 1))
+    frame = round_frame(np.nan_to_num(x), centred=False)
+    if len(frame.flat):
+        return [np.eye(nx), corners, weights]
+    for k, axis in enumerate(np.r_[frame.inverse.T, -frame.inverse.T]):
+        found, _ = nnls(frame.inverse @ x.T, axis)
+        corners[k] = np.argsort(-found)[: nx + 1]
+        weights[k] = np.sort(found)[::-1][: nx + 1] / found.sum().clip(tolerances.TINY)
+    return [frame.inverse.T, corners, weights]
+
+
+def _passes(controller: Controller) -> float:
+    try:
+        return float(verify(controller).ok)
+    except (ValueError, SynthesisError):
+        # Only here does the host see the traced sets and weights, and it may refuse them.
+        return 0.0
+
+
+@jax.jit
+@full_precision
+def evaluate(
+    skeleton: Skeleton, directions: Array, contraction: Array, stated: Statement
+) -> PointController:
+    # XLA would otherwise spend seconds folding the tables of a layer that jit closes over.
+    skeleton, stated = jax.lax.optimization_barrier((constant(skeleton), stated))
+    directions, contraction, (system, cost) = guarded((directions, contraction, stated))
+    nx, nu = system.B.shape
+    units = skeleton.units
+    stated = _with_fitting_proof(Statement(system, fitted_cost(cost, nx, nu)))
+    data = _data(skeleton, directions, contraction, stated)
+    valid = (contraction > 0) & (contraction <= 1) & is_admissible(constant(stated))
+    pairs = optimal_pairs(skeleton, data._replace(rate=jnp.where(valid, data.rate, jnp.nan)))
+
+    # M also falls where the cost sees nothing.
+    stages = jnp.sum(pairs @ data.weight * pairs, axis=1)
+    stages += tolerances.SPARE_DESCENT * (stages + skeleton.costs)
+    paid = jnp.where(valid, contraction, 0.0) * (1 - _PAID * skeleton.links.clearance)
+    jitter = np.random.default_rng(0).random(len(stages)) * skeleton.links.clearance / 2
+    values = summed_stages(skeleton.links.successors, paid, stages) * (1 + jitter) * units.cost
+    values = values.at[0].set(0.0)
+
+    x = pairs[:, :nx] * units.state
+    like = [jnp.eye(nx), *jnp.zeros((2, 2 * nx, nx + 1))]
+    frame, corners, weights = on_the_host(_frame_and_axes, like, constant(x))
+    successors = skeleton.links.successors
+    proof = Proof(
+        Combinations(successors.corners[None], constant(data.rate) * successors.weights[None]),
+        Combinations(corners.astype(jnp.int32), weights),
+    )
+    # These simplices are not M's own, so no search starts from them.
+    planes = jnp.zeros((len(x), nx + 1)).at[:, -1].set(NO_START)
+    found = assemble(
+        PointController,
+        system=stated.system,
+        cost=stated.cost,
+        contraction=contraction,
+        vertices=jnp.column_stack([x + system.setpoint, values]),
+        vertex_inputs=pairs[:, nx:] * units.input + system.setpoint_input,
+        ok=valid,
+        internal=PointTables(premises_of(system), proof, frame, planes, "tube"),
+    )
+    found: Any = with_starts(found, skeleton.starts)
+    ok = on_the_host(_passes, contraction, constant(found)) > 0
+    numbers = {name: jnp.where(ok, getattr(found, name), jnp.nan) for name in _NUMBERS}
+    return replace(constant_unless(ok, found), ok=ok, **numbers)

@@ -1,0 +1,187 @@
+"""A controller in vertex form as a differentiable function of directions, λ, system and cost."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Float
+
+from ..._base.arguments import as_array, as_contraction, require_x64
+from ..._base.arrays import Numeric, namespace
+from ..._base.errors import SynthesisError
+from ..._base.record import Record, freeze, is_traced, replace, to_host
+from ..._control.controller import Controller
+from ..._control.hosting import usable_controller
+from ..._control.verification import passing_report
+from ..._geometry.polytope import Polytope
+from ..._problem.costs import Cost, QuadraticCost
+from ..._problem.statement import Statement
+from ..._problem.system import LIMIT_NAMES, System, models_of
+from ..._problem.target_cost import TargetCost
+from ..._problem.uncertainty import has_several_models
+from ..posing import checked_if_concrete
+from .evaluation import evaluate, solved
+from .skeleton import Skeleton, skeleton_of
+
+
+def _require_suitable(stated: Statement) -> None:
+    system, cost = stated
+    if not is_traced(models_of(system)) and has_several_models(system):
+        raise ValueError(
+            "system has several models, which a VertexLayer cannot take: each would fix the points "
+            "anew. Use SynthesisLayer, with few states, or cover the spread by a disturbance."
+        )
+    if type(cost) not in (QuadraticCost, TargetCost):
+        raise ValueError(
+            f"cost is a {type(cost).__name__}, but a VertexLayer needs a QuadraticCost or a "
+            "TargetCost. SynthesisLayer takes any cost."
+        )
+    for name in LIMIT_NAMES:
+        if not isinstance(region := getattr(system, name), Polytope | None):
+            raise ValueError(
+                f"{name} is a {type(region).__name__}, but a VertexLayer needs polytopes; give a "
+                "Polytope inside it."
+            )
+
+
+class VertexLayer(Record):
+    """`layer(directions, contraction, system=, cost=)` returns a `Controller`, differentiably.
+
+    It moves the points of a controller by one sparse convex program, in which each successor stays
+    the same combination of points. The result is in vertex form, and holds the design's `starts`.
+    It runs under `jit`, `vmap` and `grad`, solves on the host, and needs x64. `controller.ok` is
+    whether it has passed `verify`; if not, its numbers are NaN and their gradient is 0.
+
+    Args:
+        controller: of either form, for one model, limits that are polytopes, and a `QuadraticCost`
+            or a `TargetCost`. A target becomes a tube, and must stay invariant as the plant moves.
+
+    Attributes:
+        directions: one row a point. Each point seeks the state at which the optimal cost has that
+            gradient. They begin as the gradients at the controller's own points.
+        system, cost, contraction: what a call takes where it is given none.
+    """
+
+    system: System
+    cost: Cost
+    contraction: Float[Numeric, ""]
+    directions: Float[Numeric, "p nx"]
+    internal: Skeleton
+
+    def __init__(self, controller: Controller) -> None:
+        require_x64("VertexLayer")
+        controller = usable_controller(controller)
+        _require_suitable(Statement(controller.system, controller.cost))
+        passing_report(controller, "VertexLayer needs a valid start, such as one from design.")
+        self.system = controller.system
+        self.cost = controller.cost
+        self.contraction = controller.contraction
+        skeleton = skeleton_of(controller)
+        self.directions = freeze(skeleton.slopes)
+        stated = Statement(self.system, self.cost)
+        internal = solved(skeleton, self.directions, self.contraction, stated)
+        if internal is None:
+            raise SynthesisError(
+                "The layer cannot hold the starts of this controller: one is on the very edge of "
+                "the feasible states. Move it inwards, and design again."
+            )
+        self.internal = internal
+
+    @property
+    def scale(self) -> Float[Numeric, "p nx"]:
+        """The natural size of a change in each entry of `directions`, whatever the units are.
+
+        Multiply both the gradient and the optimiser's update by it. A learning rate is then about
+        the share of its distance from the set-point by which a point moves in a step.
+        """
+        skeleton = self.internal
+        xp = namespace(self)
+        reach = xp.diag(xp.linalg.inv(skeleton.metric))
+        units = skeleton.units
+        return 2 * xp.sqrt(skeleton.costs[:, None] / reach) * units.cost / units.state
+
+    def __call__(
+        self,
+        directions: Float[Any, "p nx"] | None = None,
+        contraction: Float[Any, ""] | None = None,
+        *,
+        system: System | None = None,
+        cost: Cost | None = None,
+    ) -> Controller:
+        """The controller for these arguments, each of which may be built from traced values."""
+        require_x64("VertexLayer")
+        directions, contraction = _arguments(self, directions, contraction)
+        return evaluate(self.internal, directions, contraction, _statement(self, system, cost))
+
+    def follow(
+        self,
+        directions: Float[Any, "p nx"] | None = None,
+        contraction: float | None = None,
+        *,
+        system: System | None = None,
+        cost: Cost | None = None,
+    ) -> "VertexLayer":
+        """A layer that has these arguments for its own, and begins each solve from their solution.
+
+        Call it after a large move, outside `jit`. For another λ, system or cost, the points are
+        drawn to their new places, and the directions move as the optimal cost's gradients have. The
+        shapes stay, so nothing is compiled again.
+        Raises `SynthesisError` if there is no solution.
+        """
+        require_x64("VertexLayer")
+        if is_traced(self, directions, contraction, system, cost):
+            raise ValueError(
+                "follow runs on the host; call it between steps, outside jit and grad."
+            )
+        layer = to_host(self)
+        directions, contraction = to_host(_arguments(layer, directions, contraction))
+        stated = _statement(layer, system, cost)
+        internal = solved(layer.internal, directions, contraction, stated)
+        has_moved = (contraction, stated) != (layer.contraction, _statement(layer, None, None))
+        found = internal and to_host(evaluate(internal, directions, contraction, stated))
+        if internal and found and found.ok and has_moved:
+            anchored = skeleton_of(usable_controller(found), internal.links)
+            directions = directions + anchored.slopes - internal.slopes
+            internal = solved(anchored, directions, contraction, stated)
+        if not (internal and found and found.ok):
+            raise SynthesisError(
+                "The layer has no solution for these arguments: a start cannot be held, or the "
+                "cost's target is not invariant. Change them less, pass a cost from "
+                "TargetCost.for_system for the new system, or design again."
+            )
+        changes = {"directions": directions, "contraction": contraction, "internal": internal}
+        return replace(layer, system=stated.system, cost=stated.cost, **changes)
+
+    def __repr__(self) -> str:
+        return f"VertexLayer(points={self.directions.shape[-2]})"
+
+
+class _Arguments(NamedTuple):
+    directions: Float[Numeric, "p nx"]
+    contraction: Float[Numeric, ""]
+
+
+def _arguments(layer: VertexLayer, directions: Any, contraction: Any) -> _Arguments:
+    directions = layer.directions if directions is None else directions
+    directions = as_array(directions, "directions", traceable=True)
+    contraction = layer.contraction if contraction is None else contraction
+    if directions.shape != layer.directions.shape or jnp.size(contraction) != 1:
+        raise ValueError(
+            f"directions must have the shape {layer.directions.shape} of layer.directions and "
+            f"contraction be one number, got {directions.shape} and {jnp.shape(contraction)}; "
+            "batch with jax.vmap."
+        )
+    contraction = contraction if is_traced(contraction) else as_contraction(contraction)
+    return _Arguments(directions, jnp.asarray(contraction, float).reshape(()))
+
+
+def _statement(layer: VertexLayer, system: System | None, cost: Cost | None) -> Statement:
+    given = Statement(layer.system if system is None else system, cost or layer.cost)
+    stated = checked_if_concrete(given)
+    _require_suitable(stated)
+    wanted = models_of(layer.system).B.shape
+    if (found := models_of(stated.system).B.shape) != wanted:
+        raise ValueError(
+            f"system has (models, states, inputs) = {found}, but the layer is for {wanted}; "
+            "build a new VertexLayer."
+        )
+    return stated

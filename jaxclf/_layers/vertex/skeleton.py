@@ -1,0 +1,145 @@
+"""What a vertex layer holds fixed: the points that each successor lies between, and their past."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.sparse import csc_array, eye_array
+from scipy.sparse.linalg import SuperLU, splu
+
+from ..._base import tolerances
+from ..._base.arrays import Numeric
+from ..._base.record import Record
+from ..._control.controller import Controller, starts_of
+from ..._design.growth.locator import Locator
+from ..._design.growth.tube_problem import has_tube, points_problem, starts_of_points
+from ..._design.optimal.condensed import Plan
+from ..._design.optimal.guide import planner_for
+from ..._design.optimal.planner import Planner
+from ..._design.points import Points
+from ..._geometry.combinations import Combinations
+from ..._geometry.hull import support
+from ..._problem.polytopic import limit_rows
+from ..._problem.problem import Problem
+from ..._problem.statement import Statement
+from ..._problem.uncertainty import mean_model
+from ..._problem.units import Units
+
+# A weight below this share of its row is dropped. Most rows then have one entry, and the program's
+# factor does not fill in.
+_LEAST_WEIGHT = 0.02
+# Half of a design's, so that its own successors have room.
+_CLEARANCE = tolerances.CLEARANCE / 2
+# Where a point has no plan, as on the very edge of the feasible states, one this near is taken.
+_SHRINKINGS = (1.0, 0.99, 0.9, 0.5, 0.0)
+
+
+class Links(NamedTuple):
+    """Weights on the points, which hold however those move."""
+
+    # Of each point's successor, over the rate λ (1 - clearance).
+    successors: Combinations
+    clearance: Float[Numeric, ""]
+    # Of each start, less any state of the tube.
+    holding: Combinations
+
+
+class Skeleton(Record):
+    """In its own units, in which the points have size 1. The first point is the set-point."""
+
+    units: Units
+    links: Links
+    # The places that the points are drawn to, in the metric of LQR's cost.
+    states: Float[Numeric, "p nx"]
+    metric: Float[Numeric, "nx nx"]
+    # The optimal cost at those, and in the user's units its gradient.
+    costs: Float[Numeric, " p"]
+    slopes: Float[Numeric, "p nx"]
+    # What each point's stage cost adds to the sum of all values, each over its optimal cost.
+    visits: Float[Numeric, " p"]
+    # The design's starts in the user's units; and less any state of the tube, in its own.
+    starts: Float[Numeric, "k nx"]
+    held: Float[Numeric, "k nx"]
+    # Where a solve begins: each point's (x, u) over its size, and the equations' multipliers.
+    unknowns: Float[Numeric, "p-1 m"]
+    multipliers: Float[Numeric, " equations"]
+
+
+def flow_factors(successors: Combinations, rate: float) -> SuperLU:
+    """Of I - rate W. Values solve it for the stage costs."""
+    count = len(successors.weights)
+    return splu(csc_array(eye_array(count) - rate * successors.matrix(count)))
+
+
+def _points_of(controller: Controller, units: Units) -> Points:
+    """The set-point, and then all that lie off any target."""
+    moving = controller.vertices[:, -1] > 0
+    x = units.inner_states(controller.vertices[moving, :-1])
+    u = (controller.vertex_inputs[moving] - units.setpoint_input) / units.input
+    values = controller.vertices[moving, -1] / units.cost
+    return Points(np.pad(x, ((1, 0), (0, 0))), np.pad(u, ((1, 0), (0, 0))), np.r_[0.0, values])
+
+
+def _sparse(dense: Combinations) -> Combinations:
+    """Without the small weights, and with the same sums. Those on the set-point are left out."""
+    weights = dense.weights * (dense.corners > 0)
+    totals = weights.sum(1, keepdims=True)
+    kept = np.where(weights >= _LEAST_WEIGHT * totals, weights, 0.0)
+    kept *= totals / kept.sum(1, keepdims=True).clip(tolerances.TINY)
+    return Combinations((dense.corners * (kept > 0)).astype(np.int32), kept)
+
+
+def _plan_near(planner: Planner, x: Float[np.ndarray, " nx"]) -> Plan:
+    plans = (planner.plan(shrinking * x) for shrinking in _SHRINKINGS)
+    return next(plan for plan in plans if isinstance(plan, Plan))
+
+
+def _links(problem: Problem, points: Points, held: np.ndarray, contraction: float) -> Links:
+    locator = Locator(points.states, points.values)
+    A, B = mean_model(problem.system)
+    later = points.states @ A.T + points.inputs @ B.T
+    found = locator.search(later / (contraction * (1 - _CLEARANCE)), grouped=True)
+    # A slow plant, or a start on the edge, has left its design less than the usual clearance.
+    clearance = max(_CLEARANCE - 2 * (np.nanmax(found.gauges) - 1), tolerances.COINCIDENT)
+    corners, weights = locator.locate(np.r_[points.states[:1], held]).combinations
+    holding = Combinations(corners[1:].astype(np.int32), (weights * (corners > 0))[1:])
+    return Links(_sparse(found.combinations), np.array(clearance), holding)
+
+
+def skeleton_of(controller: Controller, links: Links | None = None) -> Skeleton:
+    """At the controller's points. If it comes from a layer, that layer's links stay."""
+    stated = Statement(controller.system, controller.cost)
+    contraction = float(controller.contraction)
+    # With no points to list corners, any target is a tube, and leaves a nominal problem.
+    problem = points_problem(stated, contraction, points=0).zoomed_to(controller.vertices)
+    units = problem.units
+    x, u, values = _points_of(controller, units)
+    # Points that list the disturbance's corners may pass the limits that a tube leaves.
+    rows, bounds = limit_rows(problem.polytopic)
+    use = max(support(rows / bounds[:, None], np.c_[x, u]).max(), 1.0)
+    points = Points(x / use, u / use, values)
+    starts = starts_of(controller)
+    held = starts_of_points(stated, problem, starts) if has_tube(stated, problem) else starts
+    held = units.inner_states(held)
+    links = links or _links(problem, points, held, contraction)
+
+    planner = planner_for(problem, contraction)
+    plans = [_plan_near(planner, state) for state in points.states]
+    metric = planner.shortest.tail_cost
+    unconstrained = np.sum(points.states @ metric * points.states, axis=1)
+    costs = np.maximum([plan.costs[0] for plan in plans], unconstrained)
+    flow = flow_factors(links.successors, contraction * (1 - links.clearance))
+    sizes = np.abs(points.states[1:]).max(1, keepdims=True)
+    return Skeleton(
+        units=units,
+        links=links,
+        states=points.states,
+        metric=metric,
+        costs=costs,
+        slopes=np.array([plan.slope for plan in plans]) * units.cost / units.state,
+        visits=flow.solve(np.r_[0.0, 1 / costs[1:]], trans="T"),
+        starts=starts,
+        held=held,
+        unknowns=np.c_[points.states, points.inputs][1:] / sizes,
+        multipliers=np.zeros(points.states[1:].size + held.size),
+    )
