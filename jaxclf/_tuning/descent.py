@@ -23,6 +23,8 @@ from .._layers.vertex.layer import VertexLayer
 KEPT = 0.99
 _PENALTY_FROM = 0.995
 _PENALTY = 10.0
+# Points begin near the optimal cost, so the gradient of their loss is small beside it.
+_PENALTY_OF_POINTS = 0.5
 # A change in λ that has no solution is halved, up to so many times.
 _HALVINGS = 3
 
@@ -71,9 +73,11 @@ def _gradient(arguments: Parameters, layer: Layer, aim: Aim) -> tuple[Array, _Sc
     controller = layer(arguments["directions"], arguments["contraction"])
     volume = aim.volume_of(controller)
     lost = jnp.maximum(_PENALTY_FROM - volume / aim.volume.clip(tolerances.TINY), 0)
-    smooth = getattr(aim.loss, "softened", aim.loss)(controller)
+    loss = aim.loss(controller)
+    smooth = aim.loss.softened(controller) if hasattr(aim.loss, "softened") else loss
     size = jnp.where(aim.start_loss == 0, 1, jnp.abs(aim.start_loss))
-    return smooth / size + _PENALTY * lost, _Scored(aim.loss(controller), volume, controller)
+    penalty = _PENALTY if aim.normals is None else _PENALTY_OF_POINTS
+    return smooth / size + penalty * lost, _Scored(loss, volume, controller)
 
 
 class _Position(NamedTuple):

@@ -39,7 +39,7 @@ _SMOOTHING = 2e-4
 _RATE = 3e-3
 _LAST_RATE_SHARE = 0.03
 # Points have no configuration to lose, and take this rate.
-_RATE_OF_POINTS = 0.02
+_RATE_OF_POINTS = 0.03
 # Their default loss has so many closed loops, of so many steps.
 _STARTS = 300
 _STEPS = 40

@@ -148,8 +148,8 @@ def _placed(terrain: Terrain, state: Float[Array, " nx"]) -> Place:
     x = list(jnp.where(gauge > 1 + GAUGE_ROUNDINGS * eps, terrain.centre + offset / gauge, state))
     inner_gauge = 1 - INWARD_ROUNDINGS * eps
     inward = jnp.where(gauge > inner_gauge, terrain.centre + offset * (inner_gauge / gauge), state)
-    second = _walked(terrain, list(inward), lost, along_walls=True).best.place
-    best = _Best(second, barycentric.score(x, second))
+    second = _walked(terrain, list(inward), lost, along_walls=True)
+    best = _Best(second.best.place, barycentric.score(x, second.best.place))
 
     def score_if_solid(simplices: Array) -> Array:
         is_solid = jnp.isfinite(take(barycentric.sensitivity, simplices))
@@ -157,7 +157,9 @@ def _placed(terrain: Terrain, state: Float[Array, " nx"]) -> Place:
 
     outside = gauge > 1 + tolerances.boundary(state.dtype)
     least = -tolerances.good_enough(state.dtype) * jnp.where(outside, LENIENCE_OUTSIDE, 1)
-    best = _scanned(score_if_solid, len(barycentric.sensitivity), best, lost & (best.score < least))
+    # In a thin simplex rounding spoils the score, and a scan would prefer a neighbour farther off.
+    is_doubtful = lost & ~second.holds & (best.score < least)
+    best = _scanned(score_if_solid, len(barycentric.sensitivity), best, is_doubtful)
     return Place(jnp.where(lost, best.place, direct.previous), wall)
 
 

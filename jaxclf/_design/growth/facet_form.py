@@ -16,7 +16,7 @@ from ..._problem.uncertainty import distinct_cases, is_nominal
 from ..._problem.weights import joint_weight
 from ..._templates.template import configure, in_user_units
 from ..coverage import Designed
-from ..scope import Scope
+from ..scope import START_CLEARANCES, Scope
 from .certification import certified_points, with_margin
 from .loop import Budget, grow
 from .proposer import NoSeed
@@ -63,6 +63,9 @@ def grown_facets(scope: Scope, facets: int | None, settings: Settings, bar: tqdm
         proposer = Trajectories(scope, 1.0, settings, Mesh)
     else:
         proposer = Trees(scope, 1.0, settings, problem.stated)
+    if proposer.clearance <= START_CLEARANCES[-1]:
+        # Its successors would be nearer to a wall than a hull can place that wall.
+        raise NoSeed("A start is on the very edge of the feasible states.")
     growth = grow(proposer, scope.region, budget, bar)
     # Only the exact hull tells whether the last round has fitted.
     for stage in reversed(growth.stages):

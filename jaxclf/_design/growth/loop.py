@@ -80,7 +80,8 @@ def grow(proposer: Proposer, region: Polytope, budget: Budget, bar: tqdm) -> Gro
     shortfalls = [np.inf]
     weights = np.array([settings.missed_weight, 1.0, settings.excess_weight])
     shares = np.full(len(weights), 1 / 2)
-    points_a_root = _FIRST_YIELD
+    points_a_root = _FIRST_YIELD * stages[0].copies
+    least_growth = min(settings.least_growth, settings.least_of_budget * budget.in_points(nx))
     search_work = 0.0
     coverage = 0.0
     spent = False
@@ -93,7 +94,7 @@ def grow(proposer: Proposer, region: Polytope, budget: Budget, bar: tqdm) -> Gro
             reason = "the budget is spent"
             break
         most = budget.in_points(nx, len(points), size)
-        room = min(max(settings.growth * len(points), settings.least_growth), most - len(points))
+        room = min(max(settings.growth * len(points), least_growth), most - len(points))
         wanted = np.ceil(shares * room / points_a_root).astype(int)
 
         missed = audit.missed_states(points, wanted[0])

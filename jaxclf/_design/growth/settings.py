@@ -18,6 +18,8 @@ class Settings(NamedTuple):
     # It adds this share of the points, or the least number. More would crowd the same places.
     growth: float = 0.5
     least_growth: int = 400
+    # The least is no more than this share of the budget, since early points lie near the set-point.
+    least_of_budget: float = 1 / 30
     most_rounds: int = 60
     # Of these, each kind of finding gets at least this share.
     least_share: float = 0.12
