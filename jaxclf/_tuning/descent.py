@@ -89,14 +89,19 @@ def _directions(layer: Layer) -> np.ndarray:
     return layer.directions if isinstance(layer, VertexLayer) else layer.template.F
 
 
-def _moved(here: _Position, F: np.ndarray, contraction: float) -> _Position:
+def _moved(here: _Position, directions: np.ndarray, contraction: float) -> _Position:
+    """A step that has no solution is halved, and in the end left out."""
     for _ in range(_HALVINGS):
         try:
-            return _Position(here.layer.follow(F, contraction), contraction)
+            return _Position(here.layer.follow(directions, contraction), contraction)
         except SynthesisError as error:
-            log.info("The step to λ = %g is halved. %s", contraction, error)
+            log.info("A step of tune is halved. %s", error)
         contraction = (contraction + here.contraction) / 2
-    return _Position(here.layer.follow(F), here.contraction)
+        if isinstance(here.layer, VertexLayer):
+            directions = (directions + here.layer.directions) / 2
+    if isinstance(here.layer, VertexLayer):
+        return here
+    return _Position(here.layer.follow(directions), here.contraction)
 
 
 def descend(

@@ -4,14 +4,14 @@ Like the native engine it stops on the central path, where the solution is uniqu
 library's solver would go on to the degenerate optimum, and could not start from the last solution.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import qdldl  # pyright: ignore[reportMissingModuleSource]
-from jaxtyping import Float
-from scipy.sparse import block_array, bsr_array, csr_array, eye_array
+from jaxtyping import Bool, Float
+from scipy.sparse import csr_array
 
 from ..._base import tolerances
+from .saddle import Saddle
 
 # Slack × dual at the solution, where each block's objective has size 1.
 BARRIER = 2e-5
@@ -32,6 +32,8 @@ class BlockProgram(NamedTuple):
     right: Float[np.ndarray, " e"]
     rows: Float[np.ndarray, "r m"]
     bounds: Float[np.ndarray, "p r"]
+    # The equations that would fill in a sparse factorisation.
+    border: Bool[np.ndarray, " e"]
 
 
 class Iterate(NamedTuple):
@@ -50,21 +52,13 @@ class Newton:
 
     def __init__(self, program: BlockProgram) -> None:
         self.program = program
-        self.factors: Any = None
+        self.saddle = Saddle(program.equations, program.border, program.gradients.shape[1])
 
     def factor(self, at: Iterate) -> None:
-        hessians, _, equations, _, rows, _ = self.program
-        count, width, _ = hessians.shape
+        rows = self.program.rows
         self.at = at
-        self.blocks = hessians + (rows.T * (at.duals / at.slacks)[:, None]) @ rows
-        regular = self.blocks + tolerances.FLAT * np.eye(width)
-        on_unknowns = bsr_array((regular, np.arange(count), np.arange(count + 1)))
-        on_multipliers = -tolerances.FLAT * eye_array(equations.shape[0])
-        matrix = block_array([[on_unknowns, equations.T], [None, on_multipliers]], format="csc")
-        if self.factors is None:
-            self.factors = qdldl.Solver(matrix)
-        else:
-            self.factors.update(matrix)
+        self.blocks = self.program.hessians + (rows.T * (at.duals / at.slacks)[:, None]) @ rows
+        self.saddle.factor(self.blocks)
 
     def _solved(self, first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         equations = self.program.equations
@@ -72,8 +66,8 @@ class Newton:
         multipliers = np.zeros_like(second)
         for _ in range(1 + _REFINEMENTS):
             lacking = (first - np.einsum("pij,pj->pi", self.blocks, y)).ravel()
-            lacking = np.r_[lacking - equations.T @ multipliers, second - equations @ y.ravel()]
-            change = self.factors.solve(lacking)
+            lacking -= equations.T @ multipliers
+            change = self.saddle.solve(lacking, second - equations @ y.ravel())
             y += change[: y.size].reshape(y.shape)
             multipliers += change[y.size :]
         return y, multipliers
@@ -90,7 +84,7 @@ class Newton:
 
 
 def _residuals(program: BlockProgram, at: Iterate) -> Iterate:
-    hessians, gradients, equations, right, rows, bounds = program
+    hessians, gradients, equations, right, rows, bounds, _ = program
     y = at.unknowns
     stationarity = np.einsum("pij,pj->pi", hessians, y) + gradients + at.duals @ rows
     stationarity += (equations.T @ at.multipliers).reshape(y.shape)

@@ -12,6 +12,7 @@ from ..._base import tolerances
 from ..._base.arrays import Numeric, constant, full_precision
 from ..._base.callbacks import on_the_host
 from ..._base.errors import SynthesisError
+from ..._base.progress import log
 from ..._base.record import assemble, replace, to_host
 from ..._control.controller import Controller, with_starts
 from ..._control.points.law import NO_START
@@ -109,10 +110,14 @@ def _frame_and_axes(x: Float[np.ndarray, "p nx"]) -> list[np.ndarray]:
 
 def _passes(controller: Controller) -> float:
     try:
-        return float(verify(controller).ok)
-    except (ValueError, SynthesisError):
+        report = verify(controller)
+    except (ValueError, SynthesisError) as error:
         # Only here does the host see the traced sets and weights, and it may refuse them.
+        log.info("The vertex layer's arguments are refused. %s", error)
         return 0.0
+    if not report.ok:
+        log.info("The vertex layer's controller fails verification: %r.", report)
+    return float(report.ok)
 
 
 @jax.jit
