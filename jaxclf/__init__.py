@@ -7,9 +7,11 @@ from ._control.implicit import ImplicitFeedback
 from ._control.report import Report
 from ._control.safety_filter import SafetyFilter
 from ._control.stacking import stack
+from ._control.tracking.tracker import Tracker
 from ._control.verification import verify
 from ._design.bellman.refined import refined_template
 from ._design.design import design
+from ._design.tracking import design_tracker
 from ._geometry.convex_set import ConvexSet
 from ._geometry.ellipsoid import Ellipsoid
 from ._geometry.polytope import Polytope
@@ -56,11 +58,13 @@ __all__ = [
     "System",
     "TargetCost",
     "Template",
+    "Tracker",
     "TuneResult",
     "VertexLayer",
     "ZeroCost",
     "configured_target",
     "design",
+    "design_tracker",
     "export_c",
     "load",
     "losses",

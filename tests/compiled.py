@@ -11,7 +11,7 @@ import pytest
 import jaxclf
 
 needs_compiler = pytest.mark.skipif(shutil.which("cc") is None, reason="needs a C compiler")
-_FLAGS = "-std=c99 -Wall -Wextra -Werror -pedantic -O2 -shared -fPIC -nostdlib -fno-stack-protector"
+FLAGS = "-std=c99 -Wall -Wextra -Werror -pedantic -O2 -shared -fPIC -nostdlib -fno-stack-protector"
 
 
 class Answers(NamedTuple):
@@ -23,7 +23,7 @@ class Answers(NamedTuple):
 def c_law(controller, directory, precision="double"):
     """A function from states, one a row, to what `law_control` and `law_value` give."""
     _, source = jaxclf.export_c(controller, directory, "law", precision=precision)
-    command = ["cc", *_FLAGS.split(), "-Wl,-z,defs", source, "-o", directory / "law.so"]
+    command = ["cc", *FLAGS.split(), "-Wl,-z,defs", source, "-o", directory / "law.so"]
     subprocess.run(command, check=True)
     library, real = ctypes.CDLL(directory / "law.so"), getattr(ctypes, f"c_{precision}")
     library.law_value.restype = real

@@ -92,3 +92,15 @@ def test_quadrotor(run, tmp_path):
     assert "Report(ok=True" in output and numbers(r"(\d+) of 500", output)[0] > 400
     assert numbers(r"6 s +(\S+)", output)[0] < 1e-3
     assert (tmp_path / "generated" / "quadrotor.c").exists()
+
+
+def test_size_motors(run):
+    output = run("size_motors", "--steps", 3, "--points", 500, pictures=0)
+    losses = numbers(r"loss (\S+)", output)
+    assert losses[-1] < losses[0] and "Report(ok=True" in output
+
+
+def test_offset_free(run):
+    output = run("offset_free")
+    without, with_it = numbers(r"estimator: (\S+)", output)
+    assert without > 0.01 and with_it < 1e-6 and "kept with it: True" in output

@@ -92,6 +92,8 @@ MAX_TARGET_FACES = 200_000
 MAX_CASES = 256
 # A disturbance with more corners is left to a tube.
 MAX_CORNERS = 32
+# References and loads of a tracker. Each doubles its controllers.
+MAX_SIGNALS = 6
 MAX_TREE_NODES = 5_000
 
 

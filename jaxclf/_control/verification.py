@@ -5,13 +5,18 @@ from .controller import Controller
 from .form import check, indexed
 from .hosting import host_controller
 from .report import Report
+from .tracking.tracker import Tracker
+from .tracking.verification import check_tracker, host_tracker
 
 
-def verify(controller: Controller) -> Report:
+def verify(controller: Controller | Tracker) -> Report:
     """Recheck every condition at every vertex and extreme uncertainty, and the regions' tiling.
 
-    It trusts no solver, and works in float64 whatever JAX's precision is.
+    It trusts no solver, and works in float64 whatever JAX's precision is. For a `Tracker` it also
+    checks that every reference and load is covered, and that the output arrives.
     """
+    if isinstance(controller, Tracker):
+        return check_tracker(host_tracker(controller))
     return check(host_controller(controller), index=True)
 
 
@@ -30,3 +35,10 @@ def certified(controller: Controller, remedy: str) -> Controller:
     """The controller with its index, if it passes verification."""
     passing_report(controller, remedy)
     return indexed(controller)
+
+
+def passing_tracker(tracker: Tracker, remedy: str) -> Report:
+    report = verify(tracker)
+    if not report.ok:
+        raise unverified(report, remedy)
+    return report

@@ -5,7 +5,7 @@ from typing import Any
 from tqdm import tqdm
 
 from .._base import tolerances
-from .._base.arguments import as_contraction, as_count, as_number
+from .._base.arguments import as_contraction, as_number
 from .._base.errors import DomainWarning, SynthesisError, warn
 from .._base.progress import log, progress_bar
 from .._control.controller import Controller, with_starts
@@ -20,7 +20,7 @@ from .._templates.template import checked_facets
 from .bellman.refined import MOST_FACETS, refined_controller
 from .coverage import WORTH_A_WARNING, Designed, share_of_facets
 from .growth.facet_form import facet_settings, grown_facets, suits_growth
-from .growth.loop import DEFAULT_POINTS, facets_a_point
+from .growth.loop import DEFAULT_POINTS, checked_points, facets_a_point
 from .growth.proposer import TooFewPoints
 from .growth.vertex_form import grown_points
 from .request import checked_starts, find_scope
@@ -76,15 +76,6 @@ def _more_facets(controller: Controller) -> str:
     if controller.system.nx + (not is_nominal(controller.system)) > tolerances.FEW_STATES:
         return f"pass points={DEFAULT_POINTS} for the vertex form, which covers far more"
     return f"allow more facets than these {len(controller.z)}"
-
-
-def _checked_points(points: Any) -> int:
-    points = as_count(points, "points")
-    if points > tolerances.MAX_POINTS:
-        raise ValueError(
-            f"points is {points}, over the limit of {tolerances.MAX_POINTS}; lower it."
-        )
-    return points
 
 
 def _checked_tolerance(tolerance: Any) -> float:
@@ -158,7 +149,7 @@ def design(
         _warn_if_small(found, _more_facets(found.controller))
         return with_starts(found.controller, starts)
 
-    points = DEFAULT_POINTS if points is None else _checked_points(points)
+    points = DEFAULT_POINTS if points is None else checked_points(points)
     if domain is not None:
         raise ValueError("domain needs facets; in vertex form, pass the states to cover as region.")
     with progress_bar("points", points, progress) as bar:

@@ -7,13 +7,18 @@ import numpy as np
 
 from .._control.controller import Controller
 from .._control.hosting import usable_controller
+from .._control.tracking.tracker import Tracker
+from .._control.tracking.verification import host_tracker
 
 
-def to_iosystem(controller: Controller, dt: float | bool = True, name: str = "controller") -> Any:
+def to_iosystem(
+    controller: Controller | Tracker, dt: float | bool = True, name: str = "controller"
+) -> Any:
     """A static python-control I/O system from the signals `x[i]` to `u[i]`, in float64.
 
     The sign is that of the input to apply, so close the loop with `control.interconnect`, or with
-    `control.feedback(plant, law, sign=1)`. It needs the extra `control`.
+    `control.feedback(plant, law, sign=1)`. A tracker also has the inputs `r[i]`, and `d[i]` with a
+    load. It needs the extra `control`.
     """
     try:
         import control
@@ -21,15 +26,22 @@ def to_iosystem(controller: Controller, dt: float | bool = True, name: str = "co
         raise ImportError(
             "to_iosystem needs python-control: install the extra `control`."
         ) from None
-    controller = usable_controller(controller)
+    if isinstance(controller, Tracker):
+        controller = host_tracker(controller)
+        sizes = {"x": controller.system.nx, "r": len(controller.output)}
+        sizes |= {"d": controller.load.shape[1]} if controller.load.size else {}
+    else:
+        controller = usable_controller(controller)
+        sizes = {"x": controller.system.nx}
     dt = dt.item() if isinstance(dt, np.generic | np.ndarray) and np.size(dt) == 1 else dt
     if not isinstance(dt, int | float) or not dt > 0:
         raise ValueError(f"dt must be the positive sampling time, or True; got {dt!r}.")
 
     def output(time: float, state: np.ndarray, x: np.ndarray, parameters: dict) -> np.ndarray:
+        parts = np.split(np.asarray(x, float), np.cumsum(list(sizes.values()))[:-1])
         with jax.enable_x64(True):
-            return np.array(controller(np.asarray(x, float)))
+            return np.array(controller(*parts))
 
-    inputs = [f"x[{k}]" for k in range(controller.system.nx)]
+    inputs = [f"{signal}[{k}]" for signal, size in sizes.items() for k in range(size)]
     outputs = [f"u[{k}]" for k in range(controller.system.nu)]
     return control.nlsys(None, output, inputs=inputs, outputs=outputs, dt=dt, name=name)

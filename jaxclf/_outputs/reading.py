@@ -5,11 +5,14 @@ from typing import Any
 import numpy as np
 
 from .._base import tolerances
-from .._base.record import assemble
+from .._base.record import assemble, replace
 from .._control.controller import Controller, with_starts
 from .._control.facets.assembly import make_controller, under_first_rule
 from .._control.points.assembly import make_point_controller
 from .._control.points.point_controller import Proof
+from .._control.tracking.assembly import make_tracker
+from .._control.tracking.task import Task, equilibria_of, system_at
+from .._control.tracking.tracker import Tracker
 from .._geometry.combinations import Combinations
 from .._geometry.ellipsoid import Ellipsoid
 from .._geometry.hull import support
@@ -27,6 +30,8 @@ from .._templates.solution import Solution
 from .._templates.template import Template, count_walls
 
 SET_NAMES = ("state_set", "input_set", "disturbance", "joint_set")
+# The fields in which a tracker's system differs from those of its controllers.
+TRACKER_REST = ("setpoint", "setpoint_input", "offset")
 
 
 def _flat_polytope(name: str, H: np.ndarray, h: np.ndarray, vertices: np.ndarray) -> Polytope:
@@ -52,6 +57,11 @@ def _require_same(
     rounding = tolerances.VERIFICATION * np.abs(rows) @ np.abs(vertices).max(0)
     if not (np.abs(support(vertices, rows) - reached) <= rounding + noise).all():
         raise ValueError(f"the vertices of {name} are not those of its inequalities")
+
+
+def _for_system(controller: Controller, system: System) -> Controller:
+    parts = controller.vertices, controller.vertex_inputs, controller.internal.proof
+    return make_point_controller(Statement(system, controller.cost), controller.contraction, *parts)
 
 
 class Contents:
@@ -178,6 +188,39 @@ class Contents:
         if "controller.starts" in self.arrays:
             return with_starts(found, self.take("controller.starts", None, system.nx))
         return found
+
+    def tracker(self) -> Tracker:
+        signals = self.take("tracker.signals", None, None)
+        if not signals.size or self.kinds["controller"] != "points":
+            raise ValueError("tracker.signals is empty, or its controllers have no points")
+        controllers = [self._numbered(k).controller() for k in range(len(signals))]
+        system = controllers[0].system
+        if any(each.system.B.shape != system.B.shape for each in controllers):
+            raise ValueError("the tracker's controllers are for different plants")
+        rest = {
+            name: self.take(f"tracker.{name}", *getattr(system, name).shape)
+            for name in TRACKER_REST
+        }
+        output = self.take("tracker.output", None, system.nx)
+        load = self.take("tracker.load", system.nx, signals.shape[1] - len(output))
+        task = Task(output, load, self.take("tracker.box", 2, signals.shape[1]))
+        if not len(output) or (task.box[0] >= task.box[1]).any():
+            raise ValueError("tracker.output or tracker.box is empty")
+        stated = Statement(replace(system, **rest), controllers[0].cost)
+        # Reading a system rounds its set-point anew, so each is given the exact one.
+        equilibria = equilibria_of(stated.system, task)
+        exact = [system_at(stated.system, task, equilibria, signal) for signal in signals]
+        pairs = zip(controllers, exact, strict=True)
+        return make_tracker(stated, task, signals, [_for_system(*pair) for pair in pairs])
+
+    def _numbered(self, number: int) -> "Contents":
+        prefix = f"{number}/"
+        own = {
+            name.removeprefix(prefix): a
+            for name, a in self.arrays.items()
+            if name.startswith(prefix)
+        }
+        return Contents(self.header, own)
 
     def combinations(self, name: str, points: int, *shape: int | None) -> Combinations:
         corners = self.take(f"controller.{name}_corners", *shape, below=points)

@@ -15,7 +15,9 @@ from .._control.facets.facet_controller import FacetController
 from .._control.form import check, indexed
 from .._control.hosting import host_controller
 from .._control.points.point_controller import PointController
-from .._control.verification import certified
+from .._control.tracking.tracker import Tracker
+from .._control.tracking.verification import check_tracker, host_tracker
+from .._control.verification import certified, passing_tracker
 from .._geometry.ellipsoid import Ellipsoid
 from .._geometry.polytope import Polytope
 from .._geometry.transforms import Combined
@@ -26,7 +28,7 @@ from .._problem.system import System, models_of
 from .._problem.target_cost import TargetCost
 from .._templates.template import Template
 from .archive import VERSION, read_archive, write_archive
-from .reading import SET_NAMES, Contents
+from .reading import SET_NAMES, TRACKER_REST, Contents
 
 _CONFIGURATION = (
     "vertices",
@@ -133,10 +135,24 @@ def _contents(controller: Controller) -> Contents:
     return Contents(header, arrays)
 
 
-def _require_loadable(contents: Contents, given: Controller) -> None:
+def _tracker_contents(tracker: Tracker) -> Contents:
+    """Its controllers differ only in their arrays, which stand under their numbers."""
+    tables = tracker.internal
+    parts = [_contents(each) for each in tables.controllers]
+    arrays = {f"{k}/{name}": a for k, part in enumerate(parts) for name, a in part.arrays.items()}
+    own = tables.joint.task._asdict() | {"signals": tables.signals}
+    own |= {name: getattr(tracker.system, name) for name in TRACKER_REST}
+    arrays |= {f"tracker.{name}": np.asarray(array) for name, array in own.items()}
+    return Contents(parts[0].header | {"tracker": True}, arrays)
+
+
+def _require_loadable(contents: Contents, given: Controller | Tracker) -> None:
     """Read the contents back, as `load` will."""
     try:
-        report = check(contents.controller(), index=False)
+        if isinstance(given, Tracker):
+            report = check_tracker(contents.tracker())
+        else:
+            report = check(contents.controller(), index=False)
         fault = None if report.ok else f"it fails verification, {report!r}"
     except (ValueError, SynthesisError) as error:
         fault = str(error).rstrip(". ")
@@ -148,28 +164,39 @@ def _require_loadable(contents: Contents, given: Controller) -> None:
     raise ValueError(f"controller was not saved: {fault}. {remedy}")
 
 
-def save(controller: Controller, path: str | os.PathLike) -> None:
-    """Verify the controller and write one file, in float64 and with no pickle.
+def save(controller: Controller | Tracker, path: str | os.PathLike) -> None:
+    """Verify the controller or the tracker, and write one file, in float64 and with no pickle.
 
     If that fails, any old file is intact. Your own subclasses of `Cost` and `ConvexSet` are code,
     and cannot be saved.
     """
-    on_the_host = host_controller(controller)
-    if not on_the_host.ok:
+    if isinstance(controller, Tracker):
+        tracker = host_tracker(controller)
+        if not (report := check_tracker(tracker)).ok:
+            raise ValueError(f"The tracker was not saved: it fails verification, {report!r}.")
+        contents = _tracker_contents(tracker)
+    elif (on_the_host := host_controller(controller)).ok:
+        contents = _contents(on_the_host)
+    else:
         raise ValueError("controller.ok is False, so there is nothing to save; check the solve.")
-    contents = _contents(on_the_host)
     _require_loadable(contents, controller)
     write_archive(_as_path(path), contents.header, contents.arrays)
 
 
-def load(path: str | os.PathLike, *, verify: bool = True) -> Controller:
-    """Read a file that `save` wrote, and verify the controller unless `verify` is False.
+def load(path: str | os.PathLike, *, verify: bool = True) -> Any:
+    """Read a file that `save` wrote, and verify its controller or tracker unless `verify` is False.
 
     Raises `ValueError` for a file that is truncated, foreign, inconsistent or of a newer format.
     """
-    contents = read_archive(_as_path(path))
+    header, arrays = read_archive(_as_path(path))
     try:
-        controller = Contents(*contents).controller()
+        contents = Contents(header, arrays)
+        if header.get("tracker"):
+            tracker = contents.tracker()
+            if verify:
+                passing_tracker(tracker, "")
+            return tracker
+        controller = contents.controller()
         return certified(controller, "") if verify else indexed(controller)
     except (ValueError, SynthesisError, KeyError, TypeError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(". ")

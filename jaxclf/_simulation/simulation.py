@@ -19,11 +19,13 @@ from .._control.controller import Controller, require_usable
 from .._control.form import Action, law_of
 from .._control.implicit import ImplicitFeedback
 from .._control.safety_filter import SafetyFilter
+from .._control.tracking.tracker import Tracker, tracker_law
 from .._problem.cost_operations import fitted_cost
 from .._problem.costs import Cost
 from .._problem.system import System
 from .._problem.target_cost import TargetCost
 from .scenarios import Scenarios, scenario_source
+from .signals import given_signals, joined_signals
 
 Policy = Callable[[Float[Array, " nx"]], Float[Array, " nu"]]
 Dynamics = Callable[
@@ -98,6 +100,9 @@ def _closed_loop(policy: Any, system: System | None, cost: Cost | None, dynamics
             "controller is a SafetyFilter, which needs a proposal; pass lambda x: filter(x, "
             "policy(x)), with system= and cost=."
         )
+    if isinstance(policy, Tracker):
+        system = system or policy.system
+        cost = cost or policy.cost
     if not callable(policy):
         raise ValueError("controller must be a Controller or a function from x to u.")
     if (owner := _owner(policy)) is not None:
@@ -111,6 +116,7 @@ def _closed_loop(policy: Any, system: System | None, cost: Cost | None, dynamics
         raise ValueError("A policy of your own needs system= and cost=; pass both.")
     require_type(system, "system", System, "build one with jaxclf.System")
     require_type(cost, "cost", Cost, "use jaxclf.QuadraticCost(Q, R), for example")
+    owner = policy if isinstance(policy, Tracker) else owner
     if owner is not None and owner.system.B.shape != system.B.shape:
         raise ValueError(f"system is {system}, but the controller is for {owner.system}.")
     if not is_traced(cost):
@@ -129,9 +135,12 @@ def _starts(x0: Any, nx: int, count: int | None) -> Float[Array, "starts nx"]:
     return x0
 
 
-def _successor(loop: _Loop, now: Scenarios | None, x: list[Array], u: Array) -> list[Array]:
+def _successor(
+    loop: _Loop, now: Scenarios | None, x: list[Array], u: Array, load: Array | None
+) -> list[Array]:
     system = loop.system
     w = jnp.zeros(len(x), u.dtype) if now is None or now.w is None else now.w
+    w = w if load is None else w + load
     if loop.dynamics is not None:
         found = jnp.asarray(loop.dynamics(jnp.stack(x), u, w), u.dtype)
         if found.size != len(x):
@@ -143,15 +152,20 @@ def _successor(loop: _Loop, now: Scenarios | None, x: list[Array], u: Array) -> 
 
 
 @eqx.filter_jit
-def _run(loop: _Loop, x0: Array, scenarios: Scenarios | None, steps: int) -> Rollout:
+def _run(
+    loop: _Loop, x0: Array, scenarios: Scenarios | None, steps: int, signals: Array | None = None
+) -> Rollout:
     policy = loop.policy
     dtype = x0.dtype
     owner = _owner(policy)
-    system, cost, scenarios = cast((loop.system, loop.cost, scenarios), dtype)
+    system, cost, scenarios, signals = cast((loop.system, loop.cost, scenarios, signals), dtype)
     law = owner and law_of(owner, dtype)
+    tracking = tracker_law(policy.internal.joint, dtype) if isinstance(policy, Tracker) else None
     slack = tolerances.boundary(dtype)
 
-    def act(x: Array, hint: Any) -> Action:
+    def act(x: Array, signal: Any, hint: Any) -> Action:
+        if tracking:
+            return tracking.act(x, signal, hint)
         action = law(x, hint) if law else Action(system.setpoint_input, jnp.zeros((), dtype))
         if policy is owner:
             return action
@@ -160,41 +174,45 @@ def _run(loop: _Loop, x0: Array, scenarios: Scenarios | None, steps: int) -> Rol
             raise ValueError(f"The policy must return {system.nu} inputs, got shape {u.shape}.")
         return action._replace(input=u.reshape(system.nu))
 
-    def roll(x: Array, scenario: Scenarios | None) -> Rollout:
+    def roll(x: Array, scenario: Scenarios | None, signals: Any) -> Rollout:
         def step(carry: _Carry, k: Array) -> tuple[_Carry, Any]:
             parts, total, ok, hint = carry
             x = jnp.stack(parts)
             counted = k < steps
-            u, gauge, hint = act(x, hint)
+            now, signal = jax.tree.map(
+                lambda part: jax.lax.dynamic_index_in_dim(part, k, 0, False), (scenario, signals)
+            )
+            u, gauge, hint = act(x, signal, hint)
             # A maximum may pass over NaN, and no limit may be there to meet it.
             inside = jnp.isfinite(x).all() & (gauge <= 1 + slack)
             inside &= system.state_set.excess(x) <= slack
-            now = jax.tree.map(
-                lambda part: jax.lax.dynamic_index_in_dim(part, k, 0, False), scenario
-            )
-            successor = _successor(loop._replace(system=system), now, parts, u)
+            load = tracking.added_by_load(signal) if tracking else None
+            successor = _successor(loop._replace(system=system), now, parts, u, load)
             admissible = jnp.isfinite(u).all() & (system.input_set.excess(u) <= slack)
             if system.joint_set is not None:
                 admissible &= system.joint_set.excess(jnp.concatenate([x, u])) <= slack
             ok &= inside & (~counted | admissible)
-            stage = cost(x - system.setpoint, u - system.setpoint_input)
+            rest = tracking.rest(signal) if tracking else (system.setpoint, system.setpoint_input)
+            stage = cost(x - rest[0], u - rest[1])
             total += jnp.where(counted, stage.astype(dtype), 0)
             return _Carry(successor, total, ok, hint), (parts, u)
 
         # One extra step records and checks the last state, with no second copy of the law.
         ok = jnp.asarray(owner.ok if owner else True)
-        start = _Carry(list(x), jnp.zeros((), dtype), ok, law and law.first_hint(x))
+        hint = tracking.first_hint(x, signals[0]) if tracking else law and law.first_hint(x)
+        start = _Carry(list(x), jnp.zeros((), dtype), ok, hint)
         end, (states, inputs) = jax.lax.scan(
-            step, varying_like(start, x, scenario), jnp.arange(steps + 1)
+            step, varying_like(start, x, scenario, signals), jnp.arange(steps + 1)
         )
         return Rollout(jnp.stack(states, axis=1), inputs[:-1], end.cost, end.ok)
 
     count = len(x0) if scenarios is None else scenarios.count
-    return jax.vmap(roll)(jnp.broadcast_to(x0, (count, system.nx)), scenarios)
+    count = count if signals is None else len(signals)
+    return jax.vmap(roll)(jnp.broadcast_to(x0, (count, system.nx)), scenarios, signals)
 
 
 def simulate(
-    controller: Controller | Policy,
+    controller: Controller | Tracker | Policy,
     x0: Any,
     scenarios: Scenarios | None = None,
     *,
@@ -202,12 +220,14 @@ def simulate(
     system: System | None = None,
     cost: Cost | None = None,
     dynamics: Dynamics | None = None,
+    references: Any = None,
+    loads: Any = None,
 ) -> Rollout:
     """Run the closed loop in every scenario, under `jit` and differentiably.
 
     Args:
-        controller: a `Controller`, an `ImplicitFeedback`, or any JAX function from x to u. Inputs
-            are applied as they are, never clipped.
+        controller: a `Controller`, a `Tracker`, an `ImplicitFeedback`, or any JAX function from x
+            to u. Inputs are applied as they are, never clipped.
         x0: one start, (nx,), or one for each rollout, (count, nx). Float32 runs in float32.
         scenarios: from `sample_scenarios`, or your own `Scenarios`.
         steps: in place of `scenarios`, run the nominal model undisturbed for so many steps.
@@ -215,21 +235,33 @@ def simulate(
         dynamics: a JAX function f(x, u, w) that gives the next state, in place of the linear plant,
             its offset and the scenarios' A and B. The guarantees cover it only if it stays within
             the system's uncertainty; `ok` tells what happened.
+        references, loads: a tracker's r and d. Each is constant, or one a step, (steps, size), or
+            also one for each rollout, (count, steps, size). E d is added to w.
     """
     loop = _closed_loop(controller, system, cost, dynamics)
     system = loop.system
-    if scenarios is None:
-        if steps is None:
-            raise ValueError("simulate needs scenarios or steps; pass one of them.")
-        return on_any_mesh(_run, loop, _starts(x0, system.nx, None), None, as_count(steps, "steps"))
+    signals = given_signals(controller, references, loads)
+    if scenarios is not None:
+        _require_fitting(scenarios, system, steps)
+        steps = scenarios.steps
+    if steps is None:
+        steps = next((part.shape[1] for part in signals.values() if part.shape[1] > 1), None)
+    if steps is None:
+        raise ValueError("simulate needs scenarios or steps; pass one of them.")
+    steps = as_count(steps, "steps")
+    starts = _starts(x0, system.nx, scenarios.count if scenarios else None)
+    count = scenarios.count if scenarios else max([len(starts), *map(len, signals.values())])
+    starts = _starts(starts, system.nx, count)
+    return on_any_mesh(_run, loop, starts, scenarios, steps, joined_signals(signals, count, steps))
+
+
+def _require_fitting(scenarios: Scenarios, system: System, steps: int | None) -> None:
     require_type(scenarios, "scenarios", Scenarios, "use sample_scenarios, or pass steps= by name")
     if steps not in (None, scenarios.steps):
         raise ValueError(f"steps is {steps}, but scenarios has {scenarios.steps}; leave steps out.")
     for name, wanted in {"w": (system.nx,), "A": system.A.shape, "B": system.B.shape}.items():
         if (part := getattr(scenarios, name)) is not None and part.shape[2:] != wanted:
             raise ValueError(f"scenarios.{name} must end in the shape {wanted}, got {part.shape}.")
-    starts = _starts(x0, system.nx, scenarios.count)
-    return on_any_mesh(_run, loop, starts, scenarios, scenarios.steps)
 
 
 @eqx.filter_jit
@@ -258,6 +290,8 @@ def summarize(
     It keeps no trajectories, so memory does not grow with `count`. Other arguments are those of
     `simulate` and `sample_scenarios`.
     """
+    if isinstance(controller, Tracker):
+        raise ValueError("controller is a Tracker, which needs references; use simulate.")
     loop = _closed_loop(controller, system, cost, dynamics)
     system = loop.system
     count = as_count(count, "count")

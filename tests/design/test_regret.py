@@ -65,3 +65,9 @@ def test_a_tolerance_trades_regret_for_size():
         jaxclf.design(*problem, tolerance=5)
     with pytest.raises(ValueError, match="set the size by facets"):
         jaxclf.design(problem[0], jaxclf.NormCost(1, 1), tolerance=0.05)
+
+
+@pytest.mark.slow
+def test_very_unequal_limits_need_no_second_method(caplog):
+    controller = design(System(A, B, box([-1e4, -2], [1e4, 2]), box(-1, 1)), UNIT_COST)
+    assert not caplog.messages and np.isfinite(controller.value([9e3, -1.0]))

@@ -68,3 +68,13 @@ def test_refusals_name_the_argument(message, arguments):
 def test_states_that_the_uncertainty_rules_out_give_no_warning():
     system = System(2, 1, box(-10, 10), box(-1, 1), disturbance=box(-0.3, 0.3), models=[(2, 0.7)])
     assert design(system, jaxclf.ZeroCost()).domain.volume == pytest.approx(0.8, rel=0.01)
+
+
+def test_the_log_tells_the_method_each_round_and_why_it_stopped(caplog):
+    with caplog.at_level("INFO", "jaxclf"):
+        design(*jaxclf.plants.paper_nominal(), tolerance=0.05)
+    assert caplog.messages[0].startswith("Growth along trajectories")
+    assert re.fullmatch(
+        r"Round 1: \d+ facets, coverage about .*, regret about .*", caplog.messages[1]
+    )
+    assert "the shortfall is under" in caplog.messages[-1]

@@ -35,7 +35,7 @@ _ROUNDINGS = 4
 _ABOUT = 2.0
 
 
-class _Slopes(NamedTuple):
+class Slopes(NamedTuple):
     """Bounds on what an error along each axis adds to a state's gauge, and to M."""
 
     gauge: Float[np.ndarray, " nx"]
@@ -71,8 +71,11 @@ def _is_well_formed(controller: PointController) -> bool:
     )
 
 
-def _slopes(axes: Combinations, states: np.ndarray, values: np.ndarray) -> _Slopes | None:
+def slopes_of(controller: PointController) -> Slopes | None:
     """None unless the combinations lie near enough to their axes to surround the set-point."""
+    axes = controller.internal.proof.axes
+    states = controller.vertices[:, :-1] - controller.system.setpoint
+    values = controller.vertices[:, -1]
     nx = states.shape[1]
     signed = np.r_[np.eye(nx), -np.eye(nx)]
     found = axes.of(states)
@@ -85,7 +88,7 @@ def _slopes(axes: Combinations, states: np.ndarray, values: np.ndarray) -> _Slop
     off = np.abs(found / reach[:, None] - signed).reshape(2, nx, nx).max(0)
     if not (off @ gauge <= gauge / _ABOUT).all():
         return None
-    return _Slopes(*np.linalg.solve(np.eye(nx) - off, np.c_[gauge, value]).T)
+    return Slopes(*np.linalg.solve(np.eye(nx) - off, np.c_[gauge, value]).T)
 
 
 def _errors(
@@ -141,8 +144,8 @@ def check_points(controller: PointController, index: bool) -> Report:
     x = controller.vertices[:, :-1] - system.setpoint
     u = controller.vertex_inputs - system.setpoint_input
     values = controller.vertices[:, -1]
-    successors, axes = controller.internal.proof
-    slopes = _slopes(axes, x, values)
+    successors = controller.internal.proof.successors
+    slopes = slopes_of(controller)
     if slopes is None:
         return Report({"set-point inside": np.inf})
 
@@ -182,3 +185,18 @@ def check_points(controller: PointController, index: bool) -> Report:
     caveats = (NOT_IN_FLOAT32,) if missing_clearance(np.float32) > 0 else ()
     residuals = {name: float(np.maximum(value, 0.0)) for name, value in residuals.items()}
     return Report(residuals, caveats=caveats)
+
+
+def least_fall(controller: PointController) -> float:
+    """The least share of itself by which M falls in a step, for a verified nominal controller."""
+    system = controller.system
+    x = controller.vertices[:, :-1] - system.setpoint
+    u = controller.vertex_inputs - system.setpoint_input
+    values = controller.vertices[:, -1]
+    successors = controller.internal.proof.successors
+    slopes = slopes_of(controller)
+    if slopes is None or not (values[1:] > 0).all():
+        return 0.0
+    errors = np.abs(models_of(system).drifts(x, u)[0] - successors.of(x)[0])
+    later = successors.of(values)[0] + errors @ slopes.value
+    return float((1 - later[1:] / values[1:]).min())

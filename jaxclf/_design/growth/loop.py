@@ -1,10 +1,12 @@
 """The one loop: sample where the points fall short, and add points from there."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from tqdm import tqdm
 
+from ..._base import tolerances
+from ..._base.arguments import as_count
 from ..._base.progress import log
 from ..._geometry.hull import facets_per_vertex
 from ..._geometry.mesh import Mesh
@@ -22,6 +24,15 @@ _FACETS_TO_SPARE = 1.3
 _FIRST_YIELD = 5.0
 # The audit looks only near the hull, so below this coverage it may overlook much.
 _TRUSTED = 0.8
+
+
+def checked_points(points: Any) -> int:
+    points = as_count(points, "points")
+    if points > tolerances.MAX_POINTS:
+        raise ValueError(
+            f"points is {points}, over the limit of {tolerances.MAX_POINTS}; lower it."
+        )
+    return points
 
 
 def facets_a_point(nx: int) -> float:

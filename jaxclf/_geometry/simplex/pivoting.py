@@ -136,7 +136,7 @@ def _exchange(listed: Columns, nx: int, progress: _Progress) -> _Exchange:
     if count:
         own = ratios[:count]
         passed = _passed(own, rates[:count], leaving.breach)
-        ratios = ratios.at[:count].set(jnp.where(passed, jnp.inf, own))
+        ratios = jnp.concatenate([jnp.where(passed, jnp.inf, own), ratios[count:]])
         entering = place_of_least(ratios)
         signs = jnp.where(passed & (own < ratios[entering]), -signs, signs)
         places = jnp.arange(count)

@@ -37,6 +37,8 @@ _BIG_M_64 = 1e9
 _BIG_M_32 = 1e6
 # The artificial variables cost this multiple of that, and so never stay in a basis.
 _ARTIFICIAL_COST = 1e3
+# With more generators, a pivot has products too large for one compiled function.
+_FEW_GENERATORS = 6
 
 
 class Program(NamedTuple):
@@ -215,6 +217,5 @@ def search_for(nx: int, program: Program, query: Query) -> Found:
 
 
 def optimal_basis(program: Program, nx: int, query: Query) -> Found:
-    # A zonotope's pivots have large products.
-    as_one = not len(program.generators.costs)
+    as_one = len(program.generators.costs) <= _FEW_GENERATORS
     return searched(functools.partial(search_for, nx), program, query, as_one)

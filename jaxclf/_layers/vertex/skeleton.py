@@ -106,8 +106,19 @@ def _links(problem: Problem, points: Points, held: np.ndarray, contraction: floa
     return Links(_sparse(found.combinations), np.array(clearance), holding)
 
 
+def _relinked(links: Links, problem: Problem, optimal: Points, contraction: float) -> Links:
+    """Where a trajectory ends between others, it now ends where its optimal input leads."""
+    A, B = mean_model(problem.system)
+    later = (optimal.states @ A.T + optimal.inputs @ B.T) / (contraction * (1 - links.clearance))
+    found = Locator(optimal.states, optimal.values).search(later, grouped=True)
+    is_end = np.count_nonzero(links.successors.weights, axis=1) > 1
+    is_end &= np.isfinite(found.gauges)
+    pairs = zip(_sparse(found.combinations), links.successors, strict=True)
+    return links._replace(successors=Combinations(*(np.where(is_end[:, None], *p) for p in pairs)))
+
+
 def skeleton_of(controller: Controller, links: Links | None = None) -> Skeleton:
-    """At the controller's points. If it comes from a layer, that layer's links stay."""
+    """At the controller's points. If it comes from a layer, that layer's trajectories stay."""
     stated = Statement(controller.system, controller.cost)
     contraction = float(controller.contraction)
     # With no points to list corners, any target is a tube, and leaves a nominal problem.
@@ -121,13 +132,17 @@ def skeleton_of(controller: Controller, links: Links | None = None) -> Skeleton:
     starts = starts_of(controller)
     held = starts_of_points(stated, problem, starts) if has_tube(stated, problem) else starts
     held = units.inner_states(held)
-    links = links or _links(problem, points, held, contraction)
 
     planner = planner_for(problem, contraction)
     plans = [_plan_near(planner, state) for state in points.states]
     metric = planner.shortest.tail_cost
     unconstrained = np.sum(points.states @ metric * points.states, axis=1)
     costs = np.maximum([plan.costs[0] for plan in plans], unconstrained)
+    if links is None:
+        links = _links(problem, points, held, contraction)
+    else:
+        inputs = np.array([plan.inputs[0] for plan in plans])
+        links = _relinked(links, problem, Points(points.states, inputs, costs), contraction)
     flow = flow_factors(links.successors, contraction * (1 - links.clearance))
     sizes = np.abs(points.states[1:]).max(1, keepdims=True)
     return Skeleton(

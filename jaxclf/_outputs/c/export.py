@@ -17,10 +17,13 @@ from ..._control.facets.facet_controller import FacetController
 from ..._control.hosting import host_controller
 from ..._control.points.point_controller import PointController
 from ..._control.report import NOT_IN_FLOAT32
-from ..._control.verification import passing_report
+from ..._control.tracking.tracker import Tracker
+from ..._control.tracking.verification import host_tracker
+from ..._control.verification import passing_report, passing_tracker
 from .facets import facets_in_c
 from .law import CLaw, c_law, input_tables
 from .points import points_in_c
+from .tracker import tracker_in_c
 
 c_law.register(FacetController, facets_in_c)
 c_law.register(PointController, points_in_c)
@@ -81,7 +84,7 @@ def _filled(template: str, fields: dict[str, Any]) -> str:
 
 
 def export_c(
-    controller: Controller,
+    controller: Controller | Tracker,
     directory: str | os.PathLike,
     name: str = "clf",
     *,
@@ -94,7 +97,7 @@ def export_c(
     `verify`.
 
     Args:
-        controller: the controller.
+        controller: the controller, or a tracker, whose functions also take r and d.
         directory: made if it is missing.
         name: a C identifier.
         precision: "double" or "float", for the arguments and all the arithmetic.
@@ -112,20 +115,31 @@ def export_c(
     if not isinstance(directory, str | os.PathLike) or Path(directory).expanduser().is_file():
         raise ValueError(f"directory must be the path of a directory, got {directory!r}.")
     directory = Path(directory).expanduser()
-    controller = host_controller(controller)
-    report = passing_report(controller, "Only a verified controller is exported.")
+    dtype = np.float64 if precision == "double" else np.float32
+    remedy = "Only a verified controller is exported."
+    if isinstance(controller, Tracker):
+        tracker = host_tracker(controller)
+        report = passing_tracker(tracker, remedy)
+        law = tracker_in_c(tracker, dtype)
+        naming = {"linkage": "static ", "inner": f"{name}_extended"}
+        states = tracker.system.nx
+        controller = tracker.internal.joint.points
+    else:
+        controller = host_controller(controller)
+        report = passing_report(controller, remedy)
+        law = c_law(controller, dtype)
+        naming = {"linkage": "", "inner": name}
+        states = controller.system.nx
     caveats = [
         caveat for caveat in report.caveats if precision == "float" or caveat != NOT_IN_FLOAT32
     ]
-    dtype = np.float64 if precision == "double" else np.float32
-    law = c_law(controller, dtype)
     tables = _tables(law, controller, dtype)
     system = controller.system
     memory = sum(table.nbytes for table in tables.values())
     stacked = law.stacked + system.nx + system.nu
     stack = _STACK_COPIES * stacked * np.dtype(dtype).itemsize + _STACK_OVERHEAD
     facts = [
-        ("Plant", f"{system.nx} states, {system.nu} inputs. {law.size}"),
+        ("Plant", f"{states} states, {system.nu} inputs. {law.size}"),
         ("Memory", f"{memory} bytes of constant tables, and at most {stack} bytes on the stack."),
         ("Worst-case work", string.Template(law.work).substitute(name=name)),
         *(("Caveat", caveat) for caveat in caveats),
@@ -134,14 +148,15 @@ def export_c(
         "flat_limits": len(tables["flat_limits"]),
         "curved_limits": len(tables["curved_limits"]),
         "nx": system.nx,
+        "states": states,
         "nu": system.nu,
         "boundary": 1 + tolerances.boundary(np.dtype(dtype)),
         "largest": np.sqrt(np.finfo(dtype).max),
     }
     fields = {key: n if isinstance(n, int) else _literal(dtype(n)) for key, n in constants.items()}
-    fields |= {"name": name, "real": precision, "facts": _comment(facts)}
+    fields |= {"name": name, "real": precision, "facts": _comment(facts)} | naming
     fields["tables"] = "\n\n".join(_declaration(*item) for item in tables.items())
-    for gap, template in law.templates.items():
+    for gap, template in ({"functions": "controller.h.in"} | law.templates).items():
         fields[gap] = _filled(template, fields)
     directory.mkdir(parents=True, exist_ok=True)
     header = directory / f"{name}.h"

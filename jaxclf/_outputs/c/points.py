@@ -60,9 +60,15 @@ def _multiplications(
 
 
 def points_in_c(controller: PointController, dtype: type) -> CLaw:
-    nx = controller.system.nx
     with jax.enable_x64(True):
-        law = to_host(point_law(controller, np.float64))
+        return point_law_in_c(point_law(controller, np.float64), dtype)
+
+
+def point_law_in_c(law: PointLaw, dtype: type) -> CLaw:
+    nx = len(law.origin)
+    nu = len(law.setpoint_input)
+    law = to_host(law)
+    with jax.enable_x64(True):
         fixed = to_host(cast(law.program, dtype).fixed(nx))
     tube = law.tube
     points = len(law.values)
@@ -76,7 +82,7 @@ def points_in_c(controller: PointController, dtype: type) -> CLaw:
         np.c_[priced.vectors.T, priced.costs],
         np.eye(rows, rows + 1),
     ]
-    inputs = np.zeros((len(columns), controller.system.nu))
+    inputs = np.zeros((len(columns), nu))
     inputs[:generators] = tube.generators @ tube.gain.T
     inputs[first_point:first_placeholder] = np.r_[law.inputs, tube.corners @ tube.gain.T]
     starts = _starts(law, first_point, first_placeholder)
@@ -124,7 +130,7 @@ def points_in_c(controller: PointController, dtype: type) -> CLaw:
     }
     listed = first_point + 2 * (rows + _PARTITIONS)
     bases = 2 * (rows**2 + rows + generators + 1)
-    stacked = bases + 4 * listed + _PARTITIONS + _STACKED_VECTORS * rows + controller.system.nu
+    stacked = bases + 4 * listed + _PARTITIONS + _STACKED_VECTORS * rows + nu
     rounds = search.ATTEMPTS * search.rounds_an_attempt(nx)
     work = _multiplications(rows, generators, listed, len(columns), len(starts.planes), rounds)
     return CLaw(

@@ -1,0 +1,193 @@
+"""The tracker, and its law.
+
+Each of its controllers is for one signal (r, d) of a grid. Their points, with that signal appended,
+make one convex function M(x, ρ, d), which is 0 on the equilibria and falls while ρ and d stay. The
+law minimises M + price |ρ - r| over ρ, as MPC for tracking does (Limon, Alvarado, Alamo and
+Camacho, 2008). The last ρ is always feasible again, whatever r does, so the limits hold.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._base import tolerances
+from ..._base.arrays import Numeric, float_array, full_precision
+from ..._base.meshes import on_any_mesh
+from ..._base.record import Record, cast, replace
+from ..._geometry.polytope import Polytope
+from ..._problem.costs import Cost
+from ..._problem.system import System
+from ..._problem.tube import no_tube
+from ..controller import as_state
+from ..form import Action
+from ..points.law import Hint, PointLaw
+from ..points.point_controller import PointController, point_law
+from .task import Equilibria, Task
+
+
+class Joint(NamedTuple):
+    """All that the law reads."""
+
+    task: Task
+    equilibria: Equilibria
+    # The points of all the controllers, as if for a plant whose state is (x, r, d).
+    points: PointController
+    # What M is charged for each unit by which ρ misses r.
+    prices: Float[Numeric, " nr"]
+
+
+class TrackerTables(Record):
+    signals: Float[Numeric, "grid nr+nd"]
+    controllers: tuple[PointController, ...]
+    joint: Joint
+
+
+class Tracker(Record):
+    """`tracker(x, r, d)` is the input that brings y = C x to the reference r, under the load d.
+
+    `design_tracker` and `load` make one. It is a pytree with no memory, and runs under `jit`,
+    `vmap` and `grad`. From a state of its domain, and under a constant load, the limits hold for
+    every sequence of references, and a constant one is reached with no offset.
+
+    Attributes:
+        system, cost: the problem. The cost is charged on the distance from the equilibrium.
+    """
+
+    system: System
+    cost: Cost
+    internal: TrackerTables
+
+    def __call__(
+        self, x: Float[Any, " nx"], r: Float[Any, " nr"], d: Float[Any, " nd"] | None = None
+    ) -> Float[Array, " nu"]:
+        """The input at one state. An r or d outside its box is replaced by the nearest inside."""
+        x = as_state(x, self.system.nx)
+        return on_any_mesh(_input, self.internal.joint, x, _as_signal(self, r, d).astype(x.dtype))
+
+    def value(
+        self, x: Float[Any, " nx"], r: Float[Any, " nr"], d: Float[Any, " nd"] | None = None
+    ) -> Float[Array, ""]:
+        """The Lyapunov function for a constant r and d; `inf` outside the domain or `loads`."""
+        x = as_state(x, self.system.nx)
+        return on_any_mesh(_value, self.internal.joint, x, _as_signal(self, r, d).astype(x.dtype))
+
+    def equilibrium(
+        self, r: Float[Any, " nr"], d: Float[Any, " nd"] | None = None
+    ) -> tuple[Float[Array, " nx"], Float[Array, " nu"]]:
+        """The state and the input that it steers to."""
+        task, equilibria, _, _ = self.internal.joint
+        rest = equilibria.at(_as_signal(self, r, d).clip(*task.box))
+        return rest[: self.system.nx], rest[self.system.nx :]
+
+    @property
+    def output(self) -> Float[Numeric, "nr nx"]:
+        """C."""
+        return self.internal.joint.task.output
+
+    @property
+    def load(self) -> Float[Numeric, "nx nd"]:
+        """E, which has no columns if there is no load."""
+        return self.internal.joint.task.load
+
+    @property
+    def references(self) -> Polytope:
+        """The box of references."""
+        return Polytope.box(*self.internal.joint.task.box[:, : len(self.output)])
+
+    @property
+    def loads(self) -> Polytope | None:
+        """The box of loads, if there is a load."""
+        box = self.internal.joint.task.box[:, len(self.output) :]
+        return Polytope.box(*box) if box.size else None
+
+    def __repr__(self) -> str:
+        points = self.internal.joint.points.vertices.shape[-2]
+        sizes = f"outputs={self.output.shape[-2]}, loads={self.load.shape[-1]}"
+        return f"Tracker(nx={self.system.B.shape[-2]}, {sizes}, points={points})"
+
+
+def _as_signal(tracker: Tracker, r: Any, d: Any) -> Float[Array, " nr+nd"]:
+    nr = len(tracker.output)
+    nd = tracker.load.shape[1]
+    if (d is None) != (not nd):
+        remedy = "has a load, so pass its d" if nd else "has no load, so leave d out"
+        raise ValueError(f"This tracker {remedy}.")
+    parts = {"r": (float_array(r), nr), "d": (float_array([] if d is None else d), nd)}
+    for name, (part, size) in parts.items():
+        if part.size != size or part.shape not in ((), (size,), (size, 1), (1, size)):
+            raise ValueError(
+                f"{name} must have shape ({size},), got {part.shape}; use jax.vmap for a batch."
+            )
+    return jnp.concatenate([part.ravel() for part, _ in parts.values()], dtype=parts["r"][0].dtype)
+
+
+@full_precision
+def joint_law(joint: Joint, dtype: Any) -> PointLaw:
+    """Two generators of a zonotope for each reference let ρ miss r, either way, at its price."""
+    points = joint.points
+    nr, nx = joint.task.output.shape
+    halves = (joint.task.box[1, :nr] - joint.task.box[0, :nr]) / 2
+    moves = halves[:, None] * np.eye(nr, points.system.nx, nx)
+    tube = no_tube(points.system)._replace(generators=jnp.concatenate([moves, -moves]))
+    law = point_law(points, dtype, tube)
+    costs = jnp.tile(joint.prices * halves / points.vertices[:, -1].max(), 2).astype(dtype)
+    program = law.program._replace(generators=law.program.generators._replace(costs=costs))
+    return replace(law, program=program)
+
+
+class TrackerLaw(NamedTuple):
+    """In one precision."""
+
+    law: PointLaw
+    task: Task
+    equilibria: Equilibria
+
+    def extended(self, x: Array, signal: Array) -> Float[Array, " nx+nr+nd"]:
+        """A maximum may pass over NaN, which must reach the law."""
+        low, high = self.task.box
+        return jnp.concatenate(
+            [x, jnp.where(signal < low, low, jnp.where(signal > high, high, signal))]
+        )
+
+    def knows_load(self, signal: Array) -> Array:
+        low, high = self.task.box
+        slack = tolerances.boundary(signal.dtype) * (high - low)
+        return ((signal >= low - slack) & (signal <= high + slack))[len(self.task.output) :].all()
+
+    def act(self, x: Array, signal: Array, hint: Hint | None = None) -> Action:
+        action = self.law(self.extended(x, signal), hint)
+        return action._replace(gauge=jnp.where(self.knows_load(signal), action.gauge, jnp.inf))
+
+    def first_hint(self, x: Array, signal: Array) -> Hint:
+        return self.law.first_hint(self.extended(x, signal))
+
+    def added_by_load(self, signal: Array) -> Float[Array, " nx"]:
+        return jnp.sum(self.task.load * signal[len(self.task.output) :], axis=1)
+
+    def rest(self, signal: Array) -> list[Array]:
+        """The equilibrium's state and input."""
+        return jnp.split(self.equilibria.at(signal.clip(*self.task.box)), [len(self.task.load)])
+
+
+def tracker_law(joint: Joint, dtype: Any) -> TrackerLaw:
+    return TrackerLaw(joint_law(joint, dtype), *cast((joint.task, joint.equilibria), dtype))
+
+
+@jax.jit
+def _input(joint: Joint, x: Array, signal: Array) -> Float[Array, " nu"]:
+    return tracker_law(joint, x.dtype).act(x, signal).input
+
+
+@jax.jit
+def _value(joint: Joint, x: Array, signal: Array) -> Float[Array, ""]:
+    tracking = tracker_law(joint, x.dtype)
+    law = tracking.law
+    state = tracking.extended(x, signal)
+    found = law.combination(state)
+    misses = jnp.abs(found.in_tube[len(x) : len(x) + len(joint.prices)])
+    value = law.value(found) + jnp.sum(joint.prices.astype(x.dtype) * misses)
+    inside = tracking.knows_load(signal) & (found.gauge <= 1 + tolerances.boundary(x.dtype))
+    return law.unless_nan(state, jnp.where(inside, value, jnp.inf))

@@ -1,0 +1,63 @@
+"""Recheck a tracker.
+
+Each controller's conditions hold for its own signal, and convexity carries them to all between.
+The law's function then falls by a share of M at each step, so the state comes to rest at some ρ.
+There a step of ρ towards r costs M less than it saves, so ρ is r.
+"""
+
+import numpy as np
+
+from ..._base import tolerances
+from ..._base.record import is_traced, to_host
+from ..._problem.statement import Statement
+from ..._problem.system import inconsistency
+from ..._problem.uncertainty import is_nominal
+from ..points.verification import check_points, least_fall
+from ..report import Report
+from .assembly import make_tracker
+from .task import equilibria_of, system_at
+from .tracker import Tracker
+
+
+def host_tracker(tracker: Tracker) -> Tracker:
+    if is_traced(tracker):
+        raise ValueError("tracker is traced, but this runs on the host; call it outside jit.")
+    return to_host(tracker)
+
+
+def _is_well_formed(tracker: Tracker) -> bool:
+    """Whether each controller is for the tracker's own plant and cost, under its signal."""
+    system = tracker.system
+    tables = tracker.internal
+    task = tables.joint.task
+    if inconsistency(system) is not None or not is_nominal(system):
+        return False
+    equilibria = equilibria_of(system, task)
+    return len(tables.signals) == len(tables.controllers) and all(
+        each.system == system_at(system, task, equilibria, signal) and each.cost == tracker.cost
+        for signal, each in zip(tables.signals, tables.controllers, strict=True)
+    )
+
+
+def check_tracker(tracker: Tracker) -> Report:
+    if not _is_well_formed(tracker):
+        return Report({"well formed": np.inf})
+    signals = tracker.internal.signals
+    controllers = tracker.internal.controllers
+    task = tracker.internal.joint.task
+    reports = [check_points(each, index=True) for each in controllers]
+    if failed := [report for report in reports if not report.ok]:
+        return failed[0]
+    residuals = {
+        name: max(each.residuals[name] for each in reports) for name in reports[0].residuals
+    }
+    # The box lies in the signals' hull if each of its corners has one in the orthant beyond it.
+    corners = task.corners()[:, None]
+    beyond = (signals - corners) * (corners - task.box.mean(0)) >= 0
+    residuals["references and loads"] = 0.0 if beyond.all(2).any(1).all() else np.inf
+    arrives = min(least_fall(each) for each in controllers) > tolerances.VERIFICATION
+    residuals["arrival"] = 0.0 if arrives else np.inf
+    fresh = make_tracker(Statement(tracker.system, tracker.cost), task, signals, controllers)
+    residuals["tables"] = 0.0 if fresh == tracker else np.inf
+    caveats = {caveat for report in reports for caveat in report.caveats}
+    return Report(residuals, caveats=tuple(caveats))
