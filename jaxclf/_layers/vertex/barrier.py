@@ -19,8 +19,6 @@ BARRIER = 2e-5
 _MOST_ITERATIONS = 80
 # A step goes at most this share of the way to a bound.
 _STEP_SHARE = 0.99
-# The factors are of a regularised matrix, so each solve is refined so often.
-_REFINEMENTS = 2
 
 
 class BlockProgram(NamedTuple):
@@ -33,7 +31,7 @@ class BlockProgram(NamedTuple):
     rows: Float[np.ndarray, "r m"]
     bounds: Float[np.ndarray, "p r"]
     # The equations that would fill in a sparse factorisation.
-    border: Bool[np.ndarray, " e"]
+    border: Bool[np.ndarray, "k nx"]
 
 
 class Iterate(NamedTuple):
@@ -57,20 +55,9 @@ class Newton:
     def factor(self, at: Iterate) -> None:
         rows = self.program.rows
         self.at = at
-        self.blocks = self.program.hessians + (rows.T * (at.duals / at.slacks)[:, None]) @ rows
-        self.saddle.factor(self.blocks)
-
-    def _solved(self, first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        equations = self.program.equations
-        y = np.zeros_like(first)
-        multipliers = np.zeros_like(second)
-        for _ in range(1 + _REFINEMENTS):
-            lacking = (first - np.einsum("pij,pj->pi", self.blocks, y)).ravel()
-            lacking -= equations.T @ multipliers
-            change = self.saddle.solve(lacking, second - equations @ y.ravel())
-            y += change[: y.size].reshape(y.shape)
-            multipliers += change[y.size :]
-        return y, multipliers
+        self.saddle.factor(
+            self.program.hessians + (rows.T * (at.duals / at.slacks)[:, None]) @ rows
+        )
 
     def step(self, residuals: Iterate) -> Iterate:
         """It cancels these, of stationarity, the equations, the rows and slack × dual."""
@@ -78,7 +65,9 @@ class Newton:
         rows = self.program.rows
         at = self.at
         pushed = (products - at.duals * breaches) / at.slacks
-        y, multipliers = self._solved(pushed @ rows - stationarity, -equations)
+        solved = self.saddle.solve((pushed @ rows - stationarity).ravel(), -equations)
+        y = solved[: stationarity.size].reshape(stationarity.shape)
+        multipliers = solved[stationarity.size :]
         slacks = -breaches - y @ rows.T
         return Iterate(y, multipliers, slacks, -(products + at.duals * slacks) / at.slacks)
 

@@ -19,7 +19,6 @@ from scipy.sparse import csr_array, diags_array, eye_array, kron, vstack
 from ..._base import tolerances
 from ..._base.arrays import Numeric, namespace
 from ..._base.callbacks import on_the_host
-from ..._base.progress import log
 from ..._geometry.combinations import Combinations
 from ..._geometry.linear import Halfspaces
 from .barrier import BlockProgram, Iterate, adjoint, central_point
@@ -99,9 +98,9 @@ def _block_program(skeleton: Skeleton, data: Data) -> BlockProgram:
     right = np.r_[np.zeros(nx * count), data.held.ravel()]
     limits = data.limits.H, _bounds(skeleton, data)
     has_several = np.count_nonzero(skeleton.links.successors.weights[1:], axis=1) > 1
-    border = np.repeat(np.r_[has_several, np.ones(len(data.held), bool)], nx)
-    border &= nx > tolerances.FEW_STATES
-    return BlockProgram(*_objective(skeleton, data), equations, right, *limits, border)
+    border = np.r_[has_several, np.ones(len(data.held), bool)] & (nx > tolerances.FEW_STATES)
+    groups = np.tile(border[:, None], nx)
+    return BlockProgram(*_objective(skeleton, data), equations, right, *limits, groups)
 
 
 def solution(skeleton: Skeleton, data: Data) -> Iterate:
@@ -110,10 +109,7 @@ def solution(skeleton: Skeleton, data: Data) -> Iterate:
     is_posed = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(data))
     found = None
     if is_posed and (data.limits.h > 0).all():
-        try:
-            found = central_point(program, skeleton.unknowns, skeleton.multipliers)
-        except np.linalg.LinAlgError:
-            log.info("The vertex layer's program is infeasible, or too degenerate to factor.")
+        found = central_point(program, skeleton.unknowns, skeleton.multipliers)
     like = skeleton.unknowns, skeleton.multipliers, program.bounds, program.bounds
     return found or Iterate(*(np.full(part.shape, np.nan) for part in like))
 

@@ -1,7 +1,7 @@
 """Solve [[H, Eᵀ], [E, 0]] for a block-diagonal H, where most equations tie a point to one other.
 
 Those make trees, which a sparse factorisation takes with no fill. The other equations, the border,
-would fill it in with many states, so their Schur complement is factored as a dense matrix.
+would fill it in with many states. So their Schur complement is solved by conjugate gradients.
 """
 
 from typing import Any
@@ -9,34 +9,39 @@ from typing import Any
 import numpy as np
 import qdldl  # pyright: ignore[reportMissingModuleSource]
 from jaxtyping import Bool, Float
-from scipy.linalg import cho_factor, cho_solve
 from scipy.sparse import block_array, bsr_array, csgraph, csr_array, eye_array, kron
+from scipy.sparse.linalg import LinearOperator, cg
 
 from ..._base import tolerances
 
+# They take about 150 iterations.
+_MOST_ITERATIONS = 2000
+
 
 class Saddle:
-    """The factors are of a slightly regularised matrix, so their solutions need refining."""
+    """Its solutions are good to about five digits."""
 
-    def __init__(self, equations: csr_array, border: Bool[np.ndarray, " e"], width: int) -> None:
-        self.border = border
-        self.inner = csr_array(equations[~border])
-        self.outer = csr_array(equations[border])
+    def __init__(self, equations: csr_array, border: Bool[np.ndarray, "k nx"], width: int) -> None:
+        """The equations come in groups of nx, and the unknowns in points of `width`."""
+        self.nx = border.shape[1]
+        self.border = border.ravel()
+        self.inner = csr_array(equations[~self.border])
+        self.outer = csr_array(equations[self.border])
         self.sparse: Any = None
-        # The inverse is needed between the unknowns that the border touches, within each tree.
+
+        # The preconditioner needs the inverse's block of each point that the border touches.
         self.touched = np.unique(self.outer.indices)
         count = equations.shape[1] // width
         on_points = abs(self.inner) @ kron(eye_array(count), np.ones((width, 1)), "csr")
         _, trees = csgraph.connected_components(on_points.T @ on_points, directed=False)
-        places = np.arange(len(self.touched))
-        own = trees[self.touched // width]
-        members = csr_array((np.ones(len(own)), (own, places)), (count, len(own)))
-        self.pairs = (members.T @ members).tocoo().coords
+        points = self.touched // width
+        places = np.arange(len(points))
+        of_points = csr_array((np.ones(len(points)), (points, places)), (count, len(points)))
+        self.pairs = (of_points.T @ of_points).tocoo().coords
         # Unknowns of one rank lie in different trees, so one solve serves them all.
-        self.ranks = np.zeros(len(own), int)
-        self.ranks[members.indices] = places - np.repeat(
-            members.indptr[:-1], np.diff(members.indptr)
-        )
+        order = np.argsort(trees[points], kind="stable")
+        in_order = trees[points][order]
+        self.ranks = (places - np.searchsorted(in_order, in_order))[np.argsort(order)]
 
     def factor(self, blocks: Float[np.ndarray, "p m m"]) -> None:
         count, width, _ = blocks.shape
@@ -48,22 +53,38 @@ class Saddle:
             self.sparse = qdldl.Solver(matrix)
         else:
             self.sparse.update(matrix)
-        if not self.border.any():
-            return
-        columns = []
+        if self.border.any():
+            self.preconditioner = np.linalg.inv(self._diagonal_blocks())
+
+    def _response(self, forces: np.ndarray) -> np.ndarray:
+        """That of the unknowns, with the trees' equations held."""
+        return self.sparse.solve(np.pad(forces, (0, self.inner.shape[0])))[: len(forces)]
+
+    def _diagonal_blocks(self) -> Float[np.ndarray, "k nx nx"]:
+        """Those of the Schur complement, as if no two points were in one tree."""
+        responses = []
         for rank in range(self.ranks.max(initial=0) + 1):
-            units = np.zeros(matrix.shape[0])
-            units[self.touched[self.ranks == rank]] = 1.0
-            columns.append(self.sparse.solve(units)[self.touched])
+            forces = np.zeros(self.outer.shape[1])
+            forces[self.touched[self.ranks == rank]] = 1.0
+            responses.append(self._response(forces)[self.touched])
         first, second = self.pairs
-        entries = np.array(columns)[self.ranks[second], first]
-        inverse = csr_array((entries, self.pairs), (len(self.touched),) * 2)
+        entries = np.array(responses)[self.ranks[second], first]
         rows = self.outer[:, self.touched]
-        complement = (rows @ inverse @ rows.T).toarray(order="F")
-        complement[np.diag_indices_from(complement)] += tolerances.FLAT * (
-            1 + complement.diagonal()
-        )
-        self.dense = cho_factor(complement, overwrite_a=True, check_finite=False)
+        weighted = rows @ csr_array((entries, self.pairs), (len(self.touched),) * 2)
+        left, right = ([part[k :: self.nx] for k in range(self.nx)] for part in (weighted, rows))
+        products = [[each.multiply(other).sum(1) for each in left] for other in right]
+        return np.transpose(products) + tolerances.FLAT * np.eye(self.nx)
+
+    def _border_multipliers(self, excess: np.ndarray) -> np.ndarray:
+        def complement(v: np.ndarray) -> np.ndarray:
+            return self.outer @ self._response(self.outer.T @ v) + tolerances.FLAT * v
+
+        def roughly(v: np.ndarray) -> np.ndarray:
+            return np.einsum("kij,kj->ki", self.preconditioner, v.reshape(-1, self.nx)).ravel()
+
+        operator: Any = LinearOperator
+        exact, rough = (operator((len(excess),) * 2, f, dtype=float) for f in (complement, roughly))
+        return cg(exact, excess, rtol=tolerances.CONVERGED, maxiter=_MOST_ITERATIONS, M=rough)[0]
 
     def solve(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """The unknowns and then the multipliers, for the two parts of a right side."""
@@ -71,7 +92,7 @@ class Saddle:
         found = self.sparse.solve(np.r_[first, second[~self.border]])
         if self.border.any():
             excess = self.outer @ found[: len(first)] - second[self.border]
-            multipliers[self.border] = cho_solve(self.dense, excess, check_finite=False)
+            multipliers[self.border] = self._border_multipliers(excess)
             pushed = first - self.outer.T @ multipliers[self.border]
             found = self.sparse.solve(np.r_[pushed, second[~self.border]])
         multipliers[~self.border] = found[len(first) :]
