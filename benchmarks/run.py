@@ -6,8 +6,10 @@ import warnings
 import jax
 from budget import budgets
 from explicit import explicit_four_states, explicit_mpc
+from gradients import vertex_layer
 from programs import memory, synthesis
 from steps import c_code, inside_jax, public_problems, two_states
+from tracking import tracker_step
 
 SECTIONS = {
     work.__name__: work
@@ -18,7 +20,9 @@ SECTIONS = {
         c_code,
         explicit_mpc,
         explicit_four_states,
+        tracker_step,
         synthesis,
+        vertex_layer,
         memory,
         budgets,
     )

@@ -23,8 +23,10 @@ def test_the_code_on_each_page_runs_and_verifies(name, tmp_path, monkeypatch):
     scope = {"__name__": "page"}
     exec("\n".join(code_of(name)), scope)
     plt.close("all")
-    controllers = [item for item in scope.values() if isinstance(item, jaxclf.Controller)]
-    single = [item for item in controllers if np.ndim(item.ok) == 0]
+    controllers = [
+        item for item in scope.values() if isinstance(item, jaxclf.Controller | jaxclf.Tracker)
+    ]
+    single = [item for item in controllers if np.ndim(getattr(item, "ok", True)) == 0]
     assert single and all(jaxclf.verify(item).ok for item in single)
 
 
