@@ -8,6 +8,7 @@ from jaxtyping import Float
 from ..._base.arguments import as_array, as_contraction, require_x64
 from ..._base.arrays import Numeric, namespace
 from ..._base.errors import SynthesisError
+from ..._base.progress import log
 from ..._base.record import Record, freeze, is_traced, replace, to_host
 from ..._control.controller import Controller
 from ..._control.hosting import usable_controller
@@ -139,13 +140,20 @@ class VertexLayer(Record):
         layer = to_host(self)
         directions, contraction = to_host(_arguments(layer, directions, contraction))
         stated = _statement(layer, system, cost)
-        has_moved = (contraction, stated) != (layer.contraction, _statement(layer, None, None))
-        internal, found = _followed(layer.internal, directions, contraction, stated)
-        for _ in range(_ANCHORINGS if has_moved else 0):
-            anchored = skeleton_of(found, internal.links)
-            directions = directions + anchored.slopes - internal.slopes
-            internal, found = _followed(anchored, directions, contraction, stated)
-        changes = {"directions": directions, "contraction": contraction, "internal": internal}
+        followed = _followed(layer.internal, directions, contraction, stated)
+        if followed is None:
+            raise SynthesisError(
+                "The layer has no solution for these arguments: a start cannot be held, or the "
+                "cost's target is not invariant. Change them less, pass a cost from "
+                "TargetCost.for_system for the new system, or design again."
+            )
+        if (contraction, stated) != (layer.contraction, _statement(layer, None, None)):
+            followed = _anchored(followed, contraction, stated)
+        changes = {
+            "directions": followed.directions,
+            "contraction": contraction,
+            "internal": followed.skeleton,
+        }
         return replace(layer, system=stated.system, cost=stated.cost, **changes)
 
     def __repr__(self) -> str:
@@ -154,6 +162,7 @@ class VertexLayer(Record):
 
 class _Followed(NamedTuple):
     skeleton: Skeleton
+    directions: Float[Numeric, "p nx"]
     controller: Controller
 
 
@@ -162,17 +171,26 @@ def _followed(
     directions: Float[Numeric, "p nx"],
     contraction: Float[Numeric, ""],
     stated: Statement,
-) -> _Followed:
+) -> _Followed | None:
     moved = solved(skeleton, directions, contraction, stated)
-    if moved is not None:
-        found = to_host(evaluate(moved, directions, contraction, stated))
-        if found.ok:
-            return _Followed(moved, usable_controller(found))
-    raise SynthesisError(
-        "The layer has no solution for these arguments: a start cannot be held, or the cost's "
-        "target is not invariant. Change them less, pass a cost from TargetCost.for_system for "
-        "the new system, or design again."
-    )
+    if moved is None:
+        return None
+    found = to_host(evaluate(moved, directions, contraction, stated))
+    return _Followed(moved, directions, usable_controller(found)) if found.ok else None
+
+
+def _anchored(followed: _Followed, contraction: Float[Numeric, ""], stated: Statement) -> _Followed:
+    """With the points drawn to their new places, and the trajectories' ends linked anew."""
+    for _ in range(_ANCHORINGS):
+        skeleton = skeleton_of(followed.controller, followed.skeleton.links)
+        directions = followed.directions + skeleton.slopes - followed.skeleton.slopes
+        closer = _followed(skeleton, directions, contraction, stated)
+        # New links are a guess, and need not admit a solution as the old ones do.
+        if closer is None:
+            log.info("The vertex layer keeps its links, since the new ones have no solution.")
+            break
+        followed = closer
+    return followed
 
 
 class _Arguments(NamedTuple):
