@@ -169,7 +169,7 @@ def _run(
         action = law(x, hint) if law else Action(system.setpoint_input, jnp.zeros((), dtype))
         if policy is owner:
             return action
-        u = jnp.asarray(policy(x), dtype)
+        u = jnp.asarray(loop.policy(x), dtype)
         if u.size != system.nu:
             raise ValueError(f"The policy must return {system.nu} inputs, got shape {u.shape}.")
         return action._replace(input=u.reshape(system.nu))

@@ -124,7 +124,7 @@ def _forward(skeleton: Skeleton, data: Data) -> tuple[Array, Any]:
     rows = _bounds(skeleton, data)
     like = Iterate(skeleton.unknowns, skeleton.multipliers, rows, rows)
     found = on_the_host(solution, like, skeleton, data)
-    return found.unknowns, (skeleton, data, found)
+    return jnp.asarray(found.unknowns), (skeleton, data, found)
 
 
 def _backward(saved: Any, cotangent: Array) -> tuple[None, Data]:

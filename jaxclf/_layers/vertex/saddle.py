@@ -21,12 +21,12 @@ _MOST_ITERATIONS = 2000
 class Saddle:
     """Its solutions are good to about five digits."""
 
-    def __init__(self, equations: csr_array, border: Bool[np.ndarray, "k nx"], width: int) -> None:
+    def __init__(self, equations: Any, border: Bool[np.ndarray, "k nx"], width: int) -> None:
         """The equations come in groups of nx, and the unknowns in points of `width`."""
         self.nx = border.shape[1]
         self.border = border.ravel()
-        self.inner = csr_array(equations[~self.border])
-        self.outer = csr_array(equations[self.border])
+        self.inner: Any = csr_array(equations[~self.border])
+        self.outer: Any = csr_array(equations[self.border])
         self.sparse: Any = None
 
         # The preconditioner needs the inverse's block of each point that the border touches.
