@@ -12,6 +12,7 @@ from truth import (
 from variety import BUILDS
 
 import jaxclf
+from jaxclf._control.facets.walk import INWARD_ROUNDINGS
 
 
 @needs_compiler
@@ -27,7 +28,15 @@ def test_c_code_matches_jax(states, precision, tolerance, tmp_path):
     x = np.r_[inside, middle + 1.001 * corners, 1e12 * corners]
     status, u, height = call(x)
     np.testing.assert_array_equal(status, np.arange(len(x)) >= len(inside))
-    np.testing.assert_allclose(u, jax.vmap(controller)(x), rtol=0, atol=tolerance)
+    # A sliver on the boundary may be thinner than a state's rounding, and the law then moves by
+    # more than the tolerance within it. Such a state is sought a few roundings further in.
+    eps = np.finfo(np.float32 if precision == "float" else float).eps
+    further_in = middle + (1 - INWARD_ROUNDINGS * eps) * (x - middle)
+    errors = np.array([np.abs(u - jax.vmap(controller)(y)).max(1) for y in (x, further_in)])
+    domain = controller.domain
+    gauges = ((x - middle) @ domain.H.T / (domain.h - domain.H @ middle)).max(1)
+    on_boundary = np.abs(gauges - 1) < 1e-12
+    assert np.where(on_boundary, errors.min(0), errors[0]).max() <= tolerance
     expected = jax.vmap(controller.value)(x)
     np.testing.assert_allclose(height, expected, atol=tolerance * expected[:10_000].max())
     status, u, height = call([np.nan * corners[0], np.inf + corners[0]])
