@@ -14,7 +14,7 @@ from jaxclf import Polytope
 
 jax.config.update("jax_enable_x64", True)
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--steps", type=int, default=10)
+parser.add_argument("--steps", type=int, default=6)
 parser.add_argument("--points", type=int, default=800)
 options = parser.parse_args()
 
@@ -63,7 +63,6 @@ for step in range(options.steps):
     print(f"step {step}: {thrust:.3f} N to spare, loss {value:.4f}")
     update, state = optimizer.update(gradient, state)
     thrust = thrust + update
-    # The first steps are the long ones, so one move of the layer's points is enough.
-    if step == 3:
-        layer = layer.follow(system=quadrotor(thrust))
-print(jaxclf.verify(layer(system=quadrotor(thrust))))
+    # Without this, the regret of points that stay put would hide what stronger motors gain.
+    layer = layer.follow(system=quadrotor(thrust))
+print(jaxclf.verify(layer()))
