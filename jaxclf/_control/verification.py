@@ -24,8 +24,9 @@ def unverified(report: Report, remedy: str) -> SynthesisError:
     return SynthesisError(f"The controller failed verification: {report!r}. {remedy}")
 
 
-def passing_report(controller: Controller, remedy: str) -> Report:
-    report = check(controller, index=False)
+def passing_report(controller: Controller | Tracker, remedy: str) -> Report:
+    is_tracker = isinstance(controller, Tracker)
+    report = verify(controller) if is_tracker else check(controller, index=False)
     if not report.ok:
         raise unverified(report, remedy)
     return report
@@ -35,10 +36,3 @@ def certified(controller: Controller, remedy: str) -> Controller:
     """The controller with its index, if it passes verification."""
     passing_report(controller, remedy)
     return indexed(controller)
-
-
-def passing_tracker(tracker: Tracker, remedy: str) -> Report:
-    report = verify(tracker)
-    if not report.ok:
-        raise unverified(report, remedy)
-    return report

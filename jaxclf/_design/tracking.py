@@ -12,7 +12,7 @@ from .._base.progress import log, progress_bar
 from .._control.tracking.assembly import make_tracker
 from .._control.tracking.task import Equilibria, Task, checked_task, equilibria_of, system_at
 from .._control.tracking.tracker import Tracker
-from .._control.verification import passing_tracker
+from .._control.verification import passing_report
 from .._geometry.convex_set import ConvexSet, on_host
 from .._problem.costs import Cost
 from .._problem.equilibrium import listed
@@ -154,5 +154,5 @@ def design_tracker(
             f"{message} Pass the states that matter as starts, or allow more points.", DomainWarning
         )
     tracker = make_tracker(stated, task, signals, [each.controller for each in found])
-    passing_tracker(tracker, "Try narrower references, or another number of points.")
+    passing_report(tracker, "Try narrower references, or another number of points.")
     return tracker

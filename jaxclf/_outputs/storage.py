@@ -17,7 +17,7 @@ from .._control.hosting import host_controller
 from .._control.points.point_controller import PointController
 from .._control.tracking.tracker import Tracker
 from .._control.tracking.verification import check_tracker, host_tracker
-from .._control.verification import certified, passing_tracker
+from .._control.verification import certified, passing_report
 from .._geometry.ellipsoid import Ellipsoid
 from .._geometry.polytope import Polytope
 from .._geometry.transforms import Combined
@@ -194,7 +194,7 @@ def load(path: str | os.PathLike, *, verify: bool = True) -> Any:
         if header.get("tracker"):
             tracker = contents.tracker()
             if verify:
-                passing_tracker(tracker, "")
+                passing_report(tracker, "")
             return tracker
         controller = contents.controller()
         return certified(controller, "") if verify else indexed(controller)

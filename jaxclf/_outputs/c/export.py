@@ -19,7 +19,7 @@ from ..._control.points.point_controller import PointController
 from ..._control.report import NOT_IN_FLOAT32
 from ..._control.tracking.tracker import Tracker
 from ..._control.tracking.verification import host_tracker
-from ..._control.verification import passing_report, passing_tracker
+from ..._control.verification import passing_report
 from .facets import facets_in_c
 from .law import CLaw, c_law, input_tables
 from .points import points_in_c
@@ -119,7 +119,7 @@ def export_c(
     remedy = "Only a verified controller is exported."
     if isinstance(controller, Tracker):
         tracker = host_tracker(controller)
-        report = passing_tracker(tracker, remedy)
+        report = passing_report(tracker, remedy)
         law = tracker_in_c(tracker, dtype)
         naming = {"linkage": "static ", "inner": f"{name}_extended"}
         states = tracker.system.nx
