@@ -60,6 +60,8 @@ MARGINAL = 1 - 1e-9
 # --- The certificate.
 # The largest residual that verification accepts.
 VERIFICATION = 1e-7
+# A row is measured against at least this share of its terms, which is where they round.
+LEAST_ROW_SIZE = 0.05
 # A design makes M fall by this share more than it must, which covers rounding.
 SPARE_DESCENT = 1e-5
 # It keeps successors this share of the domain inside it: a thousand roundings of float32.

@@ -10,15 +10,13 @@ from .._geometry.polytope import Polytope
 from .._problem.system import System, limited
 from .._problem.tube import Tube
 
-# A row is measured against at least this share of its terms, which is where they round.
-_LEAST_SIZE = 0.05
 # The quantile that gives a typical point. No single point can raise it beyond another.
 _TYPICAL = 0.75
 
 
 def _typical(points: np.ndarray, rest: np.ndarray) -> np.ndarray:
     distances = np.quantile(np.abs(points - rest), _TYPICAL, axis=0, method="lower")
-    return np.maximum(distances, _LEAST_SIZE * np.abs(rest))
+    return np.maximum(distances, tolerances.LEAST_ROW_SIZE * np.abs(rest))
 
 
 def _row_sizes(region: Polytope, typical: np.ndarray, rest: np.ndarray) -> Float[np.ndarray, " m"]:

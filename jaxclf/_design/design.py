@@ -6,7 +6,7 @@ from tqdm import tqdm
 
 from .._base import tolerances
 from .._base.arguments import as_contraction, as_number
-from .._base.errors import DomainWarning, SynthesisError, warn
+from .._base.errors import DomainWarning, warn
 from .._base.progress import log, progress_bar
 from .._control.controller import Controller, with_starts
 from .._geometry.convex_set import ConvexSet
@@ -21,7 +21,7 @@ from .bellman.refined import MOST_FACETS, refined_controller
 from .coverage import WORTH_A_WARNING, Designed, share_of_facets
 from .growth.facet_form import facet_settings, grown_facets, suits_growth
 from .growth.loop import DEFAULT_POINTS, checked_points, facets_a_point
-from .growth.proposer import TooFewPoints
+from .growth.proposer import NoSeed, TooFewPoints
 from .growth.vertex_form import grown_points
 from .request import checked_starts, find_scope
 from .scope import Scope
@@ -52,9 +52,9 @@ def _with_facets(
     elif _has_facets_for_growth(scope, facets, tolerance):
         try:
             return grown_facets(scope, facets, facet_settings(scope, tolerance), bar)
-        except (SynthesisError, TooFewPoints) as error:
+        except (NoSeed, TooFewPoints) as reason:
             # The refinement needs no linear gain, and reaches the very edge of the feasible states.
-            log.warning("Growth has failed, so the Bellman refinement is used. %s", error)
+            log.info("Growth has no first hull, so the Bellman refinement is used. %s", reason)
     return Designed(refined_controller(scope, facets, contraction, bar), spent=True)
 
 

@@ -1,1 +1,1 @@
-"""Convex sets, enumeration, triangulation and all tolerances."""
+"""Convex sets, enumeration, triangulation and small solvers."""

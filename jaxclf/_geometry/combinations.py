@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.sparse import csr_array
 
-from .._base.arrays import Numeric
+from .._base.arrays import Numeric, namespace
 
 
 class Combinations(NamedTuple):
@@ -15,12 +15,13 @@ class Combinations(NamedTuple):
     corners: Int[Numeric, "... n"]
     weights: Float[Numeric, "... n"]
 
-    def of(self, values: Float[np.ndarray, "p ..."]) -> np.ndarray:
+    def of(self, values: Float[Numeric, "p ..."]) -> Numeric:
         """The weighted sums of values that are 0 at the origin."""
+        xp = namespace(self, values)
         # One corner at a time, since all at once would take that many times the memory.
-        weights = np.expand_dims(np.moveaxis(self.weights, -1, 0), tuple(range(1 - values.ndim, 0)))
-        corners = np.moveaxis(self.corners, -1, 0)
-        return np.asarray(sum(w * values[c] for w, c in zip(weights, corners, strict=True)))
+        weights = xp.expand_dims(xp.moveaxis(self.weights, -1, 0), tuple(range(1 - values.ndim, 0)))
+        corners = xp.moveaxis(self.corners, -1, 0)
+        return xp.asarray(sum(w * values[c] for w, c in zip(weights, corners, strict=True)))
 
     def matrix(self, points: int) -> csr_array:
         """A row for each combination, and a column for each of so many points."""

@@ -15,7 +15,7 @@ from .outcome import Outcome
 
 # HiGHS is asked for full accuracy first, and then for what it can reach on a hard program.
 _ACCURACIES = (tolerances.SOLVER, tolerances.HARD_LINEAR)
-# A bound this far below the largest may be a rounded 0.
+# SciPy's status of a solved program.
 _SOLVED = 0
 _PROOFS = {
     Outcome.INFEASIBLE: "The problem is infeasible.",

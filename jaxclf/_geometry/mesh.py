@@ -74,9 +74,9 @@ class Mesh:
             size = np.maximum(np.abs(x[walking]), np.abs(offsets)).max(1)
             arrived = distances.min(1) >= -tolerances.NEGLIGIBLE * size
             # Beyond a sliver's tip a state is near all its sides, and yet far from the sliver.
-            corners = self.points[self.simplices[here]] - x[walking, None]
-            misses = np.abs(np.einsum("kc,kcn->kn", coordinates.clip(0), corners)).max(1)
-            arrived &= misses <= tolerances.INCIDENCE * size
+            corners = self.points[self.simplices[here[arrived]]] - x[walking[arrived], None]
+            misses = np.einsum("kc,kcn->kn", coordinates[arrived].clip(0), corners)
+            arrived[arrived] = np.abs(misses).max(1) <= tolerances.INCIDENCE * size[arrived]
             weights[walking[arrived]] = coordinates[arrived].clip(0)
             inside[walking[arrived]] = True
             onward = self.neighbours[here, distances.argmin(1)]

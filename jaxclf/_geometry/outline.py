@@ -8,9 +8,6 @@ from .._base.arrays import Numeric, full_precision, namespace
 from .._base.record import Record, assemble
 from .hull import support
 
-# A row is measured against at least this share of its terms, which is where they round.
-_LEAST_SIZE = 0.05
-
 
 class Outline(Record):
     """What is derived from a polytope's H and h."""
@@ -33,7 +30,7 @@ def _row_sizes(
         # The second term is the scale of the rounding in H x, where the set is flat or far away.
         reach = support(vertices, -H) if xp is np else xp.max(-H @ vertices.T, axis=1)
         extents = xp.abs(vertices).max(0)
-        sizes = xp.maximum((h + reach) / 2, _LEAST_SIZE * xp.abs(H) @ extents)
+        sizes = xp.maximum((h + reach) / 2, tolerances.LEAST_ROW_SIZE * xp.abs(H) @ extents)
         # A row of several terms has the rounding of the largest coordinate in each of them.
         noise = tolerances.ROUNDING * extents.max() * ((H != 0).sum(1) > 1)
         sizes = xp.where(sizes > noise, sizes, 0.0)

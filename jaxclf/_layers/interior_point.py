@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._base import tolerances
+from .._base.arrays import Numeric, namespace
 
 # A degenerate program can take a hundred short steps.
 _MAX_ITERATIONS = 300
@@ -56,18 +57,18 @@ class _Progress(NamedTuple):
 def _newton(program: SmoothProgram, factors: PyTree, at: Iterate, aims: Rows) -> Iterate:
     """The step towards stationarity, feasibility, and slack × dual = aim."""
     values, forward = jax.linearize(program.constraints, at.point)
-    disturbances = at.duals + (at.duals * values + aims) / at.slacks
-    (pulled,) = jax.linear_transpose(forward, at.point)(disturbances)
+    pulls = at.duals + (at.duals * values + aims) / at.slacks
+    (pulled,) = jax.linear_transpose(forward, at.point)(pulls)
     right = jax.tree.map(lambda a, b: -a - b, jax.grad(program.objective)(at.point), pulled)
     point = program.solve(factors, right)
     slacks = -values - at.slacks - forward(point)
     return Iterate(point, slacks, (aims - at.duals * slacks) / at.slacks - at.duals)
 
 
-def _length(at: Iterate, step: Iterate, share: float) -> Float[Array, ""]:
+def step_length(at: Any, step: Any, share: float) -> Float[Numeric, ""]:
     """The longest part of the step that leaves `1 - share` of every slack and dual."""
-    steepest = jnp.max(jnp.maximum(-step.slacks / at.slacks, -step.duals / at.duals))
-    return share / jnp.maximum(steepest, share)
+    falls = namespace(step).maximum(-step.slacks / at.slacks, -step.duals / at.duals)
+    return share / falls.max(initial=share)
 
 
 def _advance(at: Iterate, step: Iterate, length: Float[Array, ""]) -> Iterate:
@@ -117,14 +118,14 @@ def central_point(fixed: SmoothProgram, start: PyTree, goals: Rows, level: float
         factors = _factored(fixed, at)
         now = distance(at)
         trial = _newton(fixed, factors, at, goals)
-        reach = _length(at, trial, 1.0)
+        reach = step_length(at, trial, 1.0)
         progress = jnp.nan_to_num(distance(_advance(at, trial, reach)) / now)
         aims = goals + now * progress.clip(0, 1) ** 3
         # Close to the goal the corrector can cycle, and plain Newton steps do not need it.
         bend = (now > _NEAR_GOAL * goals.max()) * reach * trial.slacks * trial.duals
         step = _newton(fixed, factors, at, jnp.maximum(aims - bend, _LEAST_AIM * aims))
         error = jnp.max(jnp.abs(trial.slacks / at.slacks) + jnp.abs(trial.duals / at.duals))
-        upcoming = _advance(at, step, _length(at, step, _STEP_SHARE))
+        upcoming = _advance(at, step, step_length(at, step, _STEP_SHARE))
         return _Progress(at, factors, error, upcoming, state.iterations + 1)
 
     def unfinished(state: _Progress) -> Array:

@@ -17,7 +17,7 @@ from .._control.facets.facet_controller import solution_of
 from .._problem.costs import Cost
 from .._problem.problem import Problem, admit
 from .._problem.statement import Statement
-from .._problem.system import LIMIT_NAMES, System, models_of
+from .._problem.system import LIMIT_NAMES, System
 from .._synthesis.movable import movable, shown_template
 from .._synthesis.setting import (
     Setting,
@@ -38,7 +38,7 @@ from .evaluation import Bench, evaluate
 from .following import Foothold, Place, followed
 from .machinery import MOST_ROWS, Machinery, build_machinery, is_affordable
 from .native import unsupported
-from .posing import checked_if_concrete, posed_setting
+from .posing import checked_if_concrete, posed_setting, require_same_shapes, require_untraced
 
 # A flat facet moves as if it had this slope, in scaled units.
 _LEAST_SLOPE = 0.02
@@ -169,10 +169,7 @@ class SynthesisLayer(Record):
                 last was if left out, and `SynthesisError` is raised if it cannot be reached.
         """
         require_x64("SynthesisLayer")
-        if is_traced(self, F, contraction, system, cost):
-            raise ValueError(
-                "follow runs on the host; call it between steps, outside jit and grad."
-            )
+        require_untraced(self, F, contraction, system, cost)
         layer = to_host(self)
         F = np.array(as_array(F, "F"))
         contraction = as_contraction(
@@ -238,12 +235,7 @@ def _statement(layer: SynthesisLayer, system: System | None, cost: Cost | None) 
             layer.cost if cost is None else _refusing_own_classes("cost", cost),
         )
     )
-    wanted = models_of(layer.system).B.shape
-    if (found := models_of(stated.system).B.shape) != wanted:
-        raise ValueError(
-            f"system has (models, states, inputs) = {found}, but the layer is for {wanted}; "
-            "build a new SynthesisLayer."
-        )
+    require_same_shapes(stated.system, layer.system)
     _require_engine(layer.engine, stated)
     return stated
 

@@ -1,6 +1,7 @@
 """The system and the cost of one call to a layer, in the layer's units. They may be traced."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
@@ -17,7 +18,7 @@ from .._problem.cost_operations import scaled_cost
 from .._problem.costs import Cost, QuadraticCost
 from .._problem.scaling import scaled_system
 from .._problem.statement import Statement, checked_cost, checked_system
-from .._problem.system import LIMIT_NAMES, System, faults
+from .._problem.system import LIMIT_NAMES, System, faults, models_of
 from .._problem.target_cost import TargetCost
 from .._problem.terminal import gain_of, target_of
 from .._problem.weights import joint_weight
@@ -34,6 +35,21 @@ def checked_if_concrete(stated: Statement) -> Statement:
     require_type(cost, "cost", Cost, "use jaxclf.QuadraticCost(Q, R), for example")
     system = system if is_traced(system) else checked_system(system)
     return Statement(system, cost if is_traced(cost) else checked_cost(cost, system))
+
+
+def require_same_shapes(system: System, own: System) -> None:
+    wanted = models_of(own).B.shape
+    if (found := models_of(system).B.shape) != wanted:
+        raise ValueError(
+            f"system has (models, states, inputs) = {found}, but the layer is for {wanted}; "
+            "build a new layer."
+        )
+
+
+def require_untraced(*arguments: Any) -> None:
+    """Those of `follow`."""
+    if is_traced(arguments):
+        raise ValueError("follow runs on the host; call it between steps, outside jit and grad.")
 
 
 def _from_public_fields(region: ConvexSet | None) -> ConvexSet | None:

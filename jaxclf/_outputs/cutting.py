@@ -80,8 +80,8 @@ def _tangents(
 
 def _higher(tangents: np.ndarray, at: np.ndarray, floor: np.ndarray | float) -> np.ndarray:
     """The different tangents that are above `floor` at their own points."""
-    heights = np.sum(tangents[:, :-1] * at, axis=1) + tangents[:, -1]
-    higher = tangents[np.isfinite(heights) & (heights > floor)]
+    values = np.sum(tangents[:, :-1] * at, axis=1) + tangents[:, -1]
+    higher = tangents[np.isfinite(values) & (values > floor)]
     sizes = np.abs(higher).max(0, initial=tolerances.TINY)
     return higher[np.unique((higher / sizes).round(_DIGITS), axis=0, return_index=True)[1]]
 

@@ -43,8 +43,8 @@ class Slice(NamedTuple):
 
     def target(self) -> np.ndarray | None:
         if zonotope_of(self.controller.cost) is not None:
-            heights = self.epigraph.values
-            lowest = self.epigraph.states[heights <= tolerances.INCIDENCE * heights.max()]
+            values = self.epigraph.values
+            lowest = self.epigraph.states[values <= tolerances.INCIDENCE * values.max()]
             return in_order(lowest) if len(lowest) else None
         target = target_of(self.controller.cost)
         setpoint = self.controller.system.setpoint

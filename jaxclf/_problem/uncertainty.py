@@ -1,6 +1,6 @@
 """The uncertainty's effect on successors."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -10,6 +10,9 @@ from .._base.arrays import Numeric, namespace
 from .._geometry.approximation import extent, inner_polytope, support_values
 from .models import Models
 from .system import System, models_of
+
+# A step rounds the state, the law's tables and weights, and the plant's products and sums.
+_ROUNDINGS = 4
 
 
 class Model(NamedTuple):
@@ -104,3 +107,10 @@ def step_terms(
     noise = 0.0 if system.disturbance is None else extent(system.disturbance)
     disturbances = np.abs(models.w).max(0) + np.abs(system.offset) + noise
     return np.abs(np.c_[x, u]) @ np.abs(models.steps).max(0).T + disturbances
+
+
+def step_rounding(
+    system: System, x: Float[np.ndarray, "k nx"], u: Float[np.ndarray, "k nu"], dtype: Any
+) -> Float[np.ndarray, " nx"]:
+    """The most by which a step from any of these is off, in this precision."""
+    return _ROUNDINGS * np.finfo(dtype).eps * step_terms(system, x, u).max(0)

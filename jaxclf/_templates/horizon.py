@@ -98,7 +98,7 @@ def _copies(tree: ScenarioTree, count: int) -> _Copies:
     nodes = len(tree.parents) + 1
     inner = int(tree.parents.max(initial=-1)) + 1
     x = cp.Variable((nodes * count, system.nx))
-    riccati = cp.Variable(nodes * count)
+    values_to_go = cp.Variable(nodes * count)
 
     def rows(node: np.ndarray) -> np.ndarray:
         return (node[:, None] * count + np.arange(count)).ravel()
@@ -106,7 +106,7 @@ def _copies(tree: ScenarioTree, count: int) -> _Copies:
     leaves = slice(inner * count, None)
     root = square_root(tree.terminal)
     final = cp.sum(cp.square(x[leaves] @ root), axis=1) if root.size else 0
-    constraints = [*system.state_set.constraints(x), riccati[leaves] >= final]
+    constraints = [*system.state_set.constraints(x), values_to_go[leaves] >= final]
     if inner:
         u = cp.Variable((inner * count, system.nu))
         stage = cp.Variable(inner * count)
@@ -115,14 +115,14 @@ def _copies(tree: ScenarioTree, count: int) -> _Copies:
         if system.joint_set is not None:
             constraints += system.joint_set.constraints(cp.hstack([x[: inner * count], u]))
         parents = rows(tree.parents)
-        constraints.append(riccati[parents] >= stage[parents] + riccati[count:])
+        constraints.append(values_to_go[parents] >= stage[parents] + values_to_go[count:])
         for case, (A, B, w) in enumerate(zip(*extreme_cases(system), strict=True)):
             links = np.flatnonzero(tree.cases == case)
             before = rows(tree.parents[links])
             after = rows(links + 1)
             disturbance = np.tile(w, (len(after), 1))
             constraints.append(x[after] == x[before] @ A.T + u[before] @ B.T + disturbance)
-    return _Copies(x[:count], riccati[:count], constraints)
+    return _Copies(x[:count], values_to_go[:count], constraints)
 
 
 def _in_batches(

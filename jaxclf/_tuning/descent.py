@@ -18,15 +18,11 @@ from .._control.controller import Controller
 from .._layers.layer import SynthesisLayer
 from .._layers.vertex.layer import VertexLayer
 
-# A result must keep this share of the domain. The penalty, per share lost and relative to the
-# first loss, starts a little earlier.
+# A result must keep this share of the domain. The penalty starts a little earlier.
 KEPT = 0.99
 _PENALTY_FROM = 0.995
-_PENALTY = 10.0
-# Points begin near the optimal cost, so the gradient of their loss is small beside it.
-_PENALTY_OF_POINTS = 0.5
-# A change in λ that has no solution is halved, up to so many times.
-_HALVINGS = 3
+# A step that has no solution is cut to these shares of its change in the directions and in λ.
+_RETREATS = ((1, 1), (1 / 2, 1 / 2), (1 / 4, 1 / 4), (1 / 4, 0))
 
 Parameters = dict[str, Numeric]
 Layer = SynthesisLayer | VertexLayer
@@ -37,6 +33,8 @@ class Aim(NamedTuple):
     start_loss: Float[Numeric, ""]
     # The volume to keep; 0 if the loss may trade it.
     volume: Float[Numeric, ""]
+    # For each share of it that is lost, and relative to the first loss.
+    penalty: float
     # In vertex form, the directions in which the domain's reach stands in for its volume.
     normals: Float[Numeric, "k nx"] | None
 
@@ -51,7 +49,8 @@ class Freedom(NamedTuple):
     """What may move."""
 
     names: list[str]
-    walls: bool
+    # So many of the first directions stay.
+    held: int
     contraction_range: tuple[float, float]
 
 
@@ -76,8 +75,7 @@ def _gradient(arguments: Parameters, layer: Layer, aim: Aim) -> tuple[Array, _Sc
     loss = aim.loss(controller)
     smooth = aim.loss.softened(controller) if hasattr(aim.loss, "softened") else loss
     size = jnp.where(aim.start_loss == 0, 1, jnp.abs(aim.start_loss))
-    penalty = _PENALTY if aim.normals is None else _PENALTY_OF_POINTS
-    return smooth / size + penalty * lost, _Scored(loss, volume, controller)
+    return smooth / size + aim.penalty * lost, _Scored(loss, volume, controller)
 
 
 class _Position(NamedTuple):
@@ -90,18 +88,15 @@ def _directions(layer: Layer) -> np.ndarray:
 
 
 def _moved(here: _Position, directions: np.ndarray, contraction: float) -> _Position:
-    """A step that has no solution is halved, and in the end left out."""
-    for _ in range(_HALVINGS):
+    """As much of the step as has a solution."""
+    for of_directions, of_contraction in _RETREATS:
+        nearer = directions + (1 - of_directions) * (_directions(here.layer) - directions)
+        rate = contraction + (1 - of_contraction) * (here.contraction - contraction)
         try:
-            return _Position(here.layer.follow(directions, contraction), contraction)
+            return _Position(here.layer.follow(nearer, rate), rate)
         except SynthesisError as error:
-            log.info("A step of tune is halved. %s", error)
-        contraction = (contraction + here.contraction) / 2
-        if isinstance(here.layer, VertexLayer):
-            directions = (directions + here.layer.directions) / 2
-    if isinstance(here.layer, VertexLayer):
-        return here
-    return _Position(here.layer.follow(directions), here.contraction)
+            log.info("A step of tune is shortened. %s", error)
+    return here
 
 
 def descend(
@@ -118,8 +113,7 @@ def descend(
     gone = {name: np.zeros(shapes[name]) for name in freedom.names}
     state = optimizer.init(gone)
     update = jax.jit(optimizer.update)
-    held = 0 if isinstance(layer, VertexLayer) or freedom.walls else layer.template.walls
-    moving = np.arange(len(_directions(layer))) >= held
+    moving = np.arange(len(_directions(layer))) >= freedom.held
     here = _Position(layer.follow(_directions(layer), contraction), contraction)
     history = []
     least = np.inf

@@ -47,7 +47,7 @@ class LowerBound(Record):
     """A piecewise-affine function below M* on a region. `lower_bound` builds one.
 
     Attributes:
-        vertices: the vertices (x, height) of its epigraph.
+        vertices: the vertices (x, value) of its epigraph.
         region: where it holds.
     """
 

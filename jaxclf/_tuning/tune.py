@@ -1,7 +1,7 @@
 """Tune a controller's directions and λ by gradient."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -35,16 +35,25 @@ from .losses import Loss, certified_gap, mean_cost
 
 # Less than a layer's default: the bias of smoothing matters here, and exact differences do not.
 _SMOOTHING = 2e-4
-# The default learning rate, about what a configuration survives, and the share left at the end.
-_RATE = 3e-3
+# The share of the default learning rate that is left at the end.
 _LAST_RATE_SHARE = 0.03
-# Points have no configuration to lose, and take this rate.
-_RATE_OF_POINTS = 0.03
-# Their default loss has so many closed loops, of so many steps.
+# In vertex form the default loss has so many closed loops, of so many steps,
 _STARTS = 300
 _STEPS = 40
-# Their domain is measured in so many directions.
+# and the domain is measured in so many directions.
 _NORMALS = 200
+
+
+class _Pace(NamedTuple):
+    learning_rate: float
+    # On the share of the domain that is lost.
+    penalty: float
+
+
+# The rate is about what a configuration survives.
+_WITH_FACETS = _Pace(learning_rate=3e-3, penalty=10.0)
+# Points have no configuration to lose, and begin so near the optimum that their gradient is small.
+_WITH_POINTS = _Pace(learning_rate=0.03, penalty=0.5)
 
 
 class TuneResult(Record):
@@ -137,6 +146,7 @@ def tune(
     require_x64("tune")
     start = host_controller(controller)
     keeps_facets = hasattr(start, "z") and is_affordable(start.system, start.template)
+    pace = _WITH_FACETS if keeps_facets else _WITH_POINTS
     steps = as_count(steps, "steps", 0)
     start = certified(start, "tune needs a valid start, such as one from design.")
     names = [over] if isinstance(over, str) else list(over)
@@ -148,8 +158,7 @@ def tune(
     ):
         raise ValueError("contraction_range must be (low, high) in [0, 1], around the start's λ.")
     if optimizer is None:
-        rate = _RATE if keeps_facets else _RATE_OF_POINTS
-        schedule = optax.cosine_decay_schedule(rate, max(steps, 1), _LAST_RATE_SHARE)
+        schedule = optax.cosine_decay_schedule(pace.learning_rate, max(steps, 1), _LAST_RATE_SHARE)
         optimizer = optax.chain(optax.clip_by_global_norm(1.0), optax.adam(schedule))
     if not all(callable(getattr(optimizer, name, None)) for name in ("init", "update")):
         raise ValueError("optimizer must be an optax optimiser, such as optax.adam(1e-3).")
@@ -167,9 +176,11 @@ def tune(
         layer = SynthesisLayer(start.system, start.cost, own, engine, smoothing=_SMOOTHING)
     else:
         layer = VertexLayer(start)
-    aim = Aim(loss, np.array(first), np.array(0.0), None if keeps_facets else _normals(start))
+    normals = None if keeps_facets else _normals(start)
+    aim = Aim(loss, np.array(first), np.array(0.0), pace.penalty, normals)
     aim = aim._replace(volume=np.array(aim.volume_of(start) * keep_domain))
-    freedom = Freedom(names, not keep_domain, (low, high))
+    held = start.template.walls if keeps_facets and keep_domain else 0
+    freedom = Freedom(names, held, (low, high))
     contraction = float(start.contraction)
     history, best = descend(layer, contraction, aim, freedom, optimizer, steps, progress)
     result = start

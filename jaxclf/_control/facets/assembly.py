@@ -62,7 +62,7 @@ def make_controller(
 
 
 def _about_centre(controller: FacetController) -> tuple[Numeric, Numeric, BarycentricMaps]:
-    """The points, their simplices and the barycentric of those."""
+    """The points, their simplices and the maps of those."""
     tables = controller.internal
     barycentric = replace(
         tables.barycentric, origins=tables.barycentric.origins - tables.centre[:, None]

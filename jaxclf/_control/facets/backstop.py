@@ -1,7 +1,7 @@
 """What pushes the state back when the set-point lies on a wall of the domain.
 
 No successor can keep a distance from such a wall, so rounding will put the state beyond it. There
-the law combinations in the input of one more vertex, which lies outside and moves inwards, or at
+the law blends in the input of one more vertex, which lies outside and moves inwards, or at
 least no farther out.
 """
 

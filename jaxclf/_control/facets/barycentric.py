@@ -58,7 +58,7 @@ class BarycentricMaps(Record):
         self.sizes = freeze(sizes)
 
     def at(self, simplices: Int[np.ndarray, " k"]) -> "BarycentricMaps":
-        """The barycentric of these simplices."""
+        """Those of these simplices."""
         names = "origins", "maps", "couplings", "sensitivity"
         return replace(self, **{name: getattr(self, name).take(simplices, -1) for name in names})
 

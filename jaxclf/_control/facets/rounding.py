@@ -6,13 +6,10 @@ import numpy as np
 
 from ..._base import tolerances
 from ..._problem.system import models_of
-from ..._problem.uncertainty import step_terms
+from ..._problem.uncertainty import step_rounding
 from ..outside import input_bounds
 from .backstop import find_backstop, walls_through
 from .conditions import Certificate
-
-# A step rounds the state, the law's tables and weights, and the plant's products and sums.
-_ROUNDINGS = 4
 
 
 def missing_clearance(certificate: Certificate, gap: float, dtype: Any) -> float:
@@ -25,7 +22,7 @@ def missing_clearance(certificate: Certificate, gap: float, dtype: Any) -> float
     x = certificate.epigraph.states
     u = certificate.controller.vertex_inputs
     H, h = certificate.epigraph.domain
-    rounding = _ROUNDINGS * np.finfo(dtype).eps * step_terms(system, x, u).max(0)
+    rounding = step_rounding(system, x, u, dtype)
     # In the gap the law acts on a state that is so far off, and it clips its input.
     # A start on the domain's edge is known only to this share, by the hulls that found it.
     offsets = (gap + tolerances.MERGE) * np.abs(x - certificate.controller.internal.centre).max(0)

@@ -80,7 +80,7 @@ def build_walk(
     min_cells: int = 0,
     max_cells: int = _MOST_CELLS,
 ) -> Walk:
-    """For points and barycentric that are measured from the centre."""
+    """For points and maps that are measured from the centre."""
     nx = points.shape[1]
     to_cube = onto_cube(points)
     corners = points[simplices]

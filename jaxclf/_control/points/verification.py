@@ -21,15 +21,13 @@ from ..._problem.system import inconsistency, models_of
 from ..._problem.target_cost import TargetCost
 from ..._problem.terminal import target_of
 from ..._problem.tube import Tube, escape_from_tube, tube_cost, tube_of
-from ..._problem.uncertainty import distinct_cases, setpoint_drifts, step_terms
+from ..._problem.uncertainty import distinct_cases, setpoint_drifts, step_rounding
 from ..limit_breaches import limit_breaches
 from ..outside import input_bounds
 from ..premises import are_current
 from ..report import NOT_IN_FLOAT32, Report
 from .point_controller import PointController, lists_target, own_tube
 
-# A step rounds the state, the law's tables and weights, and the plant's products and sums.
-_ROUNDINGS = 4
 # The frame must give the points a size within this factor of 1, and the states on the axes may be
 # off them by its inverse.
 _ABOUT = 2.0
@@ -98,7 +96,7 @@ def _errors(
     system = controller.system
     x = np.abs(controller.vertices[:, :-1]) + tube.extent
     u = np.abs(controller.vertex_inputs) + np.abs(tube.gain) @ tube.extent
-    rounding = _ROUNDINGS * np.finfo(dtype).eps * step_terms(system, x, u).max(0)
+    rounding = step_rounding(system, x, u, dtype)
     inputs = controller.vertex_inputs
     used = np.array([-tube.support(-tube.gain), tube.support(tube.gain)])
     extremes = np.array([inputs.min(0), inputs.max(0)]) + used

@@ -37,17 +37,17 @@ _TIE_DIGITS = 12
 
 class _Candidates(NamedTuple):
     # Their convex weights on the vertices.
-    mixing: csr_array
+    weights: csr_array
     points: Points
     residuals: Float[np.ndarray, " k"]
 
 
 def _candidates(policy: PolicyIteration, surface: Surface) -> _Candidates:
-    mixing = lattice(surface)
+    weights = lattice(surface)
     # Interpolated inputs are admissible, so every candidate has a finite value.
-    x, u, values = (mixing @ part for part in surface.points)
+    x, u, values = (weights @ part for part in surface.points)
     points = policy.improved(surface.epigraph, x, u)
-    return _Candidates(mixing, points, values - points.values)
+    return _Candidates(weights, points, values - points.values)
 
 
 def _best_first(scores: Float[np.ndarray, " k"]) -> Int[np.ndarray, " k"]:
@@ -75,7 +75,7 @@ def _flow(policy: PolicyIteration, surface: Surface, candidates: _Candidates) ->
     stepped = policy.improved(epigraph, worst, transitions @ surface.inputs)
     met = epigraph.values_at(worst) - stepped.values
     visits = splu((eye_array(count) - transitions.multiply(moving[:, None])).tocsc())
-    errors = candidates.residuals + candidates.mixing @ visits.solve(met.clip(0) * moving)
+    errors = candidates.residuals + candidates.weights @ visits.solve(met.clip(0) * moving)
     return _Flow(worst, visits, errors.clip(0))
 
 
@@ -93,7 +93,7 @@ def _traffic(
     epigraph = surface.epigraph
     flow = _flow(policy, surface, candidates)
     starts = (flow.errors / flow.errors.max()) ** _FOCUS
-    passes = flow.visits.solve(candidates.mixing.T @ starts, trans="T") * (epigraph.values > 0)
+    passes = flow.visits.solve(candidates.weights.T @ starts, trans="T") * (epigraph.values > 0)
     places = np.r_[candidates.points.states, flow.successors]
     parts = blocks(len(places), surface.facets)
     pieces = np.concatenate([epigraph.pieces_at(places[part]).argmax(1) for part in parts])

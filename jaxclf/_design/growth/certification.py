@@ -18,7 +18,7 @@ from .locator import Locator, jittered
 from .point_set import PointSet
 from .proposer import Proposer
 
-# Each is also at least this share of the usual one, so that M falls where the cost sees nothing.
+# A stage cost counts as at least this share of the usual one, so M falls where the cost is blind.
 _LEAST_CHARGE = 1e-3
 # The certificate keeps this share of the clearance.
 _PROVEN = 0.9

@@ -168,8 +168,8 @@ class Locator:
         uses_slack = (members == 0).any(1)
         sound = confirmed & ((members <= 0) | (members >= first)).all(1)
         # Slivers on the way can spoil the weights without the search's noticing.
-        mixed = np.einsum("kc,kcn->kn", weights, self.framed[(members - first).clip(0)])
-        sound &= uses_slack | (np.abs(mixed - x @ self.frame).max(1) <= tolerances.INCIDENCE)
+        combined = np.einsum("kc,kcn->kn", weights, self.framed[(members - first).clip(0)])
+        sound &= uses_slack | (np.abs(combined - x @ self.frame).max(1) <= tolerances.INCIDENCE)
         totals = np.where(sound, weights.sum(1), np.nan)
         met = sound & (members >= first).all(1)
         self.bases = np.r_[members[met], self.bases][:_REMEMBERED]

@@ -71,10 +71,10 @@ class Growth(NamedTuple):
 
 def _verdict(shortfalls: list[float], count: int, effort: float, settings: Settings) -> str | None:
     """Why growth should stop at so many points, if it should."""
-    bar = settings.tolerance * count**settings.tolerance_power * (1 + effort**3)
+    goal = settings.tolerance * count**settings.tolerance_power * (1 + effort**3)
     # One round's samples may be lucky, so the last two count.
-    if np.mean(shortfalls[-2:]) < bar:
-        return f"the shortfall is under {bar:.2g}"
+    if np.mean(shortfalls[-2:]) < goal:
+        return f"the shortfall is under {goal:.2g}"
     before = min(shortfalls[: -settings.patience], default=np.inf)
     if min(shortfalls[-settings.patience :]) > settings.progress * before:
         return "the shortfall no longer falls"

@@ -48,7 +48,7 @@ class Settings(NamedTuple):
     # --- Stopping.
     # Growth stops when the weighted findings add up to less than this.
     tolerance: float = 0.01
-    # That bar rises with the number of points to this power, since each halving costs ever more,
+    # That goal rises with the number of points to this power, since each halving costs ever more,
     tolerance_power: float = 0.0
     # and with the cube of the work: it has doubled at so many multiplications for a usual budget.
     doubling_work: float = 1.44e10

@@ -187,7 +187,7 @@ class Query(NamedTuple):
     target: Float[Numeric, " m"]
     # Those of a basis whose plane is below every column.
     members: Int[Numeric, " m"]
-    # PricedColumns columns that the answer is likely to use, if any are known.
+    # Priced columns that the answer is likely to use, if any are known.
     likely: Int[Array, " k"] | None = None
 
 

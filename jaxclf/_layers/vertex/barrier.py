@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float
 from scipy.sparse import csr_array
 
 from ..._base import tolerances
+from ..interior_point import step_length
 from .saddle import Saddle
 
 # Slack × dual at the solution, where each block's objective has size 1.
@@ -82,11 +83,6 @@ def _residuals(program: BlockProgram, at: Iterate) -> Iterate:
     return Iterate(stationarity, equations @ y.ravel() - right, breaches, products)
 
 
-def _length(at: Iterate, step: Iterate, share: float) -> float:
-    steepest = np.maximum(-step.slacks / at.slacks, -step.duals / at.duals).max(initial=0.0)
-    return share / max(steepest, share)
-
-
 def _first_iterate(program: BlockProgram, unknowns: np.ndarray, multipliers: np.ndarray) -> Iterate:
     """On the central path if these are. The more they miss, the farther inside it begins."""
     slacks = (program.bounds - unknowns @ program.rows.T).clip(tolerances.NEGLIGIBLE)
@@ -121,11 +117,11 @@ def central_point(
         gap = np.abs(residuals.duals).sum() / max(at.duals.size, 1)
         # Close to the path plain Newton steps are best.
         if gap > BARRIER:
-            reach = _length(at, step, 1.0)
+            reach = step_length(at, step, 1.0)
             aim = gap * (1 - reach) ** 3
             bent = residuals.duals - aim + reach * step.slacks * step.duals
             step = newton.step(residuals._replace(duals=bent))
-        at = at.advanced(step, _length(at, step, _STEP_SHARE))
+        at = at.advanced(step, step_length(at, step, _STEP_SHARE))
     return None
 
 

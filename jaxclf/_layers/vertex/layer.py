@@ -19,7 +19,7 @@ from ..._problem.statement import Statement
 from ..._problem.system import LIMIT_NAMES, System, models_of
 from ..._problem.target_cost import TargetCost
 from ..._problem.uncertainty import has_several_models
-from ..posing import checked_if_concrete
+from ..posing import checked_if_concrete, require_same_shapes, require_untraced
 from .evaluation import evaluate, solved
 from .skeleton import Skeleton, skeleton_of
 
@@ -133,10 +133,7 @@ class VertexLayer(Record):
         Raises `SynthesisError` if there is no solution.
         """
         require_x64("VertexLayer")
-        if is_traced(self, directions, contraction, system, cost):
-            raise ValueError(
-                "follow runs on the host; call it between steps, outside jit and grad."
-            )
+        require_untraced(self, directions, contraction, system, cost)
         layer = to_host(self)
         directions, contraction = to_host(_arguments(layer, directions, contraction))
         stated = _statement(layer, system, cost)
@@ -216,10 +213,5 @@ def _statement(layer: VertexLayer, system: System | None, cost: Cost | None) -> 
     given = Statement(layer.system if system is None else system, cost or layer.cost)
     stated = checked_if_concrete(given)
     _require_suitable(stated)
-    wanted = models_of(layer.system).B.shape
-    if (found := models_of(stated.system).B.shape) != wanted:
-        raise ValueError(
-            f"system has (models, states, inputs) = {found}, but the layer is for {wanted}; "
-            "build a new VertexLayer."
-        )
+    require_same_shapes(stated.system, layer.system)
     return stated

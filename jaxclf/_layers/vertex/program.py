@@ -49,10 +49,6 @@ def _sizes(skeleton: Skeleton) -> Float[Numeric, "p-1 1"]:
     return namespace(skeleton).abs(skeleton.states[1:]).max(1, keepdims=True)
 
 
-def combined(combinations: Combinations, values: Float[Array, "p n"]) -> Float[Array, "k n"]:
-    return jnp.sum(combinations.weights[..., None] * values[combinations.corners], axis=1)
-
-
 def _objective(skeleton: Skeleton, data: Data) -> _Objective:
     xp = namespace(skeleton, data)
     nx, width = data.step.shape
@@ -77,8 +73,8 @@ def _lagrangian(skeleton: Skeleton, data: Data, at: Iterate) -> Array:
     hessians, gradients = _objective(skeleton, data)
     objective = jnp.sum((jnp.sum(hessians * y[:, None], axis=2) / 2 + gradients) * y)
     x = jnp.pad(sizes * y[:, : len(data.step)], ((1, 0), (0, 0)))
-    moves = y @ data.step.T - data.rate * combined(skeleton.links.successors, x)[1:] / sizes
-    equations = jnp.concatenate([moves, combined(skeleton.links.holding, x) - data.held]).ravel()
+    moves = y @ data.step.T - data.rate * skeleton.links.successors.of(x)[1:] / sizes
+    equations = jnp.concatenate([moves, skeleton.links.holding.of(x) - data.held]).ravel()
     breaches = y @ data.limits.H.T - _bounds(skeleton, data)
     return objective + at.multipliers @ equations + jnp.sum(at.duals * breaches)
 
@@ -162,6 +158,6 @@ def summed_stages(successors: Combinations, rate: Array, stages: Array) -> Float
         return lambda _, right: on_the_host(solve, right, successors, fixed, right)
 
     def unpaid(values: Array) -> Array:
-        return values - rate * combined(successors, values[:, None])[:, 0]
+        return values - rate * successors.of(values)
 
     return jax.lax.custom_linear_solve(unpaid, stages, solver("N"), solver("T"))
