@@ -20,6 +20,8 @@ BARRIER = 2e-5
 _MOST_ITERATIONS = 80
 # A step goes at most this share of the way to a bound.
 _STEP_SHARE = 0.99
+# Each step is solved to this share only, since the next one makes up for its error.
+_ROUGH = 1e-3
 
 
 class BlockProgram(NamedTuple):
@@ -60,13 +62,13 @@ class Newton:
             self.program.hessians + (rows.T * (at.duals / at.slacks)[:, None]) @ rows
         )
 
-    def step(self, residuals: Iterate) -> Iterate:
+    def step(self, residuals: Iterate, accuracy: float) -> Iterate:
         """It cancels these, of stationarity, the equations, the rows and slack × dual."""
         stationarity, equations, breaches, products = residuals
         rows = self.program.rows
         at = self.at
         pushed = (products - at.duals * breaches) / at.slacks
-        solved = self.saddle.solve((pushed @ rows - stationarity).ravel(), -equations)
+        solved = self.saddle.solve((pushed @ rows - stationarity).ravel(), -equations, accuracy)
         y = solved[: stationarity.size].reshape(stationarity.shape)
         multipliers = solved[stationarity.size :]
         slacks = -breaches - y @ rows.T
@@ -113,14 +115,14 @@ def central_point(
         if not np.abs(at.multipliers).max() < tolerances.NO_LIMIT:
             break
         newton.factor(at)
-        step = newton.step(residuals)
+        step = newton.step(residuals, _ROUGH)
         gap = np.abs(residuals.duals).sum() / max(at.duals.size, 1)
         # Close to the path plain Newton steps are best.
         if gap > BARRIER:
             reach = step_length(at, step, 1.0)
             aim = gap * (1 - reach) ** 3
             bent = residuals.duals - aim + reach * step.slacks * step.duals
-            step = newton.step(residuals._replace(duals=bent))
+            step = newton.step(residuals._replace(duals=bent), _ROUGH)
         at = at.advanced(step, step_length(at, step, _STEP_SHARE))
     return None
 
@@ -129,4 +131,6 @@ def adjoint(program: BlockProgram, at: Iterate, cotangent: Float[np.ndarray, "p 
     """The direction along which the Lagrangian's slope gives the gradient in the program's data."""
     newton = Newton(program)
     newton.factor(at)
-    return newton.step(Iterate(cotangent, *(np.zeros_like(part) for part in at[1:])))
+    return newton.step(
+        Iterate(cotangent, *(np.zeros_like(part) for part in at[1:])), tolerances.CONVERGED
+    )

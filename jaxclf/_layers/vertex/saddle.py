@@ -14,13 +14,11 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from ..._base import tolerances
 
-# They take about 150 iterations.
+# They take about 30 iterations a digit.
 _MOST_ITERATIONS = 2000
 
 
 class Saddle:
-    """Its solutions are good to about five digits."""
-
     def __init__(self, equations: Any, border: Bool[np.ndarray, "k nx"], width: int) -> None:
         """The equations come in groups of nx, and the unknowns in points of `width`."""
         self.nx = border.shape[1]
@@ -75,7 +73,7 @@ class Saddle:
         products = [[each.multiply(other).sum(1) for each in left] for other in right]
         return np.transpose(products) + tolerances.FLAT * np.eye(self.nx)
 
-    def _border_multipliers(self, excess: np.ndarray) -> np.ndarray:
+    def _border_multipliers(self, excess: np.ndarray, accuracy: float) -> np.ndarray:
         def complement(v: np.ndarray) -> np.ndarray:
             return self.outer @ self._response(self.outer.T @ v) + tolerances.FLAT * v
 
@@ -84,15 +82,15 @@ class Saddle:
 
         operator: Any = LinearOperator
         exact, rough = (operator((len(excess),) * 2, f, dtype=float) for f in (complement, roughly))
-        return cg(exact, excess, rtol=tolerances.CONVERGED, maxiter=_MOST_ITERATIONS, M=rough)[0]
+        return cg(exact, excess, rtol=accuracy, maxiter=_MOST_ITERATIONS, M=rough)[0]
 
-    def solve(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        """The unknowns and then the multipliers, for the two parts of a right side."""
+    def solve(self, first: np.ndarray, second: np.ndarray, accuracy: float) -> np.ndarray:
+        """The unknowns and then the multipliers. The border is met to the share `accuracy`."""
         multipliers = np.zeros(len(second))
         found = self.sparse.solve(np.r_[first, second[~self.border]])
         if self.border.any():
             excess = self.outer @ found[: len(first)] - second[self.border]
-            multipliers[self.border] = self._border_multipliers(excess)
+            multipliers[self.border] = self._border_multipliers(excess, accuracy)
             pushed = first - self.outer.T @ multipliers[self.border]
             found = self.sparse.solve(np.r_[pushed, second[~self.border]])
         multipliers[~self.border] = found[len(first) :]
