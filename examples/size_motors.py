@@ -14,7 +14,7 @@ from jaxclf import Polytope
 
 jax.config.update("jax_enable_x64", True)
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--steps", type=int, default=6)
+parser.add_argument("--steps", type=int, default=4)
 parser.add_argument("--points", type=int, default=800)
 options = parser.parse_args()
 

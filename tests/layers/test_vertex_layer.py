@@ -88,6 +88,15 @@ def test_follow_takes_a_large_move_or_says_why_not(layer):
         layer.follow(**problem(-1.6 * wider))
 
 
+def test_many_small_moves_do_not_draw_the_points_in(layer):
+    followed = layer
+    for step in range(1, 4):
+        followed = followed.follow(**problem(1e-6 * step * np.eye(7)[2]))
+    before, after = (total(np.zeros(7), each)[0][1].vertices[1:, :-1] for each in (layer, followed))
+    shares = np.linalg.norm(after, axis=1) / np.linalg.norm(before, axis=1)
+    assert np.quantile(shares, 0.1) > 0.9
+
+
 @pytest.mark.slow
 def test_under_vmap_each_member_stands_alone(layer):
     def height(contraction):

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float
 
 from ..._base.arguments import as_array, as_contraction, require_x64
@@ -145,7 +146,7 @@ class VertexLayer(Record):
                 "TargetCost.for_system for the new system, or design again."
             )
         if (contraction, stated) != (layer.contraction, _statement(layer, None, None)):
-            followed = _anchored(followed, contraction, stated)
+            followed = _anchored(followed, layer.internal.sag, contraction, stated)
         changes = {
             "directions": followed.directions,
             "contraction": contraction,
@@ -176,10 +177,12 @@ def _followed(
     return _Followed(moved, directions, usable_controller(found)) if found.ok else None
 
 
-def _anchored(followed: _Followed, contraction: Float[Numeric, ""], stated: Statement) -> _Followed:
+def _anchored(
+    followed: _Followed, sag: np.ndarray, contraction: Float[Numeric, ""], stated: Statement
+) -> _Followed:
     """With the points drawn to their new places, and the trajectories' ends linked anew."""
     for _ in range(_ANCHORINGS):
-        skeleton = skeleton_of(followed.controller, followed.skeleton.links)
+        skeleton = skeleton_of(followed.controller, followed.skeleton.links, sag)
         directions = followed.directions + skeleton.slopes - followed.skeleton.slopes
         closer = _followed(skeleton, directions, contraction, stated)
         # New links are a guess, and need not admit a solution as the old ones do.

@@ -45,14 +45,10 @@ class _Objective(NamedTuple):
     gradients: Float[Numeric, "p-1 m"]
 
 
-def _sizes(skeleton: Skeleton) -> Float[Numeric, "p-1 1"]:
-    return namespace(skeleton).abs(skeleton.states[1:]).max(1, keepdims=True)
-
-
 def _objective(skeleton: Skeleton, data: Data) -> _Objective:
     xp = namespace(skeleton, data)
     nx, width = data.step.shape
-    sizes = _sizes(skeleton)
+    sizes = skeleton.sizes
     shares = sizes / skeleton.costs[1:, None]
     metric = xp.pad(skeleton.metric, (0, width - nx))
     hessians = (skeleton.visits[1:, None] * sizes**2)[..., None] * data.weight
@@ -63,12 +59,12 @@ def _objective(skeleton: Skeleton, data: Data) -> _Objective:
 
 def _bounds(skeleton: Skeleton, data: Data) -> Float[Numeric, "p-1 rows"]:
     # They give way by far less than verification allows, since a start may lie on one.
-    bounds = (1 + tolerances.INCIDENCE) * data.limits.h / _sizes(skeleton)
+    bounds = (1 + tolerances.INCIDENCE) * data.limits.h / skeleton.sizes
     return namespace(bounds).minimum(bounds, _FAR)
 
 
 def _lagrangian(skeleton: Skeleton, data: Data, at: Iterate) -> Array:
-    sizes = _sizes(skeleton)
+    sizes = skeleton.sizes
     y = at.unknowns
     hessians, gradients = _objective(skeleton, data)
     objective = jnp.sum((jnp.sum(hessians * y[:, None], axis=2) / 2 + gradients) * y)
@@ -82,7 +78,7 @@ def _lagrangian(skeleton: Skeleton, data: Data, at: Iterate) -> Array:
 def _block_program(skeleton: Skeleton, data: Data) -> BlockProgram:
     """The same on the host."""
     nx, width = data.step.shape
-    sizes = _sizes(skeleton)[:, 0]
+    sizes = skeleton.sizes[:, 0]
     count = len(sizes)
     states = csr_array(np.eye(nx, width))
     later = skeleton.links.successors.matrix(count + 1)[1:, 1:] @ diags_array(sizes)
@@ -144,7 +140,7 @@ _unknowns.defvjp(_forward, _backward)
 
 def optimal_pairs(skeleton: Skeleton, data: Data) -> Float[Array, "p m"]:
     """Each point's (x, u), the set-point's first. NaN if there is no solution."""
-    return jnp.pad(_sizes(skeleton) * _unknowns(skeleton, data), ((1, 0), (0, 0)))
+    return jnp.pad(skeleton.sizes * _unknowns(skeleton, data), ((1, 0), (0, 0)))
 
 
 def summed_stages(successors: Combinations, rate: Array, stages: Array) -> Float[Array, " p"]:

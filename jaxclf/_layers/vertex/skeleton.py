@@ -8,7 +8,7 @@ from scipy.sparse import csc_array, eye_array
 from scipy.sparse.linalg import SuperLU, splu
 
 from ..._base import tolerances
-from ..._base.arrays import Numeric
+from ..._base.arrays import Numeric, namespace
 from ..._base.record import Record
 from ..._control.controller import Controller, starts_of
 from ..._design.growth.locator import Locator
@@ -64,6 +64,19 @@ class Skeleton(Record):
     unknowns: Float[Numeric, "p-1 m"]
     multipliers: Float[Numeric, " equations"]
 
+    @property
+    def sizes(self) -> Float[Numeric, "p-1 1"]:
+        return namespace(self).abs(self.states[1:]).max(1, keepdims=True)
+
+    @property
+    def sag(self) -> Float[np.ndarray, "p nx"]:
+        """How far the last solution falls short of `states`, in the user's units.
+
+        M is above the optimal cost, so it has the slope that a point seeks nearer to the set-point.
+        """
+        solution = self.sizes * self.unknowns[:, : len(self.metric)]
+        return (self.states - np.pad(solution, ((1, 0), (0, 0)))) * self.units.state
+
 
 def flow_factors(successors: Combinations, rate: float) -> SuperLU:
     """Of I - rate W. Values solve it for the stage costs."""
@@ -117,8 +130,13 @@ def _relinked(links: Links, problem: Problem, optimal: Points, contraction: floa
     return links._replace(successors=Combinations(*(np.where(is_end[:, None], *p) for p in pairs)))
 
 
-def skeleton_of(controller: Controller, links: Links | None = None) -> Skeleton:
-    """At the controller's points. If it comes from a layer, that layer's trajectories stay."""
+def skeleton_of(
+    controller: Controller, links: Links | None = None, sag: np.ndarray | float = 0.0
+) -> Skeleton:
+    """At the controller's points. If it comes from a layer, that layer's trajectories stay.
+
+    Its sag is added back, or the points would creep towards the set-point with each new skeleton.
+    """
     stated = Statement(controller.system, controller.cost)
     contraction = float(controller.contraction)
     # With no points to list corners, any target is a tube, and leaves a nominal problem.
@@ -128,7 +146,7 @@ def skeleton_of(controller: Controller, links: Links | None = None) -> Skeleton:
     # Points that list the disturbance's corners may pass the limits that a tube leaves.
     rows, bounds = limit_rows(problem.polytopic)
     use = max(support(rows / bounds[:, None], np.c_[x, u]).max(), 1.0)
-    points = Points(x / use, u / use, values)
+    points = Points(x / use + sag / units.state, u / use, values)
     starts = starts_of(controller)
     held = starts_of_points(stated, problem, starts) if has_tube(stated, problem) else starts
     held = units.inner_states(held)
