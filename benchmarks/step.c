@@ -6,9 +6,14 @@
 
 #include "clf.h"
 
+#ifndef REAL
+#define REAL double
+#endif
+
 enum { MOST_STATES = 50000, PASSES = 3 };
 
-static double states[MOST_STATES][clf_NX], times[MOST_STATES];
+static REAL states[MOST_STATES][clf_NX], u[clf_NU];
+static double times[MOST_STATES];
 
 static double now(void) {
     struct timespec time;
@@ -20,17 +25,18 @@ int main(int argc, char **argv) {
     FILE *file = argc > 1 ? fopen(argv[1], "rb") : NULL;
     if (!file) return 1;
     const size_t count = fread(states, sizeof states[0], MOST_STATES, file);
-    double u[clf_NU], mean = 1, worst = 0;
+    static clf_workspace work;
+    double mean = 1, worst = 0;
     for (int pass = 0; pass < PASSES; pass++) {
         double start = now();
         for (size_t k = 0; k < count; k++) {
-            if (clf_control(states[k], u)) return 2;
+            if (clf_step(&work, states[k], u)) return 2;
         }
         const double each = (now() - start) / count;
         if (each < mean) mean = each;
         for (size_t k = 0; k < count; k++) {
             start = now();
-            clf_control(states[k], u);
+            clf_step(&work, states[k], u);
             const double own = now() - start;
             if (pass == 0 || own < times[k]) times[k] = own;
         }

@@ -5,6 +5,7 @@ Nothing else in this layer asks which form a controller has.
 
 import abc
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,10 +14,16 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._base import tolerances
+from .._base.arrays import Numeric
 from .._base.record import Record
+from .._geometry.polytope import Polytope
+from .._problem.system import System
 from .controller import Controller
 from .outside import InputRoom, towards
 from .report import Report
+
+# A gauge is 1 on the boundary. Below this, no margin for rounding depends on it.
+NEAR_BOUNDARY = 1 - 2 * tolerances.CLEARANCE
 
 
 class Action(NamedTuple):
@@ -67,20 +74,33 @@ class Plane(NamedTuple):
     offset: Float[Array, ""]
 
 
+# Finds such a plane for a state and an input.
+WorstPlane = Callable[[Array, Array], Plane]
+
+
+def few_corners(system: System) -> Float[Numeric, "corners nx"] | None:
+    """The disturbance's, or the origin if there is none. None if they are too many to try each."""
+    noise = system.disturbance
+    if noise is None:
+        return np.zeros((1, system.nx))
+    corners = noise.internal.vertices if isinstance(noise, Polytope) else None
+    return corners if corners is not None and len(corners) <= tolerances.MAX_CORNERS else None
+
+
 @functools.singledispatch
 def law_of(controller: Controller, dtype: Any) -> Law:
     raise NotImplementedError
 
 
 @functools.singledispatch
-def worst_wall(controller: Controller, x: Array, u: Array) -> Plane:
-    """The plane that gives the largest gauge of a successor, which is 1 on the boundary."""
+def worst_wall(controller: Controller, dtype: Any) -> WorstPlane:
+    """It gives the largest gauge of a successor, if that is above `NEAR_BOUNDARY`."""
     raise NotImplementedError
 
 
 @functools.singledispatch
-def worst_piece(controller: Controller, x: Array, u: Array) -> Plane:
-    """The plane that gives the largest M of a successor."""
+def worst_piece(controller: Controller, dtype: Any) -> WorstPlane:
+    """It gives the largest M of a successor, if all are in the domain."""
     raise NotImplementedError
 
 

@@ -1,21 +1,22 @@
 """The admissible input nearest to a proposed one."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
+from .._base import tolerances
 from .._base.arguments import as_number, require_type
 from .._base.arrays import constant, float_array, full_precision
 from .._base.meshes import on_any_mesh
 from .._base.record import Record, cast, is_traced
-from .._geometry.projection import Projection, project
-from .admissible import Admissible
+from .._geometry.projection import Projection
+from .admissible import Admissible, Search
 from .controller import Controller, as_state, require_single
-from .form import without_overflow
+from .form import law_of, without_overflow
 from .hosting import usable_controller
 from .outside import input_bounds
 
@@ -24,8 +25,6 @@ from .outside import input_bounds
 _FARTHEST_POWER = 1 / 3
 # Active constraints whose normals agree to this power of the rounding are one.
 _SAME_POWER = 2 / 3
-# If the search fails, the way from the explicit law's input is halved up to so many times.
-_HALVINGS = 24
 
 
 class _Held:
@@ -125,24 +124,23 @@ def _newton_step(region: Admissible, found: Projection, x: Array, proposed: Arra
     return free - inverse @ normals.T @ coupling @ (normals @ free + values(u, x) / lengths)
 
 
-class _Bracket(NamedTuple):
-    admissible: Float[Array, ""]
-    other: Float[Array, ""]
-    halvings: Int[Array, ""]
+@jax.custom_jvp
+def _derivative_of(step: Array) -> Array:
+    """Zero, with the step's derivative. Where none is asked for, the step is never computed."""
+    return jnp.zeros_like(step)
 
 
-def _admissible_share(region: Admissible, own: Array, u: Array, met: Array) -> Float[Array, ""]:
-    """How much of the way from the explicit law's input to u is admissible."""
+_derivative_of.defjvp(lambda step, change: (_derivative_of(*step), *change))
 
-    def halved(bracket: _Bracket) -> _Bracket:
-        low, high, count = bracket
-        middle = (low + high) / 2
-        met = region.cut_at(own + middle * (u - own)).met
-        return _Bracket(jnp.where(met, middle, low), jnp.where(met, high, middle), count + 1)
 
-    share = met.astype(u.dtype)
-    first = _Bracket(share, jnp.ones_like(share), jnp.asarray(0))
-    return jax.lax.while_loop(lambda at: ~met & (at.halvings < _HALVINGS), halved, first).admissible
+def _projected(region: Admissible, search: Search, x: Array, proposed: Array) -> Array:
+    step = _newton_step(region, search.projection, x, proposed)
+    step = jnp.where(jnp.isfinite(step), step, 0)
+    u = search.projection.point
+    if region.is_curved:
+        polished = u + constant(step)
+        u = jnp.where(region.admits(polished, search.of_own), polished, u)
+    return u + _derivative_of(step)
 
 
 @functools.partial(jax.jit, static_argnames="descent")
@@ -150,8 +148,8 @@ def _admissible_share(region: Admissible, own: Array, u: Array, met: Array) -> F
 def _filtered(controller: Controller, x: Array, proposed: Array, descent: float | None) -> Array:
     # XLA would otherwise spend seconds folding the tables of a filter that jit closes over.
     controller = jax.lax.optimization_barrier(controller)
-    own = controller(x)
-    inside = jnp.isfinite(controller.value(x))
+    own, gauge, _ = law_of(controller, x.dtype)(x)
+    inside = gauge <= 1 + tolerances.boundary(x.dtype)
     known = jnp.isfinite(x).all() & jnp.isfinite(own).all() & ~jnp.isnan(proposed).any()
     bounds = cast(input_bounds(controller.system, x.dtype), x.dtype)
     controller = cast(controller, x.dtype)
@@ -159,22 +157,15 @@ def _filtered(controller: Controller, x: Array, proposed: Array, descent: float 
     x = jnp.where(known, without_overflow(x), controller.system.setpoint)
     anchor = jnp.where(known, own, controller.system.setpoint_input)
     proposed = jnp.where(known, proposed, anchor)
-    region = Admissible(controller, descent, *constant((x, anchor)))
-    unchanged = region.cut_at(constant(proposed)).met
-    proposed = jnp.where(inside | unchanged, proposed, anchor)
+    region = Admissible(controller, descent, constant(x))
 
     span = jnp.ptp(controller.vertex_inputs, axis=0).max()
     farthest = jnp.where(span > 0, span, 1) * region.eps**-_FARTHEST_POWER
     offset = jnp.nan_to_num(proposed - anchor).clip(-(region.eps**-2), region.eps**-2)
-    near = anchor + offset * (farthest / jnp.maximum(jnp.abs(offset).max(), farthest))
-    found = project(constant(near), region.cut_at)
-    step = _newton_step(region, found, x, near)
-    step = jnp.where(jnp.isfinite(step), step, 0)
-    polished = region.cut_at(found.point + constant(step)).met
-    u = found.point + step - jnp.where(polished, 0, constant(step))
-    met = polished | region.cut_at(found.point).met
-    share = _admissible_share(region, constant(anchor), constant(u), met)
-    u = jnp.where(unchanged, proposed, jnp.where(met, u, anchor + share * (u - anchor)))
+    share = farthest / jnp.maximum(jnp.abs(offset).max(), farthest)
+    near = jnp.where(jnp.abs(offset).max() <= farthest, proposed, anchor + share * offset)
+    search = region.nearest(*constant((anchor, near, inside)))
+    u = jnp.where(search.unchanged, near, _projected(region, search, x, near))
     # This removes rounding only, so the derivative passes through.
     u -= constant(u - u.clip(*bounds))
-    return jnp.where(known & (inside | unchanged), u, own)
+    return jnp.where(known & search.met, u, own)

@@ -10,7 +10,7 @@ from .._base.arrays import Numeric, blocks, namespace
 from .combinations import Combinations
 from .hull import GeometryError, convex_hull, support
 from .linear import Halfspaces
-from .triangulation import Cells, group, pulling_triangulation, simplex_volumes
+from .triangulation import Cells, pulling_triangulation, simplex_volumes
 
 # Steep facets magnify errors at the top, so the pivot lies this far above the geometric middle.
 _ABOVE_MIDDLE = 300.0
@@ -56,8 +56,7 @@ class Epigraph(NamedTuple):
 
     def triangulate(self) -> Cells:
         """Simplices that tile the domain, and the facet above each."""
-        facets = group(self.incidence[:, 1], self.incidence[:, 0], len(self.F))
-        return pulling_triangulation(facets, range(self.walls, len(self.F)), self.F.shape[1] - 1)
+        return pulling_triangulation(self.incidence, self.walls, self.F.shape[1] - 1)
 
 
 class Pieces(NamedTuple):

@@ -11,18 +11,21 @@ from scipy.sparse import coo_array, csgraph
 from scipy.spatial import ConvexHull, KDTree, QhullError
 
 from .._base import tolerances
-from .._base.arrays import blocks
 from .._base.errors import SynthesisError
 from .._base.progress import log
 from . import exact
-from .triangulation import cone_volumes, group, pulling_triangulation, simplex_volumes
+from .triangulation import cone_volumes, pulling_triangulation, simplex_volumes
 
-# Merge what rounding split; then Qhull's own merging; then joggled input.
-_QHULL_OPTIONS = (f"C-{tolerances.MERGE} Q12", "Qx Q12", "QJ")
+# Merge what rounding split; then Qhull's own merging; then joggled input. Q5 skips a check
+# of its own, which takes a third of its time.
+_QHULL_OPTIONS = (f"C-{tolerances.MERGE} Q12 Q5", "Qx Q12 Q5", "QJ")
 # Rational arithmetic takes seconds for this many coordinates, and hours for ten times as many.
 _MOST_EXACT = 2000
 # On a binary grid this coarse the rationals stay short.
 _RATIONAL_GRID = 2.0**40
+# Products of all pairs are taken in tiles that stay in the cache.
+_TILE_WIDTH = 2048
+_TILE_ENTRIES = 16 * _TILE_WIDTH
 
 
 class GeometryError(SynthesisError):
@@ -94,12 +97,31 @@ def whitening(points: Float[np.ndarray, "p n"]) -> Float[np.ndarray, "n n"]:
     return frame.inverse
 
 
+class Farthest(NamedTuple):
+    places: Int[np.ndarray, " m"]
+    products: Float[np.ndarray, " m"]
+
+
+def farthest(points: Float[np.ndarray, "p n"], directions: Float[np.ndarray, "m n"]) -> Farthest:
+    """For each direction, the point that has the largest product with it."""
+    rows = _TILE_ENTRIES // min(len(points), _TILE_WIDTH)
+    found = Farthest(np.zeros(len(directions), int), np.full(len(directions), -np.inf))
+    for first in range(0, len(points), _TILE_WIDTH):
+        columns = np.ascontiguousarray(points[first : first + _TILE_WIDTH].T)
+        for start in range(0, len(directions), rows):
+            part = slice(start, start + rows)
+            tile = directions[part] @ columns
+            places = tile.argmax(1)
+            products = tile[np.arange(len(tile)), places]
+            np.copyto(found.places[part], first + places, where=products > found.products[part])
+            np.maximum(found.products[part], products, out=found.products[part])
+    return found
+
+
 def support(
     points: Float[np.ndarray, "p n"], directions: Float[np.ndarray, "m n"]
 ) -> Float[np.ndarray, " m"]:
-    """For each direction, its largest product with a point; in blocks, to bound memory."""
-    parts = blocks(len(directions), len(points))
-    return np.concatenate([(directions[part] @ points.T).max(1) for part in parts])
+    return farthest(points, directions).products
 
 
 def _attempts(points: Float[np.ndarray, "p n"], merge: bool) -> Iterator[Hull]:
@@ -124,8 +146,7 @@ def _attempts(points: Float[np.ndarray, "p n"], merge: bool) -> Iterator[Hull]:
         facet, corner = np.nonzero(
             offsets[:, None] - normals @ points[corners].T < tolerances.ROUNDING
         )
-        facets = group(facet, corners[corner], len(offsets))
-        pieces = pulling_triangulation(facets, range(len(facets)), points.shape[1] - 1)
+        pieces = pulling_triangulation(np.c_[corners[corner], facet], 0, points.shape[1] - 1)
         yield Hull(normals, offsets, *pieces)
 
 

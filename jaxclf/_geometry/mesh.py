@@ -5,10 +5,9 @@ from jaxtyping import Float
 from scipy.spatial import ConvexHull, KDTree, QhullError
 
 from .._base import tolerances
-from .._base.arrays import blocks
 from .combinations import Combinations, Location
 from .epigraph import pivot_value, projected
-from .hull import GeometryError, round_frame
+from .hull import GeometryError, farthest, round_frame
 
 # A walk on such a triangulation never returns to a simplex, but rounding can make it.
 _LONGEST_WALK = 400
@@ -26,7 +25,7 @@ class Mesh:
         cloud = projected(np.c_[points, values], pivot_value(values))
         frame = round_frame(cloud)
         try:
-            hull = ConvexHull(frame.local(cloud), qhull_options="QJ")
+            hull = ConvexHull(frame.local(cloud), qhull_options="QJ Q5")
         except QhullError:
             raise GeometryError("The vertices of M are too degenerate for a hull.") from None
         lower = np.flatnonzero((hull.simplices < count).all(1))
@@ -103,6 +102,5 @@ def walls_beyond(
     walls: Float[np.ndarray, "m nx"], x: Float[np.ndarray, "k nx"]
 ) -> Float[np.ndarray, "k nx"]:
     """For each state, the row of walls x <= 1 that its ray meets; 0 if the state is inside."""
-    parts = blocks(len(x), len(walls))
-    met = walls[np.concatenate([(x[part] @ walls.T).argmax(1) for part in parts])]
-    return met * (np.sum(met * x, axis=1, keepdims=True) > 1)
+    places, gauges = farthest(walls, x)
+    return walls[places] * (gauges > 1)[:, None]

@@ -4,15 +4,13 @@ It is the dual active-set method of Goldfarb and Idnani, with each cut linearise
 On a polyhedron it is exact after a few cuts, and on a curved set it converges linearly.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
-# Cuts for each coordinate. Each one on a curved side halves the error in one of them.
-_CUTS = 24
+from .simplex.basis import inverted
 
 
 class Cut(NamedTuple):
@@ -34,24 +32,25 @@ class Projection(NamedTuple):
     labels: PyTree
 
 
-class _Adding(NamedTuple):
+class Adding(NamedTuple):
     projection: Projection
     excess: Float[Array, ""]
     multiplier: Float[Array, ""]
     done: Bool[Array, ""]
+    # Whether the cuts leave no point.
     stuck: Bool[Array, ""]
 
 
-def _with_cut(projection: Projection, cut: Cut) -> _Adding:
+def with_cut(projection: Projection, cut: Cut) -> Adding:
     """Move onto the cut along the active ones, dropping those whose multiplier falls to 0."""
     eps = jnp.finfo(cut.normal.dtype).eps
 
-    def step(state: _Adding) -> _Adding:
+    def step(state: Adding) -> Adding:
         point, normals, multipliers, labels = state.projection
         lengths = jnp.linalg.norm(normals, axis=1)
         empty = lengths == 0
         units = normals / jnp.where(empty, 1, lengths)[:, None]
-        shares = jnp.linalg.solve(units @ units.T + jnp.diag(empty), units @ cut.normal)
+        shares = inverted(units @ units.T + jnp.diag(empty)) @ (units @ cut.normal)
         along = cut.normal - shares @ units
         shares /= jnp.where(empty, 1, lengths)
         independent = empty.any() & (along @ along > eps * (cut.normal @ cut.normal))
@@ -74,35 +73,14 @@ def _with_cut(projection: Projection, cut: Cut) -> _Adding:
             placed(multipliers - length * shares, multiplier),
             jax.tree.map(placed, labels, cut.label),
         )
-        return _Adding(moved, state.excess - length * along @ along, multiplier, done, stuck)
+        return Adding(moved, state.excess - length * along @ along, multiplier, done, stuck)
 
-    first = _Adding(projection, cut.excess, 0 * cut.excess, cut.met, cut.met & False)
+    first = Adding(projection, cut.excess, 0 * cut.excess, cut.met, cut.met & False)
     return jax.lax.while_loop(lambda state: ~(state.done | state.stuck), step, first)
 
 
-class _Progress(NamedTuple):
-    projection: Projection
-    over: Bool[Array, ""]
-    cuts: Int[Array, ""]
-
-
-def project(point: Float[Array, " n"], cut_at: Callable[[Array], Cut]) -> Projection:
-    """It has no derivative. The result lies outside the set if the cuts run out."""
+def uncut(point: Float[Array, " n"], label: PyTree) -> Projection:
+    """With empty slots for labels like this one."""
     n = len(point)
-
-    def step(search: _Progress) -> _Progress:
-        cut = cut_at(search.projection.point)
-        added = _with_cut(search.projection, cut)
-        return _Progress(added.projection, cut.met | added.stuck, search.cuts + 1)
-
-    def slots(entry: Array) -> Array:
-        return jnp.zeros_like(jnp.stack([entry] * n))
-
-    like = cut_at(point)
-    empty = Projection(
-        point + 0 * like.normal, *jax.tree.map(slots, (like.normal, like.excess, like.label))
-    )
-    first = _Progress(empty, like.met, jnp.asarray(0))
-    return jax.lax.while_loop(
-        lambda search: ~search.over & (search.cuts < _CUTS * n), step, first
-    ).projection
+    labels = jax.tree.map(lambda part: jnp.zeros((n, *part.shape), part.dtype), label)
+    return Projection(point, jnp.zeros((n, n), point.dtype), jnp.zeros_like(point), labels)

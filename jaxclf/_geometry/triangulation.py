@@ -24,27 +24,24 @@ def _members(face: int) -> Iterator[int]:
         face ^= lowest
 
 
-def pulling_triangulation(
-    facets: Sequence[Sequence[int] | np.ndarray], chosen: Sequence[int], dimension: int
-) -> Cells:
-    """Split the chosen facets, each of this dimension, into simplices.
+def pulling_triangulation(pairs: Int[np.ndarray, "pairs 2"], first: int, dimension: int) -> Cells:
+    """Split the facets from `first` on, each of this dimension, into simplices.
 
-    `facets` lists the vertices of every facet. A face is the cone from its first vertex over the
-    subfaces that miss it. That rule depends on the face alone, so neighbours agree.
+    `pairs` has each vertex with each facet through it. A face is the cone from its first vertex
+    over the subfaces that miss it. That rule depends on the face alone, so neighbours agree.
     """
-    simple = [len(facets[j]) == dimension + 1 for j in chosen]
-    # Only a facet that is no simplex needs its neighbours.
-    crowded = {
-        int(v) for j, done in zip(chosen, simple, strict=True) if not done for v in facets[j]
-    }
+    vertex, facet = pairs[np.lexsort(pairs.T)].T
+    is_simple = np.bincount(facet)[facet] == dimension + 1
+    as_it_is = (facet >= first) & is_simple
+    to_split = (facet >= first) & ~is_simple
+    # Only a facet that is no simplex needs its neighbours. Each is a mask of its vertices.
+    is_crowded = np.isin(vertex, vertex[to_split])
     masks: dict[int, int] = {}
+    for v, j in np.c_[vertex, facet][np.isin(facet, facet[is_crowded])].tolist():
+        masks[j] = masks.get(j, 0) | 1 << v
     around: dict[int, list[int]] = {}
-    for j, facet in enumerate(facets if crowded else ()):
-        members = np.asarray(facet).tolist()
-        for vertex in crowded.intersection(members):
-            if j not in masks:
-                masks[j] = sum(1 << member for member in members)
-            around.setdefault(vertex, []).append(masks[j])
+    for v, j in np.c_[vertex, facet][is_crowded].tolist():
+        around.setdefault(v, []).append(masks[j])
     known: dict[int, list[tuple[int, ...]]] = {}
 
     def split(face: int, rank: int, cuts: Sequence[int] | None) -> list[tuple[int, ...]]:
@@ -68,13 +65,15 @@ def pulling_triangulation(
         return known[face]
 
     pieces = [
-        (simplex, j)
-        for j, done in zip(chosen, simple, strict=True)
-        for simplex in ([np.sort(facets[j])] if done else split(masks.get(j, 0), dimension, None))
+        (*simplex, j)
+        for j in np.unique(facet[to_split]).tolist()
+        for simplex in split(masks[j], dimension, None)
+        if len(simplex) == dimension + 1
     ]
-    pieces = [(simplex, j) for simplex, j in pieces if len(simplex) == dimension + 1]
-    simplices = np.array([simplex for simplex, _ in pieces], np.int32).reshape(-1, dimension + 1)
-    return Cells(simplices, np.array([owner for _, owner in pieces], np.int32))
+    whole = np.c_[vertex[as_it_is].reshape(-1, dimension + 1), facet[as_it_is][:: dimension + 1]]
+    cells = np.r_[whole, np.reshape(pieces, (-1, dimension + 2))].astype(np.int32)
+    cells = cells[np.argsort(cells[:, -1], kind="stable")]
+    return Cells(cells[:, :-1].copy(), cells[:, -1].copy())
 
 
 def cone_volumes(edges: Float[Numeric, "... n n"]) -> Float[Numeric, "..."]:

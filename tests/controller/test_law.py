@@ -76,6 +76,14 @@ def test_the_index_gives_the_inputs_of_the_plain_scan(build):
     assert (successors @ domain.H.T / domain.h).max() < 1 + 1e-5
 
 
+@pytest.mark.parametrize("states", [3, 4])
+def test_the_value_is_the_highest_piece(states):
+    controller = larger_controller(states)
+    x = states_in(controller, 2000)
+    found = jax.vmap(controller.value)(x)
+    np.testing.assert_allclose(found, value(controller, x), atol=1e-7 * found.max())
+
+
 def test_mean_value_and_volume_against_sampling(nominal):
     x = np.random.default_rng(0).uniform(-1, 2, (200_000, 2))
     inside = x[nominal.domain.contains(x)]

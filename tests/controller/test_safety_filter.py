@@ -8,7 +8,15 @@ import numpy as np
 import optax
 import pytest
 from conftest import designed
-from truth import A, controller_at_a_wall, solve, stated_controller, states_in, value
+from truth import (
+    A,
+    controller_at_a_wall,
+    larger_controller,
+    solve,
+    stated_controller,
+    states_in,
+    value,
+)
 
 import jaxclf
 from jaxclf import Ellipsoid, Polytope, SafetyFilter
@@ -25,6 +33,7 @@ CONTROLLERS = {
     "robust": lambda: designed("robust", 91),
     "stated": stated_controller,
     "two inputs": two_inputs,
+    "walk": lambda: larger_controller(3),
     "ellipsoid": lambda: two_inputs(True),
 }
 
@@ -76,7 +85,9 @@ def test_it_is_the_projection_and_has_its_derivative(name, descent):
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
-@pytest.mark.parametrize("build", [CONTROLLERS["robust"], two_inputs, controller_at_a_wall])
+@pytest.mark.parametrize(
+    "build", [CONTROLLERS["robust"], CONTROLLERS["walk"], two_inputs, controller_at_a_wall]
+)
 def test_a_hostile_policy_rides_the_boundary_and_never_leaves(build, dtype):
     controller = build()
     system, safe = controller.system, SafetyFilter(controller)

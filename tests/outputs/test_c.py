@@ -5,7 +5,7 @@ import jax
 import numpy as np
 import pytest
 from clouds import CLOUDS
-from compiled import c_law, needs_compiler
+from compiled import assert_any_workspace_gives_the_same, c_law, needs_compiler
 from truth import (
     states_in,
 )
@@ -39,6 +39,8 @@ def test_c_code_matches_jax(states, precision, tolerance, tmp_path):
     assert np.where(on_boundary, errors.min(0), errors[0]).max() <= tolerance
     expected = jax.vmap(controller.value)(x)
     np.testing.assert_allclose(height, expected, atol=tolerance * expected[:10_000].max())
+    repeated = np.repeat(np.r_[inside[-300:], x[-1:]], 2, axis=0)
+    assert_any_workspace_gives_the_same(call, repeated, 2 * len(controller.z), tolerance)
     status, u, height = call([np.nan * corners[0], np.inf + corners[0]])
     assert status.tolist() == [2, 1] and u[0] == pytest.approx(controller.system.setpoint_input)
     np.testing.assert_array_equal(height, [np.nan, np.inf])

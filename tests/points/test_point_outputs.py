@@ -18,7 +18,7 @@ from clouds import (
     states_in,
     successors_of,
 )
-from compiled import c_law, needs_compiler
+from compiled import assert_any_workspace_gives_the_same, c_law, needs_compiler
 from truth import on_array, rewrite, solve
 
 import jaxclf
@@ -85,6 +85,17 @@ def test_c_code(cloud, precision, tmp_path):
     far = call(system.setpoint + np.outer([1.01, 1e12, np.inf], x[0] - system.setpoint))
     assert (far.status == 1).all() and np.isposinf(far.values).all()
     assert system.input_set.contains(far.inputs).all() and call(np.nan * x[:1]).status == 2
+
+
+@needs_compiler
+@pytest.mark.parametrize(("precision", "tolerance"), [("double", 1e-9), ("float", 1e-3)])
+def test_a_c_workspace_changes_no_input(cloud, precision, tolerance, tmp_path):
+    call, system = c_law(cloud, tmp_path, precision), cloud.system
+    loops = [system.setpoint + 0.99 * (states_in(cloud, 40) - system.setpoint)]
+    for _ in range(9):
+        loops.append(successors_of(cloud, loops[-1], call(loops[-1]).inputs)[0])
+    x = np.concatenate(np.swapaxes(loops, 0, 1))
+    assert_any_workspace_gives_the_same(call, x, len(cloud.vertices), tolerance)
 
 
 def test_terminal_ingredients(cloud):

@@ -11,7 +11,7 @@ import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from compiled import FLAGS, needs_compiler
+from compiled import FLAGS, needs_compiler, workspace
 from truth import INPUTS, STATES, A, B, on_array, optimal_cost, rewrite
 
 import jaxclf
@@ -127,12 +127,17 @@ def test_a_saved_file_still_opens():
 def test_the_c_code_matches_jax(tracker, precision, tolerance, tmp_path):
     _, source = jaxclf.export_c(tracker, tmp_path, "law", precision=precision)
     subprocess.run(["cc", *FLAGS.split(), source, "-o", tmp_path / "law.so"], check=True)
-    law = ctypes.CDLL(tmp_path / "law.so").law_control
+    library = ctypes.CDLL(tmp_path / "law.so")
+    work = workspace()
     real = getattr(ctypes, f"c_{precision}")
 
     def call(*parts):
-        u = (real * 1)()
-        return law(*((real * np.size(part))(*np.ravel(part)) for part in parts), u), u[0]
+        u, warm = (real * 1)(), (real * 1)()
+        arguments = [(real * np.size(part))(*np.ravel(part)) for part in parts]
+        status = library.law_control(*arguments, u)
+        assert library.law_step(work.ctypes, *arguments, warm) == status
+        assert warm[0] == pytest.approx(u[0], abs=tolerance)
+        return status, u[0]
 
     rng = np.random.default_rng(0)
     references = np.repeat(rng.uniform(-2, 3, (20, 30)), 4, axis=1)

@@ -3,7 +3,9 @@
 import dataclasses
 from typing import Any
 
+import numpy as np
 from jaxtyping import Float
+from scipy.sparse import csr_array
 
 from ..._base.arrays import Numeric, namespace
 from ..._base.record import assemble, freeze, replace
@@ -76,7 +78,11 @@ def index_of(controller: FacetController, **size: int) -> Index:
 
 
 def walk_of(controller: FacetController, **size: int) -> Walk:
-    return build_walk(*_about_centre(controller), **size)
+    template = controller.template
+    pairs = template.internal.incidence
+    shape = len(controller.vertices), len(template.F)
+    incidence = csr_array((np.ones(len(pairs)), pairs.T), shape)
+    return build_walk(*_about_centre(controller), incidence[:, : template.walls], **size)
 
 
 def _quickest_index(controller: FacetController) -> Index | Walk:

@@ -8,8 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base import tolerances
-from ..._base.arrays import blocks
-from ..._geometry.hull import support
+from ..._geometry.hull import farthest, support
 from ..._problem.cost_operations import cost_values
 from ..._problem.costs import ZeroCost
 from ..._problem.system import models_of
@@ -50,20 +49,20 @@ class Certificate:
         self.near_rest = self._size_near_rest()
         H, h = epigraph.domain
         self.depths = h - H @ controller.internal.centre
+        drifts = models_of(system).drifts(x, u)
         # The largest H x⁺ on each wall; and each vertex's largest M(x⁺), less its rounding.
-        self.reached = np.full(epigraph.walls, -np.inf)
-        self.later = np.empty(len(x))
-        G = epigraph.F[:, :-1]
-        models = models_of(system)
-        shifts = margins(system, G) - np.r_[np.zeros(len(h)), epigraph.z[len(h) :]]
-        terms = step_terms(system, x, u)
-        for part in blocks(len(x), len(G) * models.size):
-            rows = (models.drifts(x[part], u[part]) @ G.T + shifts[:, None]).max(0)
-            self.reached = np.maximum(self.reached, rows[:, : len(h)].max(0))
-            piece = len(h) + rows[:, len(h) :].argmax(1)
-            self.later[part] = rows[np.arange(len(part)), piece] - self._rounding(
-                piece, terms[part]
-            )
+        self.reached = ([support(each, H) for each in drifts] + margins(system, H)).max(0)
+        self.later = self._largest_later(drifts, step_terms(system, x, u))
+
+    def _largest_later(self, drifts: np.ndarray, terms: np.ndarray) -> np.ndarray:
+        F, z, walls, _, _ = self.epigraph
+        shifts = margins(self.system, F[walls:, :-1]) - z[walls:]
+        later = []
+        for drift, shift in zip(drifts, shifts, strict=True):
+            rows = np.c_[F[walls:, :-1], shift]
+            pieces, values = farthest(rows, np.c_[drift, np.ones(len(drift))])
+            later.append(values - self._rounding(walls + pieces, terms))
+        return np.max(later, axis=0)
 
     def _rounding(self, facets: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         terms = np.sum(np.abs(self.epigraph.F[facets, :-1]) * sizes, axis=-1)

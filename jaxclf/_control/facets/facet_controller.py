@@ -9,20 +9,21 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._base import tolerances
-from ..._base.arrays import Numeric, full_precision, largest, namespace
+from ..._base.arrays import Numeric, constant, full_precision, largest, namespace
 from ..._base.meshes import on_any_mesh
 from ..._base.record import Record, cast, is_traced
-from ..._geometry.epigraph import Epigraph, affine_pieces, row_norms
+from ..._geometry.epigraph import Epigraph, Pieces, affine_pieces, row_norms
 from ..._geometry.polytope import Polytope, from_both, from_bounded
 from ..._geometry.transforms import polytope_in_units
 from ..._problem.terminal import target_of
 from ..._templates.solution import Solution
 from ..._templates.template import Template
 from ..controller import Controller, as_state, is_sound, require_single, require_usable
+from ..form import without_overflow
 from ..outside import input_room
 from ..premises import Premises
 from .backstop import Backstop
-from .barycentric import BarycentricMaps
+from .barycentric import BarycentricMaps, take
 from .index import Index
 from .law import FacetLaw
 from .walk import Walk
@@ -54,7 +55,7 @@ class FacetController(Controller):
 
     def value(self, x: Float[Any, " nx"]) -> Float[Array, ""]:
         require_usable(self)
-        return _value(self, as_state(x, self.system.nx))
+        return on_any_mesh(_value, self, as_state(x, self.system.nx))
 
     @property
     def domain(self) -> Polytope:
@@ -106,6 +107,11 @@ def epigraph_of(controller: Controller) -> Epigraph:
     return Epigraph(F, controller.z / norms, template.walls, controller.vertices, incidence)
 
 
+def pieces_of(controller: FacetController, rows: Any) -> Pieces:
+    """For these rows of F, of which none is a wall."""
+    return affine_pieces(controller.template.F[rows], controller.z[rows], walls=0)
+
+
 def solution_of(controller: Controller) -> Solution:
     return Solution(controller.z, controller.vertices, controller.vertex_inputs)
 
@@ -132,21 +138,30 @@ def _input(controller: FacetController, x: Float[Array, " nx"]) -> Float[Array, 
     return facet_law(controller, x.dtype)(x).input
 
 
-@jax.jit
-def _value(controller: FacetController, x: Float[Array, " nx"]) -> Float[Array, ""]:
-    template = controller.template
-    slopes, offsets = affine_pieces(template.F, controller.z, template.walls)
+def _highest_piece(controller: FacetController, rows: Any, x: Float[Array, " nx"]) -> Array:
+    slopes, offsets = pieces_of(controller, rows)
     # About the set-point, where M is small, its terms do not cancel.
     setpoint = controller.system.setpoint
-    slopes, offsets = cast((slopes, offsets + jnp.sum(slopes * setpoint, axis=1)), x.dtype)
-    normals, centre, setpoint = cast(
-        (wall_normals(controller), controller.internal.centre, setpoint), x.dtype
-    )
-    gauges = jnp.sum(normals * (x - centre), axis=1)
-    inside = (gauges <= 1 + tolerances.boundary(x.dtype)).all()
-    value = largest(jnp.sum(slopes * (x - setpoint), axis=1) + offsets)
-    is_number = is_sound(controller) & ~jnp.isnan(x).any()
-    return jnp.where(is_number, jnp.where(inside, value, jnp.inf), jnp.nan)
+    offsets += jnp.sum(slopes * setpoint, axis=1)
+    slopes, offsets, setpoint = cast((slopes, offsets, setpoint), x.dtype)
+    return largest(jnp.sum(slopes * (x - setpoint), axis=1) + offsets)
+
+
+@jax.jit
+def _value(controller: FacetController, x: Float[Array, " nx"]) -> Float[Array, ""]:
+    law = facet_law(controller, x.dtype)
+    cells = controller.template.internal
+    if law.index is None:
+        gauge = jnp.sum(law.normals.T * (x - law.centre), axis=1).max()
+        value = _highest_piece(controller, slice(controller.template.walls, None), x)
+    else:
+        gauge, _, simplex = law.located(without_overflow(x))
+        value = _highest_piece(controller, take(cells.regions, simplex)[None], x)
+        # Over a sliver the piece is so steep that rounding could take it below all its corners.
+        floor = take(controller.vertices[:, -1], take(cells.simplices, simplex)).min()
+        value += constant(jnp.maximum(floor.astype(x.dtype) - value, 0))
+    inside = jnp.isfinite(x).all() & (gauge <= 1 + tolerances.boundary(x.dtype))
+    return law.unless_nan(x, jnp.where(inside, value, jnp.inf))
 
 
 def successor_bounds(controller: Controller, rate: Numeric) -> Float[Numeric, " f"]:

@@ -24,7 +24,7 @@ from .walk import GAUGE_ROUNDINGS, Terrain, Walk, place_of
 UNROLLED = 16
 
 
-class _Located(NamedTuple):
+class Located(NamedTuple):
     gauge: Float[Array, ""]
     # Outside, the boundary point on the way to the centre.
     state: list[Array]
@@ -63,15 +63,15 @@ class FacetLaw(Law):
         inner = (offset - weight * (stop.state - stop.setpoint)) / (1 - weight)
         found = self._interpolated(stop.setpoint + inner)
         own, scaled = (u + weight * (stop.input - u) for u in (found.own, found.scaled))
-        return _Inputs(own, scaled, self._located(x).gauge)
+        return _Inputs(own, scaled, self.located(x).gauge)
 
-    def _located(self, x: Float[Array, " nx"]) -> _Located:
+    def located(self, x: Float[Array, " nx"]) -> Located:
         index = self.index
         parts = list(x - self.centre)
         if isinstance(index, Walk):
             simplex, wall = place_of(Terrain(index, self.barycentric, self.centre, self.normals), x)
             gauge = self._reach(parts, wall)
-            return _Located(gauge, self._in_domain(x, gauge), simplex)
+            return Located(gauge, self._in_domain(x, gauge), simplex)
         ray = index and ray_of(index.to_cube, index.shape[:-1], parts)
         gauge = self._gauge(parts, index, ray)
         state = self._in_domain(x, gauge)
@@ -81,7 +81,7 @@ class FacetLaw(Law):
         else:
             radius = ray.radius / jnp.maximum(jax.lax.stop_gradient(gauge), 1)
             simplex = _best_listed(index, ray._replace(radius=radius), score)
-        return _Located(gauge, state, computed_once(simplex, gauge))
+        return Located(gauge, state, computed_once(simplex, gauge))
 
     def _in_domain(self, x: Float[Array, " nx"], gauge: Float[Array, ""]) -> list[Array]:
         outside = gauge > 1 + GAUGE_ROUNDINGS * float(jnp.finfo(x.dtype).eps)
@@ -90,7 +90,7 @@ class FacetLaw(Law):
         return [jnp.where(outside, middle + (own - middle) * shrink, own) for middle, own in pairs]
 
     def _interpolated(self, x: Float[Array, " nx"]) -> _Inputs:
-        gauge, state, simplex = self._located(x)
+        gauge, state, simplex = self.located(x)
         weights = self._weights(state, simplex)
         inputs = [dot([take(row, simplex) for row in rows], weights) for rows in self.corner_inputs]
         own = jnp.stack(inputs) / sum(weights)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base import tolerances
-from ..._base.arrays import blocks
+from ..._geometry.hull import farthest
 from ..._geometry.triangulation import cone_volumes, simplex_volumes
 from .assembly import backstop_of, with_index
 from .barycentric import BarycentricMaps
@@ -22,6 +22,13 @@ class Tiling(NamedTuple):
     error: float
     # The share of the domain by which the simplices may stop short of a wall.
     gap: float
+
+
+def _maps_around(x: np.ndarray, simplices: np.ndarray, probe: np.ndarray) -> BarycentricMaps:
+    """Those of the simplices whose box holds the probe."""
+    corners = x[simplices]
+    is_near = ((corners.min(1) <= probe) & (corners.max(1) >= probe)).all(1)
+    return BarycentricMaps(x, simplices[is_near], np.zeros(len(probe)))
 
 
 def check_tiling(controller: FacetController) -> Tiling:
@@ -40,12 +47,13 @@ def check_tiling(controller: FacetController) -> Tiling:
     volumes = simplex_volumes(x[simplices])
     if not len(boundary) or not volumes.sum():
         return Tiling(np.inf, 0.0)
-    parts = blocks(len(boundary), nx * len(normals))
-    off_wall = max((1 - (boundary[part] @ normals.T).min(1).max(1)).max() for part in parts)
+    # A wall through a side's middle passes through all its corners, since none is beyond it.
+    walls = normals[farthest(normals, boundary.mean(1)).places]
+    off_wall = (1 - np.einsum("kcn,kn->kc", boundary, walls)).max()
     cones = cone_volumes(boundary)
     generic = np.sqrt(np.arange(2, nx + 3))
     probe = generic @ x[simplices[volumes.argmax()]] / generic.sum()
-    covers = np.sum(BarycentricMaps(x, simplices, np.zeros(nx)).score(list(probe), None) > 0)
+    covers = np.sum(_maps_around(x, simplices, probe).score(list(probe), None) > 0)
     error = max(off_wall, abs(volumes.sum() / cones.sum() - 1), float(covers != 1))
     return Tiling(error, max(off_wall, 0.0))
 
@@ -54,7 +62,8 @@ def _has_own_index(controller: FacetController) -> bool:
     tables = controller.internal
     if isinstance(tables.index, Walk):
         solid = np.isfinite(tables.barycentric.sensitivity)
-        return is_sound(tables.index, solid) and tables.backstop == backstop_of(controller)
+        is_own = is_sound(tables.index, solid, controller.template.walls)
+        return is_own and tables.backstop == backstop_of(controller)
     return tables.index is None or controller == with_index(controller)
 
 

@@ -4,6 +4,7 @@ A simplex is accepted on its own coordinates, and a walk that finds none ends in
 So the tables decide only how long it takes.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -43,6 +44,8 @@ class Walk(Record):
     starts: Int[Numeric, " cells"]
     # The solid simplex beyond the side that faces each corner.
     neighbours: Int[Numeric, "s n"]
+    # The wall that each side lies in, or any wall if it lies in none.
+    walls: Int[Numeric, "s n"]
     # The number of steps in each coordinate of the direction, and then in the radius.
     shape: tuple[int, ...] = eqx.field(static=True)
 
@@ -132,6 +135,10 @@ def _scanned(score_of: Callable[[Array], Array], count: int, best: _Best, wanted
     return jax.lax.fori_loop(jnp.int32(0), blocks, turn, varying_like(best, wanted))
 
 
+def _reaches(terrain: Terrain, offset: Float[Array, " nx"], walls: Array) -> Array:
+    return dot([take(row, walls) for row in terrain.normals], list(offset))
+
+
 def _placed(terrain: Terrain, state: Float[Array, " nx"]) -> Place:
     barycentric = terrain.barycentric
     eps = float(jnp.finfo(state.dtype).eps)
@@ -140,7 +147,7 @@ def _placed(terrain: Terrain, state: Float[Array, " nx"]) -> Place:
 
     offset = state - terrain.centre
     wall, gauge = _scanned(
-        lambda walls: dot([take(row, walls) for row in terrain.normals], list(offset)),
+        functools.partial(_reaches, terrain, offset),
         terrain.normals.shape[1],
         _Best(jnp.int32(0), jnp.zeros((), state.dtype)),
         lost,
@@ -165,3 +172,36 @@ def _placed(terrain: Terrain, state: Float[Array, " nx"]) -> Place:
 
 def place_of(terrain: Terrain, x: Float[Array, " nx"]) -> Place:
     return searched(_placed, terrain, x)
+
+
+class _Exit(NamedTuple):
+    """The wall that a ray meets first, of those that have been seen."""
+
+    wall: _Best
+    is_first: Bool[Array, ""]
+    is_nearer: Bool[Array, ""]
+
+
+def _wall_met(least: float, terrain: Terrain, state: Float[Array, " nx"]) -> Int[Array, ""]:
+    """It walks to where the ray meets that wall. If a nearer wall stops it, it aims there."""
+    offset = state - terrain.centre
+    inward = 1 - tolerances.good_enough(state.dtype)
+
+    def nearer(seen: _Exit) -> _Exit:
+        aim = terrain.centre + offset * (inward / seen.wall.score)
+        walker = _walked(terrain, list(aim), jnp.asarray(True), along_walls=False)
+        wall = seen.wall
+        for side in take(terrain.walk.walls, walker.previous):
+            wall = _better(wall, side, _reaches(terrain, offset, side))
+        return _Exit(wall, walker.holds, wall.score > seen.wall.score)
+
+    unseen = _Best(jnp.int32(0), jnp.asarray(least, state.dtype))
+    first = varying_like(_Exit(unseen, jnp.asarray(False), jnp.asarray(True)), state)
+    end = jax.lax.while_loop(lambda seen: seen.is_nearer & ~seen.is_first, nearer, first)
+    reaches = functools.partial(_reaches, terrain, offset)
+    return _scanned(reaches, terrain.normals.shape[1], end.wall, ~end.is_first).place
+
+
+def wall_of(terrain: Terrain, x: Float[Array, " nx"], least: float) -> Int[Array, ""]:
+    """The wall that gives the state's gauge, if that is above `least`. Otherwise it is any."""
+    return searched(functools.partial(_wall_met, least), terrain, x)

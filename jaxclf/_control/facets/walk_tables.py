@@ -2,14 +2,16 @@
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
+from scipy.sparse import csr_array
 
 from ..._base.arrays import blocks
+from ..._geometry.combinations import Combinations
 from .barycentric import BarycentricMaps
 from .polar import onto_cube, patches
 from .walk import NO_NEIGHBOUR, Walk
 
 # The grid is refined until it has so many cells for each simplex. More shorten a walk but little.
-_CELLS_A_SIMPLEX = 8
+_CELLS_A_SIMPLEX = 4
 _MOST_CELLS = 2**19
 # The radius gets this multiple of the steps across a face, as it spans many scales.
 _LEVELS_A_STEP = 2
@@ -19,10 +21,25 @@ _STEPS_A_REFINEMENT = 12
 _MOST_FLAT = 8
 
 
+def _sides(simplices: Int[np.ndarray, "s n"]) -> Int[np.ndarray, "s n n-1"]:
+    """The one that faces each corner."""
+    n = simplices.shape[1]
+    return simplices[:, [np.delete(np.arange(n), corner) for corner in range(n)]]
+
+
+def _walls_of(sides: Int[np.ndarray, "k nx"], on_walls: csr_array) -> Int[np.ndarray, " k"]:
+    """A wall through all the corners of each side, or else the first."""
+    corners = Combinations(sides, np.ones(sides.shape)).matrix(on_walls.shape[0])  # pyright: ignore[reportOptionalSubscript]
+    shared = (corners @ on_walls).tocoo()
+    is_whole = shared.data == sides.shape[1]
+    walls = np.zeros(len(sides), np.int32)
+    walls[shared.row[is_whole]] = shared.col[is_whole]
+    return walls
+
+
 def _adjacent(simplices: Int[np.ndarray, "s n"]) -> Int[np.ndarray, "s n"]:
     count, n = simplices.shape
-    others = np.array([np.delete(np.arange(n), corner) for corner in range(n)])
-    sides = np.sort(simplices[:, others]).reshape(count * n, n - 1)
+    sides = np.sort(_sides(simplices)).reshape(count * n, n - 1)
     order = np.lexsort(sides.T)
     paired = np.flatnonzero((sides[order[1:]] == sides[order[:-1]]).all(1))
     found = np.full(count * n, NO_NEIGHBOUR, np.int32)
@@ -77,10 +94,11 @@ def build_walk(
     points: Float[np.ndarray, "v nx"],
     simplices: Int[np.ndarray, "s n"],
     barycentric: BarycentricMaps,
+    on_walls: csr_array,
     min_cells: int = 0,
     max_cells: int = _MOST_CELLS,
 ) -> Walk:
-    """For points and maps that are measured from the centre."""
+    """For points and maps that are measured from the centre, and each point's walls."""
     nx = points.shape[1]
     to_cube = onto_cube(points)
     corners = points[simplices]
@@ -100,15 +118,19 @@ def build_walk(
         x = rounded @ np.linalg.inv(to_cube).T
         starts = _towards(x, starts.ravel(), neighbours, barycentric).reshape(starts.shape)
     levels = _radii_at(radii, np.arange(1, shape[-1]) / shape[-1])
-    return Walk(to_cube, levels, starts.ravel(), neighbours, tuple(shape.tolist()))
+    walls = np.zeros_like(neighbours)
+    is_outer = neighbours == NO_NEIGHBOUR
+    walls[is_outer] = _walls_of(_sides(simplices)[is_outer], on_walls)
+    return Walk(to_cube, levels, starts.ravel(), neighbours, walls, tuple(shape.tolist()))
 
 
-def is_sound(walk: Walk, solid: Bool[np.ndarray, " s"]) -> bool:
+def is_sound(walk: Walk, solid: Bool[np.ndarray, " s"], walls: int) -> bool:
     """Whether every walk keeps to the solid simplices. Their coordinates then check its result."""
     named = np.r_[walk.starts, walk.neighbours[walk.neighbours != NO_NEIGHBOUR]]
     nx = len(walk.to_cube)
     return bool(
-        walk.neighbours.shape == (len(solid), nx + 1)
+        walk.neighbours.shape == walk.walls.shape == (len(solid), nx + 1)
+        and ((walk.walls >= 0) & (walk.walls < walls)).all()
         and len(walk.starts) == 2 * nx * np.prod(walk.shape)
         and len(walk.levels) == walk.shape[-1] - 1
         and np.isin(named, np.flatnonzero(solid)).all()

@@ -1,5 +1,6 @@
 """The interface of `form.py`, for points."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,65 +9,66 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..._base import tolerances
-from ..._base.arrays import full_precision, repeating
+from ..._base.arrays import repeating
 from ..._base.record import replace
 from ..._geometry.combinations import Combinations
-from ..._geometry.polytope import Polytope
 from ..._geometry.zonotope import Invariance, Zonotope
 from ..._problem.models import Models
 from ..._problem.system import models_of
 from ..._problem.tube import Tube, zonotope_of
 from .. import form
-from ..form import Plane
+from ..form import NEAR_BOUNDARY, Plane, WorstPlane, few_corners
+from .law import PointLaw
 from .point_controller import PointController, PointTables, own_tube, point_law
 from .tangents import piece_at, wall_at
 from .verification import check_points
 
 
-@full_precision
-def _worst(controller: PointController, tangent_at: Callable, x: Array, u: Array) -> Plane:
+def _finder(controller: PointController, dtype: Any, tangent_at: Callable) -> WorstPlane:
+    is_listed = few_corners(controller.system) is not None or controller.internal.target != "tube"
+    law = point_law(controller, dtype) if is_listed else None
+    return functools.partial(_worst, controller, law, tangent_at)
+
+
+def _worst(
+    controller: PointController, law: PointLaw | None, tangent_at: Callable, x: Array, u: Array
+) -> Plane:
+    """With the controller's own law it tries each corner of the disturbance."""
     system = controller.system
-    tube = own_tube(controller)
-    noise = system.disturbance
-    corners = jnp.zeros((1, system.nx))
-    if noise is not None:
-        corners = noise.internal.vertices if isinstance(noise, Polytope) else None
-    is_few = corners is not None and len(corners) <= tolerances.MAX_CORNERS
-    is_listed = is_few or controller.internal.target != "tube"
+    noise: Any = system.disturbance
 
     def of_model(model: Models) -> tuple[Array, Array, Array]:
-        around = tube
+        own = law
         disturbances = system.offset[None]
-        if is_listed:
-            disturbances = disturbances + model.w + corners
+        if own is not None:
+            disturbances += model.w + (0 if noise is None else noise.internal.vertices)
         else:
             # Whatever the disturbance, it takes the target's image into the target.
+            tube = own_tube(controller)
             loop = model.loops(tube.gain)
-            around = Tube(
-                tube.centre @ loop.T, tube.generators @ loop.T, tube.corners @ loop.T, tube.gain
-            )
-        law = point_law(controller, x.dtype, around)
+            image = tube.centre @ loop.T, tube.generators @ loop.T, tube.corners @ loop.T
+            own = point_law(controller, x.dtype, Tube(*image, tube.gain))
         disturbances = disturbances.astype(x.dtype)
         successors = (model.A @ x + model.B @ u + disturbances).astype(x.dtype)
-        slopes, offsets = jax.vmap(tangent_at, (None, 0))(law, successors)
+        slopes, offsets = jax.vmap(tangent_at, (None, 0))(own, successors)
         values = jnp.sum(slopes * successors, axis=1) + offsets
         worst = values.argmax()
         return values[worst], slopes[worst], offsets[worst] + slopes[worst] @ disturbances[worst]
 
-    values, slopes, offsets = jax.lax.map(of_model, models_of(system))
+    models = models_of(system)
+    values, slopes, offsets = jax.vmap(of_model)(models) if law else jax.lax.map(of_model, models)
     worst = values.argmax()
     return Plane(worst.astype(jnp.int32), slopes[worst], offsets[worst])
 
 
 @form.worst_wall.register
-def _(controller: PointController, x: Array, u: Array) -> Plane:
-    return _worst(controller, wall_at, x, u)
+def _(controller: PointController, dtype: Any) -> WorstPlane:
+    return _finder(controller, dtype, functools.partial(wall_at, least=NEAR_BOUNDARY))
 
 
 @form.worst_piece.register
-def _(controller: PointController, x: Array, u: Array) -> Plane:
-    return _worst(controller, piece_at, x, u)
+def _(controller: PointController, dtype: Any) -> WorstPlane:
+    return _finder(controller, dtype, piece_at)
 
 
 class _Sizes(NamedTuple):

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from ..._base import tolerances
 from ..._base.arrays import Numeric, computed_once, constant, dot, largest, namespace
-from ..._geometry.simplex.basis import PLACEHOLDER, Basis, Columns, times, weights_of
+from ..._geometry.simplex.basis import Basis, Columns, times, weights_of
 from ..._geometry.simplex.pricing import priced_columns
 from ..._geometry.simplex.search import (
     Found,
@@ -34,12 +34,8 @@ COLD_STARTS = 512
 NO_START = -1e30
 
 
-class Hint(NamedTuple):
-    """The last basis of a closed loop."""
-
-    members: Int[Array, " m"]
-    plane: Float[Array, " m"]
-    signs: Float[Array, " g"]
+# The members of a closed loop's last basis.
+Hint = Int[Array, " m"]
 
 
 class Combination(NamedTuple):
@@ -72,16 +68,13 @@ class PointLaw(Law):
 
     def __call__(self, x: Float[Array, " nx"], hint: Hint | None = None) -> Action:
         combination = self.combination(x, hint)
-        basis = combination.basis
-        return Action(
-            self.input(x, combination),
-            combination.gauge,
-            Hint(basis.members, basis.plane, basis.signs),
-        )
+        # The plane of a search that ran out may be above M, and so is no start.
+        is_confirmed = jnp.isfinite(combination.gauge)
+        hint = jnp.where(is_confirmed, combination.basis.members, self.program.level)
+        return Action(self.input(x, combination), combination.gauge, hint)
 
     def first_hint(self, x: Float[Array, " nx"]) -> Hint:
-        target, members, _ = self.query(self.target(x), None)
-        return Hint(members, jnp.zeros_like(target), jnp.zeros(len(self.tube.generators), x.dtype))
+        return self.query(self.target(x), None).members
 
     def input(self, x: Float[Array, " nx"], combination: Combination) -> Float[Array, " nu"]:
         total = jnp.maximum(combination.weights.sum(), 1)
@@ -105,15 +98,16 @@ class PointLaw(Law):
         return jnp.concatenate([framed, jnp.ones(len(self.program.level) - len(x), x.dtype)])
 
     def query(self, target: Float[Array, " m"], hint: Hint | None) -> Query:
-        """It starts from the highest at the target of some bases that are known to be below M."""
+        """It starts from the hint, or else from the highest of some planes that are below M."""
         law, target = constant((self, target))
         nx = len(law.origin)
         first = fixed_count(nx, len(law.tube.generators))
         count = len(law.values)
-        if hint is None:
-            known = jnp.arange(0, count, math.ceil(count / COLD_STARTS))
-        else:
-            known = (hint.members - first).clip(0, count - 1)
+        if hint is not None:
+            # The state lies between the last basis's successors, and so among their corners.
+            likely = law.simplices[(hint - first).clip(0, count - 1)].T.ravel()
+            return Query(target, hint, likely.astype(jnp.int32))
+        known = jnp.arange(0, count, math.ceil(count / COLD_STARTS))
         values = times(law.planes[known], target[: nx + 1])
         best = computed_once(known[values.argmax()], values[0])
         members = first + law.simplices[best].astype(jnp.int32)
@@ -123,14 +117,7 @@ class PointLaw(Law):
                 law.planes[best, :nx],
             )
             members = jnp.append(members, first + count + on_plane.argmax().astype(jnp.int32))
-        members = jnp.where(values.max() > NO_START / 2, members, law.program.level)
-        if hint is None:
-            return Query(target, members)
-        offset = times(law.program.generators.vectors, hint.signs)
-        higher = times(hint.plane, target - offset) > values.max()
-        members = jnp.where(higher & (hint.members != PLACEHOLDER).all(), hint.members, members)
-        # The state lies between the last basis's successors, and so among their simplices' corners.
-        return Query(target, members, law.simplices[known].T.ravel().astype(jnp.int32))
+        return Query(target, jnp.where(values.max() > NO_START / 2, members, law.program.level))
 
     def combination(self, x: Float[Array, " nx"], hint: Hint | None = None) -> Combination:
         target = self.target(x)

@@ -21,7 +21,7 @@ class Tangent(NamedTuple):
     offset: Float[Array, ""]
 
 
-def _tangent(law: PointLaw, x: Array, total: int) -> Tangent:
+def _tangent(law: PointLaw, x: Array, total: float) -> Tangent:
     """To the program's least cost, when the points' weights may sum to `total` for free."""
     law, x = constant((law, x))
     nx = len(x)
@@ -34,7 +34,7 @@ def _tangent(law: PointLaw, x: Array, total: int) -> Tangent:
     unit = big_m(x.dtype)
     used = combination.weights.sum()
     level = used * unit
-    if total:
+    if total == 1:
         uses_slack = (combination.basis.members == len(combination.basis.signs)).any()
         level = law.value(combination) / law.values.max() + unit * uses_slack * jnp.maximum(
             used - 1, 0
@@ -45,9 +45,9 @@ def _tangent(law: PointLaw, x: Array, total: int) -> Tangent:
     return Tangent(slope, jnp.where(search.confirmed, offset, jnp.inf))
 
 
-def wall_at(law: PointLaw, x: Float[Array, " nx"]) -> Tangent:
-    """To the gauge, which is 1 on the boundary and 0 on the target."""
-    return Tangent(*(part / big_m(x.dtype) for part in _tangent(law, x, 0)))
+def wall_at(law: PointLaw, x: Float[Array, " nx"], least: float = 0.0) -> Tangent:
+    """To the gauge, which is 1 on the boundary and 0 on the target; at least `least`."""
+    return Tangent(*(part / big_m(x.dtype) for part in _tangent(law, x, least)))
 
 
 def piece_at(law: PointLaw, x: Float[Array, " nx"]) -> Tangent:

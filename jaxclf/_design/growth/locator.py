@@ -20,6 +20,7 @@ from ..._geometry.simplex.search import (
     big_m,
     fixed_count,
     level_members,
+    list_length,
     search_for,
 )
 
@@ -99,10 +100,10 @@ class Locator:
         # The search is quickest with the points in the order of their values.
         self.order = np.argsort(values, kind="stable")
         self.framed = states[self.order] @ self.frame
-        costs = values[self.order] / values.max()
+        self.costs = values[self.order] / values.max()
         power = np.ceil(np.log(max(count / _LEAST_ROOM, 1)) / np.log(_ROOM_STEP))
         room = int(_LEAST_ROOM * _ROOM_STEP**power)
-        priced = priced_columns(np.c_[self.framed, np.ones(count)], costs, nx, room)
+        priced = priced_columns(np.c_[self.framed, np.ones(count)], self.costs, nx, room)
         none = Columns(np.zeros((nx + 1, 0)), np.zeros(0), np.zeros(0))
         members = level_members(nx, [fixed_count(nx, 0)])
         with jax.enable_x64(True):
@@ -150,13 +151,38 @@ class Locator:
         work, self.work = self.work, 0
         return work
 
+    @functools.cached_property
+    def _bearings(self) -> Float[np.ndarray, "nx p"]:
+        """Their products with a framed state rank the points by angle, where M is about round."""
+        moving = self.costs > 0
+        shape = (self.framed[moving].T / self.costs[moving]) @ self.framed[moving]
+        turned = self.framed @ np.linalg.pinv(shape)
+        lengths = np.sqrt(np.abs(np.sum(turned * self.framed, axis=1))).clip(tolerances.TINY)
+        return np.ascontiguousarray(turned.T / lengths, np.float32)
+
+    def _aligned(self, framed: Float[np.ndarray, "k nx"]) -> Int[np.ndarray, "k listed"] | None:
+        """Points in about each state's direction. With many states they halve the pivots."""
+        count, nx = self.framed.shape
+        width = list_length(nx)
+        if nx <= tolerances.MAX_FACET_STATES:
+            return None
+        cosines = framed.astype(np.float32) @ self._bearings
+        cosines = np.pad(cosines, ((0, 0), (0, -count % width)), constant_values=-np.inf)
+        cosines = cosines.reshape(len(framed), -1, width)
+        places = (cosines.argmax(1) * width + np.arange(width)).clip(max=count - 1)
+        return np.take_along_axis(places, np.argsort(-cosines.max(1)), 1).astype(np.int32)
+
     def _outcomes(self, x: Float[np.ndarray, "k nx"]) -> _Outcome:
         targets = np.c_[x @ self.frame, np.ones(len(x))]
         members = self.bases[(targets @ self.planes.T).argmax(1)]
+        # The set-point fills up the last batch, since it is found at once.
+        spare = -len(x) % _BATCH
+        targets = np.r_[targets, np.tile(np.eye(targets.shape[1])[-1], (spare, 1))]
+        members = np.r_[members, np.tile(np.asarray(self.program.level), (spare, 1))]
         batches = []
-        for first in range(0, len(x), _BATCH):
-            chosen = np.arange(first, first + _BATCH).clip(max=len(x) - 1)
-            batches.append(_batch(self.program, Query(targets[chosen], members[chosen])))
+        for part in np.arange(len(targets)).reshape(-1, _BATCH):
+            query = Query(targets[part], members[part], self._aligned(targets[part, :-1]))
+            batches.append(_batch(self.program, query))
         return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(x)], *batches)
 
     def _located(self, x: Float[np.ndarray, "k nx"]) -> Located:

@@ -85,6 +85,7 @@ POINTS = Settings()
 # Facets come with few states, where points are cheap and M can be tight. A state that is missed has
 # no guarantee at all, so it weighs more.
 FACETS = Settings(
+    spent=0.93,
     growth=0.3,
     least_growth=24,
     revalues=True,

@@ -73,6 +73,11 @@ def rounds_an_attempt(nx: int) -> int:
     return 8 + nx
 
 
+def list_length(nx: int) -> int:
+    """How many priced columns a round lists, beside those of its bases."""
+    return min(max((nx + 1) ** 2, _LEAST_KEPT), _MOST_KEPT) + PARTITIONS
+
+
 def big_m(dtype: np.dtype) -> float:
     return _BIG_M_64 if dtype == np.float64 else _BIG_M_32
 
@@ -197,16 +202,17 @@ class Found(NamedTuple):
     rounds: Int[Array, ""]
 
 
+# Each level of vmap asks for the search again, and jit traces it only once.
+@functools.partial(jax.jit, static_argnums=0)
 def search_for(nx: int, program: Program, query: Query) -> Found:
     """If it gets stuck from the query's start, it begins again from the level plane."""
     start = basis_of(program, nx, query.members)
     likely = query.likely
     if likely is None:
         likely = lowest_beside(program.priced, nx, start.plane).places
-    kept = min(max((nx + 1) ** 2, _LEAST_KEPT), _MOST_KEPT)
     no = jnp.asarray(False)
     first = _Round(
-        start, start, jnp.resize(likely, (kept + PARTITIONS,)), no, no, jnp.int32(0), jnp.int32(0)
+        start, start, jnp.resize(likely, (list_length(nx),)), no, no, jnp.int32(0), jnp.int32(0)
     )
     last = jax.lax.while_loop(
         lambda search: ~search.finished,

@@ -93,8 +93,8 @@ def export_c(
     """Verify the controller, write `NAME.h` and `NAME.c`, and return their paths.
 
     The code is C99 with no heap, no header and bounded loops. The header documents
-    `NAME_control` and `NAME_value`, and states the memory, the worst-case work and any caveat of
-    `verify`.
+    `NAME_control`, `NAME_step` and `NAME_value`, and states the memory, the worst-case work and
+    any caveat of `verify`.
 
     Args:
         controller: the controller, or a tracker, whose functions also take r and d.
@@ -154,7 +154,7 @@ def export_c(
         "largest": np.sqrt(np.finfo(dtype).max),
     }
     fields = {key: n if isinstance(n, int) else _literal(dtype(n)) for key, n in constants.items()}
-    fields |= {"name": name, "real": precision, "facts": _comment(facts)} | naming
+    fields |= {"name": name, "real": precision, "facts": _comment(facts)} | naming | law.code
     fields["tables"] = "\n\n".join(_declaration(*item) for item in tables.items())
     for gap, template in ({"functions": "controller.h.in"} | law.templates).items():
         fields[gap] = _filled(template, fields)

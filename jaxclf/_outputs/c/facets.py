@@ -54,7 +54,6 @@ def _by_walk(controller: FacetController, dtype: type) -> _Lookup:
         "walk.c.in",
         {
             "steps": walk.MOST_STEPS,
-            "simplices": len(solid),
             "holding": walk.HOLDING_ROUNDINGS * eps,
             "inner_gauge": 1 - walk.INWARD_ROUNDINGS * eps,
             "good_enough": tolerances.good_enough(dtype),
@@ -67,7 +66,6 @@ def _by_walk(controller: FacetController, dtype: type) -> _Lookup:
             "neighbours": np.where(
                 tables.neighbours == walk.NO_NEIGHBOUR, len(solid), tables.neighbours
             ),
-            "is_solid": solid.astype(int),
         },
         walls=controller.template.walls,
         simplices=2 * walk.MOST_STEPS + len(solid) + 2,
@@ -89,6 +87,7 @@ def facets_in_c(controller: FacetController, dtype: type) -> CLaw:
     system = controller.system
     barycentric = controller.internal.barycentric
     setpoint = system.setpoint
+    solid = np.isfinite(barycentric.sensitivity)
     search = _by_lists(controller) if system.nx <= LISTED_STATES else _by_walk(controller, dtype)
     couplings = barycentric.couplings[np.triu_indices(system.nx, 1)]
     slopes, offsets = affine_pieces(template.F, controller.z, template.walls)
@@ -114,6 +113,8 @@ def facets_in_c(controller: FacetController, dtype: type) -> CLaw:
         "unit_gauge": 1 + walk.GAUGE_ROUNDINGS * float(np.finfo(dtype).eps),
         "most_weight": MOST_WEIGHT,
         "walls": template.walls,
+        "simplices": len(solid),
+        "remembered": 1,
         "passes": passes,
         "stops": len(stop.normals),
         "pieces": len(slopes),
@@ -121,12 +122,13 @@ def facets_in_c(controller: FacetController, dtype: type) -> CLaw:
     }
     work = _multiplications(search, stop, system.nu, passes)
     return CLaw(
-        {"search": search.template, "law": "facets.c.in"},
+        {"search": search.template, "step": "facets.c.in", "law": "control.c.in"},
         constants | search.constants,
         reals | search.reals,
-        {"corners": template.internal.simplices} | search.indices,
+        {"corners": template.internal.simplices, "is_solid": solid.astype(int)} | search.indices,
         size=f"M has {len(slopes)} pieces and {template.walls} walls.",
         stacked=_STACKED_VECTORS * (system.nx + 1) + system.nu,
         work=f"${{name}}_control tests {search.walls} walls and {search.simplices} simplices, in "
-        f"at most {work} multiplications; ${{name}}_value takes {len(controller.z) * system.nx}.",
+        f"at most {work} multiplications, and ${{name}}_step one more simplex; "
+        f"${{name}}_value takes {len(controller.z) * system.nx}.",
     )

@@ -28,6 +28,8 @@ class CLaw(NamedTuple):
     # The numbers in the arrays of all its functions together.
     stacked: int
     work: str
+    # Expressions for gaps in the templates.
+    code: dict[str, str] = {}
 
 
 @functools.singledispatch

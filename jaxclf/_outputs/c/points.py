@@ -15,8 +15,8 @@ from ..._geometry.simplex import pivoting, pricing, search
 from .law import CLaw
 
 # The local arrays of the template, counted, beside the bases and the lists.
-_STACKED_VECTORS = 34
-# More than in JAX, since no call knows the last one's simplex.
+_STACKED_VECTORS = 38
+# More than in JAX, since a pass over the points costs more beside a pivot.
 _PARTITIONS = 2 * pricing.PARTITIONS
 
 
@@ -39,6 +39,14 @@ def _starts(law: PointLaw, first_point: int, first_placeholder: int) -> _Starts:
     return _Starts(np.r_[level[None], members], np.r_[np.zeros((1, nx + 1)), planes])
 
 
+def _in_pairs(term: str, count: int, first: int = 0) -> str:
+    """A sum in C of so many terms, each with its number for k."""
+    if count == 1:
+        return term.format(k=first)
+    half = count // 2
+    return f"({_in_pairs(term, half, first)} + {_in_pairs(term, count - half, first + half)})"
+
+
 def _multiplications(
     rows: int, generators: int, listed: int, columns: int, starts: int, rounds: int
 ) -> int:
@@ -53,10 +61,10 @@ def _multiplications(
         + 2 * generators
     )
     passing = 4 * solves + rows * generators + (rows + 1) * columns + _PARTITIONS * (rows + 2)
-    inversions = (1 + search.ATTEMPTS) * (4 * rows * solves + solves + rows * generators)
+    inversions = (2 + search.ATTEMPTS) * (4 * rows * solves + solves + rows * generators)
     searching = rounds * ((pivoting.PIVOTS_A_ROW * rows + 1) * pivot + passing)
     reading = (rows + 4) * solves + 2 * tolerances.MAX_INPUTS * (rows + generators)
-    return starts * rows + inversions + passing + searching + reading
+    return starts * rows + inversions + 2 * passing + searching + reading
 
 
 def points_in_c(controller: PointController, dtype: type) -> CLaw:
@@ -78,9 +86,9 @@ def point_law_in_c(law: PointLaw, dtype: type) -> CLaw:
     first_point = len(fixed.costs)
     first_placeholder = first_point + len(priced.costs)
     columns = np.r_[
-        np.c_[fixed.vectors.T, fixed.costs],
-        np.c_[priced.vectors.T, priced.costs],
-        np.eye(rows, rows + 1),
+        np.c_[fixed.vectors.T, fixed.costs, fixed.sizes],
+        np.c_[priced.vectors.T, priced.costs, priced.sizes],
+        np.c_[np.eye(rows, rows + 1), np.arange(rows) < nx],
     ]
     inputs = np.zeros((len(columns), nu))
     inputs[:generators] = tube.generators @ tube.gain.T
@@ -98,7 +106,10 @@ def point_law_in_c(law: PointLaw, dtype: type) -> CLaw:
         "start_planes": starts.planes,
     }
     precision = np.finfo(dtype)
+    listed = first_point + 2 * rows + search.list_length(nx) + _PARTITIONS
     constants = {
+        "listed": listed,
+        "remembered": rows,
         "rows": rows,
         "generators": generators,
         "first_point": first_point,
@@ -128,19 +139,23 @@ def point_law_in_c(law: PointLaw, dtype: type) -> CLaw:
         "farthest": FARTHEST,
         "top": law.values.max(),
     }
-    listed = first_point + 2 * (rows + _PARTITIONS)
-    bases = 2 * (rows**2 + rows + generators + 1)
-    stacked = bases + 4 * listed + _PARTITIONS + _STACKED_VECTORS * rows + nu
-    rounds = search.ATTEMPTS * search.rounds_an_attempt(nx)
+    bases = 2 * (2 * rows**2 + rows + generators + 1)
+    stacked = bases + 5 * listed + 2 * _PARTITIONS + _STACKED_VECTORS * rows + nu
+    rounds = (1 + search.ATTEMPTS) * search.rounds_an_attempt(nx)
     work = _multiplications(rows, generators, listed, len(columns), len(starts.planes), rounds)
     return CLaw(
-        {"law": "points.c.in"},
+        {"step": "points.c.in", "law": "control.c.in"},
         constants,
         reals,
-        {"start_members": starts.members},
+        {"start_members": starts.members, "successors": law.simplices},
         size=f"M is in vertex form, with {points} points.",
         stacked=stacked,
-        work=f"either function makes at most {rounds} rounds of "
+        work=f"a call makes at most {rounds} rounds of "
         f"{constants['pivots']} pivots, in at most {work} multiplications. Should those run out, "
         "it answers as for a state outside the domain.",
+        code={
+            "product": _in_pairs("a[{k}] * b[{k}]", rows),
+            "product_down": _in_pairs("a[{k} * ROWS] * b[{k}]", rows),
+            "sum_of_sizes": _in_pairs("magnitude(a[{k}] * b[{k}])", rows),
+        },
     )

@@ -14,7 +14,7 @@ def tracker_in_c(tracker: Tracker, dtype: type) -> CLaw:
         law = point_law_in_c(joint_law(joint, np.float64), dtype)
     counts = {"references": len(tracker.output), "loads": tracker.load.shape[1]}
     return law._replace(
-        templates={"points": "points.c.in", "law": "tracker.c.in", "functions": "tracker.h.in"},
+        templates={"step": "points.c.in", "law": "tracker.c.in", "functions": "tracker.h.in"},
         constants=law.constants | counts,
         reals=law.reals | {"signal_box": joint.task.box},
         stacked=law.stacked + 2 * joint.points.system.nx,
