@@ -83,7 +83,7 @@ def test_follow_takes_a_large_move_or_says_why_not(layer):
     wider = np.array([0, 0, 0.5, 0, 0, 0, 0])
     followed = layer.follow(**problem(wider))
     best = sum(optimal_cost(followed.system, np.diag(WEIGHTS), x) for x in 0.9 * STARTS)
-    assert total(wider, followed)[0][0] < 1.10 * best  # 1.24 if the points stay put.
+    assert total(wider, followed)[0][0] < 1.03 * best  # 1.06 if the points stay put.
     with pytest.raises(jaxclf.SynthesisError, match="a start cannot be held"):
         layer.follow(**problem(-1.6 * wider))
 

@@ -13,7 +13,7 @@ from clouds import (
 )
 
 import jaxclf
-from jaxclf._geometry.simplex import pivoting
+from jaxclf._geometry.simplex import pivoting, search
 
 
 @pytest.fixture(params=CLOUD_NAMES)
@@ -85,8 +85,11 @@ def test_outside_the_input_keeps_its_limits(cloud):
     assert np.isnan(jax.vmap(cloud)(np.nan * x)).all()
 
 
-def test_a_search_that_runs_out_is_not_ok(monkeypatch):
+def test_a_search_that_runs_out_is_not_ok(monkeypatch, request):
     x0 = states_in(certain(), 7)
     monkeypatch.setattr(pivoting, "PIVOTS_A_ROW", 0)
+    # A traced search keeps the limit of its time, whichever test traced it.
+    search.search_for.clear_cache()
+    request.addfinalizer(search.search_for.clear_cache)
     rollout = jaxclf.simulate(certain(), jnp.asarray(x0), steps=3)
     assert not rollout.ok.any() and certain().system.input_set.contains(rollout.inputs).all()

@@ -24,10 +24,6 @@ from ..posing import checked_if_concrete, require_same_shapes, require_untraced
 from .evaluation import evaluate, solved
 from .skeleton import Skeleton, skeleton_of
 
-# Each anchoring draws the points nearer to where a new design would put them. After the inputs'
-# limits grow by half, none leaves a regret of 24 %, one 13 %, two 8 %, and six 5 %.
-_ANCHORINGS = 2
-
 
 def _require_suitable(stated: Statement) -> None:
     system, cost = stated
@@ -180,17 +176,14 @@ def _followed(
 def _anchored(
     followed: _Followed, sag: np.ndarray, contraction: Float[Numeric, ""], stated: Statement
 ) -> _Followed:
-    """With the points drawn to their new places, and the trajectories' ends linked anew."""
-    for _ in range(_ANCHORINGS):
-        skeleton = skeleton_of(followed.controller, followed.skeleton.links, sag)
-        directions = followed.directions + skeleton.slopes - followed.skeleton.slopes
-        closer = _followed(skeleton, directions, contraction, stated)
-        # New links are a guess, and need not admit a solution as the old ones do.
-        if closer is None:
-            log.info("The vertex layer keeps its links, since the new ones have no solution.")
-            break
-        followed = closer
-    return followed
+    """With the points drawn to the new optimal trajectories, and their ends linked anew."""
+    skeleton = skeleton_of(followed.controller, followed.skeleton.links, sag)
+    directions = followed.directions + skeleton.slopes - followed.skeleton.slopes
+    closer = _followed(skeleton, directions, contraction, stated)
+    # New links are a guess, and need not admit a solution as the old ones do.
+    if closer is None:
+        log.info("The vertex layer keeps its links, since the new ones have no solution.")
+    return closer or followed
 
 
 class _Arguments(NamedTuple):

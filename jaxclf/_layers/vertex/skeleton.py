@@ -130,6 +130,24 @@ def _relinked(links: Links, problem: Problem, optimal: Points, contraction: floa
     return links._replace(successors=Combinations(*(np.where(is_end[:, None], *p) for p in pairs)))
 
 
+def _retraced(
+    points: Points, links: Links, planner: Planner, problem: Problem, contraction: float
+) -> tuple[Points, list[Plan]]:
+    """With each trajectory's points on the optimal one from its head, and the plan from each."""
+    A, B = mean_model(problem.system)
+    rate = contraction * (1 - links.clearance)
+    states = points.states.copy()
+    plans: dict[int, Plan] = {}
+    for point in np.argsort(-points.values):
+        plans[point] = _plan_near(planner, states[point])
+        weights = links.successors.weights[point]
+        following = links.successors.corners[point, weights.argmax()]
+        if weights.max() > 1 - _LEAST_WEIGHT and following not in plans:
+            later = A @ states[point] + B @ plans[point].inputs[0]
+            states[following] = later / (rate * weights.max())
+    return points._replace(states=states), [plans[point] for point in range(len(states))]
+
+
 def skeleton_of(
     controller: Controller, links: Links | None = None, sag: np.ndarray | float = 0.0
 ) -> Skeleton:
@@ -152,7 +170,10 @@ def skeleton_of(
     held = units.inner_states(held)
 
     planner = planner_for(problem, contraction)
-    plans = [_plan_near(planner, state) for state in points.states]
+    if links is None:
+        plans = [_plan_near(planner, state) for state in points.states]
+    else:
+        points, plans = _retraced(points, links, planner, problem, contraction)
     metric = planner.shortest.tail_cost
     unconstrained = np.sum(points.states @ metric * points.states, axis=1)
     costs = np.maximum([plan.costs[0] for plan in plans], unconstrained)
