@@ -110,7 +110,8 @@ def design(
     Args:
         system, cost: the problem.
         facets: the most rows that F may have. By default trajectories take what they need, up to
-            100,000, and trees up to 150,000. The refinement takes `refined_template`'s default.
+            100,000, and trees up to 150,000; with many states, up to 400,000. The refinement takes
+            `refined_template`'s default.
         points: in place of `facets`, the most points that a controller in vertex form may store.
             That form is the better one from five states on, and the only one above eight, where
             the default is 12,000. Under uncertainty it is the better one from four states on.

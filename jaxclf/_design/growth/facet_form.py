@@ -18,7 +18,7 @@ from ..._templates.template import configure, in_user_units
 from ..coverage import Designed
 from ..scope import START_CLEARANCES, Scope
 from .certification import certified_points, with_margin
-from .loop import Budget, grow
+from .loop import Budget, facets_a_point, grow
 from .proposer import NoSeed
 from .settings import FACETS, TREES, Settings
 from .trajectories.proposer import Trajectories
@@ -55,9 +55,15 @@ def _on_the_walls(x: Float[np.ndarray, "p nx"], scope: Scope) -> Float[np.ndarra
     return x
 
 
+def _default_facets(nx: int, settings: Settings) -> int:
+    """With six states, one trajectory alone may take half of the usual number."""
+    enough = int(settings.fewest_points * facets_a_point(nx))
+    return min(max(settings.facets, enough), tolerances.MAX_FACETS)
+
+
 def grown_facets(scope: Scope, facets: int | None, settings: Settings, bar: tqdm) -> Designed:
     problem = scope.problem
-    budget = Budget(facets or settings.facets, "facets")
+    budget = Budget(facets or _default_facets(problem.system.nx, settings), "facets")
     bar.reset(budget.most)
     if is_nominal(problem.system):
         proposer = Trajectories(scope, 1.0, settings, Mesh)
