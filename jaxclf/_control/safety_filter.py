@@ -125,12 +125,12 @@ def _newton_step(region: Admissible, found: Projection, x: Array, proposed: Arra
 
 
 @jax.custom_jvp
-def _derivative_of(step: Array) -> Array:
-    """Zero, with the step's derivative. Where none is asked for, the step is never computed."""
-    return jnp.zeros_like(step)
+def _with_derivative(u: Array, step: Array) -> Array:
+    """u, with the derivative of u + step. Where none is asked for, the step is never computed."""
+    return u
 
 
-_derivative_of.defjvp(lambda step, change: (_derivative_of(*step), *change))
+_with_derivative.defjvp(lambda both, changes: (_with_derivative(*both), changes[0] + changes[1]))
 
 
 def _projected(region: Admissible, search: Search, x: Array, proposed: Array) -> Array:
@@ -140,7 +140,7 @@ def _projected(region: Admissible, search: Search, x: Array, proposed: Array) ->
     if region.is_curved:
         polished = u + constant(step)
         u = jnp.where(region.admits(polished, search.of_own), polished, u)
-    return u + _derivative_of(step)
+    return _with_derivative(u, step)
 
 
 @functools.partial(jax.jit, static_argnames="descent")

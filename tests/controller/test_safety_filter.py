@@ -127,6 +127,23 @@ def test_training_moves_the_network_alone(nominal, optimizer):
     assert (network.weight != model[0].weight).all() and safe.controller == nominal
 
 
+def test_a_gradient_passes_through_a_batch_of_filtered_loops(nominal):
+    safe = SafetyFilter(nominal)
+    starts = 0.9 * nominal.domain.vertices
+    problem = {"system": nominal.system, "cost": nominal.cost}
+
+    @jax.jit
+    @jax.value_and_grad
+    def cost(gain):
+        def policy(x):
+            return safe(x, gain * x.sum())
+
+        return jaxclf.simulate(policy, starts, steps=5, **problem).cost.mean()
+
+    expected = (cost(-0.2 + 1e-7)[0] - cost(-0.2 - 1e-7)[0]) / 2e-7
+    np.testing.assert_allclose(cost(-0.2)[1], expected, rtol=1e-4)
+
+
 def test_a_traced_controller_gets_no_gradient(nominal):
     gradient = eqx.filter_grad(lambda each: SafetyFilter(each, 0.5)(jnp.ones(2) / 2, 3.0)[0])(
         nominal
