@@ -104,7 +104,7 @@ class Farthest(NamedTuple):
 
 def farthest(points: Float[np.ndarray, "p n"], directions: Float[np.ndarray, "m n"]) -> Farthest:
     """For each direction, the point that has the largest product with it."""
-    rows = _TILE_ENTRIES // min(len(points), _TILE_WIDTH)
+    rows = _TILE_ENTRIES // max(min(len(points), _TILE_WIDTH), 1)
     found = Farthest(np.zeros(len(directions), int), np.full(len(directions), -np.inf))
     for first in range(0, len(points), _TILE_WIDTH):
         columns = np.ascontiguousarray(points[first : first + _TILE_WIDTH].T)

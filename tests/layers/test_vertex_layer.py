@@ -11,6 +11,7 @@ from truth import INPUTS, STATES, A, B, optimal_cost
 
 import jaxclf
 from jaxclf import Polytope, QuadraticCost, System, VertexLayer
+from jaxclf._layers.vertex import saddle
 
 box = Polytope.box
 STARTS = np.array([[1.8, -0.3], [-0.7, 0.9], [0.2, 1.0]])
@@ -104,6 +105,30 @@ def test_under_vmap_each_member_stands_alone(layer):
 
     values, slopes = jax.vmap(jax.value_and_grad(height))(jnp.array([0.99, 1.5]))
     assert np.isfinite(values[0]) and slopes[0] != 0 and np.isnan(values[1]) and slopes[1] == 0
+
+
+@pytest.mark.slow
+def test_a_start_may_lie_on_a_limit_with_its_inputs_saturated():
+    A, B = [[0.99185, -0.20982], [0.016775, 0.9781]], [0.21065, 0.014087]
+    buck = System(A, B, box([-10, None], [10, None]), box(0, 16), setpoint=[3.636, 8])
+    stated = jaxclf.with_input_rate(buck, QuadraticCost([0, 1], 0), weight=0.01)
+    found = VertexLayer(quietly(*stated, points=1000, starts=np.zeros((1, 3))))()
+    assert found.ok and np.isfinite(found.value(np.zeros(3)))
+
+
+@pytest.mark.slow
+def test_conjugate_gradients_agree_with_the_whole_factorisation(layer, monkeypatch):
+    monkeypatch.setattr(saddle, "_MOST_WORK", 0)
+    bordered = built.__wrapped__()
+    assert bordered.internal.border.any() and not layer.internal.border.any()
+    here = np.array([0, 0.01, 0.01, 0, 0, 0, 0])
+    np.testing.assert_allclose(total(here, bordered)[1], total(here, layer)[1], 1e-3, 1e-6)
+
+
+@pytest.mark.slow
+def test_a_plant_may_have_no_limit_that_binds():
+    wide = System(A, B, box(-1e9, 1e9), box(-1e9, 1e9))
+    assert VertexLayer(quietly(wide, QuadraticCost(1, 1), points=100, region=box(-1, 1)))().ok
 
 
 @pytest.mark.slow

@@ -12,7 +12,7 @@ from scipy.sparse import csr_array
 
 from ..._base import tolerances
 from ..interior_point import step_length
-from .saddle import Saddle
+from .saddle import GIVE, Saddle
 
 # Slack × dual at the solution, where each block's objective has size 1.
 BARRIER = 2e-5
@@ -35,6 +35,8 @@ class BlockProgram(NamedTuple):
     bounds: Float[np.ndarray, "p r"]
     # The equations that would fill in a sparse factorisation.
     border: Bool[np.ndarray, "k nx"]
+    # Those that may give way a little. The others are met exactly.
+    yielding: Bool[np.ndarray, " e"]
 
 
 class Iterate(NamedTuple):
@@ -76,13 +78,14 @@ class Newton:
 
 
 def _residuals(program: BlockProgram, at: Iterate) -> Iterate:
-    hessians, gradients, equations, right, rows, bounds, _ = program
+    hessians, gradients, equations, right, rows, bounds, *_ = program
     y = at.unknowns
     stationarity = np.einsum("pij,pj->pi", hessians, y) + gradients + at.duals @ rows
     stationarity += (equations.T @ at.multipliers).reshape(y.shape)
     breaches = y @ rows.T + at.slacks - bounds
     products = at.slacks * at.duals - BARRIER
-    return Iterate(stationarity, equations @ y.ravel() - right, breaches, products)
+    misses = equations @ y.ravel() - right - GIVE * program.yielding * at.multipliers
+    return Iterate(stationarity, misses, breaches, products)
 
 
 def _first_iterate(program: BlockProgram, unknowns: np.ndarray, multipliers: np.ndarray) -> Iterate:
@@ -111,7 +114,8 @@ def central_point(
     for _ in range(_MOST_ITERATIONS):
         residuals = _residuals(program, at)
         if _has_converged(residuals, at):
-            return at
+            given = GIVE * np.abs(at.multipliers * program.yielding).max()
+            return at if given <= tolerances.VERIFICATION else None
         if not np.abs(at.multipliers).max() < tolerances.NO_LIMIT:
             break
         newton.factor(at)

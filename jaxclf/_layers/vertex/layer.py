@@ -83,8 +83,9 @@ class VertexLayer(Record):
         internal = solved(skeleton, self.directions, self.contraction, stated)
         if internal is None:
             raise SynthesisError(
-                "The layer cannot hold the starts of this controller: one is on the very edge of "
-                "the feasible states. Move it inwards, and design again."
+                "The layer cannot hold the starts of this controller. One needs a mode that no "
+                "input moves, or a trajectory that stays on the limits. Design again, with region "
+                "in place of starts."
             )
         self.internal = internal
 

@@ -89,10 +89,9 @@ def _block_program(skeleton: Skeleton, data: Data) -> BlockProgram:
     equations.eliminate_zeros()
     right = np.r_[np.zeros(nx * count), data.held.ravel()]
     limits = data.limits.H, _bounds(skeleton, data)
-    has_several = np.count_nonzero(skeleton.links.successors.weights[1:], axis=1) > 1
-    border = np.r_[has_several, np.ones(len(data.held), bool)] & (nx > tolerances.FEW_STATES)
-    groups = np.tile(border[:, None], nx)
-    return BlockProgram(*_objective(skeleton, data), equations, right, *limits, groups)
+    groups = np.tile(skeleton.border[:, None], nx)
+    of_starts = np.arange(len(right)) >= nx * count
+    return BlockProgram(*_objective(skeleton, data), equations, right, *limits, groups, of_starts)
 
 
 def solution(skeleton: Skeleton, data: Data) -> Iterate:

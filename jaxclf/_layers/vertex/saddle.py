@@ -1,7 +1,7 @@
-"""Solve [[H, Eᵀ], [E, 0]] for a block-diagonal H, where most equations tie a point to one other.
+"""Solve [[H, Eᵀ], [E, -δ]] for a block-diagonal H, where most equations tie a point to one other.
 
-Those make trees, which a sparse factorisation takes with no fill. The other equations, the border,
-would fill it in with many states. So their Schur complement is solved by conjugate gradients.
+Those make trees, which a sparse factorisation takes with no fill. Where the other equations would
+fill it in, they are the border, and their Schur complement is solved by conjugate gradients.
 """
 
 from typing import Any
@@ -14,8 +14,23 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from ..._base import tolerances
 
-# They take about 30 iterations a digit.
+# δ. The equation of a start gives way by this times its multiplier. On a limit it all but depends
+# on the others, and a solver would creep towards meeting it exactly.
+GIVE = 1e-12
+# Conjugate gradients take about 30 iterations a digit.
 _MOST_ITERATIONS = 2000
+# At so many multiplications for each equation, a factorisation takes about their usual time.
+_MOST_WORK = 2e4
+
+
+def fills_in(ties: csr_array, nx: int) -> bool:
+    """Whether a whole factorisation is too dear, for a row of nx equations on these points."""
+    rows, count = ties.shape
+    pattern = block_array([[eye_array(count), ties.T], [None, -eye_array(rows)]], format="csc")
+    lengths = np.diff(qdldl.Solver(pattern).factors()[0].indptr)
+    # Each entry of this factor stands for a block of nx by nx.
+    work = nx**3 * np.sum(lengths**2.0)
+    return bool(work > _MOST_WORK * rows * nx)
 
 
 class Saddle:
@@ -45,7 +60,7 @@ class Saddle:
         count, width, _ = blocks.shape
         regular = blocks + tolerances.FLAT * np.eye(width)
         on_unknowns = bsr_array((regular, np.arange(count), np.arange(count + 1)))
-        on_multipliers = -tolerances.FLAT * eye_array(self.inner.shape[0])
+        on_multipliers = -GIVE * eye_array(self.inner.shape[0])
         matrix = block_array([[on_unknowns, self.inner.T], [None, on_multipliers]], format="csc")
         if self.sparse is None:
             self.sparse = qdldl.Solver(matrix)
@@ -75,7 +90,7 @@ class Saddle:
 
     def _border_multipliers(self, excess: np.ndarray, accuracy: float) -> np.ndarray:
         def complement(v: np.ndarray) -> np.ndarray:
-            return self.outer @ self._response(self.outer.T @ v) + tolerances.FLAT * v
+            return self.outer @ self._response(self.outer.T @ v) + GIVE * v
 
         def roughly(v: np.ndarray) -> np.ndarray:
             return np.einsum("kij,kj->ki", self.preconditioner, v.reshape(-1, self.nx)).ravel()

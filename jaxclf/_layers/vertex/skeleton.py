@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
-from scipy.sparse import csc_array, eye_array
+from jaxtyping import Bool, Float
+from scipy.sparse import csc_array, csr_array, eye_array, vstack
 from scipy.sparse.linalg import SuperLU, splu
 
 from ..._base import tolerances
@@ -24,6 +24,7 @@ from ..._problem.problem import Problem
 from ..._problem.statement import Statement
 from ..._problem.uncertainty import mean_model
 from ..._problem.units import Units
+from .saddle import fills_in
 
 # A weight below this share of its row is dropped. Most rows then have one entry, and the program's
 # factor does not fill in.
@@ -49,6 +50,8 @@ class Skeleton(Record):
 
     units: Units
     links: Links
+    # The successors' and the starts' links that are left out of the sparse factorisation.
+    border: Bool[Numeric, " p-1+k"]
     # The places that the points are drawn to, in the metric of LQR's cost.
     states: Float[Numeric, "p nx"]
     metric: Float[Numeric, "nx nx"]
@@ -130,6 +133,14 @@ def _relinked(links: Links, problem: Problem, optimal: Points, contraction: floa
     return links._replace(successors=Combinations(*(np.where(is_end[:, None], *p) for p in pairs)))
 
 
+def _border(links: Links, nx: int) -> Bool[np.ndarray, " p-1+k"]:
+    count = len(links.successors.weights)
+    moves = (eye_array(count) + links.successors.matrix(count))[1:]
+    ties = csr_array(vstack([moves, links.holding.matrix(count)]))[:, 1:]
+    has_several = np.count_nonzero(links.successors.weights[1:], axis=1) > 1
+    return np.r_[has_several, np.ones(len(links.holding.weights), bool)] & fills_in(ties, nx)
+
+
 def _retraced(
     points: Points, links: Links, planner: Planner, problem: Problem, contraction: float
 ) -> tuple[Points, list[Plan]]:
@@ -187,6 +198,7 @@ def skeleton_of(
     return Skeleton(
         units=units,
         links=links,
+        border=_border(links, problem.system.nx),
         states=points.states,
         metric=metric,
         costs=costs,
