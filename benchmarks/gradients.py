@@ -8,7 +8,7 @@ from timing import duration, in_fresh_process, side_by_side, table
 
 import jaxclf
 
-SIZES = (("three_mass_spring", 1200), ("three_mass_spring", 12_000))
+SIZES = (("two_mass_spring", 600), ("two_mass_spring", 6000))
 LOOPS = 30
 
 

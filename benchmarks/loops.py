@@ -1,6 +1,7 @@
 """The controllers and closed loops that the timings share."""
 
 import functools
+import time
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -24,6 +25,8 @@ class Loops(NamedTuple):
     # Of shape (loops, steps, nx).
     states: np.ndarray
     mpc: Mpc
+    # The seconds that `design` took.
+    designing: float
 
     @property
     def errors(self) -> np.ndarray:
@@ -31,19 +34,21 @@ class Loops(NamedTuple):
         return self.states - self.controller.system.setpoint
 
 
-def loops_from(name: str, controller: jaxclf.Controller) -> Loops:
+def loops_from(name: str, controller: jaxclf.Controller, designing: float = np.nan) -> Loops:
     """From each feasible sample of the problem's region that the controller holds."""
     depths, _, states = problems.samples(name)
     rollout = jaxclf.simulate(
         controller, states[depths == 1], steps=problems.STATEMENTS[name]["steps"]
     )
     mpc = Mpc(controller.system, controller.cost, HORIZONS[name])
-    return Loops(controller, np.array(rollout.states[rollout.ok, :-1]), mpc)
+    return Loops(controller, np.array(rollout.states[rollout.ok, :-1]), mpc, designing)
 
 
 @functools.cache
 def loops_of(name: str) -> Loops:
-    return loops_from(name, problems.designed(name))
+    start = time.perf_counter()
+    controller = problems.designed(name)
+    return loops_from(name, controller, time.perf_counter() - start)
 
 
 @functools.cache

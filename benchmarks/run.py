@@ -1,11 +1,13 @@
-"""Every speed and memory figure of docs/performance.md, and the picture of docs/from-mpc.md."""
+"""Every speed and memory figure of docs/performance.md, and the picture of docs/choosing.md."""
 
 import argparse
 import warnings
 
 import jax
 from budget import budgets
+from embedded import cortex_m4
 from explicit import explicit_four_states, explicit_mpc
+from filters import training, value_and_filter
 from gradients import vertex_layer
 from programs import memory, synthesis
 from steps import c_code, inside_jax, public_problems, two_states
@@ -17,7 +19,10 @@ SECTIONS = {
         two_states,
         public_problems,
         inside_jax,
+        value_and_filter,
+        training,
         c_code,
+        cortex_m4,
         explicit_mpc,
         explicit_four_states,
         tracker_step,

@@ -1,4 +1,4 @@
-/* Prints the mean and the worst time of the exported controller on a binary file of states.
+/* Prints the mean and the worst time of clf_step on a binary file of closed loops, one after another.
  * Each is the least of several passes, which leaves out interruptions. */
 #define _POSIX_C_SOURCE 199309L
 #include <stdio.h>

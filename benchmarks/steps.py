@@ -7,7 +7,6 @@ from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
-import problems
 from loops import HORIZONS, Loops, each_state, loops_of, nominal, uniform_starts
 from online import Answer, Mpc
 from timing import duration, ratio, side_by_side, table
@@ -16,9 +15,7 @@ import jaxclf
 
 # Each closed loop is repeated so often in a batch.
 COPIES = 5
-# So many first steps are also timed alone, since limits bind there.
-EARLY = 20
-QPAX_STATES = 200
+QPAX_STATES = 100
 
 
 def two_states() -> None:
@@ -48,14 +45,15 @@ def two_states() -> None:
     table("Two states", ("work", "a step", "times faster", "first call"), rows)
 
 
-def _beside_daqp(loops: Loops, steps: int) -> list[str]:
-    errors = loops.errors[:, :steps]
+def _beside_daqp(loops: Loops) -> list[str]:
+    errors = loops.errors
     assert all(Answer(*loops.mpc.warm(x)).flag > 0 for x in np.concatenate(errors))
+    steps = errors.shape[1]
     starts = jnp.tile(loops.states[:, 0], (COPIES, 1))
     ours, theirs = side_by_side(
         lambda: jaxclf.simulate(loops.controller, starts, steps=steps),
         each_state(loops.mpc.warm, errors),
-        repeats=5,
+        repeats=3,
     )
     step = ours.warm / len(starts) / steps
     online = theirs.warm / len(errors) / steps
@@ -63,12 +61,11 @@ def _beside_daqp(loops: Loops, steps: int) -> list[str]:
 
 
 def public_problems() -> None:
-    rows = []
-    for name, horizon in HORIZONS.items():
-        loops = loops_of(name)
-        for steps in (problems.STATEMENTS[name]["steps"], EARLY):
-            rows.append([name, horizon, steps, *_beside_daqp(loops, steps)])
-    header = "problem", "horizon", "steps", "`simulate`", "DAQP", "times faster", "first call"
+    rows = [
+        [name, duration(loops_of(name).designing), horizon, *_beside_daqp(loops_of(name))]
+        for name, horizon in HORIZONS.items()
+    ]
+    header = "problem", "`design`", "horizon", "`simulate`", "DAQP", "times faster", "first call"
     table("Public problems", header, rows)
 
 
@@ -90,17 +87,24 @@ def inside_jax() -> None:
     table("Inside JAX", ("problem", "`simulate`", "qpax under `vmap`", "times faster"), [row])
 
 
+def c_times(source: Path, states: np.ndarray) -> tuple[float, float]:
+    """The mean and the worst seconds of `clf_step`, on closed loops in the source's precision."""
+    folder = source.parent
+    states.tofile(folder / "states")
+    real = "-DREAL=float" if states.dtype == np.float32 else "-DREAL=double"
+    files = Path(__file__).with_name("step.c"), source
+    subprocess.run(["cc", "-O2", real, "-I", folder, *files, "-o", folder / "step"], check=True)
+    run = subprocess.run([folder / "step", folder / "states"], check=True, capture_output=True)
+    mean, worst = map(float, run.stdout.split())
+    return mean, worst
+
+
 def _c_row(name: str) -> list[str]:
     loops = loops_of(name)
     with tempfile.TemporaryDirectory() as folder:
         header, source = jaxclf.export_c(loops.controller, folder)
-        states, program = Path(folder, "states"), Path(folder, "step")
-        loops.states.tofile(states)
-        driver = Path(__file__).with_name("step.c")
-        subprocess.run(["cc", "-O2", "-I", folder, driver, source, "-o", program], check=True)
-        output = subprocess.run([program, states], check=True, capture_output=True).stdout
+        mean, worst = c_times(source, loops.states)
         size = int(header.read_text().split("Memory:")[1].split()[0])
-    mean, worst = map(float, output.split())
     passes = [
         [Answer(*loops.mpc.warm(x)).report["solve_time"] for x in np.concatenate(loops.errors)]
         for _ in range(3)
