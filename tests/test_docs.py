@@ -1,5 +1,5 @@
+import inspect
 import re
-import runpy
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -36,6 +36,7 @@ def test_links_lead_somewhere():
             assert (page.parent / link).exists(), f"{page.name} links to {link}"
 
 
-def test_the_api_reference_is_current():
-    expected = runpy.run_path(str(ROOT / "docs" / "build_api.py"))["reference"]()
-    assert PAGES["api.md"].read_text(encoding="utf-8") == expected, "run python docs/build_api.py"
+def test_the_api_reference_has_every_public_module():
+    modules = [name for name in jaxclf.__all__ if inspect.ismodule(getattr(jaxclf, name))]
+    listed = re.findall(r"^::: (\S+)", PAGES["api.md"].read_text(encoding="utf-8"), re.MULTILINE)
+    assert listed == ["jaxclf", *(f"jaxclf.{name}" for name in modules)]
