@@ -69,7 +69,7 @@ def safety() -> None:
     for triangle, state, label in ((points, STATE, "$x$"), (later, successor, "$x^+$")):
         right.fill(*triangle[corners].T, color=RED, alpha=0.25)
         right.plot(*state, "o", color=RED)
-        right.annotate(label, state, (8, -12), textcoords="offset points", color=RED, size=13)
+        right.annotate(label, state, (9, 1), textcoords="offset points", color=RED, size=13)
     for corner in corners:
         arrow(right, points[corner], later[corner], GREY)
     arrow(right, STATE, successor, RED, 2)
