@@ -1,8 +1,9 @@
 """The tables of a walk, built once on the host."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from scipy.sparse import csr_array
 
 from ..._base.arrays import blocks
 from ..._geometry.combinations import Combinations
@@ -27,9 +28,9 @@ def _sides(simplices: Int[np.ndarray, "s n"]) -> Int[np.ndarray, "s n n-1"]:
     return simplices[:, [np.delete(np.arange(n), corner) for corner in range(n)]]
 
 
-def _walls_of(sides: Int[np.ndarray, "k nx"], on_walls: csr_array) -> Int[np.ndarray, " k"]:
+def _walls_of(sides: Int[np.ndarray, "k nx"], on_walls: Any) -> Int[np.ndarray, " k"]:
     """A wall through all the corners of each side, or else the first."""
-    corners = Combinations(sides, np.ones(sides.shape)).matrix(on_walls.shape[0])  # pyright: ignore[reportOptionalSubscript]
+    corners = Combinations(sides, np.ones(sides.shape)).matrix(on_walls.shape[0])
     shared = (corners @ on_walls).tocoo()
     is_whole = shared.data == sides.shape[1]
     walls = np.zeros(len(sides), np.int32)
@@ -94,7 +95,7 @@ def build_walk(
     points: Float[np.ndarray, "v nx"],
     simplices: Int[np.ndarray, "s n"],
     barycentric: BarycentricMaps,
-    on_walls: csr_array,
+    on_walls: Any,
     min_cells: int = 0,
     max_cells: int = _MOST_CELLS,
 ) -> Walk:

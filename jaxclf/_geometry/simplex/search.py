@@ -193,7 +193,7 @@ class Query(NamedTuple):
     # Those of a basis whose plane is below every column.
     members: Int[Numeric, " m"]
     # Priced columns that the answer is likely to use, if any are known.
-    likely: Int[Array, " k"] | None = None
+    likely: Int[Numeric, " k"] | None = None
 
 
 class Found(NamedTuple):

@@ -23,7 +23,7 @@ _MOST_ITERATIONS = 2000
 _MOST_WORK = 2e4
 
 
-def fills_in(ties: csr_array, nx: int) -> bool:
+def fills_in(ties: Any, nx: int) -> bool:
     """Whether a whole factorisation is too dear, for a row of nx equations on these points."""
     rows, count = ties.shape
     pattern = block_array([[eye_array(count), ties.T], [None, -eye_array(rows)]], format="csc")

@@ -135,7 +135,7 @@ def _relinked(links: Links, problem: Problem, optimal: Points, contraction: floa
 
 def _border(links: Links, nx: int) -> Bool[np.ndarray, " p-1+k"]:
     count = len(links.successors.weights)
-    moves = (eye_array(count) + links.successors.matrix(count))[1:]
+    moves = csr_array(eye_array(count) + links.successors.matrix(count))[1:]
     ties = csr_array(vstack([moves, links.holding.matrix(count)]))[:, 1:]
     has_several = np.count_nonzero(links.successors.weights[1:], axis=1) > 1
     return np.r_[has_several, np.ones(len(links.holding.weights), bool)] & fills_in(ties, nx)

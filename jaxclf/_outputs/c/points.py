@@ -147,7 +147,7 @@ def point_law_in_c(law: PointLaw, dtype: type) -> CLaw:
         {"step": "points.c.in", "law": "control.c.in"},
         constants,
         reals,
-        {"start_members": starts.members, "successors": law.simplices},
+        {"start_members": starts.members, "successors": np.asarray(law.simplices)},
         size=f"M is in vertex form, with {points} points.",
         stacked=stacked,
         work=f"a call makes at most {rounds} rounds of "
