@@ -12,7 +12,7 @@ from scipy.sparse import csr_array
 
 from ..._base import tolerances
 from ..interior_point import step_length
-from .saddle import GIVE, Saddle
+from .saddle import Saddle
 
 # Slack × dual at the solution, where each block's objective has size 1.
 BARRIER = 2e-5
@@ -84,7 +84,7 @@ def _residuals(program: BlockProgram, at: Iterate) -> Iterate:
     stationarity += (equations.T @ at.multipliers).reshape(y.shape)
     breaches = y @ rows.T + at.slacks - bounds
     products = at.slacks * at.duals - BARRIER
-    misses = equations @ y.ravel() - right - GIVE * program.yielding * at.multipliers
+    misses = equations @ y.ravel() - right - tolerances.GIVE * program.yielding * at.multipliers
     return Iterate(stationarity, misses, breaches, products)
 
 
@@ -114,7 +114,7 @@ def central_point(
     for _ in range(_MOST_ITERATIONS):
         residuals = _residuals(program, at)
         if _has_converged(residuals, at):
-            given = GIVE * np.abs(at.multipliers * program.yielding).max()
+            given = tolerances.GIVE * np.abs(at.multipliers * program.yielding).max()
             return at if given <= tolerances.VERIFICATION else None
         if not np.abs(at.multipliers).max() < tolerances.NO_LIMIT:
             break

@@ -14,9 +14,6 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from ..._base import tolerances
 
-# δ. The equation of a start gives way by this times its multiplier. On a limit it all but depends
-# on the others, and a solver would creep towards meeting it exactly.
-GIVE = 1e-12
 # Conjugate gradients take about 30 iterations a digit.
 _MOST_ITERATIONS = 2000
 # At so many multiplications for each equation, a factorisation takes about their usual time.
@@ -60,7 +57,7 @@ class Saddle:
         count, width, _ = blocks.shape
         regular = blocks + tolerances.FLAT * np.eye(width)
         on_unknowns = bsr_array((regular, np.arange(count), np.arange(count + 1)))
-        on_multipliers = -GIVE * eye_array(self.inner.shape[0])
+        on_multipliers = -tolerances.GIVE * eye_array(self.inner.shape[0])
         matrix = block_array([[on_unknowns, self.inner.T], [None, on_multipliers]], format="csc")
         if self.sparse is None:
             self.sparse = qdldl.Solver(matrix)
@@ -90,7 +87,7 @@ class Saddle:
 
     def _border_multipliers(self, excess: np.ndarray, accuracy: float) -> np.ndarray:
         def complement(v: np.ndarray) -> np.ndarray:
-            return self.outer @ self._response(self.outer.T @ v) + GIVE * v
+            return self.outer @ self._response(self.outer.T @ v) + tolerances.GIVE * v
 
         def roughly(v: np.ndarray) -> np.ndarray:
             return np.einsum("kij,kj->ki", self.preconditioner, v.reshape(-1, self.nx)).ravel()
