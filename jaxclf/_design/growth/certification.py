@@ -92,3 +92,32 @@ def certified_points(
         raise SynthesisError(f"Some points of M lead only to one another. {REMEDY}")
     points = with_margin(points._replace(values=values / problem.units.cost), proposer.clearance)
     return Certified(points, rate, Combinations(corners, weights))
+
+
+def refined(
+    found: Combinations, later: Float[np.ndarray, "cases p nx"], points: Points, axes: Combinations
+) -> Combinations:
+    """With a step of iterative refinement where M's slopes along the axes make an error count.
+
+    The search leaves errors near 1e-11. In a valley that the cost hardly sees, verification charges
+    more for those than M falls.
+    """
+    nx = later.shape[-1]
+    reach = np.abs(axes.of(points.states)).max(1).clip(tolerances.TINY)
+    slopes = (axes.of(points.values) / reach).reshape(2, nx).max(0)
+    states = points.states * slopes
+    misses = later * slopes - found.of(states)
+    charges = np.abs(misses).sum(-1)
+    values = np.broadcast_to(points.values, charges.shape)
+    is_rough = (charges > tolerances.VERIFICATION * values) & (values > 0)
+
+    # Each weight changes in proportion to itself, so that the small ones stay positive.
+    weights = found.weights[is_rough]
+    corners = states[found.corners[is_rough]]
+    inverses = np.linalg.pinv(weights[..., None] * corners, tolerances.INCIDENCE)
+    changes = weights * np.einsum("kn,knc->kc", misses[is_rough], inverses).clip(-1)
+    left = np.abs(misses[is_rough] - np.einsum("kc,kcn->kn", changes, corners)).sum(1)
+    helps = left + np.abs(changes.sum(1)) * values[is_rough] < charges[is_rough]
+    better = found.weights.copy()
+    better[is_rough] += changes * helps[:, None]
+    return found._replace(weights=better)

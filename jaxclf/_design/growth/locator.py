@@ -195,7 +195,11 @@ class Locator:
         sound = confirmed & ((members <= 0) | (members >= first)).all(1)
         # Slivers on the way can spoil the weights without the search's noticing.
         combined = np.einsum("kc,kcn->kn", weights, self.framed[(members - first).clip(0)])
-        sound &= uses_slack | (np.abs(combined - x @ self.frame).max(1) <= tolerances.INCIDENCE)
+        framed = x @ self.frame
+        # A state outside needs only its wall, and may be far away.
+        outside = tolerances.COINCIDENT * np.abs(framed).max(1).clip(1.0)
+        allowed = np.where(uses_slack, outside, tolerances.INCIDENCE)
+        sound &= np.abs(combined - framed).max(1) <= allowed
         totals = np.where(sound, weights.sum(1), np.nan)
         met = sound & (members >= first).all(1)
         self.bases = np.r_[members[met], self.bases][:_REMEMBERED]

@@ -18,7 +18,7 @@ from ..coverage import WORTH_A_WARNING, Designed, covered_share
 from ..rays import Domain
 from ..request import find_scope
 from ..survey import share_held
-from .certification import REMEDY, Certified, certified_points, stored, successors_of
+from .certification import REMEDY, Certified, certified_points, refined, stored, successors_of
 from .locator import Locator
 from .loop import Budget, grow
 from .settings import POINTS, TREES
@@ -51,14 +51,15 @@ def point_controller(
 
     # The law starts its searches from the first case's simplices, so they should be M's own.
     locator = Locator(as_stored.states, as_stored.values, jitter=0.0)
-    later = successors_of(problem, as_stored)[:1]
-    own, inside = locator.locate(later / found.rate)
-    inside &= later.any(2)
+    later = successors_of(problem, as_stored)
+    own, inside = locator.locate(later[:1] / found.rate)
+    inside &= later[:1].any(2)
     corners[:1][inside] = own.corners[inside]
     weights[:1][inside] = own.weights[inside]
 
     successors = Combinations(corners.astype(np.int32), found.rate * weights * (corners > 0))
-    proof = Proof(successors, _along_axes(locator, as_stored.states))
+    axes = _along_axes(locator, as_stored.states)
+    proof = Proof(refined(successors, later, as_stored, axes), axes)
     vertices = np.c_[problem.units.outer_states(points.states), as_stored.values]
     inputs = points.inputs * problem.units.input + stated.system.setpoint_input
     return certified(make_point_controller(stated, contraction, vertices, inputs, proof), REMEDY)

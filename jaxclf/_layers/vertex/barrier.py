@@ -35,8 +35,8 @@ class BlockProgram(NamedTuple):
     bounds: Float[np.ndarray, "p r"]
     # The equations that would fill in a sparse factorisation.
     border: Bool[np.ndarray, "k nx"]
-    # Those that may give way a little. The others are met exactly.
-    yielding: Bool[np.ndarray, " e"]
+    # Each gives way by this times its multiplier.
+    gives: Float[np.ndarray, " e"]
 
 
 class Iterate(NamedTuple):
@@ -55,7 +55,8 @@ class Newton:
 
     def __init__(self, program: BlockProgram) -> None:
         self.program = program
-        self.saddle = Saddle(program.equations, program.border, program.gradients.shape[1])
+        width = program.gradients.shape[1]
+        self.saddle = Saddle(program.equations, program.gives, program.border, width)
 
     def factor(self, at: Iterate) -> None:
         rows = self.program.rows
@@ -84,7 +85,7 @@ def _residuals(program: BlockProgram, at: Iterate) -> Iterate:
     stationarity += (equations.T @ at.multipliers).reshape(y.shape)
     breaches = y @ rows.T + at.slacks - bounds
     products = at.slacks * at.duals - BARRIER
-    misses = equations @ y.ravel() - right - tolerances.GIVE * program.yielding * at.multipliers
+    misses = equations @ y.ravel() - right - program.gives * at.multipliers
     return Iterate(stationarity, misses, breaches, products)
 
 
@@ -114,7 +115,7 @@ def central_point(
     for _ in range(_MOST_ITERATIONS):
         residuals = _residuals(program, at)
         if _has_converged(residuals, at):
-            given = tolerances.GIVE * np.abs(at.multipliers * program.yielding).max()
+            given = np.abs(program.gives * at.multipliers).max()
             return at if given <= tolerances.VERIFICATION else None
         if not np.abs(at.multipliers).max() < tolerances.NO_LIMIT:
             break

@@ -90,8 +90,8 @@ def _block_program(skeleton: Skeleton, data: Data) -> BlockProgram:
     right = np.r_[np.zeros(nx * count), data.held.ravel()]
     limits = data.limits.H, _bounds(skeleton, data)
     groups = np.tile(skeleton.border[:, None], nx)
-    of_starts = np.arange(len(right)) >= nx * count
-    return BlockProgram(*_objective(skeleton, data), equations, right, *limits, groups, of_starts)
+    gives = np.r_[np.zeros(nx * count), np.full(data.held.size, tolerances.GIVE)]
+    return BlockProgram(*_objective(skeleton, data), equations, right, *limits, groups, gives)
 
 
 def solution(skeleton: Skeleton, data: Data) -> Iterate:

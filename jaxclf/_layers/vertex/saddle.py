@@ -4,13 +4,14 @@ Those make trees, which a sparse factorisation takes with no fill. Where the oth
 fill it in, they are the border, and their Schur complement is solved by conjugate gradients.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import qdldl  # pyright: ignore[reportMissingModuleSource]
 from jaxtyping import Bool, Float
 from scipy.sparse import block_array, bsr_array, csgraph, csr_array, eye_array, kron
-from scipy.sparse.linalg import LinearOperator, cg
+from scipy.sparse.linalg import LinearOperator, cg, gmres
 
 from ..._base import tolerances
 
@@ -18,6 +19,15 @@ from ..._base import tolerances
 _MOST_ITERATIONS = 2000
 # At so many multiplications for each equation, a factorisation takes about their usual time.
 _MOST_WORK = 2e4
+# Few modes are so weakly held that the regularisation shows, and GMRES takes a step for each.
+_MOST_REFINEMENTS = 20
+# The certificate rests on the equations, and only the cost on stationarity.
+_EQUATION_WEIGHT = 1e3
+
+
+def _operator(size: int, product: Callable[[np.ndarray], np.ndarray]) -> Any:
+    operator: Any = LinearOperator
+    return operator((size, size), product, dtype=float)
 
 
 def fills_in(ties: Any, nx: int) -> bool:
@@ -31,8 +41,14 @@ def fills_in(ties: Any, nx: int) -> bool:
 
 
 class Saddle:
-    def __init__(self, equations: Any, border: Bool[np.ndarray, "k nx"], width: int) -> None:
-        """The equations come in groups of nx, and the unknowns in points of `width`."""
+    def __init__(
+        self, equations: Any, gives: np.ndarray, border: Bool[np.ndarray, "k nx"], width: int
+    ) -> None:
+        """The equations come in groups of nx, and the unknowns in points of `width`.
+
+        `gives` is the diagonal of δ.
+        """
+        self.gives = gives
         self.nx = border.shape[1]
         self.border = border.ravel()
         self.inner: Any = csr_array(equations[~self.border])
@@ -55,9 +71,10 @@ class Saddle:
 
     def factor(self, blocks: Float[np.ndarray, "p m m"]) -> None:
         count, width, _ = blocks.shape
-        regular = blocks + tolerances.FLAT * np.eye(width)
-        on_unknowns = bsr_array((regular, np.arange(count), np.arange(count + 1)))
-        on_multipliers = -tolerances.GIVE * eye_array(self.inner.shape[0])
+        self.hessian = bsr_array((blocks, np.arange(count), np.arange(count + 1)))
+        # With no pivoting, the factorisation needs both parts to be definite.
+        on_unknowns = self.hessian + tolerances.FLAT * eye_array(count * width)
+        on_multipliers = -tolerances.MERGE * eye_array(self.inner.shape[0])
         matrix = block_array([[on_unknowns, self.inner.T], [None, on_multipliers]], format="csc")
         if self.sparse is None:
             self.sparse = qdldl.Solver(matrix)
@@ -65,6 +82,28 @@ class Saddle:
             self.sparse.update(matrix)
         if self.border.any():
             self.preconditioner = np.linalg.inv(self._diagonal_blocks())
+
+    def _inner_product(self, v: np.ndarray) -> np.ndarray:
+        y, multipliers = np.split(v, [self.inner.shape[1]])
+        misses = self.inner @ y - self.gives[~self.border] * multipliers
+        return np.r_[self.hessian @ y + self.inner.T @ multipliers, misses]
+
+    def _inner_solution(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """GMRES takes out the factor's regularisation, which is much for a slow or stiff plant."""
+        right = np.r_[first, second[~self.border]]
+        found = self.sparse.solve(right)
+        weights = np.r_[np.ones(len(first)), np.full(self.inner.shape[0], _EQUATION_WEIGHT)]
+
+        def preconditioned(v: np.ndarray) -> np.ndarray:
+            return weights * self._inner_product(self.sparse.solve(v / weights))
+
+        left = weights * (right - self._inner_product(found))
+        goal = float(tolerances.COINCIDENT * np.linalg.norm(weights * right))
+        if not np.linalg.norm(left) > goal:
+            return found
+        operator = _operator(len(right), preconditioned)
+        change, _ = gmres(operator, left, rtol=0, atol=goal, restart=_MOST_REFINEMENTS, maxiter=1)
+        return found + self.sparse.solve(change / weights)
 
     def _response(self, forces: np.ndarray) -> np.ndarray:
         """That of the unknowns, with the trees' equations held."""
@@ -87,23 +126,22 @@ class Saddle:
 
     def _border_multipliers(self, excess: np.ndarray, accuracy: float) -> np.ndarray:
         def complement(v: np.ndarray) -> np.ndarray:
-            return self.outer @ self._response(self.outer.T @ v) + tolerances.GIVE * v
+            return self.outer @ self._response(self.outer.T @ v) + self.gives[self.border] * v
 
         def roughly(v: np.ndarray) -> np.ndarray:
             return np.einsum("kij,kj->ki", self.preconditioner, v.reshape(-1, self.nx)).ravel()
 
-        operator: Any = LinearOperator
-        exact, rough = (operator((len(excess),) * 2, f, dtype=float) for f in (complement, roughly))
+        exact, rough = (_operator(len(excess), product) for product in (complement, roughly))
         return cg(exact, excess, rtol=accuracy, maxiter=_MOST_ITERATIONS, M=rough)[0]
 
     def solve(self, first: np.ndarray, second: np.ndarray, accuracy: float) -> np.ndarray:
         """The unknowns and then the multipliers. The border is met to the share `accuracy`."""
         multipliers = np.zeros(len(second))
-        found = self.sparse.solve(np.r_[first, second[~self.border]])
+        found = self._inner_solution(first, second)
         if self.border.any():
             excess = self.outer @ found[: len(first)] - second[self.border]
             multipliers[self.border] = self._border_multipliers(excess, accuracy)
             pushed = first - self.outer.T @ multipliers[self.border]
-            found = self.sparse.solve(np.r_[pushed, second[~self.border]])
+            found = self._inner_solution(pushed, second)
         multipliers[~self.border] = found[len(first) :]
         return np.r_[found[: len(first)], multipliers]

@@ -1,17 +1,13 @@
 """What a vertex layer holds fixed: the points that each successor lies between, and their past."""
 
-from typing import NamedTuple
-
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy.sparse import csc_array, csr_array, eye_array, vstack
 from scipy.sparse.linalg import SuperLU, splu
 
-from ..._base import tolerances
 from ..._base.arrays import Numeric, namespace
 from ..._base.record import Record
 from ..._control.controller import Controller, starts_of
-from ..._design.growth.locator import Locator
 from ..._design.growth.tube_problem import has_tube, points_problem, starts_of_points
 from ..._design.optimal.condensed import Plan
 from ..._design.optimal.guide import planner_for
@@ -20,29 +16,13 @@ from ..._design.points import Points
 from ..._geometry.combinations import Combinations
 from ..._geometry.hull import support
 from ..._problem.polytopic import limit_rows
-from ..._problem.problem import Problem
 from ..._problem.statement import Statement
-from ..._problem.uncertainty import mean_model
 from ..._problem.units import Units
+from .links import Links, links_of, relinked
 from .saddle import fills_in
 
-# A weight below this share of its row is dropped. Most rows then have one entry, and the program's
-# factor does not fill in.
-_LEAST_WEIGHT = 0.02
-# Half of a design's, so that its own successors have room.
-_CLEARANCE = tolerances.CLEARANCE / 2
 # Where a point has no plan, as on the very edge of the feasible states, one this near is taken.
 _SHRINKINGS = (1.0, 0.99, 0.9, 0.5, 0.0)
-
-
-class Links(NamedTuple):
-    """Weights on the points, which hold however those move."""
-
-    # Of each point's successor, over the rate λ (1 - clearance).
-    successors: Combinations
-    clearance: Float[Numeric, ""]
-    # Of each start, less any state of the tube.
-    holding: Combinations
 
 
 class Skeleton(Record):
@@ -96,66 +76,29 @@ def _points_of(controller: Controller, units: Units) -> Points:
     return Points(np.pad(x, ((1, 0), (0, 0))), np.pad(u, ((1, 0), (0, 0))), np.r_[0.0, values])
 
 
-def _sparse(dense: Combinations) -> Combinations:
-    """Without the small weights, and with the same sums. Those on the set-point are left out."""
-    weights = dense.weights * (dense.corners > 0)
-    totals = weights.sum(1, keepdims=True)
-    kept = np.where(weights >= _LEAST_WEIGHT * totals, weights, 0.0)
-    kept *= totals / kept.sum(1, keepdims=True).clip(tolerances.TINY)
-    return Combinations((dense.corners * (kept > 0)).astype(np.int32), kept)
-
-
 def _plan_near(planner: Planner, x: Float[np.ndarray, " nx"]) -> Plan:
     plans = (planner.plan(shrinking * x) for shrinking in _SHRINKINGS)
     return next(plan for plan in plans if isinstance(plan, Plan))
-
-
-def _links(problem: Problem, points: Points, held: np.ndarray, contraction: float) -> Links:
-    locator = Locator(points.states, points.values)
-    A, B = mean_model(problem.system)
-    later = points.states @ A.T + points.inputs @ B.T
-    found = locator.search(later / (contraction * (1 - _CLEARANCE)), grouped=True)
-    # A slow plant, or a start on the edge, has left its design less than the usual clearance.
-    clearance = max(_CLEARANCE - 2 * (np.nanmax(found.gauges) - 1), tolerances.COINCIDENT)
-    corners, weights = locator.locate(np.r_[points.states[:1], held]).combinations
-    holding = Combinations(corners[1:].astype(np.int32), (weights * (corners > 0))[1:])
-    return Links(_sparse(found.combinations), np.array(clearance), holding)
-
-
-def _relinked(links: Links, problem: Problem, optimal: Points, contraction: float) -> Links:
-    """Where a trajectory ends between others, it now ends where its optimal input leads."""
-    A, B = mean_model(problem.system)
-    later = (optimal.states @ A.T + optimal.inputs @ B.T) / (contraction * (1 - links.clearance))
-    found = Locator(optimal.states, optimal.values).search(later, grouped=True)
-    is_end = np.count_nonzero(links.successors.weights, axis=1) > 1
-    is_end &= np.isfinite(found.gauges)
-    pairs = zip(_sparse(found.combinations), links.successors, strict=True)
-    return links._replace(successors=Combinations(*(np.where(is_end[:, None], *p) for p in pairs)))
 
 
 def _border(links: Links, nx: int) -> Bool[np.ndarray, " p-1+k"]:
     count = len(links.successors.weights)
     moves = csr_array(eye_array(count) + links.successors.matrix(count))[1:]
     ties = csr_array(vstack([moves, links.holding.matrix(count)]))[:, 1:]
-    has_several = np.count_nonzero(links.successors.weights[1:], axis=1) > 1
-    return np.r_[has_several, np.ones(len(links.holding.weights), bool)] & fills_in(ties, nx)
+    return np.r_[links.is_end[1:], np.ones(len(links.holding.weights), bool)] & fills_in(ties, nx)
 
 
-def _retraced(
-    points: Points, links: Links, planner: Planner, problem: Problem, contraction: float
-) -> tuple[Points, list[Plan]]:
+def _retraced(points: Points, links: Links, planner: Planner) -> tuple[Points, list[Plan]]:
     """With each trajectory's points on the optimal one from its head, and the plan from each."""
-    A, B = mean_model(problem.system)
-    rate = contraction * (1 - links.clearance)
     states = points.states.copy()
     plans: dict[int, Plan] = {}
     for point in np.argsort(-points.values):
         plans[point] = _plan_near(planner, states[point])
         weights = links.successors.weights[point]
         following = links.successors.corners[point, weights.argmax()]
-        if weights.max() > 1 - _LEAST_WEIGHT and following not in plans:
-            later = A @ states[point] + B @ plans[point].inputs[0]
-            states[following] = later / (rate * weights.max())
+        if np.count_nonzero(weights) == 1 and following not in plans:
+            later = planner.plant.successors(states[point], plans[point].inputs[0])
+            states[following] = later / ((1 - links.clearance) * weights.max())
     return points._replace(states=states), [plans[point] for point in range(len(states))]
 
 
@@ -184,15 +127,15 @@ def skeleton_of(
     if links is None:
         plans = [_plan_near(planner, state) for state in points.states]
     else:
-        points, plans = _retraced(points, links, planner, problem, contraction)
+        points, plans = _retraced(points, links, planner)
     metric = planner.shortest.tail_cost
     unconstrained = np.sum(points.states @ metric * points.states, axis=1)
     costs = np.maximum([plan.costs[0] for plan in plans], unconstrained)
     if links is None:
-        links = _links(problem, points, held, contraction)
+        links = links_of(planner.plant, points, held, contraction)
     else:
         inputs = np.array([plan.inputs[0] for plan in plans])
-        links = _relinked(links, problem, Points(points.states, inputs, costs), contraction)
+        links = relinked(links, planner.plant, Points(points.states, inputs, costs))
     flow = flow_factors(links.successors, contraction * (1 - links.clearance))
     sizes = np.abs(points.states[1:]).max(1, keepdims=True)
     return Skeleton(

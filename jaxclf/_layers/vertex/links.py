@@ -1,0 +1,116 @@
+"""The weights that a vertex layer holds fixed: exact for the design, and as sparse as they can be.
+
+Most successors are the next point of a trajectory, or lie on the chord to it. Those links make
+trees, whose equations do not fill in. Only where a trajectory ends is a whole simplex needed.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from ..._base import tolerances
+from ..._base.arrays import Numeric
+from ..._design.growth.locator import Locator
+from ..._design.optimal.linear_quadratic import LinearQuadratic
+from ..._design.points import Points
+from ..._geometry.combinations import Combinations
+from ..._geometry.hull import whitening
+
+# The layer keeps this share of the design's clearance, so that its own successors have room.
+_KEPT = 0.5
+# A chord takes a simplex's place if the fall of M along it pays this share of the stage cost.
+_LEAST_FALL = 0.5
+# So many points are compared with all the others at once.
+_AT_ONCE = 128
+
+
+class Links(NamedTuple):
+    """Weights on the points, which hold however those move."""
+
+    # Of each point's successor, over the rate λ (1 - clearance).
+    successors: Combinations
+    clearance: Float[Numeric, ""]
+    # Of each start, less any state of the tube.
+    holding: Combinations
+
+    @property
+    def is_end(self) -> Bool[np.ndarray, " p"]:
+        """Whether a point's successor depends on several other points."""
+        corners, weights = self.successors
+        is_other = corners != np.arange(len(corners))[:, None]
+        return np.count_nonzero(weights * is_other, axis=1) > 1
+
+
+def _stored(found: Combinations) -> Combinations:
+    """Without any weight on the set-point, and with sums of at most 1."""
+    weights = found.weights * (found.corners > 0)
+    weights /= weights.sum(1, keepdims=True).clip(1.0)
+    return Combinations((found.corners * (weights > 0)).astype(np.int32), weights)
+
+
+def _chords(
+    x: Float[np.ndarray, "p nx"], values: np.ndarray, own: np.ndarray, later: np.ndarray
+) -> Combinations:
+    """The lowest way to write each successor as a x_own + b x_next. NaN where there is none."""
+    squares = np.sum(x**2, axis=1).clip(tolerances.TINY)
+    overlaps = x[own] @ x.T
+    along = np.sum(later * x[own], axis=1) / squares[own]
+    across = later - along[:, None] * x[own]
+    # The part of a successor that is across its own point is b times that part of the next.
+    products = across @ x.T
+    b = products / np.maximum(
+        squares - overlaps**2 / squares[own, None], tolerances.ROUNDING * squares
+    )
+    a = along[:, None] - b * overlaps / squares[own, None]
+    misses = np.sum(across**2, axis=1)[:, None] - b * products
+    fits = misses <= tolerances.COINCIDENT**2 * squares[own, None]
+    fits &= (a >= -tolerances.COINCIDENT) & (b > 0) & (a + b <= 1 + tolerances.COINCIDENT)
+    fits[np.arange(len(own)), own] = False
+    following = np.where(fits, a * values[own, None] + b * values, np.inf).argmin(1)
+    chosen = np.arange(len(own)), following
+    weights = np.c_[a[chosen] * (a[chosen] > tolerances.COINCIDENT), b[chosen]]
+    return Combinations(np.c_[own, following], np.where(fits[chosen][:, None], weights, np.nan))
+
+
+def _all_chords(points: Points, later: Float[np.ndarray, "p nx"]) -> Combinations:
+    frame = whitening(points.states).T
+    x = points.states @ frame
+    blocks = np.split(np.arange(len(x)), np.arange(_AT_ONCE, len(x), _AT_ONCE))
+    parts = [_chords(x, points.values, own, later[own] @ frame) for own in blocks]
+    joined = (np.concatenate(part) for part in zip(*parts, strict=True))
+    # As wide as a simplex.
+    return Combinations(*(np.pad(part, ((0, 0), (0, x.shape[1] - 1))) for part in joined))
+
+
+def _clearance(locator: Locator, later: Float[np.ndarray, "p nx"]) -> float:
+    """A slow plant, or a start on the edge, has left its design less than the usual one."""
+    usual = 1 - tolerances.CLEARANCE
+    reached = usual * np.nanmax(locator.search(later / usual, grouped=True).gauges)
+    return max(_KEPT * (1 - reached), tolerances.COINCIDENT)
+
+
+def links_of(plant: LinearQuadratic, points: Points, held: np.ndarray, contraction: float) -> Links:
+    """`plant` is divided by λ, as a planner's is."""
+    x, u, values = points
+    locator = Locator(x, values)
+    clearance = _clearance(locator, plant.successors(x, u))
+    later = plant.successors(x, u) / (1 - clearance)
+    corners, weights = chords = _all_chords(points, later)
+    falls = values - contraction * chords.of(values)
+    is_end = ~(falls >= _LEAST_FALL * plant.stage_costs(x, u))
+    corners[is_end], weights[is_end] = locator.locate(later[is_end]).combinations
+    # The set-point's own successor is exact, and must get no weight by rounding.
+    weights[0] = 0.0
+    holding = _stored(locator.locate(np.r_[x[:1], held]).combinations)
+    starts = Combinations(holding.corners[1:], holding.weights[1:])
+    return Links(_stored(Combinations(corners, weights)), np.array(clearance), starts)
+
+
+def relinked(links: Links, plant: LinearQuadratic, optimal: Points) -> Links:
+    """Where a trajectory ends between others, it now ends where its optimal input leads."""
+    later = plant.successors(optimal.states, optimal.inputs) / (1 - links.clearance)
+    found = Locator(optimal.states, optimal.values).search(later, grouped=True)
+    is_new = links.is_end & np.isfinite(found.gauges)
+    pairs = zip(_stored(found.combinations), links.successors, strict=True)
+    return links._replace(successors=Combinations(*(np.where(is_new[:, None], *p) for p in pairs)))
