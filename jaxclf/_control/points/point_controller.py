@@ -49,6 +49,14 @@ class Proof(NamedTuple):
     axes: Combinations
 
 
+def axis_slopes(
+    axes: Combinations, x: Float[Numeric, "p nx"], values: Float[Numeric, " p"]
+) -> Float[Numeric, " nx"]:
+    """About what verification adds to M for an error along each axis."""
+    reach = namespace(axes, x).abs(axes.of(x)).max(1).clip(tolerances.TINY)
+    return (axes.of(values) / reach).reshape(2, -1).max(0)
+
+
 class PointTables(Record):
     premises: Premises
     proof: Proof

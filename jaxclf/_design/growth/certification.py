@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from ..._base import tolerances
 from ..._base.errors import SynthesisError
+from ..._control.points.point_controller import axis_slopes
 from ..._geometry.combinations import Combinations
 from ..._problem.cost_operations import cost_values
 from ..._problem.problem import Problem
@@ -102,9 +103,7 @@ def refined(
     The search leaves errors near 1e-11. In a valley that the cost hardly sees, verification charges
     more for those than M falls.
     """
-    nx = later.shape[-1]
-    reach = np.abs(axes.of(points.states)).max(1).clip(tolerances.TINY)
-    slopes = (axes.of(points.values) / reach).reshape(2, nx).max(0)
+    slopes = axis_slopes(axes, points.states, points.values)
     states = points.states * slopes
     misses = later * slopes - found.of(states)
     charges = np.abs(misses).sum(-1)

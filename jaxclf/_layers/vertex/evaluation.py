@@ -16,7 +16,7 @@ from ..._base.progress import log
 from ..._base.record import assemble, replace, to_host
 from ..._control.controller import Controller, with_starts
 from ..._control.points.law import NO_START
-from ..._control.points.point_controller import PointController, PointTables, Proof
+from ..._control.points.point_controller import PointController, PointTables, Proof, axis_slopes
 from ..._control.premises import premises_of
 from ..._control.verification import verify
 from ..._geometry.combinations import Combinations
@@ -35,6 +35,8 @@ from .skeleton import Skeleton
 
 # Of the clearance, the values are paid for as if this share were kept. The rest pays for jitter.
 _PAID = 0.3
+# Verification rounds an error otherwise, and charges it a little more than its slopes.
+_ERROR_PRICE = 2.0
 # The fields that are NaN where there is no solution.
 _NUMBERS = ("vertices", "vertex_inputs")
 
@@ -75,10 +77,11 @@ def solved(
     skeleton: Skeleton, directions: np.ndarray, contraction: np.ndarray, stated: Statement
 ) -> Skeleton | None:
     """With its solution for these concrete arguments, from which later solves begin."""
-    found = solution(skeleton, to_host(_data(skeleton, directions, contraction, stated)))
+    found, is_held = solution(skeleton, to_host(_data(skeleton, directions, contraction, stated)))
     if not np.isfinite(found.unknowns).all():
         return None
-    return replace(skeleton, unknowns=found.unknowns, multipliers=found.multipliers)
+    links = skeleton.links._replace(is_held=is_held > 0)
+    return replace(skeleton, links=links, unknowns=found.unknowns, multipliers=found.multipliers)
 
 
 def _with_fitting_proof(stated: Statement) -> Statement:
@@ -108,6 +111,28 @@ def _frame_and_axes(x: Float[np.ndarray, "p nx"]) -> list[np.ndarray]:
     return [frame.inverse.T, corners, weights]
 
 
+def _values(
+    skeleton: Skeleton, data: Data, pairs: Array, axes: Combinations, contraction: Array
+) -> Float[Array, " p"]:
+    """M at each point, in the user's units."""
+    successors = skeleton.links.successors
+    clearance = skeleton.links.clearance
+    stages = jnp.sum(pairs @ data.weight * pairs, axis=1)
+    # M also falls where the cost sees nothing.
+    stages += tolerances.SPARE_DESCENT * (stages + skeleton.costs)
+    paid = contraction * (1 - _PAID * clearance)
+
+    # And it pays for what the solver has left of the equations.
+    x = pairs[:, : len(data.step)]
+    errors = jnp.abs(pairs @ data.step.T - data.rate * successors.of(x))
+    slopes = axis_slopes(axes, x, summed_stages(successors, *constant((paid, stages))))
+    stages += _ERROR_PRICE * constant(errors @ slopes)
+
+    jitter = np.random.default_rng(0).random(len(stages)) * clearance / 2
+    values = summed_stages(successors, paid, stages) * (1 + jitter) * skeleton.units.cost
+    return values.at[0].set(0.0)
+
+
 def _passes(controller: Controller) -> float:
     try:
         report = verify(controller)
@@ -135,22 +160,14 @@ def evaluate(
     valid = (contraction > 0) & (contraction <= 1) & is_admissible(constant(stated))
     pairs = optimal_pairs(skeleton, data._replace(rate=jnp.where(valid, data.rate, jnp.nan)))
 
-    # M also falls where the cost sees nothing.
-    stages = jnp.sum(pairs @ data.weight * pairs, axis=1)
-    stages += tolerances.SPARE_DESCENT * (stages + skeleton.costs)
-    paid = jnp.where(valid, contraction, 0.0) * (1 - _PAID * skeleton.links.clearance)
-    jitter = np.random.default_rng(0).random(len(stages)) * skeleton.links.clearance / 2
-    values = summed_stages(skeleton.links.successors, paid, stages) * (1 + jitter) * units.cost
-    values = values.at[0].set(0.0)
-
     x = pairs[:, :nx] * units.state
     like = [jnp.eye(nx), *jnp.zeros((2, 2 * nx, nx + 1))]
     frame, corners, weights = on_the_host(_frame_and_axes, like, constant(x))
+    axes = Combinations(corners.astype(jnp.int32), weights)
+    values = _values(skeleton, data, pairs, axes, jnp.where(valid, contraction, 0.0))
     successors = skeleton.links.successors
-    proof = Proof(
-        Combinations(successors.corners[None], constant(data.rate) * successors.weights[None]),
-        Combinations(corners.astype(jnp.int32), weights),
-    )
+    rated = Combinations(successors.corners[None], constant(data.rate) * successors.weights[None])
+    proof = Proof(rated, axes)
     # These simplices are not M's own, so no search starts from them.
     planes = jnp.zeros((len(x), nx + 1)).at[:, -1].set(NO_START)
     found = assemble(

@@ -21,6 +21,9 @@ from ..._geometry.hull import whitening
 _KEPT = 0.5
 # A chord takes a simplex's place if the fall of M along it pays this share of the stage cost.
 _LEAST_FALL = 0.5
+# A start within this share of the domain is left free until a solution loses it. Its equations
+# would pin the points around it, whose inputs are often saturated, and the solution would be rough.
+_DEEP = 0.8
 # So many points are compared with all the others at once.
 _AT_ONCE = 128
 
@@ -31,8 +34,9 @@ class Links(NamedTuple):
     # Of each point's successor, over the rate λ (1 - clearance).
     successors: Combinations
     clearance: Float[Numeric, ""]
-    # Of each start, less any state of the tube.
+    # Of each start, less any state of the tube, and whether that is among the equations.
     holding: Combinations
+    is_held: Bool[Numeric, " k"]
 
     @property
     def is_end(self) -> Bool[np.ndarray, " p"]:
@@ -102,9 +106,13 @@ def links_of(plant: LinearQuadratic, points: Points, held: np.ndarray, contracti
     corners[is_end], weights[is_end] = locator.locate(later[is_end]).combinations
     # The set-point's own successor is exact, and must get no weight by rounding.
     weights[0] = 0.0
-    holding = _stored(locator.locate(np.r_[x[:1], held]).combinations)
-    starts = Combinations(holding.corners[1:], holding.weights[1:])
-    return Links(_stored(Combinations(corners, weights)), np.array(clearance), starts)
+    successors = _stored(Combinations(corners, weights))
+
+    # The set-point is asked for too, since there may be no start.
+    asked = np.pad(held, ((1, 0), (0, 0)))
+    holding = Combinations(*(part[1:] for part in _stored(locator.locate(asked).combinations)))
+    is_deep = locator.locate(asked / _DEEP).inside[1:]
+    return Links(successors, np.array(clearance), holding, ~is_deep)
 
 
 def relinked(links: Links, plant: LinearQuadratic, optimal: Points) -> Links:

@@ -13,7 +13,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
+from scipy.optimize import nnls
 from scipy.sparse import csr_array, diags_array, eye_array, kron, vstack
 
 from ..._base import tolerances
@@ -38,6 +39,12 @@ class Data(NamedTuple):
     rate: Float[Numeric, ""]
     directions: Float[Numeric, "p nx"]
     held: Float[Numeric, "k nx"]
+
+
+class Solution(NamedTuple):
+    at: Iterate
+    # 1 for each start whose equations it meets. The others have no multipliers.
+    is_held: Float[Numeric, " k"]
 
 
 class _Objective(NamedTuple):
@@ -75,7 +82,7 @@ def _lagrangian(skeleton: Skeleton, data: Data, at: Iterate) -> Array:
     return objective + at.multipliers @ equations + jnp.sum(at.duals * breaches)
 
 
-def _block_program(skeleton: Skeleton, data: Data) -> BlockProgram:
+def _block_program(skeleton: Skeleton, data: Data, is_held: np.ndarray) -> BlockProgram:
     """The same on the host."""
     nx, width = data.step.shape
     sizes = skeleton.sizes[:, 0]
@@ -84,47 +91,67 @@ def _block_program(skeleton: Skeleton, data: Data) -> BlockProgram:
     later = skeleton.links.successors.matrix(count + 1)[1:, 1:] @ diags_array(sizes)
     moves = kron(eye_array(count), csr_array(data.step), "csr")
     moves -= data.rate * kron(diags_array(1 / sizes) @ later, states, "csr")
-    held = kron(skeleton.links.holding.matrix(count + 1)[:, 1:] @ diags_array(sizes), states, "csr")
+    holding = diags_array(is_held) @ skeleton.links.holding.matrix(count + 1)[:, 1:]
+    held = kron(holding @ diags_array(sizes), states, "csr")
     equations = csr_array(vstack([moves, held]))
     equations.eliminate_zeros()
-    right = np.r_[np.zeros(nx * count), data.held.ravel()]
+    right = np.r_[np.zeros(nx * count), (is_held[:, None] * data.held).ravel()]
     limits = data.limits.H, _bounds(skeleton, data)
     groups = np.tile(skeleton.border[:, None], nx)
     gives = np.r_[np.zeros(nx * count), np.full(data.held.size, tolerances.GIVE)]
     return BlockProgram(*_objective(skeleton, data), equations, right, *limits, groups, gives)
 
 
-def solution(skeleton: Skeleton, data: Data) -> Iterate:
+def _lost_starts(skeleton: Skeleton, data: Data, found: Solution) -> Bool[np.ndarray, " k"]:
+    """The free ones that are no convex combination of the points."""
+    x = np.pad(skeleton.sizes * found.at.unknowns[:, : len(data.step)], ((1, 0), (0, 0)))
+    columns = np.c_[x, np.ones(len(x))].T
+    is_lost = np.zeros(len(data.held), bool)
+    for k in np.flatnonzero(found.is_held == 0):
+        _, miss = nnls(columns, np.r_[data.held[k], 1.0])
+        is_lost[k] = miss > tolerances.MERGE
+    return is_lost
+
+
+def solution(skeleton: Skeleton, data: Data) -> Solution:
     """On the host, from the skeleton's own solution. NaN if there is none."""
-    program = _block_program(skeleton, data)
+    is_held = skeleton.links.is_held.astype(float)
     is_posed = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(data))
-    found = None
-    if is_posed and (data.limits.h > 0).all():
-        found = central_point(program, skeleton.unknowns, skeleton.multipliers)
-    like = skeleton.unknowns, skeleton.multipliers, program.bounds, program.bounds
-    return found or Iterate(*(np.full(part.shape, np.nan) for part in like))
+    while is_posed and (data.limits.h > 0).all():
+        program = _block_program(skeleton, data, is_held)
+        at = central_point(program, skeleton.unknowns, skeleton.multipliers)
+        if at is None:
+            break
+        is_lost = _lost_starts(skeleton, data, Solution(at, is_held))
+        if not is_lost.any():
+            return Solution(at, is_held)
+        is_held = is_held + is_lost
+    return jax.tree.map(lambda part: np.full(part.shape, np.nan), _like_solution(skeleton, data))
 
 
-def _adjoint(skeleton: Skeleton, data: Data, at: Iterate, cotangent: np.ndarray) -> Iterate:
-    if not cotangent.any() or not np.isfinite(at.unknowns + cotangent).all():
-        return Iterate(*(np.zeros(part.shape) for part in at))
-    return adjoint(_block_program(skeleton, data), at, cotangent)
+def _like_solution(skeleton: Skeleton, data: Data) -> Solution:
+    rows = _bounds(skeleton, data)
+    return Solution(Iterate(skeleton.unknowns, skeleton.multipliers, rows, rows), data.held[:, 0])
+
+
+def _adjoint(skeleton: Skeleton, data: Data, found: Solution, cotangent: np.ndarray) -> Iterate:
+    if not cotangent.any() or not np.isfinite(found.at.unknowns + cotangent).all():
+        return Iterate(*(np.zeros(part.shape) for part in found.at))
+    return adjoint(_block_program(skeleton, data, found.is_held), found.at, cotangent)
 
 
 def _forward(skeleton: Skeleton, data: Data) -> tuple[Array, Any]:
-    rows = _bounds(skeleton, data)
-    like = Iterate(skeleton.unknowns, skeleton.multipliers, rows, rows)
-    found = on_the_host(solution, like, skeleton, data)
-    return jnp.asarray(found.unknowns), (skeleton, data, found)
+    found = on_the_host(solution, _like_solution(skeleton, data), skeleton, data)
+    return jnp.asarray(found.at.unknowns), (skeleton, data, found)
 
 
 def _backward(saved: Any, cotangent: Array) -> tuple[None, Data]:
     """By the implicit function theorem."""
-    skeleton, data, at = saved
-    direction = on_the_host(_adjoint, at, skeleton, data, at, cotangent)
+    skeleton, data, found = saved
+    direction = on_the_host(_adjoint, found.at, skeleton, data, found, cotangent)
 
     def slope(data: Data) -> Array:
-        return jax.jvp(lambda at: _lagrangian(skeleton, data, at), (at,), (direction,))[1]
+        return jax.jvp(lambda at: _lagrangian(skeleton, data, at), (found.at,), (direction,))[1]
 
     return None, jax.grad(slope)(data)
 
