@@ -19,6 +19,8 @@ from ..._geometry.hull import whitening
 
 # The layer keeps this share of the design's clearance, so that its own successors have room.
 _KEPT = 0.5
+# On a chord the weights lack only the design's clearance of 1.
+_WHOLE = 1 - tolerances.CLEARANCE
 # A chord takes a simplex's place if the fall of M along it pays this share of the stage cost.
 _LEAST_FALL = 0.5
 # A start within this share of the domain is left free until a solution loses it. Its equations
@@ -40,15 +42,17 @@ class Links(NamedTuple):
 
     @property
     def is_end(self) -> Bool[np.ndarray, " p"]:
-        """Whether a point's successor depends on several other points."""
+        """Whether a point's successor depends on several other points, the set-point among them."""
         corners, weights = self.successors
         is_other = corners != np.arange(len(corners))[:, None]
-        return np.count_nonzero(weights * is_other, axis=1) > 1
+        uses_setpoint = weights.sum(1) < _WHOLE
+        return np.count_nonzero(weights * is_other, axis=1) + uses_setpoint > 1
 
 
 def _stored(found: Combinations) -> Combinations:
-    """Without any weight on the set-point, and with sums of at most 1."""
+    """With sums of at most 1. The set-point comes first, and has no part in any weight."""
     weights = found.weights * (found.corners > 0)
+    weights[0] = 0.0
     weights /= weights.sum(1, keepdims=True).clip(1.0)
     return Combinations((found.corners * (weights > 0)).astype(np.int32), weights)
 
@@ -69,7 +73,8 @@ def _chords(
     a = along[:, None] - b * overlaps / squares[own, None]
     misses = np.sum(across**2, axis=1)[:, None] - b * products
     fits = misses <= tolerances.COINCIDENT**2 * squares[own, None]
-    fits &= (a >= -tolerances.COINCIDENT) & (b > 0) & (a + b <= 1 + tolerances.COINCIDENT)
+    fits &= (a >= -tolerances.COINCIDENT) & (b > 0)
+    fits &= (a + b >= _WHOLE) & (a + b <= 1 + tolerances.COINCIDENT)
     fits[np.arange(len(own)), own] = False
     following = np.where(fits, a * values[own, None] + b * values, np.inf).argmin(1)
     chosen = np.arange(len(own)), following
@@ -104,8 +109,6 @@ def links_of(plant: LinearQuadratic, points: Points, held: np.ndarray, contracti
     falls = values - contraction * chords.of(values)
     is_end = ~(falls >= _LEAST_FALL * plant.stage_costs(x, u))
     corners[is_end], weights[is_end] = locator.locate(later[is_end]).combinations
-    # The set-point's own successor is exact, and must get no weight by rounding.
-    weights[0] = 0.0
     successors = _stored(Combinations(corners, weights))
 
     # The set-point is asked for too, since there may be no start.
