@@ -27,9 +27,9 @@ def problem(t):
 
 @functools.cache
 def built():
-    return VertexLayer(
-        quietly(*problem(np.zeros(5)).values(), points=200, starts=STARTS, contraction=0.99)
-    )
+    # So small a tolerance spends the points. With fewer, the regret varies with the rounding.
+    options = {"points": 200, "tolerance": 1e-3, "starts": STARTS, "contraction": 0.99}
+    return VertexLayer(quietly(*problem(np.zeros(5)).values(), **options))
 
 
 @pytest.fixture
@@ -73,6 +73,32 @@ def test_the_starts_stay_in_the_domain_as_the_plant_moves(layer):
     assert np.isfinite(jax.vmap(controller.value)(STARTS)).all()
 
 
+def test_a_start_deep_in_the_domain_stays_when_the_points_are_drawn_in(layer):
+    assert not layer.internal.links.is_held[1:].any()
+    drawn_in = layer.follow(-0.7 * layer.directions)
+    assert drawn_in.internal.links.is_held[1:].any()
+    assert np.isfinite(jax.vmap(drawn_in().value)(STARTS)).all()
+
+
+@pytest.mark.slow
+def test_a_finely_sampled_plant_with_many_starts_moves_smoothly():
+    def ball(tilt):
+        states = box([-0.2, -0.1], [0.01, 0.1])
+        return System([[1, 0.01], [0, 1]], [-0.0004, -0.0701], states, box(-tilt, tilt))
+
+    starts = np.random.default_rng(0).uniform([-0.12, -0.05], [-0.02, 0.05], (30, 2))
+    cost = QuadraticCost([100, 10], 1)
+    layer = VertexLayer(quietly(ball(0.05), cost, points=1000, starts=starts))
+
+    @jax.jit
+    @jax.value_and_grad
+    def closed_loop_cost(tilt):
+        return jaxclf.simulate(layer(system=ball(tilt)), 0.9 * starts, steps=400).cost.sum()
+
+    (low, _), (_, slope), (high, _) = map(closed_loop_cost, (0.049, 0.05, 0.051))
+    np.testing.assert_allclose(slope, (high - low) / 0.002, rtol=0.1)
+
+
 @pytest.mark.parametrize("change", [{2: -0.8}, {5: 0.5}, {3: -3.0}, {0: np.nan}], ids=str)
 def test_no_solution_gives_nan_and_a_gradient_of_zero(layer, change):
     (cost, controller), gradient = total(np.array([change.get(k, 0.0) for k in range(7)]), layer)
@@ -84,7 +110,7 @@ def test_follow_takes_a_large_move_or_says_why_not(layer):
     wider = np.array([0, 0, 0.5, 0, 0, 0, 0])
     followed = layer.follow(**problem(wider))
     best = sum(optimal_cost(followed.system, np.diag(WEIGHTS), x) for x in 0.9 * STARTS)
-    assert total(wider, followed)[0][0] < 1.03 * best  # 1.06 if the points stay put.
+    assert total(wider, followed)[0][0] < 1.015 * best  # 1.025 if the points stay put.
     with pytest.raises(jaxclf.SynthesisError, match="a start cannot be held"):
         layer.follow(**problem(-1.6 * wider))
 

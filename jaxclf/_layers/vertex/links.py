@@ -67,9 +67,8 @@ def _chords(
     across = later - along[:, None] * x[own]
     # The part of a successor that is across its own point is b times that part of the next.
     products = across @ x.T
-    b = products / np.maximum(
-        squares - overlaps**2 / squares[own, None], tolerances.ROUNDING * squares
-    )
+    squares_across = squares - overlaps**2 / squares[own, None]
+    b = products / squares_across.clip(tolerances.ROUNDING * squares)
     a = along[:, None] - b * overlaps / squares[own, None]
     misses = np.sum(across**2, axis=1)[:, None] - b * products
     fits = misses <= tolerances.COINCIDENT**2 * squares[own, None]

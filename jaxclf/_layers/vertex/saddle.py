@@ -111,13 +111,13 @@ class Saddle:
 
     def _diagonal_blocks(self) -> Float[np.ndarray, "k nx nx"]:
         """Those of the Schur complement, as if no two points were in one tree."""
-        responses = []
-        for rank in range(self.ranks.max(initial=0) + 1):
+        first, second = self.pairs
+        ranks = self.ranks[second]
+        entries = np.zeros(len(first))
+        for rank in range(ranks.max(initial=0) + 1):
             forces = np.zeros(self.outer.shape[1])
             forces[self.touched[self.ranks == rank]] = 1.0
-            responses.append(self._response(forces)[self.touched])
-        first, second = self.pairs
-        entries = np.array(responses)[self.ranks[second], first]
+            entries[ranks == rank] = self._response(forces)[self.touched[first[ranks == rank]]]
         rows = self.outer[:, self.touched]
         weighted = rows @ csr_array((entries, self.pairs), (len(self.touched),) * 2)
         left, right = ([part[k :: self.nx] for k in range(self.nx)] for part in (weighted, rows))
