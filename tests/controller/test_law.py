@@ -84,6 +84,21 @@ def test_the_value_is_the_highest_piece(states):
     np.testing.assert_allclose(found, value(controller, x), atol=1e-7 * found.max())
 
 
+@pytest.mark.slow
+def test_the_value_is_the_highest_piece_on_a_boundary_of_steep_slivers():
+    """The four tanks of the Multi-Parametric Toolbox."""
+    A = np.diag([0.92335592, 0.94615455, 0.81115797, 0.84644871])
+    A += np.diag([0.18125689, 0.14926435], 2)
+    B = [[0.40008648, 0.02276151], [0.01208983, 0.30552909], [0, 0.21590458], [0.14377673, 0]]
+    system = jaxclf.System(A, B, jaxclf.Polytope.box(-10, 10), jaxclf.Polytope.box(-1, 1))
+    controller = jaxclf.design(system, jaxclf.QuadraticCost(1, 1), facets=3000)
+    domain = controller.domain
+    x = np.random.default_rng(0).uniform(-1, 1, (1000, 4))
+    x /= (x @ domain.H.T / domain.h).max(1, keepdims=True)
+    found = jax.vmap(controller.value)(x)
+    np.testing.assert_allclose(found, value(controller, x), atol=1e-7 * found.max())
+
+
 def test_mean_value_and_volume_against_sampling(nominal):
     x = np.random.default_rng(0).uniform(-1, 2, (200_000, 2))
     inside = x[nominal.domain.contains(x)]

@@ -6,13 +6,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from ..._base import tolerances
 from ..._base.arrays import Numeric, constant, full_precision, largest, namespace
 from ..._base.meshes import on_any_mesh
 from ..._base.record import Record, cast, is_traced
 from ..._geometry.epigraph import Epigraph, Pieces, affine_pieces, row_norms
+from ..._geometry.linear import Halfspaces
 from ..._geometry.polytope import Polytope, from_both, from_bounded
 from ..._geometry.transforms import polytope_in_units
 from ..._problem.terminal import target_of
@@ -25,8 +26,8 @@ from ..premises import Premises
 from .backstop import Backstop
 from .barycentric import BarycentricMaps, take
 from .index import Index
-from .law import FacetLaw
-from .walk import Walk
+from .law import FacetLaw, Located
+from .walk import HOLDING_ROUNDINGS, Doubt, Walk, highest_row
 
 
 class Tables(Record):
@@ -147,6 +148,20 @@ def _highest_piece(controller: FacetController, rows: Any, x: Float[Array, " nx"
     return largest(jnp.sum(slopes * (x - setpoint), axis=1) + offsets)
 
 
+def _row_at(controller: FacetController, law: FacetLaw, found: Located) -> Int[Array, ""]:
+    """A state on the boundary may lie in no simplex, and the nearest be below a steep one."""
+    template = controller.template
+    dtype = found.gauge.dtype
+    depth = law.barycentric.score(found.state, found.simplex)
+    is_loose = depth < -HOLDING_ROUNDINGS * float(jnp.finfo(dtype).eps)
+    doubt = Doubt(
+        state=jnp.stack(found.state),
+        row=take(template.internal.regions, found.simplex).astype(jnp.int32),
+        is_wanted=is_loose & (found.gauge <= 1 + tolerances.boundary(dtype)),
+    )
+    return highest_row(template.walls, cast(Halfspaces(template.F, controller.z), dtype), doubt)
+
+
 @jax.jit
 def _value(controller: FacetController, x: Float[Array, " nx"]) -> Float[Array, ""]:
     law = facet_law(controller, x.dtype)
@@ -155,8 +170,8 @@ def _value(controller: FacetController, x: Float[Array, " nx"]) -> Float[Array, 
         gauge = jnp.sum(law.normals.T * (x - law.centre), axis=1).max()
         value = _highest_piece(controller, slice(controller.template.walls, None), x)
     else:
-        gauge, _, simplex = law.located(without_overflow(x))
-        value = _highest_piece(controller, take(cells.regions, simplex)[None], x)
+        gauge, _, simplex = found = law.located(without_overflow(x))
+        value = _highest_piece(controller, _row_at(controller, law, found)[None], x)
         # Over a sliver the piece is so steep that rounding could take it below all its corners.
         floor = take(controller.vertices[:, -1], take(cells.simplices, simplex)).min()
         value += constant(jnp.maximum(floor.astype(x.dtype) - value, 0))

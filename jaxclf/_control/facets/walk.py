@@ -18,6 +18,7 @@ from ..._base.arrays import Numeric, dot
 from ..._base.kernels import searched
 from ..._base.meshes import varying_like
 from ..._base.record import Record
+from ..._geometry.linear import Halfspaces
 from .barycentric import BarycentricMaps, take
 from .polar import ray_of
 
@@ -172,6 +173,29 @@ def _placed(terrain: Terrain, state: Float[Array, " nx"]) -> Place:
 
 def place_of(terrain: Terrain, x: Float[Array, " nx"]) -> Place:
     return searched(_placed, terrain, x)
+
+
+class Doubt(NamedTuple):
+    """A state, the row of F that its simplex gives, and whether to look for a higher piece."""
+
+    state: Float[Array, " nx"]
+    row: Int[Array, ""]
+    is_wanted: Bool[Array, ""]
+
+
+def _highest_row(walls: int, rows: Halfspaces, doubt: Doubt) -> Int[Array, ""]:
+    def heights(places: Array) -> Array:
+        F = take(rows.H, walls + places)
+        reach = dot(list(F[:, :-1].T), list(doubt.state))
+        return (take(rows.h, walls + places) - reach) / F[:, -1]
+
+    own = _Best(doubt.row - walls, jnp.asarray(-jnp.inf, doubt.state.dtype))
+    return walls + _scanned(heights, len(rows.h) - walls, own, doubt.is_wanted).place
+
+
+def highest_row(walls: int, rows: Halfspaces, doubt: Doubt) -> Int[Array, ""]:
+    """That of the epigraph's highest piece at the state, by a scan if one is wanted."""
+    return searched(functools.partial(_highest_row, walls), rows, doubt)
 
 
 class _Exit(NamedTuple):
