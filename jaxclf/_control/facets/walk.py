@@ -18,6 +18,7 @@ from ..._base.arrays import Numeric, dot
 from ..._base.kernels import searched
 from ..._base.meshes import varying_like
 from ..._base.record import Record
+from ..._geometry.epigraph import affine_pieces
 from ..._geometry.linear import Halfspaces
 from .barycentric import BarycentricMaps, take
 from .polar import ray_of
@@ -185,9 +186,8 @@ class Doubt(NamedTuple):
 
 def _highest_row(walls: int, rows: Halfspaces, doubt: Doubt) -> Int[Array, ""]:
     def heights(places: Array) -> Array:
-        F = take(rows.H, walls + places)
-        reach = dot(list(F[:, :-1].T), list(doubt.state))
-        return (take(rows.h, walls + places) - reach) / F[:, -1]
+        slopes, offsets = affine_pieces(*(take(part, walls + places) for part in rows), walls=0)
+        return dot(list(slopes.T), list(doubt.state)) + offsets
 
     own = _Best(doubt.row - walls, jnp.asarray(-jnp.inf, doubt.state.dtype))
     return walls + _scanned(heights, len(rows.h) - walls, own, doubt.is_wanted).place

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..._base import tolerances
-from ..._base.arrays import Numeric
+from ..._base.arrays import Numeric, blocks
 from ..._design.growth.locator import Locator
 from ..._design.optimal.linear_quadratic import LinearQuadratic
 from ..._design.points import Points
@@ -26,8 +26,6 @@ _LEAST_FALL = 0.5
 # A start within this share of the domain is left free until a solution loses it. Its equations
 # would pin the points around it, whose inputs are often saturated, and the solution would be rough.
 _DEEP = 0.8
-# So many points are compared with all the others at once.
-_AT_ONCE = 128
 
 
 class Links(NamedTuple):
@@ -84,8 +82,7 @@ def _chords(
 def _all_chords(points: Points, later: Float[np.ndarray, "p nx"]) -> Combinations:
     frame = whitening(points.states).T
     x = points.states @ frame
-    blocks = np.split(np.arange(len(x)), np.arange(_AT_ONCE, len(x), _AT_ONCE))
-    parts = [_chords(x, points.values, own, later[own] @ frame) for own in blocks]
+    parts = [_chords(x, points.values, own, later[own] @ frame) for own in blocks(len(x), len(x))]
     joined = (np.concatenate(part) for part in zip(*parts, strict=True))
     # As wide as a simplex.
     return Combinations(*(np.pad(part, ((0, 0), (0, x.shape[1] - 1))) for part in joined))
@@ -102,8 +99,9 @@ def links_of(plant: LinearQuadratic, points: Points, held: np.ndarray, contracti
     """`plant` is divided by λ, as a planner's is."""
     x, u, values = points
     locator = Locator(x, values)
-    clearance = _clearance(locator, plant.successors(x, u))
-    later = plant.successors(x, u) / (1 - clearance)
+    later = plant.successors(x, u)
+    clearance = _clearance(locator, later)
+    later /= 1 - clearance
     corners, weights = chords = _all_chords(points, later)
     falls = values - contraction * chords.of(values)
     is_end = ~(falls >= _LEAST_FALL * plant.stage_costs(x, u))

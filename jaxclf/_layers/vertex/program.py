@@ -75,7 +75,7 @@ def _lagrangian(skeleton: Skeleton, data: Data, at: Iterate) -> Array:
     y = at.unknowns
     hessians, gradients = _objective(skeleton, data)
     objective = jnp.sum((jnp.sum(hessians * y[:, None], axis=2) / 2 + gradients) * y)
-    x = jnp.pad(sizes * y[:, : len(data.step)], ((1, 0), (0, 0)))
+    x = skeleton.pairs(y)[:, : len(data.step)]
     moves = y @ data.step.T - data.rate * skeleton.links.successors.of(x)[1:] / sizes
     equations = jnp.concatenate([moves, skeleton.links.holding.of(x) - data.held]).ravel()
     breaches = y @ data.limits.H.T - _bounds(skeleton, data)
@@ -104,7 +104,7 @@ def _block_program(skeleton: Skeleton, data: Data, is_held: np.ndarray) -> Block
 
 def _lost_starts(skeleton: Skeleton, data: Data, found: Solution) -> Bool[np.ndarray, " k"]:
     """The free ones that are no convex combination of the points."""
-    x = np.pad(skeleton.sizes * found.at.unknowns[:, : len(data.step)], ((1, 0), (0, 0)))
+    x = skeleton.pairs(found.at.unknowns)[:, : len(data.step)]
     columns = np.c_[x, np.ones(len(x))].T
     is_lost = np.zeros(len(data.held), bool)
     for k in np.flatnonzero(found.is_held == 0):
@@ -166,7 +166,7 @@ _unknowns.defvjp(_forward, _backward)
 
 def optimal_pairs(skeleton: Skeleton, data: Data) -> Float[Array, "p m"]:
     """Each point's (x, u), the set-point's first. NaN if there is no solution."""
-    return jnp.pad(skeleton.sizes * _unknowns(skeleton, data), ((1, 0), (0, 0)))
+    return jnp.asarray(skeleton.pairs(_unknowns(skeleton, data)))
 
 
 def summed_stages(successors: Combinations, rate: Array, stages: Array) -> Float[Array, " p"]:

@@ -51,14 +51,18 @@ class Skeleton(Record):
     def sizes(self) -> Float[Numeric, "p-1 1"]:
         return namespace(self).abs(self.states[1:]).max(1, keepdims=True)
 
+    def pairs(self, unknowns: Float[Numeric, "p-1 m"]) -> Float[Numeric, "p m"]:
+        """Each point's (x, u) for these unknowns, the set-point's first."""
+        return namespace(self, unknowns).pad(self.sizes * unknowns, ((1, 0), (0, 0)))
+
     @property
     def sag(self) -> Float[np.ndarray, "p nx"]:
         """How far the last solution falls short of `states`, in the user's units.
 
         M is above the optimal cost, so it has the slope that a point seeks nearer to the set-point.
         """
-        solution = self.sizes * self.unknowns[:, : len(self.metric)]
-        return (self.states - np.pad(solution, ((1, 0), (0, 0)))) * self.units.state
+        solution = self.pairs(self.unknowns)[:, : len(self.metric)]
+        return (self.states - solution) * self.units.state
 
 
 def flow_factors(successors: Combinations, rate: float) -> SuperLU:
