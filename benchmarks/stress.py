@@ -24,11 +24,9 @@ from jaxclf import Polytope
 
 FAILURES = ("false certificate", "stray exception", "false refusal")
 # A worker's compiled code only grows, so it is replaced after so many plants.
-PLANTS_A_WORKER = 250
+PLANTS_A_WORKER = 50
 # Compiling the law for JAX takes as long as a small design, so only some plants get that.
 JAX_EVERY = 5
-# A budget that is too small, with no advice on its size, is raised by this factor.
-RAISED = 8
 
 
 class Verdict(NamedTuple):
@@ -68,12 +66,10 @@ def designed(plant: Plant) -> jaxclf.Controller:
     try:
         return jaxclf.design(*problem, **plant.budget, region=region, starts=plant.starts)
     except ValueError as error:
-        advice = re.search(r"(?:Pass facets=|the starts take )(\d+)", str(error))
-        if not advice and "too few" not in str(error):
+        advice = re.search(r"Pass (facets|points)=(\d+) or more", str(error))
+        if not advice:
             raise
-        budget = {
-            name: int(advice[1]) if advice else RAISED * size for name, size in plant.budget.items()
-        }
+        budget = {advice[1]: int(advice[2])}
         return jaxclf.design(*problem, **budget, region=region, starts=plant.starts)
 
 

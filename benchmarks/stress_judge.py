@@ -47,10 +47,8 @@ def _beyond_limits(plant: Plant, shape: Shape, both: np.ndarray, precision: str)
     return not ((both >= plant.lower - slack) & (both <= plant.upper + slack)).all()
 
 
-def _one_step(
-    plant: Plant, controller: jaxclf.Controller, shape: Shape, law: Callable
-) -> str | None:
-    rng = np.random.default_rng(0)
+def _samples(plant: Plant, shape: Shape, rng: np.random.Generator) -> np.ndarray:
+    """Corners, states on the edge, and states at all depths."""
     count = shape.effort.samples // 3
     picks = shape.corners[rng.integers(len(shape.corners), size=(3, count))]
     shares = rng.random((count, 1))
@@ -58,21 +56,52 @@ def _one_step(
         picks[0] * shares + picks[1] * (1 - shares) + 1e-9 * (picks[2] - shape.middle)
     )
     rest = plant.rest[: plant.nx]
-    x = np.r_[picks[2], edge, rest + (edge - rest) * shares**4]
-    both = np.c_[x, law(x)]
-    successors = (
-        np.c_[both, np.ones(len(x))] @ rng.permutation(_cases(plant))[: shape.effort.cases].mT
-    )
+    return np.r_[picks[2], edge, rest + (edge - rest) * shares**4]
+
+
+def _breach(plant: Plant, shape: Shape, both: np.ndarray, successors: np.ndarray) -> str | None:
     if _beyond_limits(plant, shape, both, "double"):
         return "a limit is broken"
     if shape.gauges(successors).max() > 1 + OVERSHOOT["double"]:
         return "a successor is outside"
+    return None
+
+
+def _successors(
+    plant: Plant, shape: Shape, both: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    cases = rng.permutation(_cases(plant))[: shape.effort.cases]
+    return np.c_[both, np.ones(len(both))] @ cases.mT
+
+
+def _filtered_step(plant: Plant, controller: jaxclf.Controller, shape: Shape) -> str | None:
+    """With random proposals, from small changes of the inputs to ones far beyond their limits."""
+    rng = np.random.default_rng(1)
+    x = _samples(plant, shape, rng)
+    inputs = controller.vertex_inputs
+    sizes = np.ptp(inputs, axis=0) * rng.choice([0.1, 1, 100], (len(x), 1))
+    proposed = plant.rest[plant.nx :] + sizes * rng.normal(size=sizes.shape)
+    both = np.c_[x, jax.vmap(jaxclf.SafetyFilter(controller))(x, proposed)]
+    found = _breach(plant, shape, both, _successors(plant, shape, both, rng))
+    return found and f"{found} under the filter"
+
+
+def _one_step(
+    plant: Plant, controller: jaxclf.Controller, shape: Shape, law: Callable
+) -> str | None:
+    rng = np.random.default_rng(0)
+    rest = plant.rest[: plant.nx]
+    x = _samples(plant, shape, rng)
+    both = np.c_[x, law(x)]
+    successors = _successors(plant, shape, both, rng)
+    if found := _breach(plant, shape, both, successors):
+        return found
     if shape.gauges(np.r_[plant.starts, [rest]]).max() > 1 + OVERSHOOT["double"]:
         return "a start is outside"
     now = shape.values(x, 100)
     size = now.clip(0)
     if plant.cost == "target":
-        around = shape.target.corners[:: 1 + len(shape.target.corners) // count]
+        around = shape.target.corners[:: 1 + 3 * len(shape.target.corners) // len(x)]
         size = size + shape.values(rest + 1.5 * around, 0).clip(max=now.max()).max()
     excess = (
         _least_cost(plant, controller.cost, shape, both)
@@ -132,6 +161,7 @@ def fault(plant: Plant, controller: jaxclf.Controller, in_float: bool, in_jax: b
     library = _compiled(controller, "double")
     by_c = functools.partial(_inputs_by_c, library, plant.B.shape[1])
     found = _one_step(plant, controller, shape, jax.vmap(controller) if in_jax else by_c)
+    found = found or _filtered_step(plant, controller, shape)
     found = found or _long_runs(plant, library, shape, "double")
     if found is None and in_float:
         return _long_runs(plant, _compiled(controller, "float"), shape, "float")

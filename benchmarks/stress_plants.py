@@ -15,6 +15,7 @@ FACETS = {1: None, 2: 60, 3: 250, 4: 700}
 # The same for the vertex form, where each state gets so many points.
 STATE_CHANCES_WITH_POINTS = {1: 0.1, 2: 0.2, 3: 0.2, 4: 0.15, 5: 0.15, 6: 0.1, 9: 0.06, 12: 0.04}
 POINTS_A_STATE = 150
+ROUND_CORNERS = 36
 
 
 @dataclasses.dataclass
@@ -83,6 +84,12 @@ def _with_witness(rng: np.random.Generator, plant: Plant, varied: bool, disturbe
         directions = rng.normal(size=(2, nx))
         directions *= 0.8 * radius / np.linalg.norm(directions, axis=1, keepdims=True)
         plant.starts = plant.rest[:nx] + directions @ ball[:nx].T
+
+
+def _round_off_noise(plant: Plant) -> None:
+    """A polygon inside it, with too many corners to list, so that the filter relies on the tube."""
+    angles = 2 * np.pi * np.arange(ROUND_CORNERS) / ROUND_CORNERS
+    plant.noise = np.c_[np.cos(angles), np.sin(angles)] @ plant.noise[:2] / np.sqrt(2)
 
 
 def _loosen(rng: np.random.Generator, plant: Plant) -> None:
@@ -180,4 +187,6 @@ def random_plant(seed: int, vertex_form: bool = False) -> Plant:
         _loosen(rng, plant)
     if rng.random() < 0.5:
         _in_odd_units(rng, plant)
+    if vertex_form and len(plant.noise) > 2 and rng.random() < 0.5:
+        _round_off_noise(plant)
     return plant

@@ -21,7 +21,7 @@ from ..form import NEAR_BOUNDARY, Plane, WorstPlane, few_corners
 from .law import PointLaw
 from .point_controller import PointController, PointTables, own_tube, point_law
 from .tangents import piece_at, wall_at
-from .verification import check_points
+from .verification import check_points, points_miss
 
 
 def _finder(controller: PointController, dtype: Any, tangent_at: Callable) -> WorstPlane:
@@ -39,21 +39,24 @@ def _worst(
 
     def of_model(model: Models) -> tuple[Array, Array, Array]:
         own = law
-        disturbances = system.offset[None]
         if own is not None:
-            disturbances += model.w + (0 if noise is None else noise.internal.vertices)
+            corners = 0 if noise is None else noise.internal.vertices
+            added = system.offset[None] + model.w + corners
         else:
-            # Whatever the disturbance, it takes the target's image into the target.
+            # The target holds its own image plus all that a step adds: the disturbance, and the
+            # model's drift from the set-point. So that drift is left out here.
             tube = own_tube(controller)
             loop = model.loops(tube.gain)
             image = tube.centre @ loop.T, tube.generators @ loop.T, tube.corners @ loop.T
             own = point_law(controller, x.dtype, Tube(*image, tube.gain))
-        disturbances = disturbances.astype(x.dtype)
-        successors = (model.A @ x + model.B @ u + disturbances).astype(x.dtype)
+            at_rest = model.A @ system.setpoint + model.B @ system.setpoint_input
+            added = (system.setpoint - at_rest)[None]
+        added = added.astype(x.dtype)
+        successors = (model.A @ x + model.B @ u + added).astype(x.dtype)
         slopes, offsets = jax.vmap(tangent_at, (None, 0))(own, successors)
         values = jnp.sum(slopes * successors, axis=1) + offsets
         worst = values.argmax()
-        return values[worst], slopes[worst], offsets[worst] + slopes[worst] @ disturbances[worst]
+        return values[worst], slopes[worst], offsets[worst] + slopes[worst] @ added[worst]
 
     models = models_of(system)
     values, slopes, offsets = jax.vmap(of_model)(models) if law else jax.lax.map(of_model, models)
@@ -123,6 +126,7 @@ def _(first: PointController, others: list[Any]) -> list[PointController]:
 
 form.law_of.register(PointController, point_law)
 form.check.register(PointController, check_points)
+form.miss.register(PointController, points_miss)
 # Its tables are built with it, and its padding is harmless.
 form.indexed.register(PointController, lambda controller: controller)
 form.without_padding.register(PointController, lambda controller: controller)
