@@ -10,14 +10,18 @@ from jaxtyping import Array
 
 from .record import Tree
 
+# JAX 0.10 hands a callback an array of 100 kB or more by a copy on its pool of threads. With one
+# CPU the callback holds the only thread, and would wait for good. So arrays travel in parts.
+_WORDS_A_PART = 24_000
 
-def _words(leaf: Array) -> Array:
-    return jax.lax.bitcast_convert_type(leaf, jnp.uint32) if leaf.dtype.itemsize == 8 else leaf
+
+def _in_parts(leaf: Array) -> list[Array]:
+    words = jax.lax.bitcast_convert_type(leaf, jnp.uint32) if leaf.dtype.itemsize == 8 else leaf
+    return jnp.split(words.ravel(), np.arange(_WORDS_A_PART, words.size, _WORDS_A_PART))
 
 
-def _from_words(words: Any, dtype: Any) -> np.ndarray:
-    array = np.array(words, order="C")
-    return array.view(dtype)[..., 0] if dtype.itemsize == 8 else array
+def _joined(like: jax.ShapeDtypeStruct, parts: list[Any]) -> np.ndarray:
+    return np.concatenate([np.asarray(part) for part in parts]).view(like.dtype).reshape(like.shape)
 
 
 def on_the_host(function: Callable[..., Any], like: Tree, *arguments: Any) -> Tree:
@@ -27,17 +31,17 @@ def on_the_host(function: Callable[..., Any], like: Tree, *arguments: Any) -> Tr
     round everything to float32. So the numbers travel as pairs of 32-bit words.
     """
     arguments = jax.tree.map(jnp.asarray, arguments)
-    dtypes = jax.tree.map(lambda leaf: leaf.dtype, arguments)
+    given = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), arguments)
 
     def call(*packed: Any) -> Any:
         with jax.enable_x64(True):
-            results = function(*jax.tree.map(_from_words, packed, dtypes))
+            results = function(*jax.tree.map(_joined, given, packed))
         return jax.tree.map(
             lambda part: np.array(part, float, order="C")[..., None].view(np.uint32), results
         )
 
     shapes = jax.tree.map(lambda part: jax.ShapeDtypeStruct((*part.shape, 2), jnp.uint32), like)
     words = jax.pure_callback(
-        call, shapes, *jax.tree.map(_words, arguments), vmap_method="sequential"
+        call, shapes, *jax.tree.map(_in_parts, arguments), vmap_method="sequential"
     )
     return jax.tree.map(lambda part: jax.lax.bitcast_convert_type(part, jnp.float64), words)

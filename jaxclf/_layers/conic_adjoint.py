@@ -14,6 +14,7 @@ from scipy.sparse import block_array, csr_array, diags_array, eye_array
 from scipy.sparse.linalg import splu
 
 from .._base import tolerances
+from .._base.callbacks import on_the_host
 
 # The diagonal is the pivot unless it is this much smaller than its column, which keeps the order.
 _PIVOT = 1e-3
@@ -116,7 +117,7 @@ def use_exact_adjoint(layer: Any) -> None:
         pulls = cotangents[0]
         shapes = [jax.ShapeDtypeStruct(part.shape, part.dtype) for part in (A, q, b)]
         arrays = P, A, solution.x, solution.z, solution.s, pulls.x, pulls.z
-        pulled = jax.pure_callback(adjoint, tuple(shapes), *arrays, vmap_method="sequential")
+        pulled = on_the_host(adjoint, tuple(shapes), *arrays)
         return jnp.zeros_like(P), *pulled
 
     with_adjoint = jax.custom_vjp(solve)

@@ -36,8 +36,8 @@ _ONE_AT_A_TIME = threading.Lock()
 def require_conic_engine() -> None:
     if not all(map(importlib.util.find_spec, ("cvxpylayers", "moreau"))):
         raise ValueError(
-            "engine='cvxpylayers' needs cvxpylayers and Moreau, which has no Windows build; "
-            "use engine='native'."
+            "engine='cvxpylayers' needs cvxpylayers and Moreau. Install the extra `conic`, which "
+            "Windows cannot take, or use engine='native'."
         )
 
 
@@ -131,7 +131,9 @@ class ConicSolver:
         on_x = np.zeros(len(point.x))
         for place, cotangent in zip(self.places, cotangents, strict=True):
             on_x[place] = cotangent.ravel("F")
-        if not on_x.any() or not np.isfinite(point.x + on_x).all():
+        if not np.isfinite(point.x + on_x).all():
+            return structure.unflatten([np.full(leaf.shape, np.nan) for leaf in leaves])
+        if not on_x.any():
             return structure.unflatten(leaves)
         if self.adjoint.applies:
             on_A, on_q, on_b = self.adjoint(data.P, data.A, *point, on_x, 0 * data.b)

@@ -1,7 +1,7 @@
 """Which derivatives a layer gives, and which it refuses since they would be wrong."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -27,22 +27,47 @@ def not_differentiable(tree: Tree, message: str) -> Tree:
     return _on_floats(lambda leaf: identity(leaf) if is_traced(leaf) else leaf, tree)
 
 
-@jax.custom_vjp
-def _guarded(leaf: Array) -> Array:
-    return leaf
+class Solved(NamedTuple):
+    """The result of a solve, of which only `numbers` has a derivative."""
+
+    numbers: Any
+    ok: Bool[Array, ""]
+    rest: Any
 
 
-def _guarded_forward(leaf: Array) -> tuple[Array, None]:
+# It takes the arguments that have a derivative, and then the tables that have none.
+Solve = Callable[[Any, Any], Solved]
+
+
+@eqx.filter_custom_vjp
+def solved_or_flat(arguments: Any, tables: Any, solve: Solve) -> Solved:
+    """`solve(arguments, tables)`, with a gradient of exactly 0 if it is not `ok`.
+
+    Otherwise a failed solve would spread NaN to the arguments that it shares with its batch. Any
+    other NaN is passed on, since a gradient of 0 would look converged.
+    """
+    return solve(arguments, tables)
+
+
+@solved_or_flat.def_fwd
+def _(perturbed: Any, arguments: Any, tables: Any, solve: Solve) -> tuple[Solved, Any]:
     message = "A layer has first derivatives only; take differences of its gradient."
-    return not_differentiable(leaf, message), None
+    moving, fixed = eqx.partition(not_differentiable(arguments, message), perturbed)
+
+    def numbers(moving: Any) -> tuple[Any, Solved]:
+        found = solve(eqx.combine(moving, fixed), tables)
+        return found.numbers, found
+
+    _, pull_back, found = jax.vjp(numbers, moving, has_aux=True)
+    return found, (pull_back, found.numbers, found.ok)
 
 
-_guarded.defvjp(_guarded_forward, lambda _, back: (jnp.where(jnp.isfinite(back), back, 0.0),))
-
-
-def guarded(arguments: Tree) -> Tree:
-    """The identity. A failed solve must not spread NaN to the gradient of its batch."""
-    return _on_floats(_guarded, arguments)
+@solved_or_flat.def_bwd
+def _(saved: Any, cotangents: Solved, *_: Any) -> Any:
+    pull_back, numbers, ok = saved
+    zeros = jax.tree.map(jnp.zeros_like, numbers)
+    (gradient,) = pull_back(eqx.combine(cotangents.numbers, zeros))
+    return jax.tree.map(lambda leaf: jnp.where(ok, leaf, 0), gradient)
 
 
 def constant_unless(ok: Bool[Array, ""], tree: Tree) -> Tree:

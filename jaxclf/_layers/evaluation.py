@@ -19,7 +19,7 @@ from .._synthesis.setting import coefficients
 from .._templates.solution import Solution, at_solution, user_solution
 from .._templates.template import Template
 from .conic_layer import solve_conic_layer
-from .derivatives import constant_unless, guarded
+from .derivatives import Solved, constant_unless, solved_or_flat
 from .machinery import Footing, Machinery
 from .native import solve_native
 from .posing import is_admissible, posed_setting
@@ -66,12 +66,10 @@ def directions_of(bench: Bench, F: Numeric) -> Directions:
     return Directions(scaled * lengths / setting.units.vertex, scaled, valid)
 
 
-@jax.jit
 @full_precision
-def evaluate(bench: Bench, F: Array, contraction: Array, stated: Statement) -> Evaluation:
-    # XLA would otherwise spend seconds folding the tables of a layer that jit closes over.
-    bench, stated = jax.lax.optimization_barrier((constant(bench), stated))
-    F, contraction, (system, cost) = guarded((F, contraction, stated))
+def _solve(arguments: tuple[Array, Array, Statement], bench: Bench) -> Solved:
+    """The solution in the user's units, and the footing at it."""
+    F, contraction, (system, cost) = arguments
     stated = Statement(system, fitted_cost(cost, system.nx, system.nu))
     setting = posed_setting(bench.machinery.setting, stated)
     directions = directions_of(bench, F)
@@ -81,10 +79,20 @@ def evaluate(bench: Bench, F: Array, contraction: Array, stated: Statement) -> E
     solve = solve_native if bench.engine == "native" else solve_conic_layer
     footing, converged = solve(setting, data, bench.machinery, bench.smoothing)
     ok = valid & converged & conditions_hold(*constant((setting, data, footing.solution)))
+    template = replace(bench.template, F=directions.used)
+    return Solved(user_solution(footing.solution, template, setting.units), ok, footing)
 
-    used, contraction, stated = constant_unless(ok, (directions.used, contraction, stated))
-    template = replace(bench.template, F=used)
-    found = user_solution(footing.solution, template, setting.units)
+
+@jax.jit
+@full_precision
+def evaluate(bench: Bench, F: Array, contraction: Array, stated: Statement) -> Evaluation:
+    # XLA would otherwise spend seconds folding the tables of a layer that jit closes over.
+    bench, stated = jax.lax.optimization_barrier((bench, stated))
+    bench = constant(bench)
+    found, ok, footing = solved_or_flat((F, contraction, stated), bench, _solve)
+    F, contraction, (system, cost) = constant_unless(ok, (F, contraction, stated))
+    stated = Statement(system, fitted_cost(cost, system.nx, system.nu))
+    template = replace(bench.template, F=directions_of(bench, F).used)
     found = Solution(*(jnp.where(ok, part, jnp.nan) for part in found))
     controller = make_controller(stated, at_solution(template, found), contraction, found, ok)
     return Evaluation(controller, constant(footing))

@@ -192,7 +192,7 @@ def followed(here: Foothold, goal: Place) -> Foothold:
         walk = _walked(here, goal._replace(F=start.F), 1.0, rng)
         if walk.share < 1:
             raise SynthesisError(
-                f"These directions have a solution only for {100 * walk.share:.0f} % of the change "
+                f"A solution was found for only {100 * walk.share:.0f} % of the change "
                 "in contraction, system and cost. Change them less, keep a TargetCost's target "
                 "invariant, or build a new layer from a design for the new problem."
             )

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from .._base import tolerances
 from .._base.arrays import Numeric, largest
-from .._base.errors import SynthesisError
+from .._base.errors import SynthesisError, warn
 from .._base.progress import log, progress_bar
 from .._base.record import to_host
 from .._control.controller import Controller
@@ -128,6 +128,13 @@ def descend(
             if scored.loss < least and scored.volume >= KEPT * aim.volume:
                 least = scored.loss
                 best = scored.controller
+            if not all(np.isfinite(gradient[name]).all() for name in gone):
+                warn(
+                    f"tune stops after {len(history)} of {steps} steps, since the gradient is not "
+                    "finite there. Check that loss has a derivative, which a root or a norm at 0 "
+                    "lacks."
+                )
+                break
             scales = {"directions": here.layer.scale * moving[:, None], "contraction": 1.0}
             changes, state = update(
                 {name: scales[name] * gradient[name] for name in gone}, state, gone

@@ -138,7 +138,8 @@ def tune(
         keep_domain: hold the walls' directions and 99 % of the domain's volume, which in vertex
             form is estimated from its reach in 200 directions. The default is True unless λ is
             tuned. If False, the loss should reward a large domain.
-        engine: as for `SynthesisLayer`. The default is "native" where that applies.
+        engine: as for `SynthesisLayer`. The default is "native" where that applies. A
+            `VertexLayer` has no choice of engine.
         progress: as for `design`.
     """
     import optax
@@ -148,6 +149,7 @@ def tune(
     keeps_facets = hasattr(start, "z") and is_affordable(start.system, start.template)
     pace = _WITH_FACETS if keeps_facets else _WITH_POINTS
     steps = as_count(steps, "steps", 0)
+    require_choice(engine, "engine", (None, "cvxpylayers", "native"))
     start = certified(start, "tune needs a valid start, such as one from design.")
     names = [over] if isinstance(over, str) else list(over)
     for name in names or [None]:

@@ -28,7 +28,7 @@ from ..._problem.system import limited, models_of
 from ..._problem.target_cost import TargetCost
 from ..._problem.tube import tube_cost, tube_of, zonotope_of
 from ..._problem.weights import joint_weight
-from ..derivatives import constant_unless, guarded
+from ..derivatives import Solved, constant_unless, solved_or_flat
 from ..posing import is_admissible
 from .program import Data, optimal_pairs, solution, summed_stages
 from .skeleton import Skeleton
@@ -145,14 +145,10 @@ def _passes(controller: Controller) -> float:
     return float(report.ok)
 
 
-@jax.jit
 @full_precision
-def evaluate(
-    skeleton: Skeleton, directions: Array, contraction: Array, stated: Statement
-) -> PointController:
-    # XLA would otherwise spend seconds folding the tables of a layer that jit closes over.
-    skeleton, stated = jax.lax.optimization_barrier((constant(skeleton), stated))
-    directions, contraction, (system, cost) = guarded((directions, contraction, stated))
+def _solve(arguments: tuple[Array, Array, Statement], skeleton: Skeleton) -> Solved:
+    """The points and their inputs, and the tables of their controller."""
+    directions, contraction, (system, cost) = arguments
     nx, nu = system.B.shape
     units = skeleton.units
     stated = _with_fitting_proof(Statement(system, fitted_cost(cost, nx, nu)))
@@ -182,5 +178,20 @@ def evaluate(
     )
     found: Any = with_starts(found, skeleton.starts)
     ok = on_the_host(_passes, contraction, constant(found)) > 0
-    numbers = {name: jnp.where(ok, getattr(found, name), jnp.nan) for name in _NUMBERS}
-    return replace(constant_unless(ok, found), ok=ok, **numbers)
+    return Solved({name: getattr(found, name) for name in _NUMBERS}, ok, found.internal)
+
+
+@jax.jit
+@full_precision
+def evaluate(
+    skeleton: Skeleton, directions: Array, contraction: Array, stated: Statement
+) -> PointController:
+    # XLA would otherwise spend seconds folding the tables of a layer that jit closes over.
+    skeleton, stated = jax.lax.optimization_barrier((skeleton, stated))
+    skeleton = constant(skeleton)
+    numbers, ok, tables = solved_or_flat((directions, contraction, stated), skeleton, _solve)
+    contraction, (system, cost) = constant_unless(ok, (contraction, stated))
+    system, cost = _with_fitting_proof(Statement(system, fitted_cost(cost, system.nx, system.nu)))
+    numbers = {name: jnp.where(ok, part, jnp.nan) for name, part in numbers.items()}
+    others = {"system": system, "cost": cost, "contraction": contraction, "ok": ok}
+    return assemble(PointController, internal=constant(tables), **others, **numbers)

@@ -83,8 +83,8 @@ class VertexLayer(Record):
         internal = solved(skeleton, self.directions, self.contraction, stated)
         if internal is None:
             raise SynthesisError(
-                "The layer cannot hold the starts of this controller. One needs a mode that no "
-                "input moves, or a trajectory that stays on the limits. Design again, with region "
+                "No solution was found that holds this controller's starts. One may need a mode "
+                "that no input moves, or stay on the limits. Design again, with region "
                 "in place of starts."
             )
         self.internal = internal
@@ -138,9 +138,9 @@ class VertexLayer(Record):
         followed = _followed(layer.internal, directions, contraction, stated)
         if followed is None:
             raise SynthesisError(
-                "The layer has no solution for these arguments: a start cannot be held, or the "
-                "cost's target is not invariant. Change them less, pass a cost from "
-                "TargetCost.for_system for the new system, or design again."
+                "No solution was found for these arguments: a start cannot be held, the cost's "
+                "target is not invariant, or the solver stalled. Change them less, pass a cost "
+                "from TargetCost.for_system for the new system, or design again."
             )
         if (contraction, stated) != (layer.contraction, _statement(layer, None, None)):
             followed = _anchored(followed, layer.internal.sag, contraction, stated)

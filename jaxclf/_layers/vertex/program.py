@@ -135,7 +135,9 @@ def _like_solution(skeleton: Skeleton, data: Data) -> Solution:
 
 
 def _adjoint(skeleton: Skeleton, data: Data, found: Solution, cotangent: np.ndarray) -> Iterate:
-    if not cotangent.any() or not np.isfinite(found.at.unknowns + cotangent).all():
+    if not np.isfinite(found.at.unknowns + cotangent).all():
+        return Iterate(*(np.full(part.shape, np.nan) for part in found.at))
+    if not cotangent.any():
         return Iterate(*(np.zeros(part.shape) for part in found.at))
     return adjoint(_block_program(skeleton, data, found.is_held), found.at, cotangent)
 
