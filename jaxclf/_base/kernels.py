@@ -12,6 +12,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
+from jax.interpreters import mlir
 
 from .meshes import varying_like
 
@@ -79,15 +81,50 @@ def _batched(tree: Any, batched: Any, size: int) -> Any:
     return jax.tree.map(filled, tree, batched)
 
 
+def _each_row(*arrays: jax.Array, search: ClosedJaxpr, tables: int, as_one: bool | None) -> Any:
+    """The first so many arrays are tables. With `as_one=None` the rows run side by side."""
+
+    def for_one(tables: Any, row: Any) -> Any:
+        return jaxpr_as_fun(search)(*tables, *row)
+
+    if as_one is None:
+        return jax.vmap(for_one, (None, 0))(arrays[:tables], arrays[tables:])
+    return in_turn(for_one, arrays[:tables], arrays[tables:], as_one)
+
+
+def _results_of_rows(*arrays: Any, search: ClosedJaxpr, **_: Any) -> list[Any]:
+    count = arrays[-1].shape[0]
+    return [jax.core.ShapedArray((count, *one.shape), one.dtype) for one in search.out_avals]
+
+
+def _side_by_side(*arrays: jax.Array, **options: Any) -> Any:
+    return _each_row(*arrays, **options | {"as_one": None})
+
+
+# The platform is known only when the code is lowered, and an export may choose any. A primitive is
+# traced for that one alone, where `lax.platform_dependent` would trace the search for both.
+_ROWS = Primitive("search_each_row")
+_ROWS.multiple_results = True
+_ROWS.def_abstract_eval(_results_of_rows)
+_ROWS.def_impl(
+    lambda *arrays, **options: jax.jit(functools.partial(_ROWS.bind, **options))(*arrays)
+)
+mlir.register_lowering(_ROWS, mlir.lower_fun(_side_by_side))
+mlir.register_lowering(_ROWS, mlir.lower_fun(_each_row), platform="cpu")
+
+
 def searched(search: Search, tables: Any, row: Any, as_one: bool = True) -> Any:
     """`search(tables, row)`, without derivatives. On a lone CPU, `vmap` takes the rows in turn."""
     tables, row = jax.lax.stop_gradient(jax.tree.map(jnp.asarray, (tables, row)))
-    if jax.default_backend() != "cpu" or jax.device_count() > 1:
+    if jax.device_count() > 1 or not jax.sharding.get_abstract_mesh().empty:
         return search(tables, row)
+    traced, result = jax.make_jaxpr(search, return_shape=True)(tables, row)
 
     @jax.custom_batching.custom_vmap
     def for_rows(tables: Any, rows: Any) -> Any:
-        return in_turn(search, tables, rows, as_one)
+        options = {"search": traced, "tables": len(jax.tree.leaves(tables)), "as_one": as_one}
+        found = _ROWS.bind(*jax.tree.leaves((tables, rows)), **options)
+        return jax.tree.unflatten(jax.tree.structure(result), found)
 
     @for_rows.def_vmap
     def _(size: int, batched: Any, tables: Any, rows: Any) -> tuple[Any, Any]:

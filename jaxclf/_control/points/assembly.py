@@ -38,11 +38,12 @@ def make_point_controller(
     vertices: Float[np.ndarray, "p n"],
     inputs: Float[np.ndarray, "p nu"],
     proof: Proof,
+    frame: Float[np.ndarray, "nx nx"] | None = None,
 ) -> PointController:
     """A controller that is not yet verified, from points in the user's units."""
     states = vertices[:, :-1] - stated.system.setpoint
     values = vertices[:, -1]
-    frame = whitening(states).T
+    frame = whitening(states).T if frame is None else frame
     planes = _planes(states @ frame, values / values.max(), proof.successors.corners[0])
     is_listed = lists_target(vertices)
     tube = no_tube(stated.system) if is_listed else tube_of(*stated)

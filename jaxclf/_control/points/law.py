@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from ..._base import tolerances
 from ..._base.arrays import Numeric, computed_once, constant, dot, largest, namespace
-from ..._geometry.simplex.basis import Basis, Columns, times, weights_of
+from ..._geometry.simplex.basis import Basis, Columns, leverages, times, weights_of
 from ..._geometry.simplex.pricing import priced_columns
 from ..._geometry.simplex.search import (
     Found,
@@ -139,12 +139,12 @@ class PointLaw(Law):
         right = target - times(program.generators.vectors, basis.signs)
         vectors = columns_of(program, nx, basis.members).vectors
         fixed = _polished_weights(basis, constant(right), nx)
-        fixed = _drawn_in(basis, fixed, low, high.astype(low.dtype), nx)
+        fixed = _drawn_in(basis, constant(target), fixed, low, high.astype(low.dtype), nx)
         fixed = _whole_if_better(basis, fixed, constant(right), nx)
         error = right - times(vectors, fixed)
         inverse = jnp.where(jnp.isfinite(basis.inverse), basis.inverse, 0)
         # These are the values of `fixed`, with the derivatives of the basis's own weights.
-        shares = fixed + times(inverse, error - constant(error))
+        shares = fixed + weights_of(basis._replace(inverse=inverse), error - constant(error))
 
         weights = jnp.where((places >= 0) & (places < count), shares, 0)
         in_tube = self.tube.centre
@@ -180,18 +180,22 @@ def _polished_weights(basis: Basis, right: Array, nx: int) -> Array:
     return jnp.where(is_far & is_nearer, polished, weights)
 
 
-def _drawn_in(basis: Basis, weights: Array, low: Array, high: Array, nx: int) -> Array:
+def _drawn_in(
+    basis: Basis, target: Array, weights: Array, low: Array, high: Array, nx: int
+) -> Array:
     """The weights within their bounds, for a state that rounding has put beyond a side.
 
     It is moved straight onto that side. Clipping alone would move it far along a sliver.
     """
     slopes = basis.inverse[:, :nx]
+    sizes = leverages(basis, target, nx)
     for _ in range(drawing_passes(nx, weights.dtype)):
         breaches = weights.clip(low, high) - weights
-        worst = jnp.arange(len(weights)) == jnp.abs(breaches).argmax()
+        moves = jnp.abs(breaches) * sizes
+        worst = jnp.arange(len(weights)) == moves.argmax()
         along = times(slopes, times(slopes.T, worst))
         moved = weights + along * times(breaches, worst) / times(along, worst)
-        better = jnp.abs(moved.clip(low, high) - moved).max() < jnp.abs(breaches).max()
+        better = (jnp.abs(moved.clip(low, high) - moved) * sizes).max() < moves.max()
         weights = jnp.where(better & jnp.isfinite(moved).all(), moved, weights)
     return jnp.where(jnp.isfinite(weights), weights, 0).clip(low, high)
 

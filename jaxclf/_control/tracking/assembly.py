@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float
+from scipy.linalg import block_diag
 
 from ..._base.record import assemble
 from ..._geometry.combinations import Combinations
+from ..._geometry.hull import whitening
 from ..._geometry.transforms import combine
 from ..._problem.costs import ZeroCost
 from ..._problem.statement import Statement
@@ -15,7 +17,7 @@ from ..._problem.system import System
 from ..points.assembly import make_point_controller
 from ..points.point_controller import PointController, Proof
 from ..points.verification import slopes_of
-from .task import Task, equilibria_of
+from .task import Equilibria, Task, equilibria_of
 from .tracker import Joint, Tracker, TrackerTables
 
 # The price of missing a reference is this multiple of the most that moving ρ can add to M at rest.
@@ -40,8 +42,24 @@ def _extended_system(system: System, task: Task, first: System, signal: np.ndarr
     )
 
 
+def _frame(states: Float[np.ndarray, "p nx+nr+nd"], equilibria: Equilibria) -> np.ndarray:
+    """Round coordinates for the distance from the equilibrium, and apart from those the signal's.
+
+    A frame that mixed the two would round away, in float32, the points near an equilibrium.
+    """
+    count = equilibria.slopes.shape[1]
+    nx = states.shape[1] - count
+    shear = np.eye(nx + count)
+    shear[nx:, :nx] = -equilibria.slopes[:nx].T
+    errors, signals = np.split(states @ shear, [nx], axis=1)
+    return shear @ block_diag(whitening(errors).T, whitening(signals).T)
+
+
 def _joint_points(
-    extended: System, signals: np.ndarray, controllers: Sequence[PointController]
+    extended: System,
+    equilibria: Equilibria,
+    signals: np.ndarray,
+    controllers: Sequence[PointController],
 ) -> PointController:
     vertices = np.concatenate(
         [
@@ -65,7 +83,10 @@ def _joint_points(
     # These only hint at a search's next points. The proof is that of each controller.
     hints = Combinations(corners[None].astype(np.int32), np.zeros((1, *corners.shape)))
     stated = Statement(extended, ZeroCost())
-    return make_point_controller(stated, 1.0, vertices[order], inputs[order], Proof(hints, hints))
+    frame = _frame(vertices[:, :-1] - extended.setpoint, equilibria)
+    return make_point_controller(
+        stated, 1.0, vertices[order], inputs[order], Proof(hints, hints), frame
+    )
 
 
 def make_tracker(
@@ -83,6 +104,8 @@ def make_tracker(
         raise ValueError("a controller's set-point is not inside its points")
     steepest = np.max([each.value for each in slopes if each], axis=0)
     prices = _DEARNESS * steepest @ np.abs(equilibria.slopes[: system.nx, : len(task.output)])
-    joint = Joint(task, equilibria, _joint_points(extended, signals, controllers), prices)
+    joint = Joint(
+        task, equilibria, _joint_points(extended, equilibria, signals, controllers), prices
+    )
     tables = TrackerTables(signals, tuple(controllers), joint)
     return assemble(Tracker, system=system, cost=cost, internal=tables)

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._base import tolerances
-from ..._base.arrays import Numeric, float_array, full_precision
+from ..._base.arrays import Numeric, constant, float_array, full_precision
 from ..._base.meshes import on_any_mesh
 from ..._base.record import Record, cast, replace
 from ..._geometry.polytope import Polytope
@@ -129,12 +129,17 @@ def joint_law(joint: Joint, dtype: Any) -> PointLaw:
     """Two generators of a zonotope for each reference let ρ miss r, either way, at its price."""
     points = joint.points
     nr, nx = joint.task.output.shape
-    halves = (joint.task.box[1, :nr] - joint.task.box[0, :nr]) / 2
+    # From any r, ρ must reach all of the grid, which is a little wider than the references.
+    halves = jnp.ptp(constant(points.vertices[:, nx : nx + nr]), axis=0) / 2
     moves = halves[:, None] * np.eye(nr, points.system.nx, nx)
     tube = no_tube(points.system)._replace(generators=jnp.concatenate([moves, -moves]))
     law = point_law(points, dtype, tube)
     costs = jnp.tile(joint.prices * halves / points.vertices[:, -1].max(), 2).astype(dtype)
-    program = law.program._replace(generators=law.program.generators._replace(costs=costs))
+    generators = law.program.generators._replace(costs=costs)
+    # A distance from an equilibrium is a difference, and has the rounding of the whole domain.
+    priced = law.program.priced
+    priced = priced._replace(columns=priced.columns._replace(sizes=priced.columns.sizes.clip(1)))
+    program = law.program._replace(generators=generators, priced=priced)
     return replace(law, program=program)
 
 

@@ -104,3 +104,12 @@ def flatness(basis: Basis, nx: int) -> Float[Array, ""]:
     steepness = total(jnp.abs(basis.inverse[:, :nx]))
     sizes = jnp.abs(basis.vectors[:nx]).max(0)
     return float(jnp.finfo(sizes.dtype).eps) * (steepness * sizes).max()
+
+
+def leverages(basis: Basis, target: Float[Array, " m"], nx: int) -> Float[Array, " m"]:
+    """How far clipping each member's weight by 1 moves the state.
+
+    Clipping a point's weight also raises their sum, and scaling that back moves the whole state.
+    """
+    whole = jnp.abs(target[:nx]).max() * jnp.abs(basis.vectors[nx])
+    return jnp.abs(basis.vectors[:nx]).max(0) + whole

@@ -15,7 +15,17 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._base import tolerances
 from ..._base.arrays import dot
 from ..._base.meshes import varying_like
-from .basis import PLACEHOLDER, Basis, Columns, left_solved, refreshed, times, total, weights_of
+from .basis import (
+    PLACEHOLDER,
+    Basis,
+    Columns,
+    left_solved,
+    leverages,
+    refreshed,
+    times,
+    total,
+    weights_of,
+)
 from .marks import place_of_least
 
 # A weight is negative, and a column is off a side, only by more than so many roundings.
@@ -57,7 +67,7 @@ class _Leaving(NamedTuple):
     # 1 if it is below its bound, and -1 if above.
     side: Float[Array, ""]
     needed: Bool[Array, ""]
-    # The most that a breach moves the state, whether or not rounding explains it.
+    # The most by which a breach or a spoilt inverse moves the state, even if rounding explains it.
     error: Float[Array, ""]
 
 
@@ -81,25 +91,31 @@ class _Progress(NamedTuple):
 def _leaving(listed: Columns, nx: int, target: Array, basis: Basis, pivots: Array) -> _Leaving:
     count = len(basis.signs)
     generators = listed.vectors[:, :count]
-    weights = weights_of(basis, target - times(generators, basis.signs))
+    right = target - times(generators, basis.signs)
+    weights = weights_of(basis, right)
     breaches = jnp.where(basis.members < count, jnp.abs(weights) - 1, -weights)
     breaches = jnp.where(basis.members == PLACEHOLDER, jnp.abs(weights), breaches)
     eps = float(jnp.finfo(target.dtype).eps)
     terms = times(jnp.abs(basis.vectors), jnp.abs(weights)) + total(jnp.abs(generators))
     noise = WEIGHT_ROUNDINGS * eps * times(jnp.abs(basis.inverse), terms) + eps**NEGLIGIBLE_POWER
     # In a sliver even noise moves the state far, so for a while a better simplex is sought.
-    # Clipping a point's weight raises their sum, and scaling that back moves the whole state.
-    whole = jnp.abs(target[:nx]).max() * jnp.abs(basis.vectors[nx])
-    sizes = jnp.maximum(jnp.abs(basis.vectors[:nx]).max(0), whole)
+    sizes = leverages(basis, target, nx)
+    # The moves of all that are clipped add up.
+    allowed = tolerances.good_enough(target.dtype) / jnp.maximum(jnp.sum(breaches > 0), 1)
     is_early = pivots < FUSSY_PIVOTS_A_ROW * len(target)
-    noise = jnp.where(
-        is_early, jnp.minimum(noise, tolerances.good_enough(target.dtype) / sizes), noise
-    )
+    noise = jnp.where(is_early, jnp.minimum(noise, allowed.astype(noise.dtype) / sizes), noise)
     # This is the distance beyond each side, which makes it the steepest-edge rule.
     distances = (breaches - noise) / jnp.sqrt(total(basis.inverse[:, :nx] ** 2) + eps)
+    # A placeholder leaves even with a weight of 0, or the basis would have no slope along its axis.
+    is_placeholder = basis.members == PLACEHOLDER
+    distances = jnp.where(
+        is_placeholder & (distances <= 0), jnp.finfo(target.dtype).tiny, distances
+    )
     slot = distances.argmax()
-    error = (breaches * sizes).max()
-    return _Leaving(slot, breaches[slot], -jnp.sign(weights[slot]), distances[slot] > 0, error)
+    residual = jnp.abs(right - times(basis.vectors, weights))[:nx].max()
+    error = jnp.maximum((breaches * sizes).max(), residual)
+    side = jnp.where(weights[slot] < 0, 1, -1).astype(target.dtype)
+    return _Leaving(slot, breaches[slot], side, distances[slot] > 0, error)
 
 
 def _passed(ratios: Float[Array, " g"], rates: Float[Array, " g"], breach: Array) -> Array:

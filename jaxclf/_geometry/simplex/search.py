@@ -27,8 +27,9 @@ _MOST_KEPT = 192
 ATTEMPTS = 4
 # Each attempt raises the care by the rounding to this power: 90 times in float64, and 7 in float32.
 CARE_POWER = -1 / 8
-# A column is below a plane only by more than so many roundings.
-PLANE_ROUNDINGS = 32
+# A column is below a plane only by more than so many roundings. With more, float32 would take for
+# a tie what is none, and the input would depend on where the search began.
+PLANE_ROUNDINGS = 4
 # A round that changes nothing ends the search, if none is below by more than so many.
 STALLED_ROUNDINGS = 4096
 # What the sum of the points' weights costs beyond 1, where M is at most 1: as much as each

@@ -15,7 +15,7 @@ from ..._geometry.simplex import pivoting, pricing, search
 from .law import CLaw
 
 # The local arrays of the template, counted, beside the bases and the lists.
-_STACKED_VECTORS = 38
+_STACKED_VECTORS = 39
 # More than in JAX, since a pass over the points costs more beside a pivot.
 _PARTITIONS = 2 * pricing.PARTITIONS
 
@@ -137,6 +137,7 @@ def point_law_in_c(law: PointLaw, dtype: type) -> CLaw:
         "plane_roundings": search.PLANE_ROUNDINGS,
         "stalled_roundings": search.STALLED_ROUNDINGS,
         "farthest": FARTHEST,
+        "never": precision.max,
         "top": law.values.max(),
     }
     bases = 2 * (2 * rows**2 + rows + generators + 1)
