@@ -111,6 +111,12 @@ def check(controller: Controller, index: bool) -> Report:
 
 
 @functools.singledispatch
+def miss(controller: Controller, states: Float[np.ndarray, "k nx"]) -> float:
+    """On the host: the most by which a state is outside the domain, as a share of its size."""
+    raise NotImplementedError
+
+
+@functools.singledispatch
 def indexed(controller: Controller) -> Controller:
     """The controller with the tables that only the host can build."""
     raise NotImplementedError

@@ -41,3 +41,8 @@ class Report(Record):
         worst = ", ".join(f"{name} {self.residuals[name]:.2g}" for name in shown)
         caveats = f", caveats: {len(self.caveats)}" if self.caveats else ""
         return f"Report(ok={self.ok}, worst: {worst}{caveats})"
+
+
+def is_safe(report: Report) -> bool:
+    """Whether the guarantees hold on the domain, which may still lack some promised states."""
+    return set(report.failures) <= {"starts", "steps"}

@@ -4,10 +4,11 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._base.arrays import Numeric, repeating
-from .._base.record import checksum, replace
+from .._base.record import checksum, is_traced, replace
 from .._geometry.nearest import NearestPoint
 from .._geometry.polytope import Polytope, provisional
 from .._problem.costs import NormCost, QuadraticCost
@@ -24,6 +25,14 @@ from .premises import Premises
 # Tables in which a repeated row changes nothing.
 _REPEATABLE = NearestPoint | Models | Backstop | Index | Walk | Premises
 _WHOLE = _REPEATABLE | Polytope | NormCost
+
+
+class _Members(np.ndarray):
+    """A NumPy array, which keeps float64 when x64 is off, but one that takes a traced index too."""
+
+    def __getitem__(self, index: Any) -> Any:
+        plain = np.asarray(self)
+        return (jnp.asarray(plain) if is_traced(index) else plain)[index]
 
 
 def _cycled(*arrays: Numeric) -> list[np.ndarray]:
@@ -83,7 +92,7 @@ def stack(controllers: Sequence[Controller]) -> Controller:
     The controllers may differ in their facets or points, plants, limits and weights, but not in
     their form, the numbers of states and inputs, or the classes of their costs and sets. Each is
     padded to the largest, which changes none of its inputs or values.
-    `jax.tree.map(lambda leaf: leaf[k], batch)` picks one out again.
+    `jax.tree.map(lambda leaf: leaf[k], batch)` picks one out again, for a traced k too.
     """
     if not isinstance(controllers, Iterable) or not (given := list(controllers)):
         raise ValueError("controllers must be a list of one controller or more.")
@@ -99,9 +108,10 @@ def stack(controllers: Sequence[Controller]) -> Controller:
     first, *others = (_with_every_part(each, found) for each in found)
     found = padded_alike(first, others)
     try:
-        return jax.tree.map(_stacked_node, *found, is_leaf=lambda node: isinstance(node, _WHOLE))
+        batch = jax.tree.map(_stacked_node, *found, is_leaf=lambda node: isinstance(node, _WHOLE))
     except ValueError as error:
         raise ValueError(
             "controllers differ in the class or the shape of a cost or a set "
             f"({str(error):.80}); stack each kind on its own."
         ) from None
+    return jax.tree.map(lambda leaf: leaf.view(_Members), batch)

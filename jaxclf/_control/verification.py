@@ -1,8 +1,13 @@
 """Recheck a controller from its own numbers, in float64 on the host."""
 
+import numpy as np
+from jaxtyping import Float
+
+from .._base import tolerances
 from .._base.errors import SynthesisError
-from .controller import Controller
-from .form import check, indexed
+from .._problem.equilibrium import listed
+from .controller import Controller, with_starts
+from .form import check, indexed, miss
 from .hosting import host_controller
 from .report import Report
 from .tracking.tracker import Tracker
@@ -12,8 +17,9 @@ from .tracking.verification import check_tracker, host_tracker
 def verify(controller: Controller | Tracker) -> Report:
     """Recheck every condition at every vertex and extreme uncertainty, and the regions' tiling.
 
-    It trusts no solver, and works in float64 whatever JAX's precision is. For a `Tracker` it also
-    checks that every reference and load is covered, and that the output arrives.
+    It trusts no solver, and works in float64 whatever JAX's precision is. The domain must hold the
+    design's `starts`. For a `Tracker` it also checks that every reference and load is covered, that
+    it can step between any two references, and that the output arrives.
     """
     if isinstance(controller, Tracker):
         return check_tracker(host_tracker(controller))
@@ -36,3 +42,14 @@ def certified(controller: Controller, remedy: str) -> Controller:
     """The controller with its index, if it passes verification."""
     passing_report(controller, remedy)
     return indexed(controller)
+
+
+def with_held_starts(controller: Controller, starts: Float[np.ndarray, "k nx"]) -> Controller:
+    """A verified controller with these starts, if its domain holds them."""
+    for number, start in enumerate(starts):
+        if not miss(controller, start[None]) <= tolerances.VERIFICATION:
+            raise SynthesisError(
+                f"The domain that was found does not hold starts[{number}] = {listed(start)}. "
+                "Move it inwards, or try another size."
+            )
+    return with_starts(controller, starts)

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._base import tolerances
 from .._base.record import assemble, replace
-from .._control.controller import Controller, with_starts
+from .._control.controller import Controller, starts_of, with_starts
 from .._control.facets.assembly import make_controller, under_first_rule
 from .._control.points.assembly import make_point_controller
 from .._control.points.point_controller import Proof
@@ -61,7 +61,10 @@ def _require_same(
 
 def _for_system(controller: Controller, system: System) -> Controller:
     parts = controller.vertices, controller.vertex_inputs, controller.internal.proof
-    return make_point_controller(Statement(system, controller.cost), controller.contraction, *parts)
+    exact = make_point_controller(
+        Statement(system, controller.cost), controller.contraction, *parts
+    )
+    return with_starts(exact, starts_of(controller))
 
 
 class Contents:

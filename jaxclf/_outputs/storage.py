@@ -9,15 +9,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._base.errors import SynthesisError
+from .._base.errors import DomainWarning, SynthesisError, warn
 from .._control.controller import Controller, starts_of
 from .._control.facets.facet_controller import FacetController
 from .._control.form import check, indexed
 from .._control.hosting import host_controller
 from .._control.points.point_controller import PointController
+from .._control.report import Report, is_safe
 from .._control.tracking.tracker import Tracker
 from .._control.tracking.verification import check_tracker, host_tracker
-from .._control.verification import certified, passing_report
+from .._control.verification import unverified
 from .._geometry.ellipsoid import Ellipsoid
 from .._geometry.polytope import Polytope
 from .._geometry.transforms import Combined
@@ -146,13 +147,29 @@ def _tracker_contents(tracker: Tracker) -> Contents:
     return Contents(parts[0].header | {"tracker": True}, arrays)
 
 
+def _report(found: Controller | Tracker) -> Report:
+    return check_tracker(found) if isinstance(found, Tracker) else check(found, index=False)
+
+
+def _require_safe(found: Controller | Tracker, path: str | os.PathLike) -> None:
+    """Earlier releases saved a design without a check that it holds its starts, and those open."""
+    report = _report(found)
+    if not is_safe(report):
+        raise unverified(report, "")
+    if not report.ok:
+        warn(
+            f"{path} is safe on its domain, but that lacks some of the states that it was "
+            f"designed to hold: {report!r}. Design it again.",
+            DomainWarning,
+        )
+
+
 def _require_loadable(contents: Contents, given: Controller | Tracker) -> None:
     """Read the contents back, as `load` will."""
     try:
-        if isinstance(given, Tracker):
-            report = check_tracker(contents.tracker())
-        else:
-            report = check(contents.controller(), index=False)
+        report = _report(
+            contents.tracker() if isinstance(given, Tracker) else contents.controller()
+        )
         fault = None if report.ok else f"it fails verification, {report!r}"
     except (ValueError, SynthesisError) as error:
         fault = str(error).rstrip(". ")
@@ -191,13 +208,11 @@ def load(path: str | os.PathLike, *, verify: bool = True) -> Any:
     header, arrays = read_archive(_as_path(path))
     try:
         contents = Contents(header, arrays)
-        if header.get("tracker"):
-            tracker = contents.tracker()
-            if verify:
-                passing_report(tracker, "")
-            return tracker
-        controller = contents.controller()
-        return certified(controller, "") if verify else indexed(controller)
+        is_tracker = bool(header.get("tracker"))
+        found = contents.tracker() if is_tracker else contents.controller()
+        if verify:
+            _require_safe(found, path)
+        return found if isinstance(found, Tracker) else indexed(found)
     except (ValueError, SynthesisError, KeyError, TypeError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(". ")
         raise ValueError(

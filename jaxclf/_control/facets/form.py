@@ -16,7 +16,7 @@ from ..form import NEAR_BOUNDARY, Plane, WorstPlane, few_corners
 from .assembly import with_index
 from .facet_controller import FacetController, facet_law, pieces_of
 from .padding import of_one_size, trimmed_controller
-from .verification import check_facets
+from .verification import check_facets, facets_miss
 from .walk import Terrain, Walk, wall_of
 
 
@@ -76,5 +76,6 @@ def _(first: FacetController, others: list[Any]) -> list[FacetController]:
 
 form.law_of.register(FacetController, facet_law)
 form.check.register(FacetController, check_facets)
+form.miss.register(FacetController, facets_miss)
 form.indexed.register(FacetController, with_index)
 form.without_padding.register(FacetController, trimmed_controller)

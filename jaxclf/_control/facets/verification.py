@@ -1,13 +1,15 @@
 """Recheck a controller in facet form."""
 
 import numpy as np
+from jaxtyping import Float
 
 from ..._base import tolerances
 from ..._problem.system import inconsistency
+from ..controller import starts_of
 from ..premises import are_current
 from ..report import NOT_IN_FLOAT32, Report
 from .conditions import Certificate
-from .facet_controller import FacetController
+from .facet_controller import FacetController, wall_normals
 from .rounding import missing_clearance
 from .tiling import check_tiling, table_error
 
@@ -38,6 +40,11 @@ def _is_well_formed(controller: FacetController) -> bool:
     )
 
 
+def facets_miss(controller: FacetController, states: Float[np.ndarray, "k nx"]) -> float:
+    gauges = (states - controller.internal.centre) @ wall_normals(controller).T
+    return gauges.max(initial=1.0) - 1
+
+
 def check_facets(controller: FacetController, index: bool) -> Report:
     if not _is_well_formed(controller):
         return Report({"well formed": np.inf})
@@ -52,6 +59,7 @@ def check_facets(controller: FacetController, index: bool) -> Report:
         "zero minimum": certificate.zero_minimum(),
         "tiling": tiling.error,
         "tables": table_error(controller, index),
+        "starts": facets_miss(controller, starts_of(controller)),
     }
     caveats = []
     if controller.internal.first_rule:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jaxtyping import Float
+from scipy.optimize import nnls
 from scipy.spatial.distance import cdist
 
 from ..._base import tolerances
@@ -22,15 +23,18 @@ from ..._problem.target_cost import TargetCost
 from ..._problem.terminal import target_of
 from ..._problem.tube import Tube, escape_from_tube, tube_cost, tube_of
 from ..._problem.uncertainty import distinct_cases, setpoint_drifts, step_rounding
+from ..controller import starts_of
 from ..limit_breaches import limit_breaches
 from ..outside import input_bounds
 from ..premises import are_current
 from ..report import NOT_IN_FLOAT32, Report
-from .point_controller import PointController, lists_target, own_tube
+from .point_controller import PointController, PointDomain, lists_target, own_tube
 
 # The frame must give the points a size within this factor of 1, and the states on the axes may be
 # off them by its inverse.
 _ABOUT = 2.0
+# Wolfe's method gets so many steps for each state. It needs about ten.
+_STEPS_A_STATE = 100
 
 
 class Slopes(NamedTuple):
@@ -127,6 +131,40 @@ def _target_error(
     return max((escape / sizes).max(), gaps.min(0).max(), gaps.min(1).max(), off_gain.max())
 
 
+def _is_round(framed: Float[np.ndarray, "p nx"]) -> bool:
+    """Whether each coordinate has size about 1, and none is nearly a combination of the others."""
+    sizes = np.abs(framed).max(0)
+    if not ((sizes < _ABOUT) & (sizes > 1 / _ABOUT)).all():
+        return False
+    unit_columns = framed / np.linalg.norm(framed, axis=0)
+    return np.linalg.svd(unit_columns, compute_uv=False).min() > 1 / _ABOUT
+
+
+def _distance_from(controller: PointController, x: Float[np.ndarray, " nx"]) -> float:
+    """A bound on the distance from the domain, in its frame, by Wolfe's method.
+
+    Least squares propose weights on some of the domain's points, which are then multiplied out.
+    """
+    domain = PointDomain(controller)
+    frame = controller.internal.frame
+    gap = (controller.system.setpoint - x) @ frame
+    gaps = gap[None]
+    for _ in range(_STEPS_A_STATE * len(x)):
+        gaps = np.r_[gaps, [(domain.support_point(-frame @ gap) - x) @ frame]]
+        weights, _ = nnls(np.c_[gaps, np.ones(len(gaps))].T, np.eye(len(x) + 1)[-1])
+        nearer = weights @ gaps / (weights.sum() or np.nan)
+        if not nearer @ nearer < gap @ gap:
+            break
+        gap = nearer
+        gaps = gaps[weights > 0]
+    return np.abs(gap).max()
+
+
+def points_miss(controller: PointController, states: Float[np.ndarray, "k nx"]) -> float:
+    """The most by which one of the states is outside the domain, as a share of its size."""
+    return max((_distance_from(controller, x) for x in states), default=0.0)
+
+
 def _worst_share(breaches: np.ndarray, sizes: np.ndarray) -> float:
     """At most 1, so that it never overflows."""
     return (breaches.clip(0, sizes) / sizes).max()
@@ -167,8 +205,7 @@ def check_points(controller: PointController, index: bool) -> Report:
     def missing_clearance(dtype: Any) -> float:
         return 1 - (1 - reached) / (_errors(controller, tube, escape, dtype) @ slopes.gauge)
 
-    sizes = np.abs(x @ controller.internal.frame).max(0)
-    is_round = ((sizes < _ABOUT) & (sizes > 1 / _ABOUT)).all()
+    is_round = _is_round(x @ controller.internal.frame)
     is_resolved = values[values > 0].min() >= tolerances.LEAST_VALUE * values.max()
     at_rest = not (x[0].any() or u[0].any() or values[0]) and values.min() >= 0
     residuals = {
@@ -179,6 +216,7 @@ def check_points(controller: PointController, index: bool) -> Report:
         "descent": _worst_share(stage + later - values, own),
         "zero minimum": _worst_share(-stage, own) if at_rest else np.inf,
         "tables": 0.0 if is_round and is_resolved else np.inf,
+        "starts": points_miss(controller, starts_of(controller)) if is_round else 0.0,
     }
     caveats = (NOT_IN_FLOAT32,) if missing_clearance(np.float32) > 0 else ()
     residuals = {name: float(np.maximum(value, 0.0)) for name, value in residuals.items()}

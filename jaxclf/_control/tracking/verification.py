@@ -12,8 +12,8 @@ from ..._base.record import is_traced, to_host
 from ..._problem.statement import Statement
 from ..._problem.system import inconsistency
 from ..._problem.uncertainty import is_nominal
-from ..points.verification import check_points, least_fall
-from ..report import Report
+from ..points.verification import check_points, least_fall, points_miss
+from ..report import Report, is_safe
 from .assembly import make_tracker
 from .task import equilibria_of, system_at
 from .tracker import Tracker
@@ -30,13 +30,34 @@ def _is_well_formed(tracker: Tracker) -> bool:
     system = tracker.system
     tables = tracker.internal
     task = tables.joint.task
+    if not all(np.isfinite(array).all() for array in (*task, tables.signals)):
+        return False
+    if not (task.box[0] < task.box[1]).all():
+        return False
     if inconsistency(system) is not None or not is_nominal(system):
         return False
-    equilibria = equilibria_of(system, task)
+    try:
+        equilibria = equilibria_of(system, task)
+    except ValueError:
+        return False
     return len(tables.signals) == len(tables.controllers) and all(
         each.system == system_at(system, task, equilibria, signal) and each.cost == tracker.cost
         for signal, each in zip(tables.signals, tables.controllers, strict=True)
     )
+
+
+def _step_miss(tracker: Tracker) -> float:
+    """Each controller must hold every state of rest under its load, and so the corners' states."""
+    tables = tracker.internal
+    task = tables.joint.task
+    nr, nx = task.output.shape
+    equilibria = equilibria_of(tracker.system, task)
+    references = np.unique(task.corners()[:, :nr], axis=0)
+    misses = []
+    for signal, controller in zip(tables.signals, tables.controllers, strict=True):
+        firsts = np.c_[references, np.tile(signal[nr:], (len(references), 1))]
+        misses.append(points_miss(controller, equilibria.at(firsts)[:, :nx]))
+    return float(max(misses))
 
 
 def check_tracker(tracker: Tracker) -> Report:
@@ -46,7 +67,7 @@ def check_tracker(tracker: Tracker) -> Report:
     controllers = tracker.internal.controllers
     task = tracker.internal.joint.task
     reports = [check_points(each, index=True) for each in controllers]
-    if failed := [report for report in reports if not report.ok]:
+    if failed := [report for report in reports if not is_safe(report)]:
         return failed[0]
     residuals = {
         name: max(each.residuals[name] for each in reports) for name in reports[0].residuals
@@ -55,6 +76,7 @@ def check_tracker(tracker: Tracker) -> Report:
     corners = task.corners()[:, None]
     beyond = (signals - corners) * (corners - task.box.mean(0)) >= 0
     residuals["references and loads"] = 0.0 if beyond.all(2).any(1).all() else np.inf
+    residuals["steps"] = _step_miss(tracker)
     arrives = min(least_fall(each) for each in controllers) > tolerances.VERIFICATION
     residuals["arrival"] = 0.0 if arrives else np.inf
     fresh = make_tracker(Statement(tracker.system, tracker.cost), task, signals, controllers)
