@@ -1,5 +1,6 @@
 """Turn arguments as people type them into clean arrays, or say what is wrong with them."""
 
+import math
 import operator
 from typing import Any
 
@@ -17,6 +18,15 @@ from .record import freeze, is_traced
 _ZERO_DIAGONAL = 1e-4
 
 
+def require_affordable(shape: tuple[int, ...], name: str) -> None:
+    """Before a dense matrix of this shape is made from something smaller."""
+    if math.prod(shape) > tolerances.MAX_ENTRIES:
+        raise ValueError(
+            f"{name} would be a matrix of the shape {shape}, far over the limit of "
+            f"{tolerances.MAX_STATES} states and {tolerances.MAX_INPUTS} inputs. Reduce the model."
+        )
+
+
 def as_array(
     value: Any, name: str, *, infinite: bool = False, traceable: bool = False
 ) -> Float[Numeric, "..."]:
@@ -25,6 +35,8 @@ def as_array(
         if traceable:
             return jnp.asarray(value, float)
         raise ValueError(f"{name} is traced, but is needed on the host; build it outside jit/grad.")
+    if issparse(value):
+        require_affordable(value.shape, name)
     try:
         raw = value.toarray() if issparse(value) else np.asarray(value)
         if raw.dtype.kind in "cUS" or value is None:
@@ -79,6 +91,7 @@ def as_square(value: Any, name: str, **allowed: bool) -> Float[Numeric, "n n"]:
     """A square matrix from itself, its diagonal or a scalar."""
     array = as_array(value, name, **allowed)
     if array.ndim < 2 or (array.ndim == 2 and 1 in array.shape):
+        require_affordable((array.size, array.size), name)
         array = namespace(array).diag(array.reshape(-1))
     if array.ndim != 2 or array.shape[0] != array.shape[1] or not array.size:
         raise ValueError(f"{name} must be square, or a vector of its diagonal; got {array.shape}.")

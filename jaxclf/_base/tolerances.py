@@ -90,6 +90,8 @@ MAX_FACET_STATES = 8
 # Up to so many states, facets are the better form.
 FEW_STATES = 4
 MAX_FACETS = 400_000
+# No matrix that is worth making dense is larger than one with a row for each facet.
+MAX_ENTRIES = MAX_FACETS * (MAX_STATES + MAX_INPUTS)
 # Polytopes of higher dimension keep their inequalities only.
 MAX_ENUMERATED_DIMENSION = 10
 MAX_TARGET_FACES = 200_000

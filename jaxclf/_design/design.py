@@ -8,7 +8,8 @@ from .._base import tolerances
 from .._base.arguments import as_contraction, as_number
 from .._base.errors import DomainWarning, warn
 from .._base.progress import log, progress_bar
-from .._control.controller import Controller, with_starts
+from .._control.controller import Controller
+from .._control.verification import with_held_starts
 from .._geometry.convex_set import ConvexSet
 from .._geometry.polytope import Polytope
 from .._problem.costs import Cost
@@ -30,13 +31,17 @@ from .scope import Scope
 _REFINABLE_STATES = 2
 
 
-def _has_facets_for_growth(scope: Scope, facets: int | None, tolerance: float | None) -> bool:
+def _has_few_facets(scope: Scope, facets: int | None) -> bool:
+    """Whether they are so few that the Bellman refinement spends them better than growth."""
+    fewest = facet_settings(scope, None).fewest_points * facets_a_point(scope.problem.system.nx)
+    return facets is not None and facets <= min(fewest, MOST_FACETS)
+
+
+def _prefers_growth(scope: Scope, facets: int | None) -> bool:
     system = scope.problem.system
     if facets is not None:
-        fewest = facet_settings(scope, None).fewest_points * facets_a_point(system.nx)
-        return facets > min(fewest, MOST_FACETS)
-    has_few_states = _REFINABLE_STATES < system.nx <= tolerances.FEW_STATES
-    return is_nominal(system) or has_few_states or tolerance is not None
+        return not _has_few_facets(scope, facets)
+    return is_nominal(system) or _REFINABLE_STATES < system.nx <= tolerances.FEW_STATES
 
 
 def _with_facets(
@@ -49,10 +54,15 @@ def _with_facets(
                 "QuadraticCost, or under a disturbance a TargetCost, a set-point inside the "
                 "limits, and no contraction or domain. Leave it out, and set the size by facets."
             )
-    elif _has_facets_for_growth(scope, facets, tolerance):
+    elif tolerance is not None or _prefers_growth(scope, facets):
         try:
-            return grown_facets(scope, facets, facet_settings(scope, tolerance), bar)
+            grown = grown_facets(scope, facets, facet_settings(scope, tolerance), bar)
+            if not (grown.spent and _has_few_facets(scope, facets)):
+                return grown
+            log.info("The facets run out before the tolerance is met, so they are refined instead.")
         except (NoSeed, TooFewPoints) as reason:
+            if tolerance is not None and not _has_few_facets(scope, facets):
+                warn(f"tolerance is not used, since it needs optimal trajectories. {reason}")
             # The refinement needs no linear gain, and reaches the very edge of the feasible states.
             log.info("Growth has no first hull, so the Bellman refinement is used. %s", reason)
     return Designed(refined_controller(scope, facets, contraction, bar), spent=True)
@@ -148,7 +158,7 @@ def design(
             share = share_of_facets(scope, found.controller)
             found = found._replace(share=share, resolvable=aim is scope)
         _warn_if_small(found, _more_facets(found.controller))
-        return with_starts(found.controller, starts)
+        return with_held_starts(found.controller, starts)
 
     points = DEFAULT_POINTS if points is None else checked_points(points)
     if domain is not None:
@@ -156,4 +166,4 @@ def design(
     with progress_bar("points", points, progress) as bar:
         found = grown_points(stated, points, tolerance, region, starts, contraction, bar)
     _warn_if_small(found, f"allow more points than {points}")
-    return with_starts(found.controller, starts)
+    return with_held_starts(found.controller, starts)

@@ -11,7 +11,7 @@ from .._geometry.approximation import box_around, outer_polytope
 from .._geometry.convex_set import on_host
 from .._geometry.polytope import Polytope, is_unlisted, refreshed
 from .._geometry.transforms import in_units, polytope_in_units
-from .._invariance.gains import require_stabilisable
+from .._invariance.gains import require_recoverable, require_stabilisable
 from .._problem.equilibrium import listed
 from .._problem.limits import implied_box, natural_sizes, require_bounded, within
 from .._problem.polytopic import rests_inside_limits
@@ -120,6 +120,7 @@ def find_scope(problem: Problem, region: Any, starts: Any, domain: Polytope | No
         problem = problem.zoomed(natural_sizes(problem.system, snapped(hint))[:nx])
     starts = problem.units.inner_states(given)
     require_stabilisable(problem.system)
+    require_recoverable(problem.polytopic)
     refuse_lost_starts(problem, given)
     # With many states the implied bounds take long to find, and a region needs none.
     has_no_need = region is not None and nx > tolerances.MAX_FACET_STATES

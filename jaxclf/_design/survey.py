@@ -1,11 +1,14 @@
 """Which states of an uncertain plant are feasible, as far as the outer cuts tell."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from .._base import tolerances
+from .._base.record import replace
+from .._geometry.approximation import outer_polytope
 from .._geometry.linear import Halfspaces
 from .._geometry.polytope import Polytope
 from .._geometry.sampling import walked
@@ -15,6 +18,7 @@ from .._invariance.gains import lqr_gain, spectral_radius
 from .._problem.equilibrium import listed
 from .._problem.polytopic import PolytopicSystem, rests_inside_limits
 from .._problem.problem import Problem
+from .._problem.system import LIMIT_NAMES
 from .._problem.uncertainty import is_nominal, mean_model
 from .scope import Scope
 
@@ -37,6 +41,9 @@ _GAMES_A_START = 12
 _BOUTS_A_START = 6
 # A start beyond a cut by more than this share is not there by rounding.
 _BEYOND = 10 * tolerances.VERIFICATION
+# Games from a start meet the uncertainty's worst only where the cuts are already tight. With up to
+# so many states, it is cheap to tighten them all round first.
+_SURVEYED_STATES = 3
 # Trajectories from the region are taken to stay within this multiple of it.
 _FAR_WINDOW = 10.0
 
@@ -120,14 +127,22 @@ def _any_feedback(system: PolytopicSystem) -> tuple[np.ndarray, int]:
 
 def refuse_lost_starts(problem: Problem, starts: Float[np.ndarray, "k nx"]) -> None:
     """Raise if the cuts prove one of these starts, in the user's units, infeasible."""
-    system = problem.polytopic
-    # Polytopes in place of curved sets would prove nothing.
-    is_exact = system is problem.system and rests_inside_limits(system)
-    if not len(starts) or not is_exact or is_nominal(system):
+    system: Any = problem.system
+    if not len(starts) or is_nominal(system) or not rests_inside_limits(problem.polytopic):
         return
+    # Polytopes inside curved limits would prove nothing.
+    limits = {name: getattr(system, name) for name in LIMIT_NAMES}
+    system = replace(
+        system, **{name: each and outer_polytope(each) for name, each in limits.items()}
+    )
     inner = problem.units.inner_states(starts)
     cuts = OuterCuts(system, inner[:0])
-    play_from_starts(cuts, inner, *_any_feedback(system))
+    gain, steps = _any_feedback(system)
+    if system.nx <= _SURVEYED_STATES:
+        window = box_walls(np.full(system.nx, _FAR_WINDOW))
+        survey = Survey(cuts, window, np.random.default_rng(0))
+        settled(survey, gain, steps, lambda: cuts.gauge(inner).max() > 1 + _BEYOND)
+    play_from_starts(cuts, inner, gain, steps)
     for number in np.flatnonzero(cuts.gauge(inner) > 1 + _BEYOND):
         raise ValueError(
             f"starts[{number}] = {listed(starts[number])} is infeasible: whatever the inputs, the "

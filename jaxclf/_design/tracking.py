@@ -12,7 +12,7 @@ from .._base.progress import log, progress_bar
 from .._control.tracking.assembly import make_tracker
 from .._control.tracking.task import Equilibria, Task, checked_task, equilibria_of, system_at
 from .._control.tracking.tracker import Tracker
-from .._control.verification import passing_report
+from .._control.verification import passing_report, with_held_starts
 from .._geometry.convex_set import ConvexSet, on_host
 from .._problem.costs import Cost
 from .._problem.equilibrium import listed
@@ -59,10 +59,14 @@ def _require_room(system: System, task: Task, equilibria: Equilibria) -> None:
                 continue
             load = f" under the load {listed(corner[nr:])}" if corner[nr:].size else ""
             x, u = np.split(equilibria.at(corner), [system.nx])
+            (own,) = (limit.points for limit in limited(system, x, u) if limit.name == name)
+            fault = f"is not inside {name}"
+            if on_host(region.excess, own) <= 0:
+                fault = f"is too near the edge of {name}"
             raise ValueError(
                 f"references holds {listed(corner[:nr])}, which{load} needs the equilibrium x = "
-                f"{listed(x)}, u = {listed(u)}. That is not inside {name}. Narrow references or "
-                "loads, or widen the limits."
+                f"{listed(x)}, u = {listed(u)}. That {fault}. Narrow references or loads, or widen "
+                f"the limits, to leave room of over {200 * _WIDENING:g} % of each box's width."
             )
 
 
@@ -131,6 +135,7 @@ def design_tracker(
     points = usual if points is None else checked_points(points)
 
     found = []
+    needs = []
     with progress_bar("set-points", len(signals), progress) as bar:
         for signal in signals:
             log.info("The tracker's controller for the signal %s.", listed(signal))
@@ -141,18 +146,21 @@ def design_tracker(
                 found.append(
                     grown_points(own, points // len(signals), None, region, held, 1.0, silent)
                 )
-            except TooFewPoints:
-                raise ValueError(
-                    f"points is {points}, too few for the steps to each of {len(signals)} "
-                    "set-points. Raise it."
-                ) from None
+            except TooFewPoints as refusal:
+                needs.append(refusal.enough)
             bar.update()
+    if needs:
+        raise ValueError(
+            f"points is {points}, too few for the steps to each of {len(signals)} set-points. "
+            f"Pass points={max(needs) * len(signals)} or more."
+        )
     share = min(each.share or 0.0 for each in found)
     if region is not None and share < WORTH_A_WARNING:
         message = f"The domain holds about {100 * share:.2g} % of the region's feasible states."
         warn(
             f"{message} Pass the states that matter as starts, or allow more points.", DomainWarning
         )
-    tracker = make_tracker(stated, task, signals, [each.controller for each in found])
+    controllers = [with_held_starts(each.controller, starts) for each in found]
+    tracker = make_tracker(stated, task, signals, controllers)
     passing_report(tracker, "Try narrower references, or another number of points.")
     return tracker

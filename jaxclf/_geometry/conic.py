@@ -1,6 +1,5 @@
 """The one place that calls Clarabel."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,25 +14,31 @@ class Ending(NamedTuple):
     gap: float = np.inf
 
 
-def solve_conic(problem: Any, accuracy: float = tolerances.CONIC, **settings: Any) -> Ending:
-    """Solve a cvxpy problem. Callers check the quality of an answer."""
+def solve_conic(
+    problem: Any, accuracy: float = tolerances.CONIC, enough: float | None = None, **settings: Any
+) -> Ending:
+    """Solve a cvxpy problem. Callers check the quality of an answer.
+
+    A solve that stalls short of `accuracy` still counts if it has reached `enough`.
+    """
     import cvxpy as cp
 
-    settings |= {"tol_gap_abs": accuracy, "tol_gap_rel": accuracy, "tol_feas": accuracy}
+    for name in ("tol_gap_abs", "tol_gap_rel", "tol_feas"):
+        settings[name] = accuracy
+        if enough is not None:
+            settings[f"reduced_{name}"] = enough
     # The default factorisation for large programs was several times slower on these.
     settings |= {"direct_solve_method": "qdldl"}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        try:
-            # These are the steps of problem.solve, which does not pass on the dual objective.
-            data, chain, inverse = problem.get_problem_data(
-                cp.CLARABEL, ignore_dpp=True, solver_opts=settings
-            )
-            raw = chain.solve_via_data(problem, data, warm_start=False, solver_opts=settings)
-            problem.unpack_results(raw, chain, inverse)
-        except cp.SolverError:
-            return Ending(Outcome.STALLED)
-    if problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
-        return Ending(Outcome.SOLVED, abs(raw.obj_val - raw.obj_val_dual))
+    # These are the steps of problem.solve. That does not pass on the dual objective, and it warns
+    # of an inaccurate answer, which no thread can silence for itself alone.
+    with np.errstate(all="ignore"):
+        data, chain, inverse = problem.get_problem_data(
+            cp.CLARABEL, ignore_dpp=True, solver_opts=settings
+        )
+        raw = chain.solve_via_data(problem, data, warm_start=False, solver_opts=settings)
+        solution = chain.invert(raw, inverse)
+        if solution.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+            problem.unpack(solution)
+            return Ending(Outcome.SOLVED, abs(raw.obj_val - raw.obj_val_dual))
     proofs = {cp.INFEASIBLE: Outcome.INFEASIBLE, cp.UNBOUNDED: Outcome.UNBOUNDED}
-    return Ending(proofs.get(problem.status, Outcome.STALLED))
+    return Ending(proofs.get(solution.status, Outcome.STALLED))

@@ -1,12 +1,12 @@
 """Inequalities, and linear programs by HiGHS."""
 
 import contextlib
-import warnings
 from typing import NamedTuple
 
+import highspy
 import numpy as np
 from jaxtyping import Float
-from scipy.optimize import OptimizeWarning, linprog
+from scipy.sparse import csc_array
 
 from .._base import tolerances
 from .._base.arrays import Numeric, namespace
@@ -15,11 +15,15 @@ from .outcome import Outcome
 
 # HiGHS is asked for full accuracy first, and then for what it can reach on a hard program.
 _ACCURACIES = (tolerances.SOLVER, tolerances.HARD_LINEAR)
-# SciPy's status of a solved program.
-_SOLVED = 0
+_OPTIONS = {
+    "output_flag": False,
+    # Presolve cannot tell an infeasible program from an unbounded one.
+    "presolve": "off",
+    "small_matrix_value": tolerances.NEGLIGIBLE,
+}
 _PROOFS = {
-    Outcome.INFEASIBLE: "The problem is infeasible.",
-    Outcome.UNBOUNDED: "The problem is unbounded.",
+    highspy.HighsModelStatus.kInfeasible: Outcome.INFEASIBLE,
+    highspy.HighsModelStatus.kUnbounded: Outcome.UNBOUNDED,
 }
 
 
@@ -49,6 +53,27 @@ def _sizes(matrix: np.ndarray, axis: int) -> np.ndarray:
     return np.exp2(np.round(np.log2(np.where(largest > noise, largest, 1.0))))
 
 
+def _solved_by_highs(c: np.ndarray, H: np.ndarray, h: np.ndarray, accuracy: float) -> highspy.Highs:
+    """SciPy's `linprog` warns of one of the options, which no thread can silence for itself."""
+    solver = highspy.Highs()
+    for name, value in (_OPTIONS | {"primal_feasibility_tolerance": accuracy}).items():
+        solver.setOptionValue(name, value)
+    columns = csc_array(H)
+    program = highspy.HighsLp()
+    program.num_row_, program.num_col_ = H.shape
+    program.col_cost_ = c
+    program.col_lower_ = np.full(len(c), -np.inf)
+    program.col_upper_ = np.full(len(c), np.inf)
+    program.row_lower_ = np.full(len(h), -np.inf)
+    program.row_upper_ = h
+    program.a_matrix_.start_ = columns.indptr
+    program.a_matrix_.index_ = columns.indices
+    program.a_matrix_.value_ = columns.data
+    if solver.passModel(program) != highspy.HighsStatus.kError:
+        solver.run()
+    return solver
+
+
 def minimize_linear(c: np.ndarray, H: np.ndarray, h: np.ndarray) -> LinearSolution:
     """Minimise c x subject to H x <= h."""
     # HiGHS drops small entries and rejects large ones, so rows and columns get the size 1.
@@ -58,20 +83,14 @@ def minimize_linear(c: np.ndarray, H: np.ndarray, h: np.ndarray) -> LinearSoluti
     rows = rows / column_sizes
     bounds = h / row_sizes
     for accuracy in _ACCURACIES:
-        # Presolve cannot tell an infeasible program from an unbounded one.
-        options = {"presolve": False, "primal_feasibility_tolerance": accuracy}
-        with warnings.catch_warnings():
-            # SciPy passes on an option that it does not know, with a warning.
-            warnings.simplefilter("ignore", OptimizeWarning)
-            options["small_matrix_value"] = tolerances.NEGLIGIBLE
-            result = linprog(c / column_sizes, rows, bounds, bounds=(None, None), options=options)
-        if result.status == _SOLVED:
-            duals = -result.ineqlin.marginals / row_sizes
-            return LinearSolution(Outcome.SOLVED, result.x / column_sizes, duals)
-        # An error in the model has the status of an infeasible one, and only another message.
-        for outcome, words in _PROOFS.items():
-            if result.message.startswith(words):
-                return LinearSolution(outcome, np.zeros(0), np.zeros(0))
+        solver = _solved_by_highs(c / column_sizes, rows, bounds, accuracy)
+        status = solver.getModelStatus()
+        if status == highspy.HighsModelStatus.kOptimal:
+            found = solver.getSolution()
+            point = np.array(found.col_value) / column_sizes
+            return LinearSolution(Outcome.SOLVED, point, -np.array(found.row_dual) / row_sizes)
+        if status in _PROOFS:
+            return LinearSolution(_PROOFS[status], np.zeros(0), np.zeros(0))
     raise GeometryError(
         "A linear program is too ill-conditioned to solve. Drop bounds that are far beyond the "
         "others, and rows that nearly repeat."

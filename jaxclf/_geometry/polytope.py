@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base import tolerances
-from .._base.arguments import as_rows
+from .._base.arguments import as_rows, require_affordable
 from .._base.arrays import Numeric, dot, full_precision, namespace
 from .._base.record import assemble, freeze, is_traced, to_host
 from . import exact as rational
@@ -120,6 +120,7 @@ class Polytope(ConvexSet):
             raise ValueError(f"lower has {len(lower)} entries and upper {len(upper)}; match them.")
         lower, upper = namespace(lower, upper).broadcast_arrays(lower, upper)
         n = len(lower)
+        require_affordable((2 * n, n), "The box's H")
         rows = np.r_[np.eye(n), 0.0 - np.eye(n)]
         if is_traced(lower, upper):
             return cls(rows, jnp.concatenate([upper, -lower]))

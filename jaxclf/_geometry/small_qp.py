@@ -9,7 +9,8 @@ from jaxtyping import Float
 from .._base import tolerances
 from .outcome import Outcome
 
-# DAQP's exit flag for an infeasible program, and its stand-in for infinity.
+# DAQP's exit flags for a solved and an infeasible program, and its stand-in for infinity.
+_OPTIMAL = 1
 _INFEASIBLE = -1
 NO_BOUND = 1e30
 # A solve that takes more iterations is cycling.
@@ -52,6 +53,11 @@ class QuadraticProgram:
         self.model = None
         self.work = 0
 
+    def _keeps_rows(self, point: np.ndarray, bounds: dict[str, np.ndarray]) -> bool:
+        reached = self.rows @ point
+        breach = np.maximum(reached - bounds["bupper"], bounds.get("blower", -NO_BOUND) - reached)
+        return bool((breach <= tolerances.SOLVER).all())
+
     def solve(
         self, gradient: np.ndarray, high: np.ndarray, low: np.ndarray | None = None
     ) -> QuadraticSolution:
@@ -71,7 +77,8 @@ class QuadraticProgram:
             return QuadraticSolution(Outcome.STALLED, gradient, multipliers)
         point, _, status, details = self.model.solve()
         self.work += (details["iterations"] + 1) * self.rows.size
-        if status > 0:
+        # Any other positive flag means that it gave up on breaking no row by more than was asked.
+        if status == _OPTIMAL or (status > 0 and self._keeps_rows(point, bounds)):
             multipliers[self.live] = details["lam"] / self.lengths
             return QuadraticSolution(Outcome.SOLVED, point / self.sizes, multipliers)
         # The working set of a failed solve is no start for the next.

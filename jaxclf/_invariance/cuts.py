@@ -16,6 +16,7 @@ from .._geometry.approximation import box_around
 from .._geometry.convex_set import on_host
 from .._geometry.hull import support
 from .._geometry.outcome import Outcome
+from .._geometry.polytope import Polytope
 from .._geometry.sampling import is_mirrored
 from .._geometry.small_qp import QuadraticProgram, QuadraticSolution, solve_each
 from .._problem.polytopic import PolytopicSystem, limit_rows
@@ -64,7 +65,7 @@ def is_symmetric(system: PolytopicSystem) -> bool:
     noise = system.disturbance
     if noise is None:
         return True
-    vertices = noise.internal.vertices
+    vertices = noise.internal.vertices if isinstance(noise, Polytope) else None
     return is_mirrored(np.asarray(vertices)) if vertices is not None else False
 
 

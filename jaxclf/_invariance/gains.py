@@ -4,10 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy.linalg import solve_discrete_are
+from scipy.linalg import block_diag, null_space, solve_discrete_are
+from scipy.optimize import nnls
 
 from .._base import tolerances
 from .._base.errors import SynthesisError
+from .._problem.polytopic import PolytopicSystem
 from .._problem.system import System, models_of
 from .._problem.uncertainty import Model, mean_model
 
@@ -132,3 +134,36 @@ def require_stabilisable(system: System) -> None:
                 f"{name} cannot be stabilised: no input reaches a mode of modulus {radius:.4g}. "
                 "Add an input that acts on it, or remove it from the model."
             )
+
+
+def _has_one_way_mode(A: np.ndarray, B: np.ndarray, cone: Float[np.ndarray, "m nu"]) -> bool:
+    """Whether inputs with cone u <= 0 lose some states, however near to rest those are.
+
+    It seeks w and v = (A - I)ᵀ w, such that v is a left eigenvector with a real mode of 1 or more,
+    and no input lowers w x or v x. Then v x never falls, and w x rises by v x at every step.
+    """
+    change = A - np.eye(len(A))
+    modes = np.linalg.eigvals(A).real
+    for mode in [1.0, *modes[modes > 1]]:
+        basis = null_space((A.T - mode * np.eye(len(A))) @ change.T, tolerances.INCIDENCE)
+        basis = np.c_[basis, -basis]
+        # The unknowns are w's coordinates, and multipliers of the cone for w and for v.
+        effects = np.c_[np.r_[B.T, B.T @ change.T] @ basis, block_diag(cone.T, cone.T)]
+        sum_for_v = np.arange(effects.shape[1]) >= effects.shape[1] - len(cone)
+        found, error = nnls(np.r_[effects, [sum_for_v]], np.eye(len(effects) + 1)[-1])
+        v = change.T @ basis @ found[: basis.shape[1]]
+        if error < tolerances.INCIDENCE and np.abs(v).max() > tolerances.COINCIDENT:
+            return True
+    return False
+
+
+def require_recoverable(system: PolytopicSystem) -> None:
+    """For a centred system, whose input may rest on a limit."""
+    limits = system.input_set
+    cone = limits.H[limits.h <= tolerances.ROUNDING]
+    if len(cone) and _has_one_way_mode(*mean_model(system), cone):
+        raise SynthesisError(
+            "The set-point is on a limit of input_set, so the inputs push one way only on a mode "
+            "that does not decay. A state that rounding has put on the other side runs away, and "
+            "no controller exists. Widen input_set so that setpoint_input is inside it."
+        )

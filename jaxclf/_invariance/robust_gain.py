@@ -27,6 +27,9 @@ _COARSE_STEP = 0.1
 _DECAY_LEFT = 0.8
 # Weights of the inputs, beside the states', under which other gains are sought in turn.
 _EFFORTS = (1.0, 10.0, 0.1, 100.0, 1e-3, 1e4)
+# Clarabel often stalls just short of its accuracy here, most of all if Q is semidefinite. The gain
+# is checked afterwards, so a solution is taken that has come this near.
+_NEAR_ENOUGH = 1e-2
 
 
 class RobustGain(NamedTuple):
@@ -49,7 +52,7 @@ def cost_of_gain(model: Model, weight: np.ndarray, gain: np.ndarray) -> Float[np
 
 
 def guaranteed_cost_gain(system: System, weight: np.ndarray) -> RobustGain | None:
-    """For one model it is LQR's. None if no quadratic form falls under every model."""
+    """For one model it is LQR's. None if none is found, and `why_no_gain` then tells the cause."""
     mean = mean_model(system)
     lqr = lqr_gain(*mean, weight)
     if spectral_radius(mean.A + mean.B @ lqr) >= tolerances.MARGINAL:
@@ -80,7 +83,7 @@ def guaranteed_cost_gain(system: System, weight: np.ndarray) -> RobustGain | Non
     bound = cp.Variable((nx, nx), symmetric=True)
     above = cp.bmat([[bound, np.eye(nx)], [np.eye(nx), inverse]]) >> 0
     program = cp.Problem(cp.Minimize(cp.trace(bound)), [above, *descents])
-    if solve_conic(program, tolerances.HARD_CONIC).outcome is not Outcome.SOLVED:
+    if solve_conic(program, tolerances.HARD_CONIC, _NEAR_ENOUGH).outcome is not Outcome.SOLVED:
         return None
     shape = np.asarray(inverse.value)
     gain = np.linalg.solve(shape, np.asarray(product.value).T).T @ inward
@@ -91,6 +94,26 @@ def guaranteed_cost_gain(system: System, weight: np.ndarray) -> RobustGain | Non
     shares /= shares.sum()
     hardest = Model(np.tensordot(shares, models.A, 1), np.tensordot(shares, models.B, 1))
     return RobustGain(gain, hardest)
+
+
+def why_no_gain(system: System) -> str:
+    """The cause and a remedy. The models are blamed only if a program proves them at fault.
+
+    That program asks for X >= (A X + B Y) X⁻¹ (A X + B Y)ᵀ + I under every model, and has no cost.
+    """
+    import cvxpy as cp
+
+    shape = cp.Variable((system.nx, system.nx), symmetric=True)
+    product = cp.Variable((system.nu, system.nx))
+    images = [A @ shape + B @ product for A, B, *_ in system.models]
+    room = shape - np.eye(system.nx)
+    descents = [cp.bmat([[room, image], [image.T, shape]]) >> 0 for image in images]
+    if solve_conic(cp.Problem(cp.Minimize(0), descents)).outcome is Outcome.INFEASIBLE:
+        return "no quadratic form falls under them all, whatever the gain; narrow models"
+    return (
+        "the solver stalled, which proves nothing; give every state and input a weight, of at "
+        "least 0.001 of the largest when each is measured by its limit"
+    )
 
 
 def switching_rate(loops: Float[np.ndarray, "models nx nx"]) -> float:

@@ -25,6 +25,7 @@ from .._problem.uncertainty import is_additive
 from .._problem.weights import joint_weight
 from .gains import require_stabilisable, spectral_radius
 from .linear_invariant import invariant_target, reachable_points
+from .robust_gain import why_no_gain
 from .target_gains import target_gains
 from .zonotope_target import invariant_zonotope
 
@@ -136,7 +137,9 @@ def gain_and_target(stated: Statement) -> GainAndTarget:
             outer: Any = in_units(target, back.state)
             return GainAndTarget(scaled_gain(gain, back), outer)
     if not stabilised:
-        raise SynthesisError("No linear gain was found that stabilises all models; narrow models.")
+        raise SynthesisError(
+            f"No linear gain was found that stabilises all models: {why_no_gain(plain)}."
+        )
     if not rests_inside_limits(plain):
         raise SynthesisError(
             "The set-point is on a limit, so a linear gain breaks that limit under the "

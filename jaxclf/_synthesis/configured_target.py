@@ -63,14 +63,14 @@ def configured_target(system: System, directions: Any, gain: Any = None) -> Poly
 
     data = coefficients(setting, setting.template.F, 1.0)
     found = RowGeneration(setting, data, progress_bar("", None, False)).solve(goal)
-    if found is Outcome.STALLED:
-        raise SynthesisError("The solver stalled on these directions; use robust_invariant_target.")
     if isinstance(found, Solution):
         x = found.vertices[:, :-1]
         u = found.inputs
         excess = worst_rows(setting.system, data.F[:-1, :-1], x, u) - found.z[:-1]
         if excess.max() <= tolerances.VERIFICATION * max(found.z.max(), tolerances.COLLAPSE):
             return Polytope(G, (found.z[:-1] * lengths).clip(0))
+    if found is not Outcome.INFEASIBLE:
+        raise SynthesisError("The solver stalled on these directions; use robust_invariant_target.")
     raise SynthesisError(
         "No set with these directions is robustly invariant within the limits. Add directions, or "
         "use robust_invariant_target."

@@ -145,11 +145,8 @@ def _solve(objective: Any, constraints: list[Any]) -> float:
     import cvxpy as cp
 
     problem = cp.Problem(cp.Minimize(objective), constraints)
-    reduced = ("reduced_tol_gap_abs", "reduced_tol_gap_rel", "reduced_tol_feas")
     for accuracy in _ACCURACIES:
-        outcome, gap = solve_conic(
-            problem, accuracy, **dict.fromkeys(reduced, tolerances.COINCIDENT)
-        )
+        outcome, gap = solve_conic(problem, accuracy, tolerances.COINCIDENT)
         if outcome is Outcome.SOLVED:
             return gap
         if outcome is Outcome.INFEASIBLE:

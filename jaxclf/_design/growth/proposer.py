@@ -21,6 +21,18 @@ class NoSeed(SynthesisError):
 class TooFewPoints(ValueError):
     """Not even the surroundings of the set-point and the starts fit into the budget."""
 
+    def __init__(self, points: int, enough: int | None = None) -> None:
+        super().__init__(points, enough)
+        self.points = points
+        self.enough = enough
+
+    def __str__(self) -> str:
+        remedy = "Move starts inwards, or narrow the uncertainty"
+        if self.enough is not None:
+            remedy = f"Pass points={self.enough} or more"
+        fault = "too few for the set-point's surroundings and any starts"
+        return f"points is {self.points}, {fault}. {remedy}."
+
 
 class Roots(NamedTuple):
     """Plans from the states that should get points, the neediest first."""

@@ -6,9 +6,11 @@ They list the disturbance's corners, or leave it to a tube and keep the limits t
 import numpy as np
 
 from ..._base import tolerances
+from ..._base.errors import SynthesisError
 from ..._base.record import replace
 from ..._geometry.polytope import Polytope, is_unlisted, refreshed
 from ..._geometry.transforms import in_units
+from ..._invariance.gains import require_recoverable
 from ..._problem.equilibrium import listed
 from ..._problem.polytopic import feedback_limits, limit_rows, polytopic
 from ..._problem.problem import Problem, posed
@@ -19,7 +21,7 @@ from ..._problem.target_cost import TargetCost
 from ..._problem.terminal import gain_of, target_of
 from ..._problem.tube import tightened_limits, tube_cost, tube_of
 from ..._problem.uncertainty import distinct_cases, is_additive, setpoint_drifts
-from ..optimal.condensed import Plan
+from ..optimal.condensed import Failure, Plan
 from ..optimal.guide import planner_for
 from ..optimal.long_plan import long_plan
 
@@ -48,7 +50,7 @@ def _require_suitable(stated: Statement, contraction: float) -> None:
         raise ValueError(f"contraction must be above 0 in vertex form. Raise it, or, {facets}.")
 
 
-def _lists_corners(stated: Statement, contraction: float, points: int) -> bool:
+def lists_corners(stated: Statement, contraction: float, points: int) -> bool:
     """Whether a tube would take much of a limit, and listing the corners is affordable."""
     system, cost = stated
     noise = system.disturbance
@@ -88,11 +90,13 @@ def _without_disturbance(stated: Statement) -> Statement:
 
 def points_problem(stated: Statement, contraction: float, points: int) -> Problem:
     _require_suitable(stated, contraction)
-    own = stated if _lists_corners(stated, contraction, points) else _without_disturbance(stated)
+    own = stated if lists_corners(stated, contraction, points) else _without_disturbance(stated)
     system = own.system
     rest = np.r_[system.setpoint, system.setpoint_input]
     rows, bounds = limit_rows(polytopic(system))
     if not (bounds - rows @ rest > tolerances.ROUNDING * np.abs(rows) @ np.abs(rest)).all():
+        # Facets are no remedy where no controller exists.
+        require_recoverable(posed(stated).polytopic)
         raise ValueError(
             "The set-point, with any target around it, touches a limit, and the vertex form needs "
             "room on every side. Move setpoint or setpoint_input inside the limits, or, with up "
@@ -117,6 +121,11 @@ def starts_of_points(stated: Statement, problem: Problem, starts: np.ndarray) ->
         if isinstance(planner.plan(problem.units.inner_states(found[number])), Plan):
             continue
         plan = long_plan(planner.shortest, problem.units.inner_states(start), target)
+        if plan is Failure.UNFINISHED:
+            raise SynthesisError(
+                f"The solver found no plan from starts[{number}] = {listed(start)}, which proves "
+                "nothing. Move it inwards, or sample the plant more coarsely."
+            )
         if not isinstance(plan, Plan):
             raise ValueError(
                 f"starts[{number}] = {listed(start)} is infeasible once the limits leave room for "

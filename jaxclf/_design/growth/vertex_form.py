@@ -1,6 +1,6 @@
 """A controller in vertex form: the grown points, and the certificate of their successors."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -17,14 +17,16 @@ from ..._problem.uncertainty import is_nominal
 from ..coverage import WORTH_A_WARNING, Designed, covered_share
 from ..rays import Domain
 from ..request import find_scope
+from ..scope import Scope
 from ..survey import share_held
 from .certification import REMEDY, Certified, certified_points, refined, stored, successors_of
 from .locator import Locator
-from .loop import Budget, grow
+from .loop import DEFAULT_POINTS, Budget, grow
+from .proposer import Proposer, TooFewPoints
 from .settings import POINTS, TREES
 from .trajectories.proposer import Trajectories
 from .trees.proposer import Trees
-from .tube_problem import has_tube, points_problem, starts_of_points
+from .tube_problem import has_tube, lists_corners, points_problem, starts_of_points
 
 # The certificate's states along the axes lie this share of the way to the boundary.
 _ALONG_AXES = 0.999
@@ -65,15 +67,23 @@ def point_controller(
     return certified(make_point_controller(stated, contraction, vertices, inputs, proof), REMEDY)
 
 
-def grown_points(
+class _Prepared(NamedTuple):
+    proposer: Proposer
+    scope: Scope
+    # The part of the scope that float64 resolves.
+    aim: Scope
+    # With a tube, the scope of the problem as the user stated it.
+    as_stated: Scope | None
+
+
+def _prepared(
     stated: Statement,
     points: int,
     tolerance: float | None,
     region: Any,
     starts: Float[np.ndarray, "k nx"],
     contraction: float,
-    bar: tqdm,
-) -> Designed:
+) -> _Prepared:
     problem = points_problem(stated, contraction, points)
     as_stated = None
     if has_tube(stated, problem):
@@ -88,7 +98,39 @@ def grown_points(
         proposer = Trajectories(aim, contraction, settings, Locator)
     else:
         proposer = Trees(aim, contraction, settings, stated)
-    growth = grow(proposer, aim.region, Budget(points, "points"), bar)
+    return _Prepared(proposer, scope, aim, as_stated)
+
+
+def _enough_points(trees: Any) -> int | None:
+    """Trees tell their size only once they have closed. None if the default is too few as well."""
+    try:
+        trees.seed(DEFAULT_POINTS)
+    except TooFewPoints:
+        return None
+    return trees.least_budget
+
+
+def grown_points(
+    stated: Statement,
+    points: int,
+    tolerance: float | None,
+    region: Any,
+    starts: Float[np.ndarray, "k nx"],
+    contraction: float,
+    bar: tqdm,
+) -> Designed:
+    def prepared(points: int) -> _Prepared:
+        return _prepared(stated, points, tolerance, region, starts, contraction)
+
+    proposer, scope, aim, as_stated = prepared(points)
+    try:
+        growth = grow(proposer, aim.region, Budget(points, "points"), bar)
+    except TooFewPoints as refusal:
+        enough = refusal.enough or _enough_points(prepared(points).proposer)
+        # With more points the disturbance's corners may be listed, which takes more again.
+        if enough and lists_corners(stated, contraction, enough) and as_stated is not None:
+            enough = max(enough, _enough_points(prepared(enough).proposer) or 0)
+        raise TooFewPoints(points, enough) from None
     grown = growth.stages[-1]
     found = certified_points(aim.problem, proposer, grown, contraction)
     controller = point_controller(stated, aim.problem, found, contraction)

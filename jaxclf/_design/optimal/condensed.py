@@ -192,8 +192,10 @@ class Condensed:
         size = self.steps * self.plant.nu
         if "free start" not in self.programs:
             riccati = self.regulator.riccati
-            # Keeps the Hessian in a free start definite where the cost does not see a state.
-            riccati = riccati + tolerances.REGULARISATION * np.abs(riccati).max() * np.eye(nx)
+            # Keeps the Hessian in a free start definite where the cost does not see a state. If it
+            # sees none, only the extra cost in the tail's gives a scale.
+            scale = max(np.abs(riccati).max(), np.abs(self.tail_cost).max() / 2)
+            riccati = riccati + tolerances.REGULARISATION * scale * np.eye(nx)
             rows = np.r_[self.limits.rows, np.pad(region.H, ((0, 0), (0, size)))]
             hessian = np.asarray(block_diag(riccati, np.eye(size)))
             self.programs["free start"] = _program(hessian, rows)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from ..._base import tolerances
 from ..._base.errors import SynthesisError
 from ..._geometry.polytope import Polytope
 from ..._invariance.gains import summed_cost
@@ -66,7 +67,9 @@ class Planner:
                 "inputs' reach. Add an input that acts on it, or remove it from the model."
             )
         lingering = summed_cost(regulator.loop, np.eye(plant.nx))
-        largest = np.linalg.norm(regulator.riccati, 2)
+        # With Q = 0 on a stable plant, doing nothing costs nothing, and sets no scale.
+        least = tolerances.REGULARISATION * plant.weight.max()
+        largest = max(np.linalg.norm(regulator.riccati, 2), least)
         extra = _EXTRA_COST * largest / np.linalg.norm(lingering, 2)
         charged = np.diag(np.r_[np.full(plant.nx, extra), np.zeros(plant.nu)])
         self.given = plant

@@ -20,9 +20,13 @@ from .starts import holding, plans_for_starts
 
 # A new boundary point gives up one of these shares of its reach, to save as much as its whole cost.
 _THRIFTS = (0.03, 0.003)
-_TOO_SLOW = (
-    "No first hull was found that holds the set-point and the starts: their trajectories take too "
-    "many steps to settle. Move starts inwards, or sample the plant more coarsely."
+_SLOW_STARTS = (
+    "No first hull was found that holds the starts: their trajectories take too many steps to "
+    "settle. Move starts inwards, or sample the plant more coarsely."
+)
+_SLOW_LOOP = (
+    "No first hull was found around the set-point: the optimal loop takes too many steps to "
+    "settle. Give every state a weight in Q, or sample the plant more coarsely."
 )
 
 
@@ -34,7 +38,7 @@ class Trajectories(Proposer):
     ) -> None:
         starts = plans_for_starts(scope, contraction)
         if starts is None:
-            raise NoSeed(_TOO_SLOW)
+            raise NoSeed(_SLOW_STARTS)
         self.settings = settings
         self.starts = starts
         self.planner = starts[0].planner
@@ -52,15 +56,14 @@ class Trajectories(Proposer):
 
     def seed(self, most: int) -> PointSet:
         points = seed_around(self.planner, self.setpoint, self.settings.accuracy)
+        if points is None:
+            raise NoSeed(_SLOW_LOOP)
         for starts in self.starts:
             points = points and holding(points, starts)
         if points is None:
-            raise NoSeed(_TOO_SLOW)
+            raise NoSeed(_SLOW_STARTS)
         if len(points) > most:
-            raise TooFewPoints(
-                f"points is {most}, too few: the set-point's surroundings and the starts take "
-                f"{len(points)}. Raise it."
-            )
+            raise TooFewPoints(most, len(points))
         return points
 
     def extended(self, points: PointSet, roots: Roots, most: int) -> PointSet | None:

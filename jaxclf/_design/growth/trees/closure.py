@@ -24,7 +24,7 @@ _NEAR = 0.25
 # A state also waits unless it is outside by this share of what the farthest is.
 _FAR_OUTSIDE = 0.3
 # From this share of the budget on, or once trees stray, only states outside the hull get points.
-_NEARLY_SPENT = 0.9
+NEARLY_SPENT = 0.9
 # Shrinking the points mends a breach of the cuts by up to this share at little cost.
 _MOST_BREACH = 0.015
 # A worse one is repaired with tighter cuts, at most so often.
@@ -119,7 +119,7 @@ class _Trees:
         self.work += points.locator.spent_work()
         values = where.combinations.of(points.points.values)
         is_loose = (values > (1 + slack) * batch.costs) & (batch.costs > floor)
-        has_spare = len(points) < _NEARLY_SPENT * self.budget and not guide.bound.has_strays
+        has_spare = len(points) < NEARLY_SPENT * self.budget and not guide.bound.has_strays
         is_missed = ~where.inside | (is_loose & has_spare)
         if not is_missed.any():
             return True

@@ -10,6 +10,7 @@ from ...._invariance.robust_gain import (
     guaranteed_cost_gain,
     longest_stride,
     switching_rate,
+    why_no_gain,
 )
 from ...._problem.cost_operations import scaled_gain
 from ...._problem.polytopic import PolytopicSystem, coarsened, hastened, limit_rows
@@ -47,10 +48,11 @@ def _plant_around(
     return LinearQuadratic(*model, (around + around.T) / 2, *limit_rows(system))
 
 
-def _no_gain(contraction: float) -> NoSeed:
+def _no_gain(system: PolytopicSystem, contraction: float) -> NoSeed:
     goal = "contracts as asked under" if contraction < 1 else "stabilises"
     return NoSeed(
-        f"No linear gain was found that {goal} every switching between the models; narrow models."
+        f"No linear gain was found that {goal} every switching between the models: "
+        f"{why_no_gain(system)}."
     )
 
 
@@ -72,18 +74,18 @@ class TreePlant:
         weight = guiding_weight(problem.cost, true.nx, true.nu)
         robust = guaranteed_cost_gain(true, weight)
         if robust is None:
-            raise _no_gain(contraction)
+            raise _no_gain(true, contraction)
         self.gain = robust.gain
         if isinstance(stated.cost, TargetCost) and tube_of(*stated).extent.any():
             self.gain = scaled_gain(gain_of(stated.cost), problem.units)
         loops = models_of(true).loops(self.gain)
         if spectral_radius(loops) >= tolerances.MARGINAL:
-            raise _no_gain(contraction)
+            raise _no_gain(true, contraction)
         self.frame = np.linalg.cholesky(cost_of_gain(robust.hardest, weight, self.gain))
         loops = self.frame.T @ loops @ np.linalg.inv(self.frame.T)
         rate = switching_rate(loops)
         if rate >= tolerances.MARGINAL:
-            raise _no_gain(contraction)
+            raise _no_gain(true, contraction)
         self.stride = longest_stride(loops)
         self.rate = 1 - self.stride * (1 - rate)
         self.system = coarsened(true, self.stride) if self.stride > 1 else true

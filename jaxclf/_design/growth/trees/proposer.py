@@ -13,7 +13,7 @@ from ..locator import Locator
 from ..point_set import PointSet
 from ..proposer import NoSeed, Proposer, Roots, TooFewPoints
 from ..settings import Settings
-from .closure import Demands, closed
+from .closure import NEARLY_SPENT, Demands, closed
 from .guide import Guide
 from .mending import mended
 from .pricing import Prices
@@ -66,6 +66,8 @@ class Trees(Proposer):
         self.search_work = 0.0
         self.failures = 0
         self.ran_out = False
+        # A budget under which the trees so far would have grown just as they did.
+        self.least_budget = 0
 
     @property
     def work(self) -> float:
@@ -132,6 +134,7 @@ class Trees(Proposer):
         if not self.ran_out:
             closure = closed(self.guide, self.planned, roots, demands, most)
             self.search_work += closure.work
+            self.least_budget = max(self.least_budget, int(len(closure.points) / NEARLY_SPENT) + 1)
             self.ran_out = not closure.complete
             larger = mended(self.guide, closure, len(self.planned.own.values))
         if larger is None:
@@ -149,13 +152,11 @@ class Trees(Proposer):
             if self._added(self.guide.bound.vetted(roots), demands, most):
                 return
         if self.ran_out:
-            raise TooFewPoints(
-                f"points is {most}, too few for the surroundings of the set-point and the "
-                "starts under this uncertainty. Raise it, move starts inwards, or narrow models."
-            )
+            raise TooFewPoints(most)
+        remedy = "Move starts inwards, or reduce" if len(self.guide.scope.starts) else "Reduce"
         raise NoSeed(
-            "No first hull was found that holds the set-point and the starts: their trajectories "
-            "do not keep the limits. Move starts inwards, or reduce the uncertainty."
+            "No first hull was found: the trees of its points do not keep the limits. "
+            f"{remedy} the uncertainty."
         )
 
     def _drop_inner_points(self) -> None:
