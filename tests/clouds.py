@@ -5,10 +5,11 @@ import warnings
 from typing import NamedTuple
 
 import control
-import jax
 import numpy as np
 import pytest
+from conftest import shared
 from scipy.optimize import linprog
+from truth import inputs_of, stage_costs, values_of
 
 import jaxclf
 from jaxclf import Polytope
@@ -24,7 +25,7 @@ def quietly(*problem, **options):
         return jaxclf.design(*problem, **options)
 
 
-@functools.cache
+@shared
 def certain():
     """Five tanks, with a set-point, uneven limits and a joint limit."""
     inflow = np.array([0.1, 0.2])
@@ -40,7 +41,7 @@ def certain():
     return quietly(system, jaxclf.QuadraticCost(1, 0.5), points=600, starts=[1.5, 1.5, 1, 1, 0.2])
 
 
-@functools.cache
+@shared
 def with_polytope():
     """Too few points to list the corners, so its target is a tube."""
     return quietly(*jaxclf.plants.paper_robust(), points=40)
@@ -55,12 +56,12 @@ def varied(noise=None):
     return jaxclf.System(A, B, *limits, models=models, disturbance=noise)
 
 
-@functools.cache
+@shared
 def with_models():
     return quietly(varied(), jaxclf.QuadraticCost(0.1, 0.1), points=400, starts=[2.5, 0.5, 0])
 
 
-@functools.cache
+@shared
 def with_corners():
     """Two models and four corners, with a target that takes much of the input."""
     system = varied(Polytope.box([-0.02, 0, -0.03], [0.02, 0, 0.08]))
@@ -68,7 +69,7 @@ def with_corners():
     return quietly(system, cost, points=1500, tolerance=0.3)
 
 
-@functools.cache
+@shared
 def with_zonotope():
     pushes = np.array([[2, 0, 1, 0, 3], [0, 2, 0, 2, -1], [1, -1, 2, 1, 1]]) / 100
     noise = Polytope.from_vertices([*pushes, *-pushes / 2])
@@ -147,11 +148,24 @@ def states_in(controller, count, seed=0):
 
 def assert_keeps_promises(controller, count=120):
     system, x = controller.system, states_in(controller, count)
-    u, value = np.asarray(jax.vmap(controller)(x)), jax.vmap(controller.value)
+    u, value = inputs_of(controller, x), functools.partial(values_of, controller)
     later = np.max([value(y) for y in successors_of(controller, x, u)], 0)
-    stage = jax.vmap(controller.cost.__call__)(x - system.setpoint, u - system.setpoint_input)
+    stage = stage_costs(controller, x, u)
     now = np.asarray(value(x))
     assert system.state_set.contains(x).all() and system.input_set.contains(u).all()
     assert system.joint_set is None or system.joint_set.contains(np.c_[x, u]).all()
     assert np.isfinite(now).all() and (stage + later <= now + 1e-10 * now.max()).all()
     assert jaxclf.verify(controller).ok
+
+
+TASK = {
+    "output": [1, 0],
+    "references": Polytope.box(-0.9, 1.9),
+    "load": [0.5, 1],
+    "loads": Polytope.box(-0.15, 0.15),
+}
+
+
+@shared
+def tracker():
+    return jaxclf.design_tracker(*jaxclf.plants.paper_nominal(), **TASK, points=1000)

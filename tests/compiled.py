@@ -12,6 +12,8 @@ import jaxclf
 
 needs_compiler = pytest.mark.skipif(shutil.which("cc") is None, reason="needs a C compiler")
 FLAGS = "-std=c99 -Wall -Wextra -Werror -pedantic -O2 -shared -fPIC -nostdlib -fno-stack-protector"
+# Those that have been compiled, by their source.
+_LIBRARIES = {}
 
 
 class Answers(NamedTuple):
@@ -20,15 +22,35 @@ class Answers(NamedTuple):
     values: np.ndarray
 
 
+def c_library(controller, directory, precision):
+    _, source = jaxclf.export_c(controller, directory, "law", precision=precision)
+    text = source.read_text()
+    if text not in _LIBRARIES:
+        command = ["cc", *FLAGS.split(), "-Wl,-z,defs", source, "-o", directory / "law.so"]
+        subprocess.run(command, check=True)
+        _LIBRARIES[text] = ctypes.CDLL(directory / "law.so")
+    return _LIBRARIES[text]
+
+
+def raises_flags(call):
+    """Whether the call raises a floating-point flag other than inexact and underflow.
+
+    NumPy reads the flags after the loop of a ufunc.
+    """
+    with np.errstate(all="raise", under="ignore"):
+        try:
+            np.frompyfunc(lambda _: call() and None, 1, 1)(0)
+        except FloatingPointError:
+            return True
+    return False
+
+
 def c_law(controller, directory, precision="double"):
     """A function from states, one a row, to what `law_control` and `law_value` give.
 
     With a workspace for each state, it calls `law_step`.
     """
-    _, source = jaxclf.export_c(controller, directory, "law", precision=precision)
-    command = ["cc", *FLAGS.split(), "-Wl,-z,defs", source, "-o", directory / "law.so"]
-    subprocess.run(command, check=True)
-    library, real = ctypes.CDLL(directory / "law.so"), getattr(ctypes, f"c_{precision}")
+    library, real = c_library(controller, directory, precision), getattr(ctypes, f"c_{precision}")
     library.law_value.restype = real
 
     def call(state, work):

@@ -1,13 +1,18 @@
 import functools
 import gc
 import os
+import pickle
+import tempfile
+from pathlib import Path
 
 import jax
 import matplotlib
 import pytest
 
 import jaxclf
+from jaxclf._base.record import freeze
 
+_SHARED = "JAXCLF_TESTS_SHARED"
 # The workers already use both cores. They, and the programs that tests start, inherit this.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Tracing makes millions of small objects, which the collector need not visit so often.
@@ -19,7 +24,7 @@ if jax.__version__.startswith("0.10."):
     os.environ.setdefault(
         "XLA_FLAGS",
         "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false "
-        "--xla_llvm_disable_expensive_passes=true",
+        "--xla_llvm_disable_expensive_passes=true --xla_cpu_parallel_codegen_split_count=1",
     )
     _OPTIMISER = {
         "xla_backend_optimization_level": 3,
@@ -27,7 +32,40 @@ if jax.__version__.startswith("0.10."):
         "xla_llvm_disable_expensive_passes": False,
     }
 jax.config.update("jax_enable_x64", True)
+# Writing pytest's deep stack into every operation takes a fifth of the time of lowering.
+jax.config.update("jax_traceback_in_locations_limit", 0)
 matplotlib.use("Agg")
+
+
+def pytest_configure(config):
+    """One folder a run, which the workers inherit, for the designs and the code that they share."""
+    if not hasattr(config, "workerinput"):
+        folder = tempfile.TemporaryDirectory(prefix="jaxclf-tests-")
+        config.add_cleanup(folder.cleanup)
+        os.environ[_SHARED] = folder.name
+    jax.config.update("jax_compilation_cache_dir", os.environ[_SHARED])
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+def shared(build):
+    """As `functools.cache`, but a worker also takes what another has built in this run."""
+
+    @functools.cache
+    @functools.wraps(build)
+    def cached(*arguments):
+        path = Path(os.environ[_SHARED], f"{build.__module__}.{build.__name__}{arguments}")
+        if not path.exists():
+            unfinished = path.with_name(f"unfinished-{os.getpid()}")
+            unfinished.write_bytes(pickle.dumps(build(*arguments)))
+            unfinished.replace(path)
+        return jax.tree.map(freeze, pickle.loads(path.read_bytes()))
+
+    return cached
+
+
+def slow(*values):
+    """A case that differs from a quick one mainly in what it compiles."""
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def optimised(function):
@@ -35,7 +73,7 @@ def optimised(function):
     return jax.jit(function, compiler_options=_OPTIMISER)
 
 
-@functools.cache
+@shared
 def designed(plant, facets):
     return jaxclf.design(*getattr(jaxclf.plants, f"paper_{plant}")(), facets)
 

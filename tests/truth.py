@@ -12,6 +12,7 @@ import zipfile
 import cvxpy as cp
 import jax
 import numpy as np
+from conftest import shared
 from scipy.linalg import solve_discrete_are
 
 import jaxclf
@@ -22,6 +23,22 @@ B = np.array([[0.5], [1.0]])
 Q, R = np.diag([1.0, 0.1]), np.array([[0.1]])
 STATES, INPUTS = Polytope.box([-1, -1], [2, 2]), Polytope.box(-0.5, 0.5)
 LQR_COST = solve_discrete_are(A, B, Q, R)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _batch(method, controller, x):
+    return jax.vmap(getattr(controller, method))(x)
+
+
+def _in_batches(method, controller, x):
+    """All batches have one size, so each controller's method is compiled once for all the tests."""
+    x = np.asarray(x)
+    batches = np.resize(x, (-(-len(x) // 128), 128, *x.shape[1:]))
+    return np.concatenate([_batch(method, controller, batch) for batch in batches])[: len(x)]
+
+
+inputs_of = functools.partial(_in_batches, "__call__")
+values_of = functools.partial(_in_batches, "value")
 
 
 def solve(problem, **options):
@@ -64,10 +81,17 @@ def value(controller, x):
     return ((x @ F[sloped, :-1].T - z[sloped]) / -F[sloped, -1]).max(-1)
 
 
+def stage_costs(controller, x, u):
+    """The library's quadratic cost takes a batch in NumPy, with nothing to compile."""
+    cost, system = controller.cost, controller.system
+    batched = cost if type(cost) is jaxclf.QuadraticCost else jax.jit(jax.vmap(cost.__call__))
+    return np.asarray(batched(x - system.setpoint, u - system.setpoint_input))
+
+
 def assert_keeps_promises(controller, noise=None, count=1500):
     """The promises of a control Lyapunov function, at states that verification never saw."""
     system, x = controller.system, states_in(controller, count)
-    u = np.asarray(jax.lax.map(controller.__call__, x, batch_size=256))
+    u = inputs_of(controller, x)
     if noise is None:
         noise = [0.0] if system.disturbance is None else system.disturbance.vertices
     successors = np.array(
@@ -80,8 +104,7 @@ def assert_keeps_promises(controller, noise=None, count=1500):
     F, z = controller.template.F, controller.z
     walls = F[:, -1] == 0
     now, centre = value(controller, x), inner_point(controller)
-    cost = jax.jit(jax.vmap(controller.cost.__call__))
-    stage = np.asarray(cost(x - system.setpoint, u - system.setpoint_input))
+    stage = stage_costs(controller, x, u)
     assert system.state_set.contains(x).all() and system.input_set.contains(u).all()
     assert system.joint_set is None or system.joint_set.contains(np.c_[x, u]).all()
     H = F[walls, :-1]
@@ -125,7 +148,7 @@ def optimal_cost(system, weight, start, steps=80):
     return solve(cp.Problem(cp.Minimize(cost), limits))
 
 
-@functools.cache
+@shared
 def stated_controller():
     """A lag behind a rate limit, with a set-point, a joint limit, a cross term and open limits."""
     system = jaxclf.System(
@@ -141,7 +164,7 @@ def stated_controller():
     return jaxclf.design(*problem, 80, region=Polytope.box([0, 0], [9, 3]))
 
 
-@functools.cache
+@shared
 def controller_at_a_wall():
     system = jaxclf.System(A, B, Polytope.box([-5, -2], [1.3, 2]), INPUTS, setpoint=[1.3, 0])
     return jaxclf.design(system, jaxclf.QuadraticCost(1, 1), 60)
@@ -180,7 +203,7 @@ def run_python(*arguments, cwd=None, **environment):
     return done.stdout
 
 
-@functools.cache
+@shared
 def larger_controller(nx):
     """A chain of leaky tanks, with three or four states."""
     dynamics = 0.8 * np.eye(nx) + 0.3 * np.eye(nx, k=1)
@@ -190,7 +213,7 @@ def larger_controller(nx):
         return jaxclf.design(system, jaxclf.QuadraticCost(1, 1), 400)
 
 
-@functools.cache
+@shared
 def scalar_controller():
     models = [(0.8, 1), (1.2, 1)]
     system = jaxclf.System(1, 1, Polytope.box(-2, 2), Polytope.box(-1, 1), models=models)

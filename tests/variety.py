@@ -1,11 +1,9 @@
 """A problem with each kind of set, uncertainty and cost; and controllers of each size."""
 
-import functools
-
 import cvxpy as cp
 import jax.numpy as jnp
 import numpy as np
-from conftest import designed
+from conftest import designed, shared
 from truth import (
     INPUTS,
     STATES,
@@ -86,9 +84,9 @@ VARIETY = {
 }
 
 
-@functools.cache
-def designed_for(case):
-    return jaxclf.design(*VARIETY[case](), 120)
+@shared
+def designed_for(case, facets=120):
+    return jaxclf.design(*VARIETY[case](), facets)
 
 
 KINDS = ["quadratic", "norm", "zero", "models", "disturbance"]

@@ -1,7 +1,10 @@
+import os
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from truth import run_python
 
 from jaxclf._base.kernels import searched
 
@@ -38,3 +41,21 @@ def test_any_nesting_of_vmap_gives_each_row_its_own_answer():
 def test_derivatives_pass_around_it():
     slopes = jax.jit(jax.vmap(jax.grad(lambda value: value * count(1.0, value))))(VALUES[0])
     np.testing.assert_array_equal(slopes, expected(1.0)[0])
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs to choose its CPUs")
+@pytest.mark.slow
+def test_a_callback_with_large_arguments_ends_on_one_cpu():
+    script = """
+import os, signal
+os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+signal.alarm(60)
+import jax, numpy as np
+from jaxclf._base.callbacks import on_the_host
+def total(x):
+    for _ in range(20):
+        x = jax.numpy.sin(x @ x / len(x)) * 0 + 1
+    return on_the_host(np.sum, x[0, 0], x)
+print(jax.jit(total)(np.ones((700, 700))))
+"""
+    assert float(run_python("-c", script, JAX_ENABLE_X64="1")) == 700**2

@@ -8,12 +8,13 @@ import equinox as eqx
 import jax
 import numpy as np
 import pytest
-from clouds import quietly
+from clouds import certain, quietly, with_zonotope
 from conftest import designed
 from truth import on_array, rewrite
 
 import jaxclf
 from jaxclf import Polytope, QuadraticCost, System, TargetCost
+from jaxclf._control.controller import starts_of, with_starts
 from jaxclf._control.facets.assembly import make_controller
 from jaxclf._problem.statement import Statement
 from jaxclf._templates.solution import Solution
@@ -150,3 +151,45 @@ def test_a_corrupt_file_is_refused_or_keeps_every_promise(name, tmp_path):
 def test_the_judge_of_these_tests_can_fail():
     weak = eqx.tree_at(lambda c: c.vertex_inputs, built("points"), replace_fn=lambda u: u / 2)
     assert broken_promises(weak) == ["descent"]
+
+
+def test_a_frame_that_hides_a_state_is_seen():
+    frame = certain().internal.frame
+    for share in (0.0, 1e-6):
+        flat = np.c_[frame[:, :-1], frame[:, 0] + share * frame[:, -1]]
+        forged = eqx.tree_at(lambda c: c.internal.frame, certain(), flat)
+        assert jaxclf.verify(forged).failures == ["tables"]
+
+
+@pytest.mark.parametrize("build", [lambda: designed("robust", 91), certain, with_zonotope])
+def test_verify_sees_a_start_that_is_not_held(build, tmp_path):
+    controller = build()
+    rest = controller.system.setpoint
+    edge = np.asarray(controller.domain.support_point(np.cos(np.arange(len(rest)))))
+    assert jaxclf.verify(with_starts(controller, edge[None])).ok
+    lost = with_starts(controller, rest + (1 + 1e-5) * (edge[None] - rest))
+    assert jaxclf.verify(lost).failures == ["starts"]
+
+    # An earlier release could have saved it, so such a file opens.
+    jaxclf.save(with_starts(controller, edge[None]), tmp_path / "saved")
+    rewrite(tmp_path / "saved", "controller.starts.npy", on_array(lambda _: starts_of(lost)))
+    with pytest.warns(jaxclf.DomainWarning, match="lacks some of the states"):
+        assert jaxclf.load(tmp_path / "saved") == lost
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("name", ["points", "points, target", "facets", "facets, target"])
+@pytest.mark.slow
+def test_a_corrupt_table_is_refused_or_keeps_every_promise(name):
+    """Files hold no tables, so these are corrupted in memory."""
+    controller, rng = built(name), np.random.default_rng(0)
+    tables, structure = jax.tree.flatten(controller.internal)
+    outcomes = set()
+    for place, table in enumerate(map(np.asarray, tables)):
+        others = [np.nan * table] if table.dtype.kind == "f" else []
+        for number, corrupt in enumerate([*corruptions(table, rng), *others] if table.size else []):
+            changed = structure.unflatten([*tables[:place], corrupt, *tables[place + 1 :]])
+            forged = eqx.tree_at(lambda c: c.internal, controller, changed)
+            outcomes.add(ok := jaxclf.verify(forged).ok)
+            assert not ok or not broken_promises(forged), (place, number)
+    assert outcomes == {True, False}

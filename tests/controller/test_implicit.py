@@ -1,7 +1,7 @@
 import cvxpy as cp
 import jax
 import numpy as np
-from truth import A, B, Q, solve, states_in, value
+from truth import A, B, Q, inputs_of, solve, states_in, value
 
 import jaxclf
 
@@ -18,7 +18,7 @@ def test_implicit_feedback_is_never_worse(controller):
         later = np.max([value(controller, x @ A.T + u @ B.T + w) for w in noise], axis=0)
         return np.asarray(controller.cost(x, u)) + later
 
-    gain = one_step(np.asarray(jax.vmap(controller)(x))) - one_step(np.asarray(jax.vmap(policy)(x)))
+    gain = one_step(inputs_of(controller, x)) - one_step(np.asarray(jax.vmap(policy)(x)))
     assert gain.min() > -1e-12 and gain.max() > 0.01
     rollout = jaxclf.simulate(policy, x, jaxclf.sample_scenarios(system, 0, 500, 15, extreme=True))
     assert rollout.ok.all() and (rollout.cost <= value(controller, x) + 1e-6).all()

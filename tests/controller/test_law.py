@@ -1,8 +1,8 @@
 import jax
 import numpy as np
 import pytest
-from conftest import designed, optimised
-from truth import larger_controller, scalar_controller, states_in, value
+from conftest import designed, optimised, slow
+from truth import inputs_of, larger_controller, scalar_controller, states_in, value, values_of
 
 import jaxclf
 from jaxclf._base.record import replace
@@ -13,7 +13,7 @@ def test_it_interpolates_its_vertices_under_jit_and_vmap(controller):
     np.testing.assert_allclose(
         jax.jit(jax.vmap(controller))(x), controller.vertex_inputs, atol=1e-10
     )
-    np.testing.assert_allclose(jax.vmap(controller.value)(x), controller.vertices[:, -1], atol=1e-7)
+    np.testing.assert_allclose(values_of(controller, x), controller.vertices[:, -1], atol=1e-7)
     assert jax.jit(controller)(np.zeros(2)) == pytest.approx(0, abs=1e-12)
     assert jax.jit(controller.value)(np.zeros(2)) == 0
 
@@ -21,7 +21,7 @@ def test_it_interpolates_its_vertices_under_jit_and_vmap(controller):
 def test_it_is_continuous_across_regions_and_the_boundary(controller):
     x = controller.vertices[controller.template.internal.simplices[:, :2], :-1].mean(1)
     nudge = 1e-9 * np.random.default_rng(0).normal(size=x.shape)
-    assert np.abs(jax.vmap(controller)(x + nudge) - jax.vmap(controller)(x - nudge)).max() < 1e-6
+    assert np.abs(inputs_of(controller, x + nudge) - inputs_of(controller, x - nudge)).max() < 1e-6
 
 
 def test_gradients_in_the_state(controller):
@@ -34,8 +34,8 @@ def test_gradients_in_the_state(controller):
 
 def test_outside_the_domain_and_on_nan(controller):
     far = np.array([[2.0, 2.0], [-1.001, 0.0], [1e300, -1e300], [np.inf, 0.0]])
-    assert np.abs(jax.vmap(controller)(far)).max() <= 0.5 + 1e-12
-    assert np.isposinf(jax.vmap(controller.value)(far)).all()
+    assert np.abs(inputs_of(controller, far)).max() <= 0.5 + 1e-12
+    assert np.isposinf(values_of(controller, far)).all()
     assert not jaxclf.simulate(controller, far, steps=3).ok.any()
     assert np.isnan(controller([np.nan, 0])).all() and np.isnan(controller.value([np.nan, 9]))
     assert np.isfinite(controller.value([-1 - 1e-12, 0]))
@@ -66,8 +66,8 @@ def test_the_index_gives_the_inputs_of_the_plain_scan(build):
     x = states_in(controller, 6000)
     x = np.r_[x, 3 * x[-500:]]
     scanned = jax.vmap(replace(controller, internal=replace(controller.internal, index=None)))(x)
-    np.testing.assert_allclose(jax.vmap(controller)(x), scanned, atol=1e-7)
-    single = jax.vmap(controller)(np.float32(x))
+    np.testing.assert_allclose(inputs_of(controller, x), scanned, atol=1e-7)
+    single = inputs_of(controller, np.float32(x))
     assert single.dtype == np.float32
     # Across a sliver the law is steep, so rounding the state alone can change an input visibly.
     assert np.quantile(np.abs(single - scanned), 0.999) < 1e-4
@@ -76,11 +76,11 @@ def test_the_index_gives_the_inputs_of_the_plain_scan(build):
     assert (successors @ domain.H.T / domain.h).max() < 1 + 1e-5
 
 
-@pytest.mark.parametrize("states", [3, 4])
+@pytest.mark.parametrize("states", [3, slow(4)])
 def test_the_value_is_the_highest_piece(states):
     controller = larger_controller(states)
     x = states_in(controller, 2000)
-    found = jax.vmap(controller.value)(x)
+    found = values_of(controller, x)
     np.testing.assert_allclose(found, value(controller, x), atol=1e-7 * found.max())
 
 
@@ -95,7 +95,7 @@ def test_the_value_is_the_highest_piece_on_a_boundary_of_steep_slivers():
     domain = controller.domain
     x = np.random.default_rng(0).uniform(-1, 1, (1000, 4))
     x /= (x @ domain.H.T / domain.h).max(1, keepdims=True)
-    found = jax.vmap(controller.value)(x)
+    found = values_of(controller, x)
     np.testing.assert_allclose(found, value(controller, x), atol=1e-7 * found.max())
 
 
@@ -127,7 +127,7 @@ def test_a_walk_with_useless_tables_still_finds_the_simplex():
     lost = replace(walk, starts=walk.starts[::-1], neighbours=np.full_like(walk.neighbours, -1))
     misled = replace(controller, internal=replace(controller.internal, index=lost))
     x = states_in(controller, 300)
-    np.testing.assert_allclose(jax.vmap(misled)(x), jax.vmap(controller)(x), atol=1e-7)
+    np.testing.assert_allclose(inputs_of(misled, x), inputs_of(controller, x), atol=1e-7)
     assert jaxclf.verify(misled).ok
     astray = replace(walk, starts=walk.starts + len(walk.neighbours))
     report = jaxclf.verify(replace(controller, internal=replace(controller.internal, index=astray)))

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from truth import INPUTS, A, B, value
+from conftest import slow
+from truth import INPUTS, A, B, inputs_of, value
 
 import jaxclf
 from jaxclf import Polytope, QuadraticCost, System, ZeroCost, design
@@ -38,7 +39,7 @@ def test_the_domain_stops_just_short_of_the_maximal_one(how):
     assert not jaxclf.verify(built(how)).caveats
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("dtype", [slow(np.float64), np.float32])
 @pytest.mark.parametrize("how", ["design", "planar"])
 def test_the_edge_holds_for_100_000_worst_steps(how, dtype):
     controller = built(how)
@@ -82,7 +83,7 @@ def test_m_falls_at_every_scale_under_wide_limits():
     cost = QuadraticCost([1, 0.1], 0.1)
     controller = design(System(A, B, box([-1e4, -2], [1e4, 2]), INPUTS), cost)
     x = np.r_[[[1.99, -1.99]], np.random.default_rng(0).uniform(-1, 1, (500, 2)) ** 3 * [50, 2]]
-    u = np.asarray(jax.vmap(controller)(x))
+    u = inputs_of(controller, x)
     now = value(controller, x)
     assert (cost(x, u) + value(controller, x @ A.T + u @ B.T) <= now * (1 + 1e-7)).all()
 
@@ -105,5 +106,5 @@ def test_float32_keeps_the_domain_in_slivers():
     controller = design(system, ZeroCost(), domain=domain)
     cells = controller.vertices[controller.template.internal.simplices, :-1].repeat(300, axis=0)
     x = np.float32(np.einsum("kc,kcn->kn", rng.dirichlet([0.1] * 4, len(cells)), cells))
-    successors = 1.5 * np.float64(x) + jax.vmap(controller)(x)
+    successors = 1.5 * np.float64(x) + inputs_of(controller, x)
     assert controller.domain.excess(successors).max() < 0

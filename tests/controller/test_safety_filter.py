@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from conftest import designed
+from conftest import designed, slow
 from truth import (
     A,
     controller_at_a_wall,
+    inputs_of,
     larger_controller,
     solve,
     stated_controller,
@@ -68,7 +69,7 @@ def test_it_is_the_projection_and_has_its_derivative(name, descent):
     system = controller.system
     mixes = rng.dirichlet(np.full(len(controller.domain.vertices), 0.2), 24)
     x = system.setpoint + 0.97 * (mixes @ controller.domain.vertices - system.setpoint)
-    own = np.asarray(jax.vmap(controller)(x))
+    own = inputs_of(controller, x)
     proposed = own + rng.normal(size=own.shape) * rng.choice([0.01, 0.3, 2], (len(x), 1))
     turns = rng.normal(size=x.shape), rng.normal(size=own.shape)
     both = jax.jit(lambda *at: jax.jvp(jax.vmap(SafetyFilter(controller, descent)), at, turns))
@@ -84,7 +85,7 @@ def test_it_is_the_projection_and_has_its_derivative(name, descent):
     np.testing.assert_allclose(slopes, (ahead - behind) / 2e-6, rtol=1e-3, atol=1e-3)
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("dtype", [slow(np.float64), np.float32])
 @pytest.mark.parametrize(
     "build", [CONTROLLERS["robust"], CONTROLLERS["walk"], two_inputs, controller_at_a_wall]
 )
@@ -158,3 +159,17 @@ def test_bad_arguments(nominal):
         SafetyFilter(nominal)([0, 0], [0, 0])
     with pytest.raises(ValueError, match="needs a proposal"):
         jaxclf.simulate(SafetyFilter(nominal), [0, 0], steps=1)
+
+
+@pytest.mark.parametrize("descent", [None, slow(0.5)])
+def test_a_tube_takes_up_the_drift_of_a_model_once(descent):
+    limits = Polytope.box(-5, 5), Polytope.box(-2, 2)
+    noise = Ellipsoid([[100.0]])
+    system = jaxclf.System(1, 1, *limits, models=[(1, 1), (1.1, 1)], disturbance=noise, setpoint=2)
+    controller = jaxclf.design(system, jaxclf.TargetCost.for_system(system, 1, 1), points=200)
+    low, high = controller.domain.support_point(np.array([[-1.0], [1.0]]))
+    x = np.tile(np.linspace(low, high, 100), (2, 1))
+    u = np.asarray(jax.vmap(SafetyFilter(controller, descent))(x, np.repeat([-5.0, 5.0], 100)))
+    successors = np.array([a * x + u + w for a in (1, 1.1) for w in (-0.1, 0.1)])
+    assert low <= successors.min() and successors.max() <= high
+    assert descent or successors.min() < low + 0.1 * (high - low)

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 from conftest import designed
-from truth import INPUTS, A, B, controller_at_a_wall, scalar_controller, states_in
+from truth import INPUTS, A, B, controller_at_a_wall, scalar_controller, states_in, values_of
 
 import jaxclf
 from jaxclf import Polytope
@@ -35,7 +35,7 @@ def test_each_member_acts_as_it_did_alone(build, tmp_path):
     def outcomes(controller, x):
         run = jaxclf.simulate(controller, x, steps=5)
         filtered = jaxclf.SafetyFilter(controller)(x[-1], 9.0)
-        return jax.vmap(controller.value)(x), run, controller.mean_value(), filtered
+        return values_of(controller, x), run, controller.mean_value(), filtered
 
     together = jax.vmap(outcomes)(batch, x)
     for k, controller in enumerate(controllers):
@@ -68,3 +68,12 @@ def test_what_cannot_be_stacked(nominal, robust):
     for message, controllers in refused.items():
         with pytest.raises(ValueError, match=message):
             jaxclf.stack(controllers)
+
+
+@pytest.mark.versions
+def test_a_member_is_picked_by_a_traced_number(nominal):
+    members = [nominal, designed("nominal", 24)]
+    batch, x = jaxclf.stack(members), np.array([1.5, -0.2])
+    law = jax.jit(lambda k: jax.tree.map(lambda leaf: leaf[k], batch)(x))
+    for k, member in enumerate(members):
+        np.testing.assert_allclose(law(k), member(x), atol=1e-12)

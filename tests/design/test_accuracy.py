@@ -3,7 +3,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from conftest import designed
+from conftest import designed, slow
 from truth import (
     A,
     B,
@@ -19,7 +19,7 @@ import jaxclf
 from jaxclf import Polytope, QuadraticCost, System
 
 
-@pytest.mark.parametrize(("facets", "limit"), [(45, 0.19), (469, 0.02)])
+@pytest.mark.parametrize(("facets", "limit"), [(45, 0.19), slow(469, 0.02)])
 def test_nominal_error_against_the_optimal_cost(facets, limit):
     controller = designed("nominal", facets)
     x = 0.9999 * states_in(controller, 700)
@@ -30,9 +30,7 @@ def test_nominal_error_against_the_optimal_cost(facets, limit):
     assert_keeps_promises(controller)
 
 
-@pytest.mark.parametrize(
-    ("facets", "limit"), [(91, 0.11), pytest.param(914, 0.015, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize(("facets", "limit"), [(91, 0.11), slow(914, 0.015)])
 def test_robust_error_against_the_optimal_cost(facets, limit):
     table = json.loads(
         (Path(__file__).parents[1] / "data" / "paper_robust_optimum.json").read_text()

@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 from truth import (
     INPUTS,
@@ -15,7 +16,10 @@ def test_a_contraction_holds_towards_the_target(controller):
     assert found.contraction == 0.8 and found.domain.volume > 0.95 * largest.volume
     domain = found.domain
     inner = 0 if target is None else (domain.H @ target.vertices.T).max(1)
-    successors = jaxclf.simulate(found, domain.vertices, steps=1).states[:, 1]
+    noise = np.zeros((1, 2)) if target is None else found.system.disturbance.vertices
+    starts = np.repeat(domain.vertices, len(noise), axis=0)
+    scenarios = jaxclf.Scenarios(w=np.resize(noise, (len(starts), 1, 2)))
+    successors = jaxclf.simulate(found, starts, scenarios).states[:, 1]
     assert (successors @ domain.H.T <= 0.8 * domain.h + 0.2 * inner + 1e-7).all()
 
 

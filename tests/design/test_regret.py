@@ -1,7 +1,7 @@
-import jax
 import numpy as np
 import pytest
-from truth import INPUTS, A, B, optimal_cost
+from conftest import slow
+from truth import INPUTS, A, B, optimal_cost, values_of
 from variety import KINDS, of_kind
 
 import jaxclf
@@ -21,7 +21,7 @@ def test_generous_limits_do_not_spoil_the_closed_loop(limit, starts):
     assert jaxclf.simulate(controller, [5, 0], steps=100).cost[0] < 1.05 * optimum
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [KINDS[0], *map(slow, KINDS[1:])])
 def test_a_bound_that_no_trajectory_reaches_changes_nothing(kind):
     found, expected = (
         design(*of_kind(kind, A, B, box([-2, -speed], [2, speed]), INPUTS), 60)
@@ -48,7 +48,7 @@ def test_the_closed_loop_is_near_optimal_at_every_depth(step, weights):
     optima = [optimal_cost(system, np.diag(weights), start, steps) for start in starts]
     regrets = jaxclf.simulate(controller, starts, steps=steps).cost / np.array(optima) - 1
     assert regrets.min() > -1e-4 and regrets.mean() < 0.03 and regrets[-1] < 1e-3
-    assert np.isfinite(jax.vmap(controller.value)(starts)).all()
+    assert np.isfinite(values_of(controller, starts)).all()
 
 
 def test_a_tolerance_trades_regret_for_size():
@@ -61,6 +61,7 @@ def test_a_tolerance_trades_regret_for_size():
         np.mean(jaxclf.simulate(c, starts, steps=60).cost / optimum) - 1 for c in (rough, fine)
     ]
     assert 2 * len(rough.z) < len(fine.z) and regrets[0] < 0.05 and regrets[1] < 0.005
+    assert len(jaxclf.design(*problem, 500, tolerance=0.05).z) < 2 * len(rough.z) < 500
     with pytest.raises(ValueError, match="tolerance must be a share"):
         jaxclf.design(*problem, tolerance=5)
     with pytest.raises(ValueError, match="set the size by facets"):
@@ -69,5 +70,7 @@ def test_a_tolerance_trades_regret_for_size():
 
 @pytest.mark.slow
 def test_very_unequal_limits_need_no_second_method(caplog):
-    controller = design(System(A, B, box([-1e4, -2], [1e4, 2]), box(-1, 1)), UNIT_COST)
-    assert not caplog.messages and np.isfinite(controller.value([9e3, -1.0]))
+    with caplog.at_level("INFO", "jaxclf"):
+        controller = design(System(A, B, box([-1e4, -2], [1e4, 2]), box(-1, 1)), UNIT_COST)
+    assert "Growth stops" in caplog.text and "Bellman" not in caplog.text
+    assert np.isfinite(controller.value([9e3, -1.0]))

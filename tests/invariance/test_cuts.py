@@ -1,12 +1,19 @@
 """The outer cuts and the robust gains, against sets and costs that are found another way."""
 
+import functools
+import json
+from pathlib import Path
+
 import numpy as np
 import pytest
 from clouds import varied
+from scipy.linalg import block_diag
 
 import jaxclf
 from jaxclf import Polytope, System, TargetCost
 from jaxclf._design.survey import Survey, settled
+from jaxclf._geometry.conic import solve_conic
+from jaxclf._invariance import robust_gain
 from jaxclf._invariance.cuts import OuterCuts
 from jaxclf._invariance.robust_gain import guaranteed_cost_gain, switching_rate
 
@@ -46,3 +53,27 @@ def test_a_gain_is_retuned_when_the_disturbance_takes_most_of_a_limit():
         System(0.9, 1, box(-9, 9), box(-9, 9), disturbance=system.disturbance), 1, 10
     )
     assert lqr_cost.target.vertices.max() > 0.7 and cost.target.vertices.max() < 0.35
+
+
+def test_the_models_are_blamed_only_if_no_gain_exists(monkeypatch):
+    def refusal(models):
+        system = System(1, 1, box(-1, 1), box(-1, 1), models)
+        with pytest.raises(jaxclf.SynthesisError) as caught:
+            jaxclf.design(system, jaxclf.QuadraticCost(1, 1), points=100)
+        return str(caught.value)
+
+    assert "narrow models" in refusal([(0.5, 1), (3, 1)])
+    monkeypatch.setattr(robust_gain, "solve_conic", functools.partial(solve_conic, max_iter=1))
+    stalled = refusal([(0.6, 1), (1.6, 1)])
+    assert "stalled" in stalled and "narrow models" not in stalled
+
+
+@pytest.mark.slow
+def test_a_robust_gain_is_found_although_q_is_semidefinite():
+    """Three discs on springs, from do-mpc. Clarabel stalls on it just short of its accuracy."""
+    problems = Path(__file__).parents[2] / "benchmarks" / "problems" / "robust.json"
+    data = json.loads(problems.read_text())["robust_three_discs"]
+    system = System(data["A"], data["B"], models=zip(data["model_A"], data["model_B"], strict=True))
+    weight = block_diag(data["Q"], data["R"])
+    gains = [guaranteed_cost_gain(system, weight * (1 + 1e-4 * k)).gain for k in range(4)]
+    np.testing.assert_allclose(gains[1:], gains[:-1], atol=0.01 * np.abs(gains).max())

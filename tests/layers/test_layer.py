@@ -6,11 +6,16 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from conftest import designed
-from truth import INPUTS, A, B, assert_keeps_promises, larger_controller, scalar_controller
+from truth import INPUTS, A, B, assert_keeps_promises, larger_controller, scalar_controller, solve
 
 import jaxclf
 from jaxclf._base.record import to_host
 from jaxclf._layers import interior_point
+from jaxclf._layers.conic_layer import conic_request
+from jaxclf._layers.conic_solver import solver_for
+from jaxclf._layers.posing import posed_setting
+from jaxclf._problem.statement import Statement
+from jaxclf._synthesis.setting import coefficients
 
 ENGINES = ["native", "cvxpylayers"]
 
@@ -133,3 +138,43 @@ def test_other_sets_and_costs_need_cvxpylayers():
     assert jaxclf.verify(layer(template.F)).ok
     assert isinstance(layer.problem, cp.Problem) and layer.problem.is_dpp()
     assert type(layer.cvxpy_layer).__name__ == "CvxpyLayer"
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.slow
+def test_only_a_member_that_fails_gets_a_gradient_of_zero(engine):
+    layer = layer_for("nominal", engine)
+
+    @jax.jit
+    @jax.grad
+    def gradient(F, contractions, slope):
+        controllers = jax.vmap(layer, (None, 0))(F, contractions)
+        return slope * jnp.where(controllers.ok, controllers.z.sum(1), 0).sum()
+
+    F = layer.template.F
+    both, one = (gradient(F, jnp.array([1.0, other]), 1.0) for other in (1.0, 0.0))
+    np.testing.assert_allclose(one, both / 2, atol=1e-9 * np.abs(both).max())
+    assert one.any() and np.isnan(gradient(F, jnp.ones(2), np.nan)).any()
+
+
+@pytest.mark.slow
+def test_the_cvxpy_layer_solves_the_problem_and_has_its_derivative():
+    layer = layer_for("nominal", "cvxpylayers", 24)
+    setting = posed_setting(layer.internal.setting, Statement(layer.system, layer.cost))
+    data = coefficients(setting, setting.template.F, 1.0)
+    request = to_host(conic_request(setting, data, layer.internal, layer.smoothing))
+    stated = solver_for(*request).stated
+    pairs = zip(stated.parameters, jax.tree.leaves(request.values), strict=True)
+    values = {parameter: value for parameter, value in pairs if parameter is not None}
+    for parameter, value in values.items():
+        parameter.value = value
+    solve(layer.problem)
+
+    def z(scale):
+        first, *others = values.values()
+        return layer.cvxpy_layer(scale * first, *map(jnp.asarray, others))[0]
+
+    np.testing.assert_allclose(z(jnp.ones(())), stated.variables[0].value, atol=1e-4)
+    ahead, behind = (z(jnp.array(1 + step)).sum() for step in (1e-6, -1e-6))
+    slope = jax.grad(lambda scale: z(scale).sum())(1.0)
+    assert slope == pytest.approx(float(ahead - behind) / 2e-6, rel=0.02)

@@ -1,4 +1,5 @@
 import pytest
+from conftest import slow
 from truth import (
     assert_keeps_promises,
     stated_controller,
@@ -7,7 +8,7 @@ from truth import (
 import jaxclf
 
 
-@pytest.mark.parametrize("engine", ["native", "cvxpylayers"])
+@pytest.mark.parametrize("engine", ["native", slow("cvxpylayers")])
 def test_a_layer_on_the_whole_statement(engine):
     start = stated_controller()
     layer = jaxclf.SynthesisLayer(start.system, start.cost, start.template, engine)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from clouds import assert_keeps_promises, certain, quietly, with_polytope, with_zonotope
-from truth import INPUTS, STATES, A, B, optimal_cost
+from truth import INPUTS, STATES, A, B, optimal_cost, values_of
 
 import jaxclf
 from jaxclf import Polytope, QuadraticCost, System, VertexLayer
@@ -59,6 +59,7 @@ def test_it_is_verified_near_the_optimum_and_moves_as_the_optimum_does(layer):
     assert np.linalg.norm(gradient[:5] - true) < 0.2 * np.linalg.norm(true)
 
 
+@pytest.mark.versions
 def test_derivatives_agree_with_central_differences(layer):
     here = np.array([-0.002, 0.01, 0.01, 0.1, -0.1, -0.003, 0.01])
     _, gradient = total(here, layer)
@@ -70,14 +71,14 @@ def test_derivatives_agree_with_central_differences(layer):
 
 def test_the_starts_stay_in_the_domain_as_the_plant_moves(layer):
     (_, controller), _ = total(np.array([0.005, -0.01, -0.01, 0, 0, 0, 0.05]), layer)
-    assert np.isfinite(jax.vmap(controller.value)(STARTS)).all()
+    assert np.isfinite(values_of(controller, STARTS)).all()
 
 
 def test_a_start_deep_in_the_domain_stays_when_the_points_are_drawn_in(layer):
     assert not layer.internal.links.is_held[1:].any()
     drawn_in = layer.follow(-0.7 * layer.directions)
     assert drawn_in.internal.links.is_held[1:].any()
-    assert np.isfinite(jax.vmap(drawn_in().value)(STARTS)).all()
+    assert np.isfinite(values_of(drawn_in(), STARTS)).all()
 
 
 @pytest.mark.slow
@@ -131,6 +132,7 @@ def test_under_vmap_each_member_stands_alone(layer):
 
     values, slopes = jax.vmap(jax.value_and_grad(height))(jnp.array([0.99, 1.5]))
     assert np.isfinite(values[0]) and slopes[0] != 0 and np.isnan(values[1]) and slopes[1] == 0
+    assert np.isnan(jax.grad(lambda rate: jnp.sqrt(0 * height(rate)))(0.99))
 
 
 @pytest.mark.slow
@@ -200,6 +202,8 @@ def test_refusals(layer):
         layer(cost=jaxclf.NormCost(1, 1))
     with pytest.raises(ValueError, match="state_set is a Ellipsoid"):
         layer(system=System(A, B, jaxclf.Ellipsoid([1, 1]), INPUTS))
+    with pytest.raises(ValueError, match="engine must be one of"):
+        jaxclf.tune(certain(), engine="typo")
     with pytest.raises(ValueError, match="directions must have the shape"):
         layer(layer.directions[1:])
 

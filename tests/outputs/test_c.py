@@ -1,13 +1,14 @@
 import re
 import subprocess
 
-import jax
 import numpy as np
 import pytest
 from clouds import CLOUDS
-from compiled import assert_any_workspace_gives_the_same, c_law, needs_compiler
+from compiled import assert_any_workspace_gives_the_same, c_law, needs_compiler, raises_flags
 from truth import (
+    inputs_of,
     states_in,
+    values_of,
 )
 from variety import BUILDS
 
@@ -27,17 +28,18 @@ def test_c_code_matches_jax(states, precision, tolerance, tmp_path):
     corners = controller.domain.vertices - middle
     x = np.r_[inside, middle + 1.001 * corners, 1e12 * corners]
     status, u, height = call(x)
+    assert not raises_flags(lambda: call(inside[::20]))
     np.testing.assert_array_equal(status, np.arange(len(x)) >= len(inside))
     # A sliver on the boundary may be thinner than a state's rounding, and the law then moves by
     # more than the tolerance within it. Such a state is sought a few roundings further in.
     eps = np.finfo(np.float32 if precision == "float" else float).eps
     further_in = middle + (1 - INWARD_ROUNDINGS * eps) * (x - middle)
-    errors = np.array([np.abs(u - jax.vmap(controller)(y)).max(1) for y in (x, further_in)])
+    errors = np.array([np.abs(u - inputs_of(controller, y)).max(1) for y in (x, further_in)])
     domain = controller.domain
     gauges = ((x - middle) @ domain.H.T / (domain.h - domain.H @ middle)).max(1)
     on_boundary = np.abs(gauges - 1) < 1e-12
     assert np.where(on_boundary, errors.min(0), errors[0]).max() <= tolerance
-    expected = jax.vmap(controller.value)(x)
+    expected = values_of(controller, x)
     np.testing.assert_allclose(height, expected, atol=tolerance * expected[:10_000].max())
     repeated = np.repeat(np.r_[inside[-300:], x[-1:]], 2, axis=0)
     assert_any_workspace_gives_the_same(call, repeated, 2 * len(controller.z), tolerance)

@@ -1,6 +1,7 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from conftest import slow
 from truth import (
     larger_controller,
 )
@@ -10,7 +11,7 @@ import jaxclf
 from jaxclf import plot
 
 
-@pytest.mark.parametrize("states", [*"123", "stated"])
+@pytest.mark.parametrize("states", [*"123", slow("stated")])
 @pytest.mark.versions
 def test_plots_draw_on_the_axes_given(states):
     controller = BUILDS[states]()

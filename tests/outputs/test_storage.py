@@ -10,10 +10,12 @@ import pytest
 from truth import (
     assert_keeps_promises,
     controller_at_a_wall,
+    inputs_of,
     on_array,
     rewrite,
     stated_controller,
     states_in,
+    values_of,
 )
 from variety import VARIETY, designed_for
 
@@ -32,12 +34,12 @@ def path(robust, tmp_path):
     "case", ["ellipsoidal noise", "joint polytope", "infinity norm", "zero cost"]
 )
 def test_the_round_trip_is_identical(case, tmp_path):
-    saved = designed_for(case)
+    saved = designed_for(case, 60)
     jaxclf.save(saved, str(tmp_path / "name"))
     loaded, x = jaxclf.load(str(tmp_path / "name")), states_in(saved, 300)
     assert loaded == saved and os.listdir(tmp_path) == ["name"]
-    np.testing.assert_array_equal(jax.vmap(loaded)(x), jax.vmap(saved)(x))
-    np.testing.assert_array_equal(jax.vmap(loaded.value)(x), jax.vmap(saved.value)(x))
+    np.testing.assert_array_equal(inputs_of(loaded, x), inputs_of(saved, x))
+    np.testing.assert_array_equal(values_of(loaded, x), values_of(saved, x))
 
 
 @pytest.mark.parametrize("build", [stated_controller, controller_at_a_wall])
@@ -60,8 +62,8 @@ def test_a_file_of_each_version_still_opens(version):
     controller = jaxclf.load(DATA / f"version_{version}.clf")
     recorded = np.array(json.loads((DATA / f"version_{version}.json").read_text()))
     x, u, height = np.split(recorded, [2, 3], axis=1)
-    np.testing.assert_allclose(jax.vmap(controller)(x), u, atol=1e-12)
-    np.testing.assert_allclose(jax.vmap(controller.value)(x), height[:, 0], atol=1e-12)
+    np.testing.assert_allclose(inputs_of(controller, x), u, atol=1e-12)
+    np.testing.assert_allclose(values_of(controller, x), height[:, 0], atol=1e-12)
     assert_keeps_promises(controller)
 
 

@@ -1,5 +1,6 @@
+import re
+
 import equinox as eqx
-import jax
 import numpy as np
 import pytest
 from clouds import (
@@ -10,9 +11,10 @@ from clouds import (
     certain,
     quietly,
     states_in,
+    varied,
     with_zonotope,
 )
-from truth import INPUTS, STATES, A, B, optimal_cost
+from truth import INPUTS, STATES, A, B, inputs_of, optimal_cost
 
 import jaxclf
 from jaxclf import Polytope
@@ -50,7 +52,7 @@ def test_other_costs_and_sets(problem):
 def test_contraction():
     controller = quietly(PLAIN, COST, points=128, contraction=0.8)
     x = states_in(controller, 120)
-    successors = x @ A.T + np.asarray(jax.vmap(controller)(x)) @ B.T
+    successors = x @ A.T + inputs_of(controller, x) @ B.T
     assert all(np.isfinite(by_scipy(controller, y / 0.8).value) for y in successors[::4])
 
 
@@ -132,3 +134,18 @@ def test_verify_sees_an_edit(build, where, factor, broken):
 def test_what_needs_facets_says_so(use):
     with pytest.raises(ValueError, match="needs facets"):
         use(certain())
+
+
+def test_a_cost_that_sees_no_state():
+    system = jaxclf.System(0.9, 0.5, Polytope.box(-5, 5), Polytope.box(-1, 1))
+    controller = jaxclf.design(system, jaxclf.QuadraticCost(0, 1), points=200)
+    # The plant is stable, so the best input is none.
+    assert np.ptp(controller.vertices[:, 0]) > 9.9 and np.abs(controller.vertex_inputs).max() < 1e-6
+
+
+@pytest.mark.parametrize("system", [PLAIN, varied()], ids=["trajectories", "trees"])
+def test_too_few_points_says_how_many_are_enough(system):
+    with pytest.raises(ValueError, match=f"points is {system.nx + 1}, too few") as caught:
+        jaxclf.design(system, COST, points=system.nx + 1)
+    enough = int(re.search(r"points=(\d+)", str(caught.value))[1])
+    assert len(quietly(system, COST, points=enough).vertices) <= enough < 100

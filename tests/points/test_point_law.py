@@ -11,6 +11,8 @@ from clouds import (
     pushes_of,
     states_in,
 )
+from conftest import slow
+from truth import inputs_of, values_of
 
 import jaxclf
 from jaxclf._geometry.simplex import pivoting, search
@@ -31,22 +33,23 @@ def test_it_is_the_linear_program(cloud):
     solved = [by_scipy(cloud, state) for state in x]
     values = np.array([each.value for each in solved])
     assert np.isinf(values[::4]).all() and np.isfinite(values[1::4]).all()
-    np.testing.assert_allclose(jax.vmap(cloud.value)(x), values, rtol=1e-7, atol=1e-9)
+    np.testing.assert_allclose(values_of(cloud, x), values, rtol=1e-7, atol=1e-9)
     np.testing.assert_array_equal(cloud.domain.contains(x), np.isfinite(values))
     if cloud is certain():
         inputs = [each.input for each in solved[1::4]]
-        np.testing.assert_allclose(jax.vmap(cloud)(x)[1::4], inputs, atol=1e-7)
+        np.testing.assert_allclose(inputs_of(cloud, x)[1::4], inputs, atol=1e-7)
 
 
+@pytest.mark.parametrize("cloud", ["certain", *map(slow, list(CLOUDS)[1:])], indirect=True)
 def test_derivatives_agree_with_differences(cloud):
     x = states_in(cloud, 120)
     x = cloud.system.setpoint + 0.9 * (x - cloud.system.setpoint)
     rng = np.random.default_rng(1)
     x += 1e-3 * rng.normal(size=x.shape)
     step = 1e-8 * rng.normal(size=x.shape[1])
-    for function, derivative in ((cloud, jax.jacfwd), (cloud.value, jax.grad)):
-        expected = (jax.vmap(function)(x + step) - jax.vmap(function)(x - step)) / 2
-        np.testing.assert_allclose(jax.vmap(derivative(function))(x) @ step, expected, atol=1e-12)
+    for of, slope in ((inputs_of, jax.jacfwd(cloud)), (values_of, jax.grad(cloud.value))):
+        expected = (of(cloud, x + step) - of(cloud, x - step)) / 2
+        np.testing.assert_allclose(jax.vmap(slope)(x) @ step, expected, atol=1e-12)
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-9), (np.float32, None)])
@@ -61,7 +64,7 @@ def test_loops_from_the_edge_are_safe_and_the_same_as_single_calls(cloud, dtype,
         rollout.cost <= np.array([by_scipy(cloud, x).value for x in states_in(cloud, 32)[::4]])
     ).all()
     if tolerance:
-        single = jax.vmap(cloud)(rollout.states[:, :-1].reshape(120, -1))
+        single = inputs_of(cloud, rollout.states[:, :-1].reshape(120, -1))
         np.testing.assert_allclose(rollout.inputs.reshape(120, -1), single, atol=tolerance)
 
 
@@ -80,9 +83,9 @@ def test_outside_the_input_keeps_its_limits(cloud):
     rim = states_in(cloud, 480)[::4] - system.setpoint
     x = system.setpoint + rim * np.resize([1.01, 3, 1e9, 1e200], (120, 1))
     x[-1] = np.inf
-    assert system.input_set.contains(jax.vmap(cloud)(x)).all()
-    assert np.isinf(jax.vmap(cloud.value)(x)).all()
-    assert np.isnan(jax.vmap(cloud)(np.nan * x)).all()
+    assert system.input_set.contains(inputs_of(cloud, x)).all()
+    assert np.isinf(values_of(cloud, x)).all()
+    assert np.isnan(inputs_of(cloud, np.nan * x)).all()
 
 
 def test_a_search_that_runs_out_is_not_ok(monkeypatch, request):

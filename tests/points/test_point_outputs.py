@@ -1,5 +1,6 @@
 import json
 import re
+import sys
 from pathlib import Path
 
 import control
@@ -18,8 +19,9 @@ from clouds import (
     states_in,
     successors_of,
 )
-from compiled import assert_any_workspace_gives_the_same, c_law, needs_compiler
-from truth import on_array, rewrite, solve
+from compiled import assert_any_workspace_gives_the_same, c_law, needs_compiler, raises_flags
+from conftest import slow
+from truth import inputs_of, on_array, rewrite, solve, values_of
 
 import jaxclf
 from jaxclf import plot
@@ -37,13 +39,15 @@ def test_the_round_trip_is_identical(cloud, tmp_path):
     assert jaxclf.load(tmp_path / "cloud.clf") == cloud
 
 
-@pytest.mark.parametrize("name", ["version_2_points", "version_3_points", "version_3_corners"])
+@pytest.mark.parametrize(
+    "name", ["version_2_points", slow("version_3_points"), "version_3_corners"]
+)
 def test_a_saved_file_still_opens(name):
     controller = jaxclf.load(DATA / f"{name}.clf")
     recorded = np.array(json.loads((DATA / f"{name}.json").read_text()))
     x, u, height = np.split(recorded, [controller.system.nx, -1], axis=1)
-    np.testing.assert_allclose(jax.vmap(controller)(x), u, atol=1e-9)
-    np.testing.assert_allclose(jax.vmap(controller.value)(x), height[:, 0], atol=1e-9)
+    np.testing.assert_allclose(inputs_of(controller, x), u, atol=1e-9)
+    np.testing.assert_allclose(values_of(controller, x), height[:, 0], atol=1e-9)
     assert_keeps_promises(controller)
 
 
@@ -70,18 +74,19 @@ def test_c_code(cloud, precision, tmp_path):
     assert re.search(r"at most\W+\d+\W+multiplications", (tmp_path / "law.h").read_text())
     x = states_in(cloud, 120)
     status, u, height = call(x)
-    expected = jax.vmap(cloud.value)(x)
+    expected = values_of(cloud, x)
     assert not status.any() and system.input_set.contains(u).all()
+    assert not raises_flags(lambda: call(x)) and raises_flags(lambda: sys.float_info.max * len(x))
     tolerance = 1e-9 if precision == "double" else 1e-3
     # M can be all but vertical at the boundary, which float resolves to 1e-5.
     depth = 1 if precision == "double" else 1 - 1e-5
-    least = jax.vmap(cloud.value)(system.setpoint + depth * (x - system.setpoint))
+    least = values_of(cloud, system.setpoint + depth * (x - system.setpoint))
     assert (height >= least - tolerance * expected.max()).all()
     assert (height <= expected + tolerance * expected.max()).all()
     if precision == "double":
-        np.testing.assert_allclose(u, jax.vmap(cloud)(x), atol=tolerance)
+        np.testing.assert_allclose(u, inputs_of(cloud, x), atol=tolerance)
     for successors in successors_of(cloud, x, u):
-        assert np.isfinite(jax.vmap(cloud.value)(successors)).all()
+        assert np.isfinite(values_of(cloud, successors)).all()
     far = call(system.setpoint + np.outer([1.01, 1e12, np.inf], x[0] - system.setpoint))
     assert (far.status == 1).all() and np.isposinf(far.values).all()
     assert system.input_set.contains(far.inputs).all() and call(np.nan * x[:1]).status == 2

@@ -1,5 +1,7 @@
 """Designs for uncertain plants, whose points come from trees."""
 
+import re
+
 import equinox as eqx
 import jax
 import numpy as np
@@ -15,7 +17,7 @@ from clouds import (
     with_corners,
     with_models,
 )
-from truth import optimal_cost
+from truth import inputs_of, optimal_cost, values_of
 
 import jaxclf
 from jaxclf import Polytope, QuadraticCost, System, TargetCost
@@ -90,8 +92,8 @@ def test_the_value_is_zero_on_a_listed_target_and_the_input_is_the_gains():
     target = controller.cost.target.vertices
     rng = np.random.default_rng(0)
     x = np.einsum("kc,kcn->kn", rng.dirichlet(np.ones(2), 120), rng.choice(target, (120, 2)))
-    assert np.abs(jax.vmap(controller.value)(x)).max() < 1e-9
-    np.testing.assert_allclose(jax.vmap(controller)(x), x @ controller.cost.gain.T, atol=1e-9)
+    assert np.abs(values_of(controller, x)).max() < 1e-9
+    np.testing.assert_allclose(inputs_of(controller, x), x @ controller.cost.gain.T, atol=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -133,14 +135,12 @@ def test_verify_sees_an_edit(build, where, change, broken):
 @pytest.mark.parametrize("budget", [{}, {"points": 500}])
 def test_a_start_that_the_uncertainty_wins_is_refused_for_certain(budget):
     cost = TargetCost.for_system(SLS, 10, 1)
-    assert not jaxclf.maximal_contractive_set(SLS, 1.0).contains([-3, 4])
-    with pytest.raises(ValueError, match=r"starts\[1\] = \[-3, 4\] is infeasible: whatever"):
-        jaxclf.design(SLS, cost, starts=[[0, 1], [-3, 4]], **budget)
-
-
-def test_a_budget_that_is_too_small_is_refused():
-    with pytest.raises(ValueError, match="points is 5, too few"):
-        jaxclf.design(varied(), COST, points=5)
+    maximal = jaxclf.maximal_contractive_set(SLS, 1.0)
+    for start in ([-3, 4], [1.2, 4.22], [2.01, 0.36]):
+        assert not maximal.contains(start)
+        message = re.escape(f"starts[1] = {start} is infeasible: whatever")
+        with pytest.raises(ValueError, match=message):
+            jaxclf.design(SLS, cost, starts=[[0, 1], start], **budget)
 
 
 @pytest.mark.slow
@@ -174,7 +174,7 @@ def test_contraction_and_a_finely_sampled_plant():
     controller = jaxclf.design(system, COST, points=600, contraction=rate)
     assert_keeps_promises(controller)
     x = states_in(controller, 120)
-    successors = x @ A.T + np.asarray(jax.vmap(controller)(x)) * 0.8 * B
+    successors = x @ A.T + inputs_of(controller, x) * 0.8 * B
     assert all(np.isfinite(by_scipy(controller, y / rate).value) for y in successors[::4])
 
 

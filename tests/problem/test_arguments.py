@@ -84,6 +84,9 @@ BAD_INPUT = {
     "facets must be a whole number": lambda: design(SYSTEM, COST, 45.5),
     "facets is 1000000, over the limit": lambda: design(SYSTEM, COST, 10**6),
     "25 states": lambda: System(np.eye(25), np.ones(25), box([-1] * 25, 1), INPUTS),
+    "A would be a matrix of the shape (100000, 100000)": lambda: System(sparse.eye(10**5), B),
+    "Q would be a matrix of the shape (100000, 100000)": lambda: QuadraticCost(np.ones(10**5), 1),
+    "H would be a matrix of the shape (200000, 100000)": lambda: box(np.zeros(10**5), 1),
     "leave x[0] unbounded": lambda: design(System(A, B, box([-inf, -1], [inf, 1]), INPUTS), COST),
     "F must start with": lambda: jaxclf.Template.from_halfspaces(
         [[1, -1], [1, 0], [-1, 0]], [1] * 3

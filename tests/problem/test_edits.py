@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from conftest import slow
 from truth import INPUTS, STATES, A, B, scalar_controller
 
 import jaxclf
@@ -69,7 +70,7 @@ def test_an_edited_target_cost(robust):
 
 
 @pytest.mark.parametrize("form", [{"facets": 20}, {"points": 100}], ids=["facets", "points"])
-@pytest.mark.parametrize("A", [1.0, 0.9])
+@pytest.mark.parametrize("A", [1.0, slow(0.9)])
 def test_a_replaced_set_point_is_refused_or_gives_nan(A, form):
     system = System(A, 1, Polytope.box(0, 100), Polytope.box(-20, 20), setpoint=75)
     controller = jaxclf.design(system, jaxclf.QuadraticCost(1, 1), **form)

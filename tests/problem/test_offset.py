@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pytest
 from compiled import c_law, needs_compiler
+from conftest import slow
 
 import jaxclf
 from jaxclf import Polytope, QuadraticCost, System, TargetCost
@@ -79,7 +80,7 @@ def test_the_loop_rests_at_the_set_point_in_every_output(form, tmp_path):
     assert jaxclf.load(tmp_path / "saved") == controller
 
 
-@pytest.mark.parametrize("form", ["facets", pytest.param("points", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("form", ["facets", slow("points")])
 def test_the_filter_stops_a_fall(form):
     safe = jaxclf.SafetyFilter(held(form))
     run = jaxclf.simulate(lambda x: safe(x, 0.0), [5, 0], steps=40, system=hovering(), cost=COST)

@@ -1,6 +1,5 @@
 import re
 
-import jax
 import numpy as np
 import pytest
 from scipy.linalg import solve_discrete_are
@@ -12,6 +11,7 @@ from truth import (
     Q,
     R,
     assert_keeps_promises,
+    inputs_of,
     optimal_cost,
     stated_controller,
     states_in,
@@ -38,7 +38,7 @@ def test_with_no_limits_the_law_is_lqr_with_its_cross_term():
     gain = -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A + N.T)
     controller = design(System(A, B), QuadraticCost(Q, R, N), region=box(-1, 1))
     x = np.random.default_rng(0).uniform(-1, 1, (200, 2))
-    np.testing.assert_allclose(jax.vmap(controller)(x), x @ gain.T, atol=1e-3)
+    np.testing.assert_allclose(inputs_of(controller, x), x @ gain.T, atol=1e-3)
 
 
 def test_a_shifted_problem_has_the_shifted_controller(nominal):
@@ -46,7 +46,9 @@ def test_a_shifted_problem_has_the_shifted_controller(nominal):
     controller = design(system, nominal.cost, 45)
     x = states_in(nominal, 300)
     np.testing.assert_allclose(value(controller, x + [100, 0]), value(nominal, x), atol=1e-5)
-    np.testing.assert_allclose(jax.vmap(controller)(x + [100, 0]), jax.vmap(nominal)(x), atol=1e-5)
+    np.testing.assert_allclose(
+        inputs_of(controller, x + [100, 0]), inputs_of(nominal, x), atol=1e-5
+    )
 
 
 def test_the_setpoint_and_its_input_are_found_from_each_other():

@@ -12,8 +12,7 @@ import jaxclf
 KEY = jax.random.key(0)
 
 
-@pytest.mark.parametrize("platform", ["cpu", "cuda"])
-def test_everything_lowers_without_a_host_callback(robust, platform):
+def test_everything_lowers_without_a_host_callback(robust):
     layer = jaxclf.SynthesisLayer(robust.system, robust.cost, robust.template, "native")
     scenarios, x = jaxclf.sample_scenarios(robust.system, KEY, 4, 5), np.zeros(2)
     programs = [
@@ -25,12 +24,12 @@ def test_everything_lowers_without_a_host_callback(robust, platform):
         ),
     ]
     for function, argument in programs:
-        exported = jax.export.export(jax.jit(function), platforms=[platform])(argument)
-        assert (
-            exported.platforms == (platform,)
-            and "callback" not in exported.mlir_module().split("#loc")[0]
-        )
-        assert "callback" not in str(jax.make_jaxpr(function)(argument))
+        compiled = jax.jit(function)
+        for platform in ("cpu", "cuda"):
+            exported = jax.export.export(compiled, platforms=[platform])(argument)
+            assert exported.platforms == (platform,)
+            assert "callback" not in exported.mlir_module().split("#loc")[0]
+        assert "callback" not in str(compiled.trace(argument).jaxpr)
 
 
 WORKER = Path(__file__).with_name("sharded_worker.py")

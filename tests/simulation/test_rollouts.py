@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from conftest import designed
 from truth import INPUTS, STATES, A, B, Q, states_in, value
 
 import jaxclf
@@ -80,7 +81,8 @@ def test_gradient_of_the_cost_in_the_start(robust):
 
 
 def test_calling_again_compiles_nothing(robust, caplog):
-    layer = jaxclf.SynthesisLayer(robust.system, robust.cost, robust.template, "native")
+    template = designed("robust", 45).template
+    layer = jaxclf.SynthesisLayer(robust.system, robust.cost, template, "native")
 
     def work(seed):
         scenarios = jaxclf.sample_scenarios(robust.system, jax.random.key(seed), 7, 9)

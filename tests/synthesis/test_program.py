@@ -1,6 +1,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+from conftest import slow
 from truth import A, B, Q, assert_keeps_promises, solve
 
 import jaxclf
@@ -30,7 +31,7 @@ def plain_program(controller, template, contraction, objective):
     return solve(cp.Problem(cp.Minimize(objective(z)), constraints))
 
 
-@pytest.mark.parametrize("contraction", [1.0, 0.95])
+@pytest.mark.parametrize("contraction", [slow(1.0), 0.95])
 def test_row_generation_finds_the_optimum_of_the_plain_program(controller, contraction):
     problem = controller.system, controller.cost
     template = jaxclf.SynthesisLayer(*problem, controller.template, "native").template

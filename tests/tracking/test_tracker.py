@@ -1,36 +1,32 @@
 """References and loads that change."""
 
 import ctypes
-import functools
-import subprocess
 from pathlib import Path
 
+import clouds
 import control
 import equinox as eqx
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from compiled import FLAGS, needs_compiler, workspace
+from clouds import TASK, quietly
+from compiled import c_library, needs_compiler, workspace
 from truth import INPUTS, STATES, A, B, on_array, optimal_cost, rewrite
 
 import jaxclf
 from jaxclf import Polytope, QuadraticCost, System
+from jaxclf._control.tracking.assembly import make_tracker
+from jaxclf._problem.statement import Statement
 
 box = Polytope.box
 PLANT = System(A, B, STATES, INPUTS)
 COST = QuadraticCost([1, 0.1], 0.1)
-TASK = {"output": [1, 0], "references": box(-0.9, 1.9), "load": B, "loads": box(-0.15, 0.15)}
-
-
-@functools.cache
-def designed():
-    return jaxclf.design_tracker(PLANT, COST, **TASK, points=1000)
 
 
 @pytest.fixture
 def tracker():
-    return designed()
+    return clouds.tracker()
 
 
 def run(tracker, positions, references, loads):
@@ -42,6 +38,7 @@ def run(tracker, positions, references, loads):
     )
 
 
+@pytest.mark.versions
 def test_the_limits_hold_under_jumps_and_the_last_reference_is_reached(tracker):
     rng = np.random.default_rng(0)
     references = rng.choice([-5, -0.9, 0.4, 1.9, 7], (20, 120))
@@ -75,8 +72,12 @@ def test_a_load_outside_its_box_is_not_ok(tracker):
 
 def test_near_rest_it_is_lqr_about_the_equilibrium_and_has_its_derivatives(tracker):
     gain = control.dlqr(A, B, np.diag([1, 0.1]), 0.1)[0]
-    slopes = jax.jacfwd(tracker, (0, 1, 2))(np.array([0.31, 0.003]), 0.3, 0.05)
-    np.testing.assert_allclose(np.column_stack(slopes)[0], [*-gain[0], gain[0, 0], -1], atol=2e-3)
+    # All but the first are at rest, some of them at a reference of the grid.
+    r = np.r_[0.3, np.linspace(-0.8, 1.8, 27)]
+    x = np.c_[r, 0 * r] + np.outer(np.arange(len(r)) == 0, [0.01, 0.003])
+    slopes = jax.vmap(jax.jacfwd(tracker, (0, 1, 2)), (0, 0, None))(x, r, 0.05)
+    expected = np.tile([*-gain[0], gain[0, 0], -1], (len(r), 1))
+    np.testing.assert_allclose(np.c_[slopes[0][:, 0], *slopes[1:]], expected, atol=2e-3)
     x, u = tracker.equilibrium(5.0, 0.1)
     np.testing.assert_allclose(np.r_[x, u], [1.9, 0, -0.1], atol=1e-12)
 
@@ -89,12 +90,55 @@ def test_its_value_falls_and_is_infinite_outside(tracker):
     assert np.isinf(value(np.full((12, 2), 2.0))).all()
 
 
+def test_the_domain_does_not_depend_on_the_reference(tracker):
+    points = tracker.internal.joint.points.vertices
+    # Its edge is made of the outermost controllers' points, whose references are beyond the box.
+    x = points[np.abs(points[:, 2] - 0.5) > 1.4]
+    x = (x[x[:, 3] < 0][-60:, :2] + x[x[:, 3] > 0][-60:, :2]) / 2
+    x = np.r_[x, points[np.argsort(points[:, 0])[[0, -1]], :2]]
+    x = x[:, None] * np.linspace(0.999, 1.001, 41)[:, None]
+    value = jax.jit(jax.vmap(tracker.value, (0, None, None)))
+    low, high = (np.isfinite(value(x.reshape(-1, 2), r, 0.0)) for r in (-0.9, 1.9))
+    np.testing.assert_array_equal(low, high)
+    assert low.any() and not low.all()
+
+
+@needs_compiler
+@pytest.mark.slow
+def test_a_settled_cart_stays_in_its_domain_in_float32(tmp_path):
+    A, B = np.float32([[1, 0.2], [0, 1]]), np.float32([0.02, 0.2])
+    cart = System(A, B, box([-2.2, -1], [2.2, 1]), box(-1, 1))
+    task = {"output": [1, 0], "references": box(-2, 2), "load": B, "loads": box(-0.4, 0.4)}
+    tracker = jaxclf.design_tracker(cart, COST, **task, points=1500)
+    rng = np.random.default_rng(0)
+    r = np.float32(rng.uniform(-2.5, 2.5, (200, 1)).clip(-2, 2))
+    d = np.float32(rng.uniform(-0.5, 0.5, (200, 1)).clip(-0.4, 0.4))
+    x0 = np.float32(np.c_[rng.uniform(-2, 2, 200), np.zeros(200)])
+    rollout = jaxclf.simulate(tracker, x0, references=r[:, None], loads=d[:, None], steps=100)
+    assert (
+        rollout.ok.all() and np.isfinite(jax.vmap(tracker.value)(rollout.states[:, -1], r, d)).all()
+    )
+
+    library = c_library(tracker, tmp_path, "float")
+    warm, cold = np.zeros((2, 1), np.float32)
+    for x, *signal in zip(x0, r, d, strict=True):
+        work = workspace()
+        for _ in range(100):
+            arguments = [part.ctypes for part in (x, *signal)]
+            assert library.law_step(work.ctypes, *arguments, warm.ctypes) == 0
+            assert library.law_control(*arguments, cold.ctypes) == 0 and abs(warm - cold) < 1e-3
+            x = A @ x + B * (warm + signal[1])
+
+
 @pytest.mark.parametrize(
     ("where", "change"),
     [
         (lambda t: t.internal.joint.prices, lambda prices: prices / 100),
         (lambda t: t.internal.joint.task.box, lambda signals: 1.01 * signals),
         (lambda t: t.internal.joint.task.load, lambda load: 2 * load),
+        (lambda t: t.internal.joint.task.output, lambda output: np.nan * output),
+        (lambda t: t.internal.joint.task.output, lambda output: 0 * output),
+        (lambda t: t.internal.signals, lambda signals: np.nan * signals),
         (lambda t: t.internal.joint.points.vertex_inputs, lambda u: 0.99 * u),
         (lambda t: t.internal.controllers[3].vertex_inputs, lambda u: 0.99 * u),
         (lambda t: t.internal.signals, lambda signals: signals[::-1]),
@@ -105,6 +149,19 @@ def test_its_value_falls_and_is_infinite_outside(tracker):
 def test_verify_sees_an_edit(tracker, where, change):
     assert jaxclf.verify(tracker).ok
     assert not jaxclf.verify(eqx.tree_at(where, tracker, change(where(tracker)))).ok
+
+
+def test_verify_sees_a_step_that_the_controllers_do_not_hold(tracker):
+    tables = tracker.internal
+    near = box(
+        tables.controllers[0].system.setpoint - 0.1, tables.controllers[0].system.setpoint + 0.1
+    )
+    small = quietly(tables.controllers[0].system, COST, points=100, region=near)
+    stated = Statement(tracker.system, tracker.cost)
+    forged = make_tracker(
+        stated, tables.joint.task, tables.signals, [small, *tables.controllers[1:]]
+    )
+    assert jaxclf.verify(forged).failures == ["steps"]
 
 
 def test_a_file_keeps_it_and_a_forged_one_is_refused(tracker, tmp_path):
@@ -125,9 +182,7 @@ def test_a_saved_file_still_opens():
 @needs_compiler
 @pytest.mark.parametrize(("precision", "tolerance"), [("double", 1e-8), ("float", 1e-3)])
 def test_the_c_code_matches_jax(tracker, precision, tolerance, tmp_path):
-    _, source = jaxclf.export_c(tracker, tmp_path, "law", precision=precision)
-    subprocess.run(["cc", *FLAGS.split(), source, "-o", tmp_path / "law.so"], check=True)
-    library = ctypes.CDLL(tmp_path / "law.so")
+    library = c_library(tracker, tmp_path, precision)
     work = workspace()
     real = getattr(ctypes, f"c_{precision}")
 
@@ -173,12 +228,13 @@ def test_python_control_and_the_plot(tracker):
     ("system", "changes", "message"),
     [
         (PLANT, {"references": box(0, 2.5)}, r"references holds \[2.5\].*state_set"),
+        (PLANT, {"references": box(0, 1.9999)}, r"\[1.9999\].*too near the edge of state_set"),
         (PLANT, {"loads": box(-0.6, 0)}, r"under the load \[-0.6\].*input_set"),
         (PLANT, {"output": [0, 1]}, r"output\[0\] cannot be moved"),
         (PLANT, {"output": [1, 0, 0]}, "output must have a row of 2"),
         (PLANT, {"references": box(0, None)}, "references must be a bounded box"),
         (PLANT, {"loads": None}, "pass both"),
-        (PLANT, {"points": 30}, "points is 30, too few"),
+        (PLANT, {"points": 30}, r"points is 30, too few.*Pass points=\d+"),
         (jaxclf.plants.paper_robust()[0], {}, "disturbance or several models"),
     ],
 )

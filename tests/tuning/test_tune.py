@@ -1,3 +1,4 @@
+import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
@@ -43,6 +44,7 @@ def test_a_wild_optimiser_never_gives_a_worse_controller(nominal):
     assert result.controller.domain.volume > 0.98 * 6.1875 and jaxclf.verify(result.controller).ok
 
 
+@pytest.mark.slow
 def test_the_contraction_stays_in_range_and_may_trade_the_domain(nominal):
     result = jaxclf.tune(
         nominal, mean_value, optax.adam(0.03), 10, over="contraction", contraction_range=(0.9, 1)
@@ -70,3 +72,10 @@ def test_scenario_losses(robust):
 def test_gradients_may_be_accumulated(nominal):
     result = jaxclf.tune(nominal, mean_value, optax.MultiSteps(optax.adam(1e-2), 2), steps=8)
     assert result.loss < result.start_loss
+
+
+@pytest.mark.slow
+def test_a_loss_with_no_derivative_does_not_look_converged(nominal):
+    with pytest.warns(UserWarning, match="gradient is not finite"):
+        result = jaxclf.tune(nominal, lambda c: 1 + jnp.sqrt(0 * c.mean_value()), steps=3)
+    assert result.controller == nominal

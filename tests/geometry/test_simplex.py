@@ -1,0 +1,58 @@
+"""The dual simplex method, against HiGHS on the same linear program."""
+
+import itertools
+
+import jax
+import numpy as np
+import pytest
+from scipy.optimize import linprog
+
+from jaxclf._control.points.law import program_of
+from jaxclf._geometry.simplex.basis import PLACEHOLDER, weights_of
+from jaxclf._geometry.simplex.search import Query, big_m, search_for
+from jaxclf._problem.tube import Tube
+
+pytestmark = pytest.mark.versions
+LATTICE = np.array(sorted(itertools.product(np.linspace(-1, 1, 5), repeat=3), key=np.linalg.norm))
+
+
+@jax.jit
+def solved(program, targets):
+    def one(target):
+        basis, confirmed, _ = search_for(3, program, Query(target, program.level))
+        weights = weights_of(basis, target - program.generators.vectors @ basis.signs)
+        return basis.members, weights, basis.costs @ weights, confirmed
+
+    return jax.lax.map(one, targets)
+
+
+@pytest.mark.parametrize("kind", ["scattered", "ties", "many scales"])
+def test_it_finds_the_optimum_with_a_whole_basis(kind):
+    rng = np.random.default_rng(0)
+    points = LATTICE * rng.uniform(0.7, 1, LATTICE.shape) if kind == "scattered" else LATTICE
+    if kind == "many scales":
+        points = points * np.geomspace(1e-3, 1, len(points))[:, None]
+    values = np.sum(points**2, axis=1)
+    values /= values.max()
+    generators = np.array([[0.1, 0, 0], [0.05, 0.05, 0]]) * np.abs(points[1]).max()
+    tube = Tube(np.zeros(3), generators, np.zeros((0, 3)), np.zeros((1, 3)))
+    # The points themselves, and states on the axes, have weights of 0.
+    x = np.r_[points[::6], 0.3 * np.eye(3), rng.uniform(-1.1, 1.1, (30, 3))]
+    targets = np.c_[x, np.ones(len(x))]
+    members, weights, costs, confirmed = solved(
+        program_of(points, values, tube, np.eye(3)), targets
+    )
+    assert confirmed.all() and (members != PLACEHOLDER).all()
+
+    columns = np.c_[np.r_[points, generators], np.r_[np.ones(len(points)), 0, 0]].T
+    bounds = [(0, None)] * len(points) + [(-1, 1)] * 2
+    exact = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+    outcomes = set()
+    for target, cost in zip(targets, np.asarray(costs), strict=True):
+        truth = linprog(np.r_[values, 0, 0], None, None, columns, target, bounds, options=exact)
+        outcomes.add(truth.success)
+        if truth.success:
+            assert cost == pytest.approx(truth.fun, rel=1e-7, abs=1e-9)
+        else:
+            assert cost > 1e-6 * big_m(np.dtype(float))
+    assert outcomes == {True, False}
