@@ -11,6 +11,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.core import ShapedArray
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import mlir
@@ -94,11 +95,12 @@ def _each_row(*arrays: jax.Array, search: ClosedJaxpr, tables: int, as_one: bool
 
 def _results_of_rows(*arrays: Any, search: ClosedJaxpr, **_: Any) -> list[Any]:
     count = arrays[-1].shape[0]
-    return [jax.core.ShapedArray((count, *one.shape), one.dtype) for one in search.out_avals]
+    return [ShapedArray((count, *one.shape), one.dtype) for one in search.out_avals]
 
 
 def _side_by_side(*arrays: jax.Array, **options: Any) -> Any:
-    return _each_row(*arrays, **options | {"as_one": None})
+    options["as_one"] = None
+    return _each_row(*arrays, **options)
 
 
 # The platform is known only when the code is lowered, and an export may choose any. A primitive is

@@ -1,7 +1,7 @@
 """Inequalities, and linear programs by HiGHS."""
 
 import contextlib
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import highspy
 import numpy as np
@@ -58,7 +58,7 @@ def _solved_by_highs(c: np.ndarray, H: np.ndarray, h: np.ndarray, accuracy: floa
     solver = highspy.Highs()
     for name, value in (_OPTIONS | {"primal_feasibility_tolerance": accuracy}).items():
         solver.setOptionValue(name, value)
-    columns = csc_array(H)
+    columns: Any = csc_array(H)
     program = highspy.HighsLp()
     program.num_row_, program.num_col_ = H.shape
     program.col_cost_ = c

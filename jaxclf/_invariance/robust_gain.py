@@ -5,7 +5,7 @@ control using linear matrix inequalities" (1996), with no limits and for the mea
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -107,7 +107,7 @@ def why_no_gain(system: System) -> str:
     product = cp.Variable((system.nu, system.nx))
     images = [A @ shape + B @ product for A, B, *_ in system.models]
     room = shape - np.eye(system.nx)
-    descents = [cp.bmat([[room, image], [image.T, shape]]) >> 0 for image in images]
+    descents: Any = [cp.bmat([[room, image], [image.T, shape]]) >> 0 for image in images]
     if solve_conic(cp.Problem(cp.Minimize(0), descents)).outcome is Outcome.INFEASIBLE:
         return "no quadratic form falls under them all, whatever the gain; narrow models"
     return (

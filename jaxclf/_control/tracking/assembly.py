@@ -52,7 +52,7 @@ def _frame(states: Float[np.ndarray, "p nx+nr+nd"], equilibria: Equilibria) -> n
     shear = np.eye(nx + count)
     shear[nx:, :nx] = -equilibria.slopes[:nx].T
     errors, signals = np.split(states @ shear, [nx], axis=1)
-    return shear @ block_diag(whitening(errors).T, whitening(signals).T)
+    return shear @ np.asarray(block_diag(whitening(errors).T, whitening(signals).T))
 
 
 def _joint_points(
