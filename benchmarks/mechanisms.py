@@ -11,12 +11,10 @@ from timing import side_by_side, table
 import jaxclf
 from jaxclf._base import kernels
 from jaxclf._base.record import replace
-from jaxclf._control.facets.assembly import index_of, walk_of
-from jaxclf._control.facets.facet_controller import epigraph_of
+from jaxclf._control.facets.controller import epigraph_of, index_of, walk_of
 from jaxclf._design.growth.locator import Locator
-from jaxclf._geometry.epigraph import locate
-from jaxclf._geometry.mesh import Mesh
-from jaxclf._geometry.triangulation import Cells
+from jaxclf._geometry.epigraph import Mesh, locate
+from jaxclf._geometry.hull import Cells
 from jaxclf._geometry.zonotope import squared_distance
 
 COUNT = 5000

@@ -1,7 +1,7 @@
 """Piecewise-affine control Lyapunov functions and verified explicit controllers, in JAX."""
 
 from . import losses, objectives, plants, plot
-from ._base.errors import DomainWarning, SynthesisError
+from ._base.messages import DomainWarning, SynthesisError
 from ._control.controller import Controller
 from ._control.implicit import ImplicitFeedback
 from ._control.report import Report
@@ -9,13 +9,13 @@ from ._control.safety_filter import SafetyFilter
 from ._control.stacking import stack
 from ._control.tracking.tracker import Tracker
 from ._control.verification import verify
-from ._design.bellman.refined import refined_template
+from ._design.bellman.refinement import refined_template
 from ._design.design import design
 from ._design.tracking import design_tracker
-from ._geometry.convex_set import ConvexSet
-from ._geometry.ellipsoid import Ellipsoid
+from ._geometry.convex_set import ConvexSet, Ellipsoid
 from ._geometry.polytope import Polytope
 from ._invariance.invariant import maximal_contractive_set
+from ._invariance.target_cost import TargetCost
 from ._invariance.targets import robust_invariant_target
 from ._layers.layer import SynthesisLayer
 from ._layers.vertex.layer import VertexLayer
@@ -24,9 +24,8 @@ from ._outputs.iosystem import to_iosystem
 from ._outputs.mpc import terminal_ingredients
 from ._outputs.storage import load, save
 from ._problem.costs import Cost, NormCost, QuadraticCost, ZeroCost
-from ._problem.input_rate import with_input_rate
 from ._problem.system import System
-from ._problem.target_cost import TargetCost
+from ._reductions.input_rate import with_input_rate
 from ._simulation.scenarios import Scenarios, sample_scenarios, shard
 from ._simulation.simulation import Rollout, Summary, simulate, summarize
 from ._synthesis.configured_target import configured_target

@@ -1,9 +1,9 @@
 """The two test problems of Houska, Müller and Villanueva, ready to design for."""
 
 from ._geometry.polytope import Polytope
+from ._invariance.target_cost import TargetCost
 from ._problem.costs import QuadraticCost
 from ._problem.system import System
-from ._problem.target_cost import TargetCost
 
 __all__ = ["paper_nominal", "paper_robust"]
 

@@ -16,7 +16,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import mlir
 
-from .meshes import varying_like
+from .tracing import varying_like
 
 # XLA marks small loops so, and compiles each as one function, in place of a call for each
 # operation. That is no public interface, so it is used only with the versions that were tried.

@@ -1,6 +1,6 @@
-"""The interface of a controller's two forms. `facets/form.py` and `points/form.py` implement it.
+"""The interface of whatever can be run: a controller of either form, or a tracker.
 
-Nothing else in this layer asks which form a controller has.
+Each kind registers its own functions. Nothing else asks which kind it holds.
 """
 
 import abc
@@ -14,11 +14,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._base import tolerances
+from .._base.arguments import require_type
 from .._base.arrays import Numeric
-from .._base.record import Record
+from .._base.record import Record, is_traced, replace, to_host
 from .._geometry.polytope import Polytope
+from .._geometry.transforms import with_fresh_polytopes
+from .._problem.problem import checked_cost
 from .._problem.system import System
-from .controller import Controller
+from .controller import Controller, require_single, require_usable
 from .outside import InputRoom, towards
 from .report import Report
 
@@ -136,3 +139,20 @@ def padded_alike(first: Controller, others: list[Any]) -> list[Any]:
 def drawing_passes(nx: int, dtype: Any) -> int:
     """A sliver can be thin in all directions but one. In float64 none is thin enough to matter."""
     return 0 if dtype == np.float64 else nx - 1
+
+
+def host_controller(controller: Controller) -> Controller:
+    require_type(controller, "controller", Controller, "design or load returns one")
+    if is_traced(controller):
+        raise ValueError("controller is traced, but this runs on the host; call it outside jit.")
+    require_single(controller)
+    controller = with_fresh_polytopes(to_host(controller))
+    controller = without_padding(controller)
+    return replace(controller, cost=checked_cost(controller.cost, controller.system))
+
+
+def usable_controller(controller: Controller) -> Controller:
+    """For whatever builds on a controller without verifying it."""
+    controller = host_controller(controller)
+    require_usable(controller)
+    return controller

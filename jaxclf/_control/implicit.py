@@ -9,16 +9,16 @@ from jaxtyping import Array, Float
 
 from .._base import tolerances
 from .._base.arrays import Numeric, full_precision
-from .._base.meshes import on_any_mesh
 from .._base.record import Record, cast, freeze
-from .._invariance.clearance import cleared_rate
-from .._problem.scaling import input_sizes
+from .._base.tracing import on_any_mesh
+from .._invariance.invariant import cleared_rate
+from .._problem.successors import margins
 from .._problem.system import limited, models_of
-from .._problem.uncertainty import margins
+from .._problem.units import input_sizes
 from .controller import Controller, as_state
-from .facets.facet_controller import epigraph_of, successor_bounds
-from .hosting import usable_controller
-from .points.point_controller import require_facets
+from .facets.controller import epigraph_of, successor_bounds
+from .form import usable_controller
+from .points.controller import require_facets
 
 # Each cut shrinks the volume by about exp(-1 / (2 nu + 2)), so this gives five digits an input.
 _CUTS = 25
@@ -52,7 +52,7 @@ class ImplicitFeedback(Record):
         return f"ImplicitFeedback({self.controller!r})"
 
 
-class _Ellipsoid(NamedTuple):
+class _Enclosure(NamedTuple):
     """An ellipsoid that holds the minimiser, and the best admissible input so far."""
 
     centre: Float[Array, " nu"]
@@ -91,7 +91,7 @@ def _minimiser(
     along = nu / (nu + 1)
     across = nu / max(nu**2 - 1, 1) ** 0.5
 
-    def cut(_: int, search: _Ellipsoid) -> _Ellipsoid:
+    def cut(_: int, search: _Enclosure) -> _Enclosure:
         excess, away = jax.value_and_grad(breach)(search.centre)
         level, uphill = jax.value_and_grad(value)(search.centre)
         better = (excess <= 0) & (level < search.record)
@@ -99,14 +99,14 @@ def _minimiser(
         length = jnp.linalg.norm(normal)
         normal = normal / jnp.where(length > 0, length, 1)
         step = search.axes @ normal
-        return _Ellipsoid(
+        return _Enclosure(
             centre=search.centre - step / (nu + 1),
             axes=across * search.axes + (along - across) * jnp.outer(step, normal),
             best=jnp.where(better, search.centre, search.best),
             record=jnp.where(better, level, search.record),
         )
 
-    first = _Ellipsoid(system.setpoint_input, jnp.diag(reach), start, value(start))
+    first = _Enclosure(system.setpoint_input, jnp.diag(reach), start, value(start))
     # On a mesh, the whole of the first carry must be split over the devices as x is.
     first = jax.tree.map(lambda part: part + 0 * start[0], first)
     last = jax.lax.fori_loop(0, _CUTS * nu * (nu + 1), cut, first)

@@ -12,9 +12,9 @@ from jaxtyping import Array, Float
 
 from .._base.arrays import Numeric, namespace
 from .._base.record import is_traced
-from .._geometry.approximation import inner_polytope
-from .._geometry.linear import Halfspaces, axis_bounds
+from .._geometry.halfspaces import Halfspaces, axis_bounds
 from .._geometry.polytope import Polytope
+from .._geometry.transforms import inner_polytope
 from .._problem.system import Limit, System, limited
 
 

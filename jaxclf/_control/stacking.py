@@ -12,15 +12,12 @@ from .._base.record import checksum, is_traced, replace
 from .._geometry.nearest import NearestPoint
 from .._geometry.polytope import Polytope, provisional
 from .._problem.costs import NormCost, QuadraticCost
-from .._problem.models import GivenModels, Models
-from .._problem.system import models_of
-from .controller import Controller
-from .facets.backstop import Backstop
+from .._problem.system import GivenModels, Models, models_of
+from .controller import Controller, Premises
 from .facets.index import Index
+from .facets.law import Backstop
 from .facets.walk import Walk
-from .form import padded_alike
-from .hosting import usable_controller
-from .premises import Premises
+from .form import padded_alike, usable_controller
 
 # Tables in which a repeated row changes nothing.
 _REPEATABLE = NearestPoint | Models | Backstop | Index | Walk | Premises

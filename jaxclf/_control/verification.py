@@ -4,11 +4,10 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base import tolerances
-from .._base.errors import SynthesisError
+from .._base.messages import SynthesisError
 from .._problem.equilibrium import listed
 from .controller import Controller, with_starts
-from .form import check, indexed, miss
-from .hosting import host_controller
+from .form import check, host_controller, indexed, miss
 from .report import Report
 from .tracking.tracker import Tracker
 from .tracking.verification import check_tracker, host_tracker

@@ -6,19 +6,17 @@ from tqdm import tqdm
 
 from .._base import tolerances
 from .._base.arguments import as_contraction, as_number
-from .._base.errors import DomainWarning, warn
-from .._base.progress import log, progress_bar
+from .._base.messages import DomainWarning, log, progress_bar, warn
 from .._control.controller import Controller
 from .._control.verification import with_held_starts
 from .._geometry.convex_set import ConvexSet
 from .._geometry.polytope import Polytope
 from .._problem.costs import Cost
-from .._problem.problem import with_facets
-from .._problem.statement import checked_statement, lacks_facets
+from .._problem.problem import checked_statement, lacks_facets, with_facets
+from .._problem.successors import is_nominal
 from .._problem.system import System
-from .._problem.uncertainty import is_nominal
 from .._templates.template import checked_facets
-from .bellman.refined import MOST_FACETS, refined_controller
+from .bellman.refinement import MOST_FACETS, refined_controller
 from .coverage import WORTH_A_WARNING, Designed, share_of_facets
 from .growth.facet_form import facet_settings, grown_facets, suits_growth
 from .growth.loop import DEFAULT_POINTS, checked_points, facets_a_point

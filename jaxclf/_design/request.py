@@ -7,20 +7,22 @@ from jaxtyping import Float
 
 from .._base import tolerances
 from .._base.arguments import as_rows, require_type
-from .._geometry.approximation import box_around, outer_polytope
 from .._geometry.convex_set import on_host
 from .._geometry.polytope import Polytope, is_unlisted, refreshed
-from .._geometry.transforms import in_units, polytope_in_units
+from .._geometry.transforms import box_around, in_units, outer_polytope, polytope_in_units
 from .._invariance.gains import require_recoverable, require_stabilisable
 from .._problem.equilibrium import listed
-from .._problem.limits import implied_box, natural_sizes, require_bounded, within
-from .._problem.polytopic import rests_inside_limits
+from .._problem.limits import (
+    implied_box,
+    natural_sizes,
+    require_bounded,
+    rests_inside_limits,
+    within,
+)
 from .._problem.problem import Problem
-from .._problem.scaling import snapped
-from .._problem.sets import checked_set
-from .._problem.system import System
-from .optimal.guide import lqr_extent, planner_for
-from .optimal.planner import Planner
+from .._problem.system import System, checked_set
+from .._problem.units import snapped
+from .optimal.planner import Planner, lqr_extent, planner_for
 from .scope import FAR, Scope, outside, start_plans
 from .survey import refuse_lost_starts
 

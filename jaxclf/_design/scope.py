@@ -6,15 +6,13 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base import tolerances
-from .._geometry.approximation import box_around
 from .._geometry.polytope import Polytope
-from .._geometry.transforms import polytope_in_units
+from .._geometry.transforms import box_around, polytope_in_units
 from .._problem.equilibrium import listed
 from .._problem.limits import within
 from .._problem.problem import Problem
 from .optimal.condensed import Failure, Plan
-from .optimal.guide import patient_plan
-from .optimal.planner import Planner
+from .optimal.planner import Planner, start_plan
 
 # A limit is far away at this many times the reach of both the starts' trajectories and LQR.
 FAR = 30.0
@@ -82,7 +80,7 @@ def start_plans(
     """The plan from each start, or None where none was found. An infeasible one is an error."""
     plans = []
     for number, start in enumerate(starts):
-        plan = patient_plan(planner, start)
+        plan = start_plan(planner, start)
         if plan is Failure.INFEASIBLE:
             raise ValueError(
                 f"{start_name(problem, starts, number)} is infeasible: no inputs bring it to the "

@@ -8,18 +8,18 @@ from jaxtyping import Bool, Float
 
 from .._base import tolerances
 from .._base.record import replace
-from .._geometry.approximation import outer_polytope
-from .._geometry.linear import Halfspaces
+from .._geometry.halfspaces import Halfspaces
 from .._geometry.polytope import Polytope
 from .._geometry.sampling import walked
-from .._geometry.small_qp import solve_each
+from .._geometry.solvers import solve_each
+from .._geometry.transforms import outer_polytope
 from .._invariance.cuts import OuterCuts
 from .._invariance.gains import lqr_gain, spectral_radius
 from .._problem.equilibrium import listed
-from .._problem.polytopic import PolytopicSystem, rests_inside_limits
+from .._problem.limits import PolytopicSystem, rests_inside_limits
 from .._problem.problem import Problem
+from .._problem.successors import is_nominal, mean_model
 from .._problem.system import LIMIT_NAMES
-from .._problem.uncertainty import is_nominal, mean_model
 from .scope import Scope
 
 # So many states sample a set, and so many games are played at once.
@@ -34,11 +34,11 @@ _LONGEST_GAME = 200
 # The cuts have settled when no more than this share of the games is lost, or after so many bouts
 # or turns. A tree that finds them wanting has them tightened.
 _SETTLED = 0.05
-_MOST_BOUTS = 15
+_MOST_PASSES = 15
 _MOST_TURNS = 1600
 # A start is played from so often at once, for so many bouts.
 _GAMES_A_START = 12
-_BOUTS_A_START = 6
+_PASSES_A_START = 6
 # A start beyond a cut by more than this share is not there by rounding.
 _BEYOND = 10 * tolerances.VERIFICATION
 # Games from a start meet the uncertainty's worst only where the cuts are already tight. With up to
@@ -98,11 +98,11 @@ class Survey:
         return np.where(np.isfinite(found), found, x)
 
 
-def settled(survey: Survey, gain: np.ndarray, steps: int, is_hopeless: Callable[[], bool]) -> bool:
+def settled(survey: Survey, gain: np.ndarray, steps: int, is_given_up: Callable[[], bool]) -> bool:
     """Play from the survey's corners. False if that is given up."""
-    for _ in range(min(_MOST_BOUTS, _MOST_TURNS // steps)):
+    for _ in range(min(_MOST_PASSES, _MOST_TURNS // steps)):
         lost = survey.cuts.play(survey.corners(survey.draw()[:GAMES]), gain, steps, survey.rng)
-        if is_hopeless():
+        if is_given_up():
             return False
         if lost <= _SETTLED:
             break
@@ -113,7 +113,7 @@ def play_from_starts(cuts: OuterCuts, starts: np.ndarray, gain: np.ndarray, step
     """Until one of them is cut off, or no game is lost."""
     rng = np.random.default_rng(0)
     games = np.tile(starts, (min(_GAMES_A_START, 1 + GAMES // len(starts)), 1))
-    for _ in range(_BOUTS_A_START):
+    for _ in range(_PASSES_A_START):
         if cuts.gauge(starts).max() > 1 + _BEYOND or not cuts.play(games, gain, steps, rng):
             return
 
@@ -165,7 +165,7 @@ def share_held(
     survey = Survey(cuts, unit_walls(scope.region), rng)
     gain, steps = _any_feedback(system)
     share = 0.0
-    for _ in range(_MOST_BOUTS):
+    for _ in range(_MOST_PASSES):
         held = np.asarray(holds(survey.draw()))
         share = float(held.mean())
         if share >= enough:

@@ -7,18 +7,16 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base import tolerances
-from .._base.errors import DomainWarning, warn
-from .._base.progress import log, progress_bar
-from .._control.tracking.assembly import make_tracker
+from .._base.messages import DomainWarning, log, progress_bar, warn
 from .._control.tracking.task import Equilibria, Task, checked_task, equilibria_of, system_at
-from .._control.tracking.tracker import Tracker
+from .._control.tracking.tracker import Tracker, make_tracker
 from .._control.verification import passing_report, with_held_starts
 from .._geometry.convex_set import ConvexSet, on_host
 from .._problem.costs import Cost
 from .._problem.equilibrium import listed
-from .._problem.statement import Statement, checked_cost, checked_statement, checked_system
+from .._problem.problem import Statement, checked_cost, checked_statement, checked_system
+from .._problem.successors import is_nominal
 from .._problem.system import System, limited
-from .._problem.uncertainty import is_nominal
 from .coverage import WORTH_A_WARNING
 from .growth.loop import DEFAULT_POINTS, checked_points
 from .growth.proposer import TooFewPoints

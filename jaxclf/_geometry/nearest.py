@@ -9,8 +9,8 @@ from jaxtyping import Array, Float, Int
 from .._base import tolerances
 from .._base.arrays import Numeric, constant, full_precision, largest, namespace
 from .._base.record import Record, freeze, is_traced, replace
+from .halfspaces import Halfspaces
 from .hull import convex_hull, round_frame
-from .linear import Halfspaces
 
 # A traced weight is raised by this power of the rounding: 4e-11 of itself in float64.
 _PADDING_POWER = 2 / 3

@@ -2,27 +2,143 @@
 
 import functools
 import itertools
+import math
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Bool, Float
 
 from .._base import tolerances
-from .._base.arguments import as_rows, require_affordable
-from .._base.arrays import Numeric, dot, full_precision, namespace
-from .._base.record import assemble, freeze, is_traced, to_host
+from .._base.arguments import as_rows, as_vector, require_affordable
+from .._base.arrays import Numeric, constant, dot, full_precision, namespace
+from .._base.record import Record, assemble, freeze, is_traced, to_host
 from . import exact as rational
-from .bounds import as_bounds
 from .convex_set import ConvexSet
-from .enumeration import Corners, deep_point, enumerate_facets, enumerate_vertices, vertices_around
-from .hull import GeometryError, coordinate_sizes, extreme_points, hull_volume, round_frame
-from .linear import axis_bounds, box_of_rows, is_axis_aligned, unit_rows
-from .outline import Outline, is_current, outline_of, provisional_outline
-from .traced_corners import traced_corners
+from .halfspaces import (
+    Corners,
+    axis_bounds,
+    box_of_rows,
+    deep_point,
+    enumerate_facets,
+    enumerate_vertices,
+    is_axis_aligned,
+    unit_rows,
+    vertices_around,
+)
+from .hull import GeometryError, coordinate_sizes, extreme_points, hull_volume, round_frame, support
+
+# Every choice of n rows is tried. A box of eight states has 12,870.
+MOST_BASES = 20_000
+# A corner meets a row to within so many roundings of its terms.
+_ROUNDINGS = 1e4
 
 # Up to so many entries of H, the excess is written out term by term.
 _WRITTEN_OUT = 64
+
+
+def _filled(entry: Any, absent: float) -> Any:
+    if isinstance(entry, np.ndarray) and entry.dtype == object:
+        entry = entry.tolist()
+    if isinstance(entry, list | tuple):
+        return [_filled(part, absent) for part in entry]
+    return absent if entry is None else entry
+
+
+def as_bounds(value: Any, name: str, absent: float) -> Float[Numeric, " m"]:
+    """A vector of bounds, with the infinity `absent` wherever there is none.
+
+    Traced rows cannot be dropped, so there a finite stand-in takes its place.
+    """
+    bounds = as_vector(_filled(value, absent), name, infinite=True, traceable=True)
+    if is_traced(bounds):
+        return bounds.clip(-tolerances.NO_LIMIT, tolerances.NO_LIMIT)
+    # Float32 rounds 1e15 down a little.
+    return np.where(np.sign(absent) * bounds >= np.float32(tolerances.NO_LIMIT), absent, bounds)
+
+
+class Outline(Record):
+    """What is derived from a polytope's H and h."""
+
+    # None when the set is unbounded, or of too high a dimension to enumerate.
+    vertices: Float[Numeric, "v n"] | None
+    # What each row's excess is measured against.
+    sizes: Float[Numeric, " m"]
+    # A checksum of H and h, which tells when either has been replaced. It is NaN where the host has
+    # not seen the polytope yet.
+    stamp: Float[Numeric, ""]
+
+
+def _row_sizes(
+    H: Float[Numeric, "m n"], h: Float[Numeric, " m"], vertices: Float[Numeric, "v n"] | None
+) -> Float[Numeric, " m"]:
+    xp = namespace(H, h, vertices)
+    sizes = xp.abs(h)
+    if vertices is not None and len(vertices):
+        # The second term is the scale of the rounding in H x, where the set is flat or far away.
+        reach = support(vertices, -H) if xp is np else xp.max(-H @ vertices.T, axis=1)
+        extents = xp.abs(vertices).max(0)
+        sizes = xp.maximum((h + reach) / 2, tolerances.LEAST_ROW_SIZE * xp.abs(H) @ extents)
+        # A row of several terms has the rounding of the largest coordinate in each of them.
+        noise = tolerances.ROUNDING * extents.max() * ((H != 0).sum(1) > 1)
+        sizes = xp.where(sizes > noise, sizes, 0.0)
+    # A row with no size of its own, along which the set is flat or open, takes the least, or 1.
+    least = xp.min(xp.where(sizes > 0, sizes, 1.0), initial=1.0)
+    return xp.where(sizes > 0, sizes, least)
+
+
+def _stamp(H: Numeric, h: Numeric, vertices: Numeric, sizes: Numeric) -> Float[Numeric, ""]:
+    """The mean of the rows' excess at one point, with weights and a point that no edit matches."""
+    xp = namespace(H, h, vertices)
+    probe = np.cos(1 + np.arange(H.shape[1]))
+    if vertices is not None and len(vertices):
+        probe = probe * xp.abs(vertices).max(0)
+    weights = 2 + np.cos(1 + np.arange(len(h)))
+    return xp.asarray(xp.sum(weights * ((H * probe).sum(1) - h) / sizes) / max(len(h), 1))
+
+
+@full_precision
+def outline_of(H: Numeric, h: Numeric, vertices: Numeric) -> Outline:
+    sizes = _row_sizes(H, h, vertices)
+    return assemble(Outline, vertices=vertices, sizes=sizes, stamp=_stamp(H, h, vertices, sizes))
+
+
+def provisional_outline(H: Numeric, h: Numeric, vertices: Numeric = None) -> Outline:
+    """For a polytope that the host is to build again when it meets it."""
+    return assemble(
+        Outline, vertices=vertices, sizes=_row_sizes(H, h, None), stamp=np.array(np.nan)
+    )
+
+
+def is_current(outline: Outline, H: Numeric, h: Numeric) -> Bool[Numeric, ""]:
+    """Whether the outline is that of these inequalities."""
+    vertices = outline.vertices
+    same_rows = h.shape == outline.sizes.shape == H.shape[:1]
+    if not same_rows or (vertices is not None and vertices.shape[1:] != H.shape[1:]):
+        return np.False_
+    stamp = _stamp(H, h, vertices, outline.sizes)
+    return namespace(stamp).isclose(stamp, outline.stamp, tolerances.MERGE, tolerances.MERGE)
+
+
+@full_precision
+def traced_corners(H: Float[Numeric, "m n"], h: Float[Numeric, " m"]) -> Float[Array, "bases n"]:
+    """Every vertex of the bounded set {H x <= h}, some of them many times; NaN if it is empty."""
+    count, n = H.shape
+    if not 0 < math.comb(count, n) <= MOST_BASES:
+        raise ValueError(
+            f"A traced polytope with {count} rows in dimension {n} has no list of vertices; build "
+            "it by Polytope.from_vertices, or outside jit and grad."
+        )
+    H = jnp.asarray(H)
+    h = jnp.asarray(h)
+    bases = np.array(list(itertools.combinations(range(count), n)))
+    regular = jnp.abs(jnp.linalg.det(constant(H)[bases])) > tolerances.NEGLIGIBLE
+    rows = jnp.where(regular[:, None, None], H[bases], jnp.eye(n))
+    points = jnp.linalg.solve(rows, h[bases, None])[..., 0]
+    rounding = _ROUNDINGS * jnp.finfo(h.dtype).eps * (jnp.abs(points) @ jnp.abs(H).T + jnp.abs(h))
+    inside = regular & (points @ H.T - h <= rounding).all(1)
+    stand_in = jnp.where(inside.any(), points[inside.argmax()], jnp.nan)
+    return jnp.where(inside[:, None], points, stand_in)
 
 
 class Polytope(ConvexSet):

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .simplex.basis import inverted
+from .pivoting import inverted
 
 
 class Cut(NamedTuple):

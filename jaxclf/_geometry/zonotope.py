@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._base.arrays import Numeric, constant, float_array, full_precision, namespace, repeating
-from .._base.meshes import varying_like
 from .._base.record import cast
+from .._base.tracing import varying_like
 from .convex_set import ConvexSet, on_host
 
 # Wolfe's method may take so many steps for each coordinate. It needs about ten.

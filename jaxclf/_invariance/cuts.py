@@ -12,33 +12,32 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._base import tolerances
-from .._geometry.approximation import box_around
 from .._geometry.convex_set import on_host
 from .._geometry.hull import support
-from .._geometry.outcome import Outcome
 from .._geometry.polytope import Polytope
 from .._geometry.sampling import is_mirrored
-from .._geometry.small_qp import QuadraticProgram, QuadraticSolution, solve_each
-from .._problem.polytopic import PolytopicSystem, limit_rows
+from .._geometry.solvers import Outcome, QuadraticProgram, QuadraticSolution, solve_each
+from .._geometry.transforms import box_around
+from .._problem.limits import PolytopicSystem, limit_rows
 from .._problem.system import models_of
 
 # In the program, a change of the input by this much counts as much as a scale of 1.
-_CHEAPNESS = 1e3
+_INPUT_SCALE = 1e3
 # An input with no bound is taken to stay within this multiple of its usual size.
 _FAR_INPUT = 1e3
 # A cut must exclude its state by a quarter of the margin, within these shares.
 _DEPTHS = 3e-4, 1e-2
 # States on the way to a breach are gone through in at most so many parts.
-_MOST_LESSONS = 300
+_MOST_BACKWARD_STEPS = 300
 # A game is given up once the state is this much nearer to the origin than at its start.
 _SAFE = 0.4
 # This share of the games keeps to one model, and this share of all moves takes one at random.
-_STUBBORN = 1 / 3
-_ERRATIC = 0.05
+_CONSTANT_MODEL_SHARE = 1 / 3
+_RANDOM_MOVE_SHARE = 0.05
 # This share of the games clings to the boundary,
-_CLINGING = 0.5
+_BOUNDARY_SHARE = 0.5
 # and puts a successor on it that is within this share.
-_CLINGING_RANGE = 0.05
+_BOUNDARY_RANGE = 0.05
 
 
 class Moves(NamedTuple):
@@ -95,7 +94,7 @@ class OuterCuts:
         self.depth = np.clip(margin / 4, *_DEPTHS)
         self.symmetric = is_symmetric(system) and is_mirrored(rows) and is_mirrored(self.terminal)
         metric = np.eye(system.nu) if curvature is None else curvature / np.abs(curvature).max()
-        self.to_inputs = _CHEAPNESS * np.linalg.inv(np.linalg.cholesky(metric)).T
+        self.to_inputs = _INPUT_SCALE * np.linalg.inv(np.linalg.cholesky(metric)).T
         self.input_reach = np.abs(box_around(system.input_set)).max(0).clip(max=_FAR_INPUT)
         limits, bounds = limit_rows(system)
         limits = limits / bounds[:, None]
@@ -104,7 +103,7 @@ class OuterCuts:
         # A row of zeros stands for no cut at all.
         self.first = np.unique(np.r_[np.zeros((1, nx)), limits[~on_inputs, :nx], rows], axis=0)
         # The states that new cuts were made for. A cut that is the deepest at none is dropped.
-        self.witnesses = np.zeros((0, nx))
+        self.trial_states = np.zeros((0, nx))
         self._take(self.first)
 
     def _take(self, rows: Float[np.ndarray, "c nx"]) -> None:
@@ -182,14 +181,14 @@ class OuterCuts:
         for k in np.argsort(-depths):
             if depths[k] > (1 + self.depth) * known[k]:
                 new.append(signs * cuts[k])
-                self.witnesses = np.r_[self.witnesses, signs * x[k]]
+                self.trial_states = np.r_[self.trial_states, signs * x[k]]
                 known = np.maximum(known, (x @ new[-1].T).max(1))
         if new:
             self._take(np.concatenate([self.rows, *new]))
 
     def learn_along(self, x: Float[np.ndarray, "k nx"], gain: np.ndarray) -> None:
         """From states of which the later ones succeed the earlier."""
-        for part in np.array_split(x[::-1], min(len(x), _MOST_LESSONS)):
+        for part in np.array_split(x[::-1], min(len(x), _MOST_BACKWARD_STEPS)):
             self._learn(part, self.moves(part, part @ gain.T).cuts)
 
     def _worst_successors(
@@ -208,37 +207,39 @@ class OuterCuts:
     ) -> float:
         """Play from each state, and add cuts on the way back. Returns the share of games lost."""
         count = models_of(self.system).size
-        habits = np.where(rng.random(len(x)) < _STUBBORN, rng.integers(count, size=len(x)), -1)
+        constant_models = np.where(
+            rng.random(len(x)) < _CONSTANT_MODEL_SHARE, rng.integers(count, size=len(x)), -1
+        )
         safe = _SAFE * self.gauge(x)
-        clinging = rng.random(len(x)) < _CLINGING
+        on_boundary = rng.random(len(x)) < _BOUNDARY_SHARE
         turns: list[_Turn] = []
         while len(x) and len(turns) < steps:
             inputs, scales, _ = self.moves(x, x @ gain.T)
-            whims = rng.random(len(x)) < _ERRATIC
-            chosen = np.where(whims, rng.integers(count, size=len(x)), habits)
+            is_random = rng.random(len(x)) < _RANDOM_MOVE_SHARE
+            chosen = np.where(is_random, rng.integers(count, size=len(x)), constant_models)
             later = self._worst_successors(x, inputs, chosen)
             lost = scales > 1 + self.depth
             gauges = self.gauge(later)
             going = ~lost & (gauges > safe)
             # A game that stays on the boundary tries a new part of it at each turn.
-            later /= np.where(clinging & (gauges > 1 - _CLINGING_RANGE), gauges, 1.0)[:, None]
+            later /= np.where(on_boundary & (gauges > 1 - _BOUNDARY_RANGE), gauges, 1.0)[:, None]
             turns.append(_Turn(x, lost, going))
             x = later[going]
-            habits = habits[going]
+            constant_models = constant_models[going]
             safe = safe[going]
-            clinging = clinging[going]
+            on_boundary = on_boundary[going]
 
-        doomed = np.zeros(len(x), bool)
+        is_infeasible = np.zeros(len(x), bool)
         for turn in reversed(turns):
             suspect = turn.lost.copy()
-            suspect[turn.going] = doomed
+            suspect[turn.going] = is_infeasible
             if suspect.any():
                 states = turn.states[suspect]
                 found = self.moves(states, states @ gain.T)
                 self._learn(states, found.cuts)
                 suspect[suspect] = found.scales > 1 + self.depth
-            doomed = suspect
-        if len(self.witnesses):
-            deepest = np.unique((self.witnesses @ self.rows.T).argmax(1))
+            is_infeasible = suspect
+        if len(self.trial_states):
+            deepest = np.unique((self.trial_states @ self.rows.T).argmax(1))
             self._take(self.rows[np.union1d(np.arange(len(self.first)), deepest)])
         return sum(turn.lost.sum() for turn in turns) / max(len(turns[0].lost), 1)

@@ -2,6 +2,7 @@
 
 The backward iteration cuts the limits down to that set, or to an outer bound of it. If that has too
 many walls, a polytope is inscribed. A seed that a linear feedback proves is the least to expect.
+That seed is the invariant polytope of Guglielmi and Protasov (2013), and cannot collapse.
 """
 
 import functools
@@ -12,17 +13,42 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base import tolerances
-from .._base.progress import log
-from .._geometry.hull import facets_per_vertex, hull_volume
+from .._base.messages import log
+from .._geometry.hull import convex_hull, facets_per_vertex, hull_volume, support
 from .._geometry.polytope import Polytope
-from .._problem.polytopic import PolytopicSystem, coarsened
+from .._problem.limits import (
+    PolytopicSystem,
+    coarsened,
+    divided_by_rate,
+    feedback_limits,
+    rests_inside_limits,
+)
+from .._problem.successors import is_additive, is_nominal, mean_model
 from .._problem.system import models_of
-from .._problem.uncertainty import mean_model
-from .clearance import with_clearance
-from .gains import lqr_gain, spectral_radius, stuck_radius
+from .gains import lqr_gain, other_gains, spectral_radius, stuck_radius, summed_cost
 from .inscribed import Rates, inscribe
-from .invariant import Iterate, affordable_iterate, outer_invariant_set
-from .seed import seed_domain
+from .invariant import (
+    USUAL_STEPS,
+    BackwardIterate,
+    affordable_iterate,
+    outer_invariant_set,
+    predecessors,
+    with_clearance,
+)
+
+# The set contracts faster than asked, by this share of what the gain allows. Several models
+# together contract less than the slowest does alone.
+_FASTER_ALONE = 0.3
+_FASTER_TOGETHER = 0.05
+# It is taken once it has all but this share of that margin.
+_UNSETTLED = 0.3
+# The growth is given up after so many steps or facets, or at this multiple of its first size.
+_MOST_FACETS = 20_000
+_RUN_AWAY = 1e6
+# With the set-point on a limit, the set contracts by this margin,
+_MARGIN = 1e-3
+# and has stopped growing when a step gains less than this share of its volume.
+_SATURATED = 1e-4
 
 # Each narrower margin is this many times less than the widest.
 _NARROWINGS = (1, 4, 16)
@@ -32,6 +58,88 @@ _LEAST_STEP = 0.03
 _OF_SEED = 0.5
 # Where a function on it has too many facets, it gets these shares of the walls.
 _FEWER_WALLS = (1.0, 0.5, 0.25)
+
+
+def _orbit_hull(loops: np.ndarray, contraction: float) -> Float[np.ndarray, "v nx"] | None:
+    """A contractive polytope of these loops, grown from a cross until it holds its image."""
+    nx = loops.shape[-1]
+    radius = max(spectral_radius(loops), spectral_radius(loops.mean(0)))
+    if radius >= contraction * tolerances.MARGINAL:
+        return None
+    margin = (contraction - radius) * (_FASTER_ALONE if len(loops) == 1 else _FASTER_TOGETHER)
+    rate = contraction - margin
+    energy = summed_cost(loops.mean(0) / rate, np.eye(nx))
+    cross = np.linalg.inv(np.linalg.cholesky(energy))
+    points = np.r_[cross, -cross]
+    for _ in range(USUAL_STEPS):
+        hull = convex_hull(points)
+        points = points[hull.vertices]
+        images = (points @ loops.mT).reshape(-1, nx) / rate
+        gauges = support(hull.normals / hull.offsets[:, None], images)
+        if gauges.max() <= 1 + _UNSETTLED * margin:
+            return points
+        ran_away = np.abs(images).max() > _RUN_AWAY * np.abs(cross).max()
+        if ran_away or len(hull.offsets) > _MOST_FACETS:
+            return None
+        points = np.r_[points, images[gauges >= (1 + gauges.max()) / 2]]
+    return None
+
+
+def _domain_of_gain(
+    system: PolytopicSystem, gain: np.ndarray, terminal: np.ndarray, contraction: float
+) -> Float[np.ndarray, "v nx"] | None:
+    """The sum of an invariant terminal and a contractive set contracts towards the terminal."""
+    points = _orbit_hull(models_of(system).loops(gain), contraction)
+    if points is None:
+        return None
+    limits = feedback_limits(system, gain)
+    room = limits.h - support(terminal, limits.H)
+    reach = support(points, limits.H)
+    size = (room[reach > 0] / reach[reach > 0]).min()
+    if size <= tolerances.INCIDENCE:
+        return None
+    summed = (terminal[:, None] + size * points).reshape(-1, system.nx)
+    return summed[convex_hull(summed).vertices]
+
+
+def _controllable_set(
+    system: PolytopicSystem, contraction: float, walls: int
+) -> Float[np.ndarray, "v nx"] | None:
+    """The states that reach the set-point exactly, in as many steps as `walls` allows.
+
+    Each iterate contracts, however it meets the set-point. None if they stay flat.
+    """
+    centre = np.zeros((1, system.nx))
+    region = Polytope.from_vertices(centre)
+    volume = 0.0
+    for step in range(USUAL_STEPS):
+        earlier = predecessors(system, region, contraction, centre)
+        if earlier is None or (volume and len(earlier.h) > walls):
+            break
+        previous = volume
+        region = earlier
+        volume = earlier.volume
+        if step > 2 * system.nx and volume <= (1 + _SATURATED) * previous:
+            break
+    return region.vertices if volume else None
+
+
+def seed_domain(
+    system: PolytopicSystem,
+    terminal: np.ndarray,
+    gain: np.ndarray | None,
+    contraction: float,
+    walls: int,
+) -> Float[np.ndarray, "v nx"] | None:
+    """It exists whenever a linear feedback does the job. On a limit none does."""
+    if is_nominal(system) and not rests_inside_limits(system):
+        return _controllable_set(system, (1 - _MARGIN) * contraction, walls)
+    if not contraction or (gain is None and is_additive(system)):
+        return None
+    # A gain that stabilises the plant over λ makes the plant itself contract at λ.
+    gains = [gain] if gain is not None else other_gains(divided_by_rate(system, contraction))
+    found = (_domain_of_gain(system, gain, terminal, contraction) for gain in gains)
+    return next((points for points in found if points is not None), None)
 
 
 class _Trade(NamedTuple):
@@ -54,7 +162,7 @@ _UNMEASURED = _Trade(0.1, 0.01, 0.0)
 class _Margined(NamedTuple):
     """The maximal set that contracts by a margin, or an outer bound of it; None if it vanished."""
 
-    iterate: Iterate | None
+    iterate: BackwardIterate | None
     margin: float
 
 

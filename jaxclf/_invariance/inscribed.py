@@ -12,9 +12,9 @@ from jaxtyping import Float
 from .._base import tolerances
 from .._base.arrays import blocks
 from .._geometry.hull import Hull, convex_hull, facets_per_vertex, round_frame
-from .._geometry.small_qp import solve_each
-from .._problem.polytopic import PolytopicSystem, rests_inside_limits
-from .._problem.uncertainty import worst_rows
+from .._geometry.solvers import solve_each
+from .._problem.limits import PolytopicSystem, rests_inside_limits
+from .._problem.successors import worst_rows
 from .invariant import admissible_rows, shrunk_bounds
 
 _CLIMBING_STEPS = 80

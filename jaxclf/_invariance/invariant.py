@@ -1,6 +1,8 @@
-"""The maximal (robust) contractive set, by backward iteration.
+"""The maximal (robust) contractive set, by backward iteration, and its room for rounding.
 
-See Blanchini and Miani, "Set-Theoretic Methods in Control".
+See Blanchini and Miani, "Set-Theoretic Methods in Control". A successor on the very boundary may be
+rounded beyond it, and an unstable plant would take it on from there. So even at λ = 1 a domain
+contracts a little, by its clearance.
 """
 
 from typing import NamedTuple
@@ -10,16 +12,18 @@ from jaxtyping import Float
 
 from .._base import tolerances
 from .._base.arguments import as_contraction, as_count, require_type
-from .._base.errors import SynthesisError
+from .._base.arrays import Numeric, namespace
+from .._base.messages import SynthesisError
+from .._base.record import replace
+from .._geometry.halfspaces import Halfspaces
 from .._geometry.hull import GeometryError, facets_per_vertex, support
-from .._geometry.linear import Halfspaces
 from .._geometry.polytope import Polytope, from_bounded
 from .._geometry.transforms import polytope_in_units
 from .._problem.costs import ZeroCost
-from .._problem.polytopic import PolytopicSystem, limit_rows, rests_inside_limits
+from .._problem.limits import PolytopicSystem, limit_rows, rests_inside_limits
 from .._problem.problem import admit
+from .._problem.successors import is_additive, margins
 from .._problem.system import System, models_of
-from .._problem.uncertainty import is_additive, margins
 
 # A backward step enumerates vertices in (x, u), which takes too long in so many dimensions.
 _MOST_PROJECTED = 6
@@ -29,8 +33,17 @@ _MOST_VERTICES = 700
 USUAL_STEPS = 300
 _MOST_STEPS = 2000
 
+# Above this λ, the clearance comes in gradually, so that the rate stays differentiable in λ.
+_NEAR_ONE = 0.999
+# Clearances for a domain, tried in turn
+_CLEARANCES = tolerances.CLEARANCE / np.array([1, 4, 32, 256, 16_384])
+# until it keeps this share of its volume.
+_HARDLY_SMALLER = 0.998
+# If none does, the largest is taken that keeps this share.
+_MUST_KEEP = 0.99
 
-class Iterate(NamedTuple):
+
+class BackwardIterate(NamedTuple):
     """Where a backward iteration stopped. Unless it is contractive, it is an outer bound."""
 
     region: Polytope
@@ -91,7 +104,7 @@ def iterate_backward(
     accepted: float,
     max_vertices: int,
     max_steps: int,
-) -> Iterate | None:
+) -> BackwardIterate | None:
     """Step back at `contraction` until the set contracts at `accepted`. None if it vanishes."""
     region = system.state_set
     for _ in range(max_steps):
@@ -110,10 +123,10 @@ def iterate_backward(
         slack = (shrunk_bounds(H, h, accepted, centre) - reached) / earlier.internal.sizes
         region = earlier
         if slack.min() >= -tolerances.FLAT:
-            return Iterate(region, True)
+            return BackwardIterate(region, True)
         if len(region.vertices) > max_vertices:
             break
-    return Iterate(region, False)
+    return BackwardIterate(region, False)
 
 
 def maximal_contractive_set(
@@ -170,7 +183,7 @@ def affordable_vertices(nx: int) -> int:
 
 def affordable_iterate(
     system: PolytopicSystem, contraction: float, centre: np.ndarray, accepted: float
-) -> Iterate | None:
+) -> BackwardIterate | None:
     """As `iterate_backward`, within seconds."""
     # Steps are cheap on a polygon, but walls through a set-point on a limit never settle.
     is_cheap = facets_per_vertex(system.nx) == 1 and rests_inside_limits(system)
@@ -185,8 +198,39 @@ def affordable_iterate(
     )
 
 
-def outer_invariant_set(system: PolytopicSystem) -> Iterate | None:
+def outer_invariant_set(system: PolytopicSystem) -> BackwardIterate | None:
     """An outer bound of the maximal invariant set, which counts once it has all but settled."""
     if system.nx >= tolerances.FEW_STATES:
-        return Iterate(system.state_set, False)
+        return BackwardIterate(system.state_set, False)
     return affordable_iterate(system, 1.0, np.zeros((1, system.nx)), 1 + tolerances.CLEARANCE)
+
+
+def cleared_rate(contraction: Numeric, clearance: Numeric) -> Numeric:
+    """The factor by which a domain must contract: λ, and at λ = 1 less by the clearance."""
+    ramp = namespace(contraction, clearance).maximum(contraction - _NEAR_ONE, 0.0)
+    return contraction - clearance * ramp / (1 - _NEAR_ONE)
+
+
+def with_clearance(
+    system: PolytopicSystem, invariant: Polytope, terminal: Float[np.ndarray, "t nx"]
+) -> Polytope | None:
+    """Nearly all of an invariant set, with a clearance; None if that would take too much of it."""
+    inside = replace(system, state_set=invariant)
+    best = None
+    for clearance in _CLEARANCES:
+        found = iterate_backward(
+            inside,
+            1 - 2 * clearance,
+            terminal,
+            accepted=1 - clearance,
+            max_vertices=2 * len(invariant.vertices) + affordable_vertices(system.nx),
+            max_steps=USUAL_STEPS,
+        )
+        if found is None or not found.contractive:
+            continue
+        kept = found.region.volume / invariant.volume
+        if kept >= _HARDLY_SMALLER:
+            return found.region
+        if best is None and kept >= _MUST_KEEP:
+            best = found.region
+    return best

@@ -7,15 +7,14 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base import tolerances
-from .._geometry.approximation import spread_directions
+from .._geometry.halfspaces import Halfspaces
 from .._geometry.hull import GeometryError, facets_per_vertex, round_frame, support
-from .._geometry.linear import Halfspaces
 from .._geometry.polytope import Polytope, from_bounded
-from .._problem.polytopic import PolytopicSystem, coarsened, feedback_limits
+from .._geometry.transforms import spread_directions
+from .._problem.limits import PolytopicSystem, coarsened, feedback_limits
+from .._problem.successors import is_additive, margins
 from .._problem.system import System, models_of
-from .._problem.uncertainty import is_additive, margins
-from .gains import spectral_radius
-from .robust_gain import longest_stride
+from .gains import longest_stride, spectral_radius
 
 # A target's vertices all become vertices of M, so they count against the facets. An outline takes
 # this many times more for each state, up to a limit; on the way a set may have a multiple more.

@@ -11,12 +11,12 @@ from jaxtyping import Float
 from scipy.linalg import qr
 
 from .._base import tolerances
+from .._geometry.halfspaces import minimize_linear
 from .._geometry.hull import GeometryError, round_frame
-from .._geometry.linear import minimize_linear
 from .._geometry.polytope import Polytope, is_unlisted
 from .._geometry.zonotope import Invariance, Zonotope
+from .._problem.successors import distinct_cases, has_several_models, margins
 from .._problem.system import System
-from .._problem.uncertainty import distinct_cases, has_several_models, margins
 from .gains import spectral_radius
 
 # An image is followed until it has shrunk to this share, for at most so many steps.

@@ -14,7 +14,7 @@ from scipy.sparse import block_array, csr_array, diags_array, eye_array
 from scipy.sparse.linalg import splu
 
 from .._base import tolerances
-from .._base.callbacks import on_the_host
+from .._base.tracing import on_the_host
 
 # The diagonal is the pivot unless it is this much smaller than its column, which keeps the order.
 _PIVOT = 1e-3

@@ -8,36 +8,68 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._base import tolerances
 from .._base.arrays import Numeric, constant, full_precision, namespace
 from .._base.record import Record, replace
 from .._control.controller import Controller
-from .._control.facets.assembly import make_controller
+from .._control.facets.controller import inner_point, make_controller
 from .._geometry.epigraph import row_norms
-from .._problem.cost_operations import fitted_cost
-from .._problem.statement import Statement
-from .._synthesis.setting import coefficients
-from .._templates.solution import Solution, at_solution, user_solution
-from .._templates.template import Template
-from .conic_layer import solve_conic_layer
-from .derivatives import Solved, constant_unless, solved_or_flat
-from .machinery import Footing, Machinery
-from .native import solve_native
-from .posing import is_admissible, posed_setting
-from .soundness import conditions_hold
+from .._problem.costs import fitted_cost
+from .._problem.problem import Statement
+from .._problem.system import limited, models_of
+from .._synthesis.setting import Coefficients, Setting, coefficients
+from .._templates.template import Solution, Template, at_solution, user_solution
+from .arguments import Solved, constant_unless, is_admissible, posed_setting, solved_or_flat
+from .conic_engine import solve_conic_layer
+from .layer_program import LayerProgram, WarmStart
+from .native_engine import solve_native
 
 
-class Bench(Record):
+def conditions_hold(setting: Setting, data: Coefficients, solution: Solution) -> Bool[Array, ""]:
+    """Whether every row holds, and the domain is not lost."""
+    system = setting.system
+    template = setting.template
+    z, vertices, u = solution
+    x = vertices[:, :-1]
+    values = vertices[:, -1]
+    walls = template.walls
+    drifts = models_of(system).drifts(x, u)
+    excess = (drifts @ data.F[:, :-1].T + data.offsets[:, None]).max(0) - data.factors * z
+    stage = jax.vmap(setting.cost.__call__)(x, u)
+    top = jnp.maximum(values.max(), stage.max())
+    depths = z - data.F[:, :-1] @ inner_point(x, data.F[:walls, :-1], z[:walls], 0.0)
+    top = jnp.where(top > tolerances.INCIDENCE, top, 1.0)
+    sizes = jnp.where(jnp.arange(len(z)) < walls, depths, top)
+    # Around a single anchor, M has no size but its own.
+    local = jnp.where((values > 0) & (len(setting.anchors) == 1), values, top)
+    outside = vertices @ data.F.T - z
+    breaches = [
+        outside / sizes,
+        -jnp.take_along_axis(outside / sizes, template.internal.bases, axis=1),
+        excess[:, :walls] / depths[:walls],
+        (excess[:, walls:].max(1) + stage - values) / local,
+        *(region.excess(points) for _, region, points in limited(system, x, u)),
+    ]
+    share = template.internal.volumes(vertices).sum() / template.internal.intended_volume
+    solid = (share >= tolerances.COLLAPSE**system.nx) & (depths[:walls].min() > 0)
+    # A maximum may pass over NaN, so every number is looked at.
+    finite = jnp.array([jnp.isfinite(part).all() for part in (*solution, stage, data.offsets)])
+    holding = jnp.array([(part <= tolerances.VERIFICATION).all() for part in breaches])
+    return solid & finite.all() & jnp.isfinite(drifts).all() & holding.all()
+
+
+class LayerTables(Record):
     """A layer without its system and its cost."""
 
     template: Template
-    machinery: Machinery
+    layer_program: LayerProgram
     smoothing: Float[Numeric, ""]
     engine: str = eqx.field(static=True)
 
 
 class Evaluation(NamedTuple):
     controller: Controller
-    footing: Footing
+    warm_start: WarmStart
 
 
 class Directions(NamedTuple):
@@ -50,15 +82,15 @@ class Directions(NamedTuple):
     valid: Bool[Numeric, ""]
 
 
-def directions_of(bench: Bench, F: Numeric) -> Directions:
-    setting = bench.machinery.setting
-    walls = bench.template.walls
-    xp = namespace(bench, F)
+def directions_of(tables: LayerTables, F: Numeric) -> Directions:
+    setting = tables.layer_program.setting
+    walls = tables.template.walls
+    xp = namespace(tables, F)
     own = setting.template.F
     on_value = np.arange(F.shape[1]) == F.shape[1] - 1
     F = xp.where(on_value & (np.arange(len(F)) < walls)[:, None], 0.0, F) * setting.units.vertex
     lengths = row_norms(F, walls)[:, None]
-    change = xp.sum(bench.machinery.freedom * (F / lengths - own)[:, None, :-1], axis=2)
+    change = xp.sum(tables.layer_program.freedom * (F / lengths - own)[:, None, :-1], axis=2)
     scaled = own + xp.pad(change, ((0, 0), (0, 1)))
     valid = xp.isfinite(scaled).all() & (lengths > 0).all()
     # A solver on the host may raise on NaN, so it gets the template's own rows in their place.
@@ -67,32 +99,32 @@ def directions_of(bench: Bench, F: Numeric) -> Directions:
 
 
 @full_precision
-def _solve(arguments: tuple[Array, Array, Statement], bench: Bench) -> Solved:
-    """The solution in the user's units, and the footing at it."""
+def _solve(arguments: tuple[Array, Array, Statement], tables: LayerTables) -> Solved:
+    """The solution in the user's units, and the warm_start at it."""
     F, contraction, (system, cost) = arguments
     stated = Statement(system, fitted_cost(cost, system.nx, system.nu))
-    setting = posed_setting(bench.machinery.setting, stated)
-    directions = directions_of(bench, F)
+    setting = posed_setting(tables.layer_program.setting, stated)
+    directions = directions_of(tables, F)
     valid = directions.valid & (contraction >= 0) & (contraction <= 1)
     valid &= is_admissible(constant(stated))
     data = coefficients(setting, directions.scaled, jnp.where(valid, contraction, 1.0))
-    solve = solve_native if bench.engine == "native" else solve_conic_layer
-    footing, converged = solve(setting, data, bench.machinery, bench.smoothing)
-    ok = valid & converged & conditions_hold(*constant((setting, data, footing.solution)))
-    template = replace(bench.template, F=directions.used)
-    return Solved(user_solution(footing.solution, template, setting.units), ok, footing)
+    solve = solve_native if tables.engine == "native" else solve_conic_layer
+    warm_start, converged = solve(setting, data, tables.layer_program, tables.smoothing)
+    ok = valid & converged & conditions_hold(*constant((setting, data, warm_start.solution)))
+    template = replace(tables.template, F=directions.used)
+    return Solved(user_solution(warm_start.solution, template, setting.units), ok, warm_start)
 
 
 @jax.jit
 @full_precision
-def evaluate(bench: Bench, F: Array, contraction: Array, stated: Statement) -> Evaluation:
+def evaluate(tables: LayerTables, F: Array, contraction: Array, stated: Statement) -> Evaluation:
     # XLA would otherwise spend seconds folding the tables of a layer that jit closes over.
-    bench, stated = jax.lax.optimization_barrier((bench, stated))
-    bench = constant(bench)
-    found, ok, footing = solved_or_flat((F, contraction, stated), bench, _solve)
+    tables, stated = jax.lax.optimization_barrier((tables, stated))
+    tables = constant(tables)
+    found, ok, warm_start = solved_or_flat((F, contraction, stated), tables, _solve)
     F, contraction, (system, cost) = constant_unless(ok, (F, contraction, stated))
     stated = Statement(system, fitted_cost(cost, system.nx, system.nu))
-    template = replace(bench.template, F=directions_of(bench, F).used)
+    template = replace(tables.template, F=directions_of(tables, F).used)
     found = Solution(*(jnp.where(ok, part, jnp.nan) for part in found))
     controller = make_controller(stated, at_solution(template, found), contraction, found, ok)
-    return Evaluation(controller, constant(footing))
+    return Evaluation(controller, constant(warm_start))

@@ -8,20 +8,19 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base import tolerances
-from .._base.errors import SynthesisError
+from .._base.messages import SynthesisError
 from .._base.record import replace, to_host
-from .._control.form import check
-from .._control.hosting import host_controller
+from .._control.form import check, host_controller
 from .._geometry.epigraph import row_norms
-from .._problem.statement import Statement
+from .._problem.problem import Statement
 from .._problem.system import LIMIT_NAMES, System
 from .._synthesis.movable import loose_freedom, movable, shown_template
 from .._synthesis.setting import Setting
-from .._templates.configuration import Sizes
 from .._templates.padding import sizes_of, trimmed
-from .evaluation import Bench, directions_of, evaluate
-from .machinery import build_machinery, trimmed_setting
-from .posing import checked_if_concrete, posed_setting
+from .._templates.template import Sizes
+from .arguments import checked_if_concrete, posed_setting
+from .evaluation import LayerTables, directions_of, evaluate
+from .layer_program import layer_program_of, trimmed_setting
 
 # So that few sizes are compiled, tables get this multiple of the rows that they need,
 _HEADROOM = 1.08
@@ -36,7 +35,7 @@ _RETREAT = 3.0
 _STEEPER = 1.01
 
 
-class Place(NamedTuple):
+class Arguments(NamedTuple):
     """The arguments of a layer, on the host."""
 
     F: Float[np.ndarray, "f n"]
@@ -44,15 +43,17 @@ class Place(NamedTuple):
     stated: Statement
 
 
-class Foothold(NamedTuple):
-    """A bench whose own F has a verified solution for this system and cost."""
+class SolvedLayer(NamedTuple):
+    """A tables whose own F has a verified solution for this system and cost."""
 
-    bench: Bench
+    tables: LayerTables
     stated: Statement
 
     @property
-    def place(self) -> Place:
-        return Place(self.bench.template.F, float(self.bench.machinery.contraction), self.stated)
+    def place(self) -> Arguments:
+        return Arguments(
+            self.tables.template.F, float(self.tables.layer_program.contraction), self.stated
+        )
 
 
 def _enough(needed: Sizes, present: Sizes) -> Sizes:
@@ -64,11 +65,13 @@ def _enough(needed: Sizes, present: Sizes) -> Sizes:
     return grown._replace(walls=present.walls, pieces=present.pieces)
 
 
-def _parted(bench: Bench, setting: Setting, F: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def _parted(
+    tables: LayerTables, setting: Setting, F: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
     """The scaled directions. A facet that was held since it tied with others is moved off them."""
     loose = loose_freedom(setting)
-    tied = loose.any((1, 2)) & ~bench.machinery.freedom.any((1, 2))
-    freed = replace(bench, machinery=replace(bench.machinery, freedom=loose))
+    tied = loose.any((1, 2)) & ~tables.layer_program.freedom.any((1, 2))
+    freed = replace(tables, layer_program=replace(tables.layer_program, freedom=loose))
     scaled = directions_of(freed, F).scaled
     slopes = scaled[:, :-1]
     nudges = (
@@ -78,55 +81,57 @@ def _parted(bench: Bench, setting: Setting, F: np.ndarray, rng: np.random.Genera
     return np.c_[slopes + allowed, scaled[:, -1]]
 
 
-def _reconfigured(bench: Bench, place: Place, rng: np.random.Generator) -> Bench:
-    """The bench with a configuration of these directions, close to its last solution.
+def _reconfigured(tables: LayerTables, place: Arguments, rng: np.random.Generator) -> LayerTables:
+    """The tables with a configuration of these directions, close to its last solution.
 
     An edge that has shrunk to nothing may want to turn. Shaking z turns some of them, and the
     solution stays at the border of either choice.
     """
-    machinery = bench.machinery
-    walls = bench.template.walls
-    setting = trimmed_setting(posed_setting(machinery.setting, place.stated))
-    around = trimmed(machinery.setting.template).rows.of(machinery.footing.solution)
+    layer_program = tables.layer_program
+    walls = tables.template.walls
+    setting = trimmed_setting(posed_setting(layer_program.setting, place.stated))
+    around = trimmed(layer_program.setting.template).rows.of(layer_program.warm_start.solution)
     fixed = len(setting.anchors)
     around = around._replace(vertices=np.r_[setting.anchors, around.vertices[fixed:]])
-    scaled = _parted(bench, setting, place.F, rng)
-    shake = _SHAKE * bench.smoothing * rng.random(len(scaled)) * (np.arange(len(scaled)) >= walls)
+    scaled = _parted(tables, setting, place.F, rng)
+    shake = _SHAKE * tables.smoothing * rng.random(len(scaled)) * (np.arange(len(scaled)) >= walls)
     moved = movable(setting, scaled, around, shake)
 
-    present = sizes_of(bench.template)
-    if bench.template.internal.unpadded is None:
+    present = sizes_of(tables.template)
+    if tables.template.internal.unpadded is None:
         present = present._replace(vertices=0)
     sizes = _enough(sizes_of(moved.setting.template), present)
-    machinery = build_machinery(moved, bench.engine, place.contraction, sizes)
+    layer_program = layer_program_of(moved, tables.engine, place.contraction, sizes)
     unit = setting.units.vertex
     F = scaled * row_norms(place.F * unit, walls)[:, None] / unit
-    return replace(bench, template=shown_template(machinery.setting, F), machinery=machinery)
+    return replace(
+        tables, template=shown_template(layer_program.setting, F), layer_program=layer_program
+    )
 
 
-def _settled(bench: Bench, F: np.ndarray, place: Place) -> Foothold | None:
-    """The bench at its solution for these arguments, if it has one that passes verification."""
+def _settled(tables: LayerTables, F: np.ndarray, place: Arguments) -> SolvedLayer | None:
+    """The tables at its solution for these arguments, if it has one that passes verification."""
     contraction = np.array(place.contraction)
-    controller, footing = to_host(evaluate(bench, F, contraction, place.stated))
+    controller, warm_start = to_host(evaluate(tables, F, contraction, place.stated))
     if not controller.ok or not check(host_controller(controller), index=False).ok:
         return None
-    machinery = replace(bench.machinery, footing=footing, contraction=contraction)
-    bench = replace(bench, template=controller.template, machinery=machinery)
-    # The user's call starts from the new footing, and at the edge of feasibility may end otherwise.
-    again = evaluate(bench, bench.template.F, contraction, place.stated)
-    return Foothold(bench, place.stated) if again.controller.ok else None
+    layer_program = replace(tables.layer_program, warm_start=warm_start, contraction=contraction)
+    tables = replace(tables, template=controller.template, layer_program=layer_program)
+    # The user's call starts from the new warm_start, and at the edge of feasibility may end otherwise.
+    again = evaluate(tables, tables.template.F, contraction, place.stated)
+    return SolvedLayer(tables, place.stated) if again.controller.ok else None
 
 
-def _stepped(here: Foothold, place: Place, rng: np.random.Generator) -> Foothold | None:
+def _stepped(here: SolvedLayer, place: Arguments, rng: np.random.Generator) -> SolvedLayer | None:
     """At the place on a new configuration, or else on the present one; None if on neither."""
     with contextlib.suppress(SynthesisError, ValueError), np.errstate(all="ignore"):
-        bench = _reconfigured(here.bench, place, rng)
-        if found := _settled(bench, bench.template.F, place):
+        tables = _reconfigured(here.tables, place, rng)
+        if found := _settled(tables, tables.template.F, place):
             return found
-    return _settled(here.bench, place.F, place)
+    return _settled(here.tables, place.F, place)
 
 
-def _between(start: Place, goal: Place, share: float) -> Place:
+def _between(start: Arguments, goal: Arguments, share: float) -> Arguments:
     """Raises `ValueError` if there is no problem between the two."""
     if share == 1:
         return goal
@@ -141,16 +146,18 @@ def _between(start: Place, goal: Place, share: float) -> Place:
         rest = {"setpoint": old.setpoint, "offset": old.offset}
         system = System(old.A, old.B, models=old.models, **rest, **sets)
         stated = checked_if_concrete(Statement(system, cost))
-    return Place(mixed(start.F, goal.F), mixed(start.contraction, goal.contraction), stated)
+    return Arguments(mixed(start.F, goal.F), mixed(start.contraction, goal.contraction), stated)
 
 
-class _Walk(NamedTuple):
-    end: Foothold
+class _Continuation(NamedTuple):
+    end: SolvedLayer
     # The share of the way that was covered.
     share: float
 
 
-def _walked(here: Foothold, goal: Place, first_stride: float, rng: np.random.Generator) -> _Walk:
+def _continued(
+    here: SolvedLayer, goal: Arguments, first_stride: float, rng: np.random.Generator
+) -> _Continuation:
     start = here.place
     done = 0.0
     stride = first_stride
@@ -167,29 +174,29 @@ def _walked(here: Foothold, goal: Place, first_stride: float, rng: np.random.Gen
         done = share
         if done == 1:
             break
-    return _Walk(here, done)
+    return _Continuation(here, done)
 
 
-def _with_pinned_rows_held(here: Foothold, goal: Place) -> Place:
+def _with_pinned_rows_held(here: SolvedLayer, goal: Arguments) -> Arguments:
     """The goal, with the facets at the zero set a little steeper in place of their change.
 
     Any other facet can rise until it is feasible. These cannot, and must not hold up the rest.
     """
-    pinned = here.bench.machinery.setting.pinned
+    pinned = here.tables.layer_program.setting.pinned
     F = goal.F.copy()
     F[pinned] = here.place.F[pinned]
     F[pinned, :-1] *= _STEEPER
     return goal._replace(F=F)
 
 
-def followed(here: Foothold, goal: Place) -> Foothold:
+def followed(here: SolvedLayer, goal: Arguments) -> SolvedLayer:
     """At the goal's λ, system and cost, and as near to its F as there is a solution."""
     rng = np.random.default_rng(np.frombuffer(goal.F.tobytes(), np.uint32))
     if found := _stepped(here, goal, rng):
         return found
     start = here.place
     if (start.contraction, start.stated) != (goal.contraction, goal.stated):
-        walk = _walked(here, goal._replace(F=start.F), 1.0, rng)
+        walk = _continued(here, goal._replace(F=start.F), 1.0, rng)
         if walk.share < 1:
             raise SynthesisError(
                 f"A solution was found for only {100 * walk.share:.0f} % of the change "
@@ -197,10 +204,12 @@ def followed(here: Foothold, goal: Place) -> Foothold:
                 "invariant, or build a new layer from a design for the new problem."
             )
         here = walk.end
-    end = _walked(here, _with_pinned_rows_held(here, goal), 1.0, rng).end
-    if end.bench.template.internal.unpadded is None and not _settled(end.bench, start.F, end.place):
+    end = _continued(here, _with_pinned_rows_held(here, goal), 1.0, rng).end
+    if end.tables.template.internal.unpadded is None and not _settled(
+        end.tables, start.F, end.place
+    ):
         raise SynthesisError(
-            f"The {end.bench.engine} engine found no solution for the layer's own template. Try "
+            f"The {end.tables.engine} engine found no solution for the layer's own template. Try "
             "the other engine, or design with a contraction below 1."
         )
     return end

@@ -44,7 +44,7 @@ class Iterate(NamedTuple):
     duals: Rows
 
 
-class _Progress(NamedTuple):
+class _Iteration(NamedTuple):
     """The last iterate that was factored, with its Newton step's size; and the next one."""
 
     factored: Iterate
@@ -112,7 +112,7 @@ def central_point(fixed: SmoothProgram, start: PyTree, goals: Rows, level: float
     def distance(at: Iterate) -> Array:
         return jnp.mean(jnp.abs(at.slacks * at.duals - goals))
 
-    def iterate(state: _Progress) -> _Progress:
+    def iterate(state: _Iteration) -> _Iteration:
         at = state.upcoming
         # Mehrotra's predictor and corrector, aimed at the goals in place of zero.
         factors = _factored(fixed, at)
@@ -126,16 +126,16 @@ def central_point(fixed: SmoothProgram, start: PyTree, goals: Rows, level: float
         step = _newton(fixed, factors, at, jnp.maximum(aims - bend, _LEAST_AIM * aims))
         error = jnp.max(jnp.abs(trial.slacks / at.slacks) + jnp.abs(trial.duals / at.duals))
         upcoming = _advance(at, step, step_length(at, step, _STEP_SHARE))
-        return _Progress(at, factors, error, upcoming, state.iterations + 1)
+        return _Iteration(at, factors, error, upcoming, state.iterations + 1)
 
-    def unfinished(state: _Progress) -> Array:
+    def unfinished(state: _Iteration) -> Array:
         # NaN stops the loop too.
         bounded = state.factored.duals.max() < _RUN_AWAY
         return (state.error > tolerances.CONVERGED) & (state.iterations < _MAX_ITERATIONS) & bounded
 
     first = _first_iterate(fixed, start, goals, level)
     blank = unstarted(fixed, start).factors
-    state = _Progress(first, blank, jnp.asarray(jnp.inf), first, jnp.asarray(0))
+    state = _Iteration(first, blank, jnp.asarray(jnp.inf), first, jnp.asarray(0))
     end = jax.lax.while_loop(unfinished, iterate, state)
     return CentralPoint(end.factored, end.factors, end.error <= _REACHED)
 

@@ -10,13 +10,12 @@ from jaxtyping import Float
 
 from .._base.arguments import as_array, as_contraction, as_vector, require_choice, require_x64
 from .._base.arrays import Numeric, namespace
-from .._base.errors import SynthesisError
+from .._base.messages import SynthesisError
 from .._base.record import Record, is_traced, replace, to_host
 from .._control.controller import Controller
-from .._control.facets.facet_controller import solution_of
+from .._control.facets.controller import solution_of
 from .._problem.costs import Cost
-from .._problem.problem import Problem, admit
-from .._problem.statement import Statement
+from .._problem.problem import Problem, Statement, admit
 from .._problem.system import LIMIT_NAMES, System
 from .._synthesis.movable import movable, shown_template
 from .._synthesis.setting import (
@@ -28,17 +27,20 @@ from .._synthesis.setting import (
     own_point,
 )
 from .._synthesis.synthesize import solve_program
-from .._templates.solution import Solution, scaled_solution
-from .._templates.template import Template
-from .conic_layer import conic_request
-from .conic_solver import ConicSolver, require_conic_engine, solver_for
-from .conic_terms import has_conic_form
-from .derivatives import not_differentiable
-from .evaluation import Bench, evaluate
-from .following import Foothold, Place, followed
-from .machinery import MOST_ROWS, Machinery, build_machinery, is_affordable
-from .native import unsupported
-from .posing import checked_if_concrete, posed_setting, require_same_shapes, require_untraced
+from .._templates.template import Solution, Template, scaled_solution
+from .arguments import (
+    checked_if_concrete,
+    not_differentiable,
+    posed_setting,
+    require_same_shapes,
+    require_untraced,
+)
+from .conic_engine import ConicSolver, conic_request, require_conic_engine, solver_for
+from .conic_program import has_conic_form
+from .evaluation import LayerTables, evaluate
+from .following import Arguments, SolvedLayer, followed
+from .layer_program import MOST_ROWS, LayerProgram, is_affordable, layer_program_of
+from .native_engine import unsupported
 
 # A flat facet moves as if it had this slope, in scaled units.
 _LEAST_SLOPE = 0.02
@@ -70,7 +72,7 @@ class SynthesisLayer(Record):
     template: Template
     engine: str = eqx.field(static=True)
     smoothing: Float[Numeric, ""]
-    internal: Machinery
+    internal: LayerProgram
 
     def __init__(
         self,
@@ -102,7 +104,7 @@ class SynthesisLayer(Record):
         if template.internal.inputs is None:
             around = _first_solution(problem, template, setting)
         moved = movable(setting, setting.template.F, around)
-        self.internal = build_machinery(moved, engine)
+        self.internal = layer_program_of(moved, engine)
         self.template = shown_template(moved.setting, template.F)
 
     @property
@@ -148,7 +150,7 @@ class SynthesisLayer(Record):
         contraction = contraction if is_traced(contraction) else as_contraction(contraction)
         stated = _statement(self, system, cost)
         contraction = jnp.asarray(contraction, float).reshape(())
-        return evaluate(_bench(self), F, contraction, stated).controller
+        return evaluate(_tables(self), F, contraction, stated).controller
 
     def follow(
         self,
@@ -177,9 +179,9 @@ class SynthesisLayer(Record):
         )
         _require_shapes(layer, F, contraction)
         F[: layer.template.walls, -1] = 0.0
-        here = Foothold(_bench(layer), _statement(layer, None, None))
-        bench, stated = followed(here, Place(F, contraction, _statement(layer, system, cost)))
-        changes = {"template": bench.template, "internal": bench.machinery}
+        here = SolvedLayer(_tables(layer), _statement(layer, None, None))
+        tables, stated = followed(here, Arguments(F, contraction, _statement(layer, system, cost)))
+        changes = {"template": tables.template, "internal": tables.layer_program}
         return replace(layer, system=stated.system, cost=stated.cost, **changes)
 
     def __repr__(self) -> str:
@@ -195,8 +197,8 @@ def _first_solution(problem: Problem, template: Template, setting: Setting) -> S
     return scaled_solution(solution_of(found), template, setting.units)
 
 
-def _bench(layer: SynthesisLayer) -> Bench:
-    return Bench(layer.template, layer.internal, layer.smoothing, layer.engine)
+def _tables(layer: SynthesisLayer) -> LayerTables:
+    return LayerTables(layer.template, layer.internal, layer.smoothing, layer.engine)
 
 
 def _require_engine(engine: str, stated: Statement) -> None:

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from .._control.controller import Controller
-from .._control.hosting import usable_controller
+from .._control.form import usable_controller
 from .._control.tracking.tracker import Tracker
 from .._control.tracking.verification import host_tracker
 

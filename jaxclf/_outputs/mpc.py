@@ -4,9 +4,9 @@ import functools
 from typing import Any
 
 from .._control.controller import Controller
-from .._control.facets.facet_controller import FacetController, wall_normals
-from .._control.hosting import usable_controller
-from .._control.points.point_controller import PointController, weights_giving
+from .._control.facets.controller import FacetController, wall_normals
+from .._control.form import usable_controller
+from .._control.points.controller import PointController, weights_giving
 from .._geometry.epigraph import affine_pieces
 
 

@@ -7,27 +7,23 @@ import numpy as np
 from .._base import tolerances
 from .._base.record import assemble, replace
 from .._control.controller import Controller, starts_of, with_starts
-from .._control.facets.assembly import make_controller, under_first_rule
-from .._control.points.assembly import make_point_controller
-from .._control.points.point_controller import Proof
-from .._control.tracking.assembly import make_tracker
+from .._control.facets.controller import make_controller, under_first_rule
+from .._control.points.controller import Proof, make_point_controller
 from .._control.tracking.task import Task, equilibria_of, system_at
-from .._control.tracking.tracker import Tracker
+from .._control.tracking.tracker import Tracker, make_tracker
 from .._geometry.combinations import Combinations
-from .._geometry.ellipsoid import Ellipsoid
+from .._geometry.convex_set import Ellipsoid
+from .._geometry.halfspaces import minimize_linear
 from .._geometry.hull import support
-from .._geometry.linear import minimize_linear
 from .._geometry.polytope import Polytope, from_both
 from .._geometry.transforms import Combined
 from .._geometry.zonotope import Invariance, Zonotope
+from .._invariance.target_cost import TargetCost
 from .._problem.costs import Cost, NormCost, QuadraticCost, ZeroCost
-from .._problem.input_rate import RateCost
-from .._problem.statement import Statement, checked_statement, lacks_facets
+from .._problem.problem import Statement, checked_statement, lacks_facets
 from .._problem.system import System
-from .._problem.target_cost import TargetCost
-from .._templates.configuration import Configuration
-from .._templates.solution import Solution
-from .._templates.template import Template, count_walls
+from .._reductions.input_rate import RateCost
+from .._templates.template import Configuration, Solution, Template, count_walls
 
 SET_NAMES = ("state_set", "input_set", "disturbance", "joint_set")
 # The fields in which a tracker's system differs from those of its controllers.

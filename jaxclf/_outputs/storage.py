@@ -9,24 +9,23 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._base.errors import DomainWarning, SynthesisError, warn
+from .._base.messages import DomainWarning, SynthesisError, warn
 from .._control.controller import Controller, starts_of
-from .._control.facets.facet_controller import FacetController
-from .._control.form import check, indexed
-from .._control.hosting import host_controller
-from .._control.points.point_controller import PointController
+from .._control.facets.controller import FacetController
+from .._control.form import check, host_controller, indexed
+from .._control.points.controller import PointController
 from .._control.report import Report, is_safe
 from .._control.tracking.tracker import Tracker
 from .._control.tracking.verification import check_tracker, host_tracker
 from .._control.verification import unverified
-from .._geometry.ellipsoid import Ellipsoid
+from .._geometry.convex_set import Ellipsoid
 from .._geometry.polytope import Polytope
 from .._geometry.transforms import Combined
 from .._geometry.zonotope import Zonotope
+from .._invariance.target_cost import TargetCost
 from .._problem.costs import NormCost, QuadraticCost, ZeroCost
-from .._problem.input_rate import RateCost
 from .._problem.system import System, models_of
-from .._problem.target_cost import TargetCost
+from .._reductions.input_rate import RateCost
 from .._templates.template import Template
 from .archive import VERSION, read_archive, write_archive
 from .reading import SET_NAMES, TRACKER_REST, Contents

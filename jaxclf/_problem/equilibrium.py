@@ -10,7 +10,7 @@ from scipy.linalg import null_space
 from .._base import tolerances
 from .._base.arrays import Numeric, constant, full_precision
 from .._base.record import is_traced
-from .._geometry.linear import minimize_linear
+from .._geometry.halfspaces import minimize_linear
 
 # Three digits are off by up to half a per cent, and one entry may have to make up for two.
 _ROUNDING = 0.01

@@ -3,24 +3,131 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy.linalg import block_diag, expm
 
 from .._base import tolerances
-from .._base.arguments import as_array, as_number, as_rows, as_vector
-from .._base.arrays import Numeric, namespace
-from .._base.record import Record, freeze, has_checksum, is_traced
-from .._geometry.approximation import outer_polytope
+from .._base.arguments import as_array, as_matrix, as_number, as_rows, as_vector, require_type
+from .._base.arrays import Numeric, constant, namespace
+from .._base.record import Record, checksum, freeze, has_checksum, is_traced
 from .._geometry.convex_set import ConvexSet, on_host
-from .._geometry.linear import Halfspaces
-from .._geometry.polytope import Polytope
+from .._geometry.halfspaces import Halfspaces, is_axis_aligned
+from .._geometry.polytope import Polytope, is_unlisted
+from .._geometry.transforms import outer_polytope, with_fresh_polytopes
 from .equilibrium import Equilibrium, find_equilibrium, listed, traced_equilibrium
-from .models import GivenModels, Models, checked_models
-from .sets import checked_disturbance, checked_set
 
 # The fields that limit x, u and both together.
 LIMIT_NAMES = ("state_set", "input_set", "joint_set")
+
+
+class Models(NamedTuple):
+    """The vertices of the uncertainty's matrix polytope."""
+
+    A: Float[Numeric, "models nx nx"]
+    B: Float[Numeric, "models nx nu"]
+    w: Float[Numeric, "models nx"]
+
+    @property
+    def size(self) -> int:
+        return len(self.A)
+
+    @property
+    def steps(self) -> Float[Numeric, "models nx nx+nu"]:
+        """The maps from (x, u) to the successor."""
+        return namespace(self).concatenate([self.A, self.B], axis=2)
+
+    def loops(self, gain: Float[Numeric, "nu nx"]) -> Float[Numeric, "models nx nx"]:
+        return self.A + self.B @ gain
+
+    def drifts(
+        self, x: Float[Numeric, "k nx"], u: Float[Numeric, "k nu"]
+    ) -> Float[Numeric, "models k nx"]:
+        """A x + B u for each model."""
+        return x @ self.A.mT + u @ self.B.mT
+
+    def successors(
+        self, x: Float[Numeric, "k nx"], u: Float[Numeric, "k nu"]
+    ) -> Float[Numeric, "models k nx"]:
+        return self.drifts(x, u) + self.w[:, None]
+
+
+class GivenModels(NamedTuple):
+    models: Models
+    # Of the nominal model that they were given with.
+    checksum: Float[Numeric, ""]
+
+
+def checked_models(models: Any, A: np.ndarray, B: np.ndarray) -> GivenModels | None:
+    try:
+        given = [tuple(model) for model in models]
+    except TypeError:
+        given = []
+    if not given or any(len(model) not in (2, 3) for model in given):
+        raise ValueError("models must be a non-empty list of (A, B) or (A, B, w), or None.")
+    checked = [
+        (
+            as_matrix(own_A, f"A of models[{k}]", A.shape, traceable=True),
+            as_matrix(own_B, f"B of models[{k}]", B.shape, traceable=True),
+            as_vector(w[0] if w else np.zeros(len(A)), f"w of models[{k}]", len(A), traceable=True),
+        )
+        for k, (own_A, own_B, *w) in enumerate(given)
+    ]
+    xp = namespace(checked)
+    stacked = Models(*(freeze(xp.array(part)) for part in zip(*checked, strict=True)))
+    if is_traced(stacked, A, B):
+        return GivenModels(stacked, checksum(constant((A, B))))
+    nominal = np.array_equal(stacked.steps, [np.c_[A, B]]) and not stacked.w.any()
+    return None if nominal else GivenModels(stacked, checksum((A, B)))
+
+
+def _cube(interval: Polytope, dimension: int) -> Polytope:
+    if is_traced(interval):
+        rows = jnp.kron(interval.H, jnp.eye(dimension))
+        return Polytope(rows, jnp.repeat(interval.h, dimension))
+    lower = max((-interval.h)[interval.H[:, 0] < 0], default=-np.inf)
+    upper = min(interval.h[interval.H[:, 0] > 0], default=np.inf)
+    return interval if interval.is_empty else Polytope.box([lower] * dimension, upper)
+
+
+def checked_set(
+    region: Any, name: str, dimension: int, what: str, repeat_scalar: bool = True
+) -> ConvexSet:
+    """A non-empty set of this dimension. With `repeat_scalar`, an interval becomes a cube."""
+    require_type(region, name, ConvexSet, "use jaxclf.Polytope.box(lower, upper), for example")
+    region = with_fresh_polytopes(region)
+    if isinstance(region, Polytope) and region.dimension == 1 < dimension and repeat_scalar:
+        region = _cube(region, dimension)
+    fits = region.dimension == dimension
+    if isinstance(region, Polytope) and fits and not is_traced(region) and region.is_empty:
+        raise ValueError(f"{name} is empty; check its inequalities.")
+    if region.dimension != dimension:
+        raise ValueError(
+            f"{name} has dimension {region.dimension}, but the plant has {dimension} {what}; "
+            "give it one coordinate for each."
+        )
+    return region
+
+
+def checked_disturbance(disturbance: Any, nx: int) -> ConvexSet:
+    disturbance = checked_set(disturbance, "disturbance", nx, "states", False)
+    if is_traced(disturbance):
+        return disturbance
+    if isinstance(disturbance, Polytope) and not disturbance.is_bounded:
+        raise ValueError("disturbance is unbounded; give it finite bounds.")
+    if (
+        isinstance(disturbance, Polytope)
+        and is_unlisted(disturbance)
+        and not is_axis_aligned(disturbance.H)
+    ):
+        raise ValueError(
+            f"disturbance has {nx} dimensions, too many to find its vertices; build it with "
+            "Polytope.box or Polytope.from_vertices."
+        )
+    if on_host(disturbance.excess, np.zeros(nx)) > tolerances.INCIDENCE:
+        raise ValueError("disturbance does not contain the origin; widen it so that it holds 0.")
+    return disturbance
 
 
 class Limit(NamedTuple):

@@ -1,4 +1,8 @@
-"""The uncertainty's effect on successors."""
+"""A target as a tube: the state is a point of the undisturbed plant plus one of the target.
+
+The gain keeps the second in the target, so the first must keep the limits that this leaves.
+That is the rigid tube of Mayne, Seron and Raković (2005).
+"""
 
 from typing import Any, NamedTuple
 
@@ -6,111 +10,97 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base import tolerances
-from .._base.arrays import Numeric, namespace
-from .._geometry.approximation import extent, inner_polytope, support_values
-from .models import Models
-from .system import System, models_of
-
-# A step rounds the state, the law's tables and weights, and the plant's products and sums.
-_ROUNDINGS = 4
-
-
-class Model(NamedTuple):
-    A: Float[np.ndarray, "nx nx"]
-    B: Float[np.ndarray, "nx nu"]
+from .._base.arrays import Numeric, repeating
+from .._base.record import assemble
+from .._geometry.hull import support
+from .._geometry.polytope import Polytope, provisional
+from .._geometry.zonotope import Zonotope
+from .costs import Cost, QuadraticCost, SingleEntries, gain_of, target_of
+from .successors import distinct_cases, margins, worst_rows
+from .system import System, limited, models_of
 
 
-def setpoint_drifts(system: System) -> Float[np.ndarray, "models nx"]:
-    """How far each model moves the state off the set-point in a step."""
-    models = models_of(system)
-    xp = namespace(system)
-    nominal = xp.concatenate([system.A, system.B], axis=1)
-    rest = xp.concatenate([system.setpoint, system.setpoint_input])
-    # The nominal model rests there, so only the differences from it push.
-    disturbances = (models.steps - nominal) @ rest
-    noise = tolerances.MERGE * xp.abs(nominal) @ xp.abs(rest)
-    return models.w + xp.where(xp.abs(disturbances) > noise, disturbances, 0.0)
+class Tube(NamedTuple):
+    """centre + a zonotope of the generators + the hull of any corners, and u = gain x on it."""
+
+    centre: Float[Numeric, " nx"]
+    generators: Float[Numeric, "g nx"]
+    corners: Float[Numeric, "t nx"]
+    gain: Float[Numeric, "nu nx"]
+
+    def support(self, rows: Float[np.ndarray, "m nx"]) -> Float[np.ndarray, " m"]:
+        on_corners = support(self.corners, rows) if len(self.corners) else 0.0
+        return rows @ self.centre + np.abs(rows @ self.generators.T).sum(1) + on_corners
+
+    @property
+    def extent(self) -> Float[np.ndarray, " nx"]:
+        axes = np.eye(len(self.centre))
+        return np.maximum(self.support(axes), self.support(-axes))
 
 
-def is_additive(system: System) -> bool:
-    """Whether something pushes the state off the set-point."""
-    disturbed = system.disturbance is not None and extent(system.disturbance).any()
-    return bool(disturbed or setpoint_drifts(system).any())
+def zonotope_of(cost: Cost) -> Zonotope | None:
+    target = getattr(cost, "target", None)
+    return target if isinstance(target, Zonotope) else None
 
 
-def has_several_models(system: System) -> bool:
-    """Whether they differ in A or B. Different w alone are a disturbance."""
-    steps = models_of(system).steps
-    return bool((steps != steps[0]).any())
+def no_tube(system: System) -> Tube:
+    """Only the set-point."""
+    none = np.zeros((0, system.nx))
+    return Tube(np.zeros(system.nx), none, none, np.zeros((system.nu, system.nx)))
 
 
-def is_nominal(system: System) -> bool:
-    """Whether each state and input have one successor, and the set-point is its own."""
-    return models_of(system).size == 1 and not is_additive(system)
+def tube_of(system: System, cost: Cost) -> Tube:
+    none = np.zeros((0, system.nx))
+    if (zonotope := zonotope_of(cost)) is not None:
+        return Tube(zonotope.center, zonotope.generators, none, gain_of(cost))
+    if (target := target_of(cost)) is not None:
+        return Tube(np.zeros(system.nx), none, target.vertices, gain_of(cost))
+    return no_tube(system)
 
 
-def mean_model(system: System) -> Model:
-    """A model that is certainly in the hull, which the nominal one need not be."""
-    models = models_of(system)
-    return Model(models.A.mean(0), models.B.mean(0))
+def tightened_limits(system: System, tube: Tube) -> dict[str, Polytope]:
+    """Each polytope of limits, less what the tube uses up. It has no vertices yet."""
+    found = {}
+    for name, region, used in limited(system, np.eye(system.nx), tube.gain.T):
+        if isinstance(region, Polytope):
+            found[name] = provisional(region.H, region.h - tube.support(region.H @ used.T))
+    return found
 
 
-def margins(system: System, G: Float[Numeric, "m nx"]) -> Float[Numeric, "models m"]:
-    """The most that each model's additive terms can add to each row of G x⁺."""
-    shared = 0.0 if system.disturbance is None else support_values(system.disturbance, G)
-    return (models_of(system).w + system.offset) @ G.T + shared
-
-
-def worst_rows(
-    system: System,
-    G: Float[np.ndarray, "m nx"],
-    x: Float[np.ndarray, "k nx"],
-    u: Float[np.ndarray, "k nu"],
-) -> Float[np.ndarray, "k m"]:
-    """The paper's D: the largest G x⁺ over all the uncertainty, row by row."""
-    return (models_of(system).drifts(x, u) @ G.T + margins(system, G)[:, None]).max(0)
-
-
-def extreme_cases(system: System) -> Models:
-    """Every model with every vertex of the disturbance, or of a polytope inside a curved one."""
-    models = models_of(system)
-    noise = np.zeros((1, system.nx))
-    if system.disturbance is not None:
-        noise = inner_polytope(system.disturbance).vertices
-    return Models(
-        np.repeat(models.A, len(noise), axis=0),
-        np.repeat(models.B, len(noise), axis=0),
-        (models.w[:, None] + system.offset + noise).reshape(-1, system.nx),
+def tube_cost(cost: Any) -> QuadraticCost:
+    """A bound on a `TargetCost` at any point of the tube around (x, u)."""
+    gain = gain_of(cost)
+    crossed = -gain.T @ cost.R
+    return assemble(
+        QuadraticCost, Q=cost.Q - crossed @ gain, R=cost.R, N=crossed, internal=SingleEntries()
     )
 
 
-def distinct_cases(system: System, disturbed: bool) -> Models:
-    """The extreme cases in their order, each once. Unless `disturbed`, the models alone."""
-    models = models_of(system)
-    cases = extreme_cases(system) if disturbed else models._replace(w=np.zeros_like(models.w))
-    rows = np.c_[cases.steps.reshape(cases.size, -1), cases.w]
-    first = np.sort(np.unique(rows, axis=0, return_index=True)[1])
-    return Models(*(part[first] for part in cases))
+def escape_from_tube(centred: System, cost: Cost) -> Float[np.ndarray, " nx"]:
+    """A box such that the target's successors lie in the target plus that box."""
+    tube = tube_of(centred, cost)
+    zonotope = zonotope_of(cost)
+    target = target_of(cost)
+    axes = np.eye(centred.nx)
+    if zonotope is None and target is None:
+        return np.maximum(margins(centred, axes), margins(centred, -axes)).max(0)
+    if zonotope is None and target is not None:
+        beyond = worst_rows(centred, target.H, tube.corners, tube.corners @ tube.gain.T) - target.h
+        beyond = beyond.max(0).clip(0)
+        depths = target.h - target.H @ tube.corners.mean(0)
+        flat = depths <= tolerances.FLAT * np.abs(tube.corners).max()
+        growth = (beyond[~flat] / depths[~flat]).max(initial=0.0)
+        return growth * np.ptp(tube.corners, axis=0) + beyond[flat] @ np.abs(target.H[flat])
+    assert zonotope is not None
+    transition, spread = zonotope.internal
+    generators = tube.generators.T
+    drifts = (models_of(centred).loops(tube.gain) - axes) @ tube.centre
+    loops = distinct_cases(centred, disturbed=False).loops(tube.gain)
+    transition = transition[repeating(len(transition), len(loops))]
 
+    def disturbed(rows: np.ndarray) -> np.ndarray:
+        return np.maximum(*(margins(centred, r) + drifts @ r.T for r in (rows, -rows))).max(0)
 
-def extreme_successors(
-    system: System, x: Float[np.ndarray, "k nx"], u: Float[np.ndarray, "k nu"]
-) -> Float[np.ndarray, "cases k nx"]:
-    return extreme_cases(system).successors(x, u)
-
-
-def step_terms(
-    system: System, x: Float[np.ndarray, "k nx"], u: Float[np.ndarray, "k nu"]
-) -> Float[np.ndarray, "k nx"]:
-    """The size of the terms that add up to a successor, which is what its rounding scales with."""
-    models = models_of(system)
-    noise = 0.0 if system.disturbance is None else extent(system.disturbance)
-    disturbances = np.abs(models.w).max(0) + np.abs(system.offset) + noise
-    return np.abs(np.c_[x, u]) @ np.abs(models.steps).max(0).T + disturbances
-
-
-def step_rounding(
-    system: System, x: Float[np.ndarray, "k nx"], u: Float[np.ndarray, "k nu"], dtype: Any
-) -> Float[np.ndarray, " nx"]:
-    """The most by which a step from any of these is off, in this precision."""
-    return _ROUNDINGS * np.finfo(dtype).eps * step_terms(system, x, u).max(0)
+    overflow = (np.abs(transition).sum(2).max(0) + disturbed(spread) - 1).clip(0)
+    unexplained = np.abs(loops @ generators - generators @ transition).sum(2).max(0)
+    return np.abs(generators) @ overflow + unexplained + disturbed(axes - generators @ spread)

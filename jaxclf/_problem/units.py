@@ -1,10 +1,20 @@
-"""One set of units and origins, in terms of another."""
+"""Units and origins, and a system in other ones."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
+import numpy as np
 from jaxtyping import Float
 
 from .._base.arrays import Numeric, namespace
+from .._base.record import Tree, replace
+from .._geometry.transforms import box_around, in_units
+from .limits import useful_inputs
+from .successors import setpoint_drifts
+from .system import Models, System
+
+# Snapping keeps so many bits: far more than any tolerance needs, and fewer than rounding spoils.
+_KEPT_BITS = 43
 
 
 class Units(NamedTuple):
@@ -51,3 +61,59 @@ class Units(NamedTuple):
         """These units in terms of others with the same set-point."""
         sizes = self.state / other.state, self.input / other.input, self.cost / other.cost
         return Units(*sizes, 0 * self.setpoint, 0 * self.setpoint_input)
+
+
+def scaled_system(system: System, units: Units) -> System:
+    """The system in these units, measured from its set-point."""
+    xp = namespace(system, units)
+    rest = xp.concatenate([system.setpoint, system.setpoint_input])
+    down = units.state[:, None]
+    given = system.internal
+    if given is not None:
+        A = given.models.A * units.state / down
+        B = given.models.B * units.input / down
+        given = given._replace(models=Models(A, B, setpoint_drifts(system) / units.state))
+    both = xp.concatenate([units.state, units.input])
+    return replace(
+        system,
+        A=system.A * units.state / down,
+        B=system.B * units.input / down,
+        state_set=in_units(system.state_set, units.state, system.setpoint),
+        input_set=in_units(system.input_set, units.input, system.setpoint_input),
+        joint_set=system.joint_set and in_units(system.joint_set, both, rest),
+        disturbance=system.disturbance and in_units(system.disturbance, units.state),
+        setpoint=np.zeros(system.nx),
+        setpoint_input=np.zeros(system.nu),
+        offset=np.zeros(system.nx),
+        internal=given,
+    )
+
+
+def own_units(system: System) -> Units:
+    """Units that only move the origin to the set-point."""
+    sizes = np.ones(system.nx), np.ones(system.nu), np.float64(1.0)
+    return Units(*sizes, system.setpoint, system.setpoint_input)
+
+
+def input_sizes(system: System, state: Float[np.ndarray, " nx"]) -> Float[np.ndarray, " nu"]:
+    """For states of this size: the limits' reach from the set-point, as far as it is of use."""
+    reach = np.abs(box_around(system.input_set) - system.setpoint_input).max(0)
+    sizes = np.minimum(reach, useful_inputs(system, state))
+    return np.where((sizes > 0) & np.isfinite(sizes), sizes, 1.0)
+
+
+def snapped(tree: Tree) -> Tree:
+    """Every array with its last digits rounded off.
+
+    Greedy searches amplify rounding. After this, a plant stated in other units is nearly always
+    the very same scaled problem, and so gets the same design.
+    """
+
+    def snap(leaf: Any) -> Any:
+        if not (isinstance(leaf, np.ndarray) and leaf.dtype.kind == "f"):
+            return leaf
+        mantissa, exponent = np.frexp(leaf)
+        rounded = np.round(np.ldexp(mantissa, _KEPT_BITS))
+        return np.asarray(np.ldexp(rounded, exponent - _KEPT_BITS) + 0.0)
+
+    return jax.tree.map(snap, tree)

@@ -13,13 +13,12 @@ from .._base import tolerances
 from .._base.arguments import as_array, as_count, as_key
 from .._base.arrays import Numeric, full_precision
 from .._base.record import Record, assemble
-from .._geometry.approximation import inner_polytope
 from .._geometry.convex_set import ConvexSet
-from .._geometry.hull import round_frame, solid_simplices
-from .._geometry.linear import axis_bounds, is_axis_aligned
+from .._geometry.halfspaces import axis_bounds, is_axis_aligned
+from .._geometry.hull import round_frame, simplex_volumes, solid_simplices
 from .._geometry.polytope import Polytope
-from .._geometry.triangulation import simplex_volumes
-from .._problem.statement import checked_system
+from .._geometry.transforms import inner_polytope
+from .._problem.problem import checked_system
 from .._problem.system import System, models_of
 
 Batch = TypeVar("Batch")
@@ -74,7 +73,7 @@ def _simplex_weights(key: Array, shape: tuple[int, ...]) -> Array:
     return draws / draws.sum(-1, keepdims=True)
 
 
-class _Cells(NamedTuple):
+class _Partition(NamedTuple):
     """The disturbance set in simplices, or in its vertices, with the chance of each."""
 
     corners: Float[Numeric, "cells corners nx"]
@@ -86,7 +85,7 @@ class Sampler(Record):
 
     system: System
     # None to draw the support point of a curved set, or from a box of many dimensions.
-    cells: _Cells | None
+    cells: _Partition | None
 
     def __init__(self, system: System, extreme: bool) -> None:
         self.system = checked_system(system)
@@ -131,18 +130,18 @@ def _is_wide_box(region: Polytope) -> bool:
     return region.dimension > tolerances.MAX_FACET_STATES and is_axis_aligned(region.H)
 
 
-def _cells(region: ConvexSet | None, extreme: bool) -> _Cells | None:
+def _cells(region: ConvexSet | None, extreme: bool) -> _Partition | None:
     if region is None or (extreme and not isinstance(region, Polytope)):
         return None
     if isinstance(region, Polytope) and _is_wide_box(region):
         return None
     corners = inner_polytope(region).vertices
     if extreme or len(corners) == 1:
-        return _Cells(corners[:, None], np.full(len(corners), 1 / len(corners)))
+        return _Partition(corners[:, None], np.full(len(corners), 1 / len(corners)))
     local = round_frame(corners).local(corners)
     simplices = solid_simplices(local)
     volumes = simplex_volumes(local[simplices])
-    return _Cells(corners[simplices], volumes / volumes.sum())
+    return _Partition(corners[simplices], volumes / volumes.sum())
 
 
 def scenario_source(system: System, key: Any, steps: int, extreme: bool) -> Callable:

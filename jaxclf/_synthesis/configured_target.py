@@ -6,21 +6,16 @@ import numpy as np
 
 from .._base import tolerances
 from .._base.arguments import as_matrix, as_rows
-from .._base.errors import SynthesisError
-from .._base.progress import progress_bar
-from .._geometry.outcome import Outcome
+from .._base.messages import SynthesisError, progress_bar
 from .._geometry.polytope import Polytope
+from .._geometry.solvers import Outcome
 from .._invariance.targets import near_target
-from .._problem.cost_operations import scaled_gain
-from .._problem.costs import ZeroCost
-from .._problem.problem import admit
-from .._problem.statement import checked_system
+from .._problem.costs import ZeroCost, scaled_gain
+from .._problem.problem import admit, checked_system
+from .._problem.successors import worst_rows
 from .._problem.system import System
-from .._problem.uncertainty import worst_rows
-from .._templates.solution import Solution
-from .._templates.template import Template, row_lengths
-from .program import Minimand, Program
-from .row_generation import RowGeneration
+from .._templates.template import Solution, Template, row_lengths
+from .program import ConvexProgram, Minimand, RowGeneration
 from .setting import around_template, coefficients, make_setting
 
 
@@ -54,7 +49,7 @@ def configured_target(system: System, directions: Any, gain: Any = None) -> Poly
     lengths = row_lengths(template, setting.units)[:-1]
     gain = None if gain is None else as_matrix(gain, "gain", (system.nu, system.nx))
 
-    def goal(program: Program) -> Minimand:
+    def goal(program: ConvexProgram) -> Minimand:
         constraints = [program.z >= 0]
         if gain is not None:
             linear = program.vertices[:, :-1] @ scaled_gain(gain, setting.units).T

@@ -16,13 +16,17 @@ from .._base import tolerances
 from .._base.arrays import Numeric
 from .._base.record import replace
 from .._geometry.epigraph import Epigraph, enumerate_epigraph
-from .._geometry.hull import GeometryError, support
+from .._geometry.hull import GeometryError, group, support
 from .._geometry.polytope import from_bounded
-from .._geometry.triangulation import group
-from .._problem.costs import ZeroCost
-from .._problem.terminal import target_of
-from .._templates.solution import Solution, user_solution
-from .._templates.template import Template, configure, in_user_units, reconfigured
+from .._problem.costs import ZeroCost, target_of
+from .._templates.template import (
+    Solution,
+    Template,
+    configure,
+    in_user_units,
+    reconfigured,
+    user_solution,
+)
 from .setting import Setting, own_point, scaled_setting
 
 # The radius of the ball that is added, and its random share: well above Qhull's merging, and well

@@ -10,17 +10,15 @@ from .._base.arguments import require_type
 from .._base.arrays import Numeric, blocks, namespace
 from .._geometry.hull import support
 from .._geometry.polytope import Polytope
-from .._invariance.clearance import cleared_rate
-from .._problem.costs import Cost
+from .._invariance.invariant import cleared_rate
+from .._problem.costs import Cost, gain_of, target_of, terminal_set
 from .._problem.limits import without_far_limits
 from .._problem.problem import Problem
+from .._problem.successors import is_additive, worst_rows
 from .._problem.system import System, models_of
-from .._problem.terminal import gain_of, target_of, terminal_set
-from .._problem.uncertainty import is_additive, worst_rows
 from .._problem.units import Units
 from .._templates.padding import trimmed
-from .._templates.solution import Solution, reference_solution
-from .._templates.template import Template, reconfigured, rescaled
+from .._templates.template import Solution, Template, reconfigured, reference_solution, rescaled
 
 # A redundant row has nothing to gain by rising, and must not drift away.
 _REDUNDANT_SHARE = -1e-3

@@ -7,22 +7,20 @@ import numpy as np
 
 from .._base import tolerances
 from .._base.arguments import as_contraction
-from .._base.errors import DomainWarning, SynthesisError, warn
-from .._base.progress import log, progress_bar
+from .._base.messages import DomainWarning, SynthesisError, log, progress_bar, warn
 from .._base.record import to_host
 from .._control.controller import Controller
-from .._control.facets.certification import stated_controller
+from .._control.facets.form import stated_controller
 from .._geometry.hull import GeometryError, support
-from .._geometry.outcome import Outcome
 from .._geometry.polytope import Polytope
+from .._geometry.solvers import Outcome
 from .._problem.costs import Cost
 from .._problem.problem import Problem, admit
 from .._problem.system import System
-from .._templates.solution import Solution
-from .._templates.template import Template, reconfigured
-from .goals import Objective, default_solutions, user_goal
+from .._templates.template import Solution, Template, reconfigured
 from .movable import movable, shown_template
-from .row_generation import RowGeneration
+from .objectives import Objective, default_solutions, user_goal
+from .program import RowGeneration
 from .setting import (
     Setting,
     around_template,
@@ -42,14 +40,14 @@ _TOO_COARSE = (
 _DEGENERATE = "The program on this template is too degenerate to solve accurately; " + _USE_REFINED
 
 
-class _Attempt(NamedTuple):
+class _SolverSettings(NamedTuple):
     equilibrate: bool
     spare_descent: float
 
 
 # Tried in turn while the solver is inexact. Clarabel's own scaling is slower, but sometimes more
 # accurate than ours; and where M is small, its error needs some room.
-_ATTEMPTS = (_Attempt(False, 0.0), _Attempt(True, 1e-4), _Attempt(False, 2e-3))
+_ATTEMPTS = (_SolverSettings(False, 0.0), _SolverSettings(True, 1e-4), _SolverSettings(False, 2e-3))
 
 
 class Synthesis(NamedTuple):

@@ -8,21 +8,18 @@ from jaxtyping import Float, Int
 
 from .._base import tolerances
 from .._base.arguments import as_count, as_rows, require_choice
-from .._base.errors import SynthesisError
-from .._base.progress import progress_bar
-from .._geometry.conic import solve_conic
+from .._base.messages import SynthesisError, progress_bar
 from .._geometry.convex_set import ConvexSet
 from .._geometry.epigraph import row_norms
 from .._geometry.nearest import square_root
-from .._geometry.outcome import Outcome
+from .._geometry.solvers import Outcome, solve_conic
 from .._invariance.gains import long_horizon_cost
-from .._problem.costs import Cost, QuadraticCost, ZeroCost
+from .._invariance.target_cost import TargetCost
+from .._problem.costs import Cost, QuadraticCost, ZeroCost, joint_weight
 from .._problem.limits import without_far_limits
 from .._problem.problem import admit
+from .._problem.successors import extreme_cases, mean_model
 from .._problem.system import System
-from .._problem.target_cost import TargetCost
-from .._problem.uncertainty import extreme_cases, mean_model
-from .._problem.weights import joint_weight
 
 # Small trees are solved together, up to this size, since stating a program costs more than it.
 _NODES_PER_PROGRAM = 3000

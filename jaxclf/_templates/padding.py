@@ -11,9 +11,7 @@ from jaxtyping import Int
 
 from .._base.arrays import repeating
 from .._base.record import assemble, to_host
-from .configuration import Configuration, Sizes, Unpadded
-from .solution import Solution
-from .template import Template
+from .template import Configuration, Sizes, Solution, Template, Unpadded
 
 
 class Origins(NamedTuple):

@@ -7,17 +7,15 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base.arguments import as_count, as_key, require_choice
-from .._base.errors import SynthesisError
-from .._geometry.approximation import spread_directions
+from .._base.messages import SynthesisError
 from .._geometry.epigraph import row_norms
-from .._geometry.hull import solid_simplices
-from .._geometry.triangulation import uniform_points
+from .._geometry.hull import solid_simplices, uniform_points
+from .._geometry.transforms import spread_directions
 from .._invariance.invariant import no_invariant_set, outer_invariant_set
-from .._problem.costs import Cost
+from .._problem.costs import Cost, target_of
 from .._problem.problem import admit
+from .._problem.successors import is_additive
 from .._problem.system import System
-from .._problem.terminal import target_of
-from .._problem.uncertainty import is_additive
 from .horizon import scenario_tree, support_bounds, tangent_planes, terminal_weight
 from .template import Template, checked_facets, in_user_units, reconfigured
 

@@ -8,17 +8,15 @@ from .._base.arguments import as_count, require_type
 from .._base.arrays import Numeric, full_precision, namespace, nan_or_largest
 from .._base.record import Record, freeze, is_traced
 from .._control.controller import Controller
-from .._control.facets.facet_controller import epigraph_of
-from .._control.hosting import host_controller
-from .._control.points.point_controller import require_facets
+from .._control.facets.controller import epigraph_of
+from .._control.form import host_controller
+from .._control.points.controller import require_facets
 from .._geometry.epigraph import affine_pieces, enumerate_epigraph, locate
-from .._geometry.hull import distinct
+from .._geometry.hull import Cells, distinct
 from .._geometry.polytope import Polytope
 from .._geometry.transforms import polytope_in_units
-from .._geometry.triangulation import Cells
-from .._problem.problem import Problem, posed
-from .._problem.statement import Statement
-from .._problem.uncertainty import extreme_cases, mean_model
+from .._problem.problem import Problem, Statement, posed
+from .._problem.successors import extreme_cases, mean_model
 from .._templates.horizon import (
     ScenarioTree,
     scenario_tree,

@@ -15,9 +15,9 @@ from truth import on_array, rewrite
 import jaxclf
 from jaxclf import Polytope, QuadraticCost, System, TargetCost
 from jaxclf._control.controller import starts_of, with_starts
-from jaxclf._control.facets.assembly import make_controller
-from jaxclf._problem.statement import Statement
-from jaxclf._templates.solution import Solution
+from jaxclf._control.facets.controller import make_controller
+from jaxclf._problem.problem import Statement
+from jaxclf._templates.template import Solution
 
 box = Polytope.box
 SCALAR = System(1.1, 1, box(-2, 2), box(-1, 1))

@@ -12,9 +12,9 @@ from truth import INPUTS, A, B, inputs_of, value
 
 import jaxclf
 from jaxclf import Polytope, QuadraticCost, System, ZeroCost, design
-from jaxclf._control.facets.assembly import make_controller
-from jaxclf._problem.statement import Statement
-from jaxclf._templates.solution import Solution
+from jaxclf._control.facets.controller import make_controller
+from jaxclf._problem.problem import Statement
+from jaxclf._templates.template import Solution
 
 box = Polytope.box
 UNSTABLE = System(2, 1, box(-10, 10), box(-1, 1), disturbance=box(-0.2, 0.2))

@@ -3,10 +3,9 @@ import numpy as np
 import pytest
 
 import jaxclf
-from jaxclf._control.facets.assembly import make_controller
-from jaxclf._problem.statement import Statement
-from jaxclf._templates.solution import Solution
-from jaxclf._templates.template import reconfigured
+from jaxclf._control.facets.controller import make_controller
+from jaxclf._problem.problem import Statement
+from jaxclf._templates.template import Solution, reconfigured
 
 
 def edit(field, change):

@@ -10,7 +10,7 @@ from scipy.stats import special_ortho_group
 import jaxclf
 from jaxclf import Polytope, System
 from jaxclf._geometry import exact
-from jaxclf._geometry.linear import minimize_linear
+from jaxclf._geometry.halfspaces import minimize_linear
 
 box = Polytope.box
 

@@ -1,6 +1,6 @@
 import numpy as np
 
-from jaxclf._geometry.mesh import Mesh
+from jaxclf._geometry.epigraph import Mesh
 
 
 def test_weights_give_the_state_beside_a_sliver():

@@ -8,9 +8,9 @@ import pytest
 from scipy.optimize import linprog
 
 from jaxclf._control.points.law import program_of
-from jaxclf._geometry.simplex.basis import PLACEHOLDER, weights_of
-from jaxclf._geometry.simplex.search import Query, big_m, search_for
-from jaxclf._problem.tube import Tube
+from jaxclf._geometry.pivoting import PLACEHOLDER, weights_of
+from jaxclf._geometry.simplex import Query, big_m, search_for
+from jaxclf._problem.uncertainty import Tube
 
 pytestmark = pytest.mark.versions
 LATTICE = np.array(sorted(itertools.product(np.linspace(-1, 1, 5), repeat=3), key=np.linalg.norm))

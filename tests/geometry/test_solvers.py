@@ -6,10 +6,8 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from jaxclf._geometry.conic import solve_conic
-from jaxclf._geometry.linear import minimize_linear
-from jaxclf._geometry.outcome import Outcome
-from jaxclf._geometry.small_qp import QuadraticProgram
+from jaxclf._geometry.halfspaces import minimize_linear
+from jaxclf._geometry.solvers import Outcome, QuadraticProgram, solve_conic
 
 
 @pytest.mark.versions

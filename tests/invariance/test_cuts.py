@@ -12,10 +12,9 @@ from scipy.linalg import block_diag
 import jaxclf
 from jaxclf import Polytope, System, TargetCost
 from jaxclf._design.survey import Survey, settled
-from jaxclf._geometry.conic import solve_conic
-from jaxclf._invariance import robust_gain
+from jaxclf._geometry.solvers import solve_conic
 from jaxclf._invariance.cuts import OuterCuts
-from jaxclf._invariance.robust_gain import guaranteed_cost_gain, switching_rate
+from jaxclf._invariance.gains import guaranteed_cost_gain, switching_rate
 
 box = Polytope.box
 
@@ -63,7 +62,9 @@ def test_the_models_are_blamed_only_if_no_gain_exists(monkeypatch):
         return str(caught.value)
 
     assert "narrow models" in refusal([(0.5, 1), (3, 1)])
-    monkeypatch.setattr(robust_gain, "solve_conic", functools.partial(solve_conic, max_iter=1))
+    monkeypatch.setattr(
+        jaxclf._invariance.gains, "solve_conic", functools.partial(solve_conic, max_iter=1)
+    )
     stalled = refusal([(0.6, 1), (1.6, 1)])
     assert "stalled" in stalled and "narrow models" not in stalled
 

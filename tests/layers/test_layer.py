@@ -11,10 +11,9 @@ from truth import INPUTS, A, B, assert_keeps_promises, larger_controller, scalar
 import jaxclf
 from jaxclf._base.record import to_host
 from jaxclf._layers import interior_point
-from jaxclf._layers.conic_layer import conic_request
-from jaxclf._layers.conic_solver import solver_for
-from jaxclf._layers.posing import posed_setting
-from jaxclf._problem.statement import Statement
+from jaxclf._layers.arguments import posed_setting
+from jaxclf._layers.conic_engine import conic_request, solver_for
+from jaxclf._problem.problem import Statement
 from jaxclf._synthesis.setting import coefficients
 
 ENGINES = ["native", "cvxpylayers"]

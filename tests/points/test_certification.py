@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from jaxclf._design.certificate import Points
 from jaxclf._design.growth.certification import refined
-from jaxclf._design.points import Points
 from jaxclf._geometry.combinations import Combinations
 
 

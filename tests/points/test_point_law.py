@@ -15,7 +15,8 @@ from conftest import slow
 from truth import inputs_of, values_of
 
 import jaxclf
-from jaxclf._geometry.simplex import pivoting, search
+from jaxclf._geometry import pivoting
+from jaxclf._geometry.simplex import search_for
 
 
 @pytest.fixture(params=CLOUD_NAMES)
@@ -92,7 +93,7 @@ def test_a_search_that_runs_out_is_not_ok(monkeypatch, request):
     x0 = states_in(certain(), 7)
     monkeypatch.setattr(pivoting, "PIVOTS_A_ROW", 0)
     # A traced search keeps the limit of its time, whichever test traced it.
-    search.search_for.clear_cache()
-    request.addfinalizer(search.search_for.clear_cache)
+    search_for.clear_cache()
+    request.addfinalizer(search_for.clear_cache)
     rollout = jaxclf.simulate(certain(), jnp.asarray(x0), steps=3)
     assert not rollout.ok.any() and certain().system.input_set.contains(rollout.inputs).all()

@@ -16,8 +16,8 @@ from truth import INPUTS, STATES, A, B, on_array, optimal_cost, rewrite
 
 import jaxclf
 from jaxclf import Polytope, QuadraticCost, System
-from jaxclf._control.tracking.assembly import make_tracker
-from jaxclf._problem.statement import Statement
+from jaxclf._control.tracking.tracker import make_tracker
+from jaxclf._problem.problem import Statement
 
 box = Polytope.box
 PLANT = System(A, B, STATES, INPUTS)

@@ -1,4 +1,4 @@
-"""The interface of `form.py`, for facets."""
+"""The interface of `form.py` for facets, and the way from a solution to a verified controller."""
 
 import functools
 from collections.abc import Callable
@@ -8,16 +8,30 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..._base.messages import SynthesisError
 from ..._geometry.epigraph import Pieces
+from ..._problem.problem import Problem
+from ..._problem.successors import margins
 from ..._problem.system import models_of
-from ..._problem.uncertainty import margins
+from ..._problem.units import own_units
+from ..._templates.template import Solution, Template, reference_solution, rescaled, user_solution
 from .. import form
 from ..form import NEAR_BOUNDARY, Plane, WorstPlane, few_corners
-from .assembly import with_index
-from .facet_controller import FacetController, facet_law, pieces_of
-from .padding import of_one_size, trimmed_controller
+from ..verification import passing_report, unverified
+from .controller import (
+    FacetController,
+    facet_law,
+    make_controller,
+    of_one_size,
+    pieces_of,
+    trimmed_controller,
+    with_index,
+)
 from .verification import check_facets, facets_miss
-from .walk import Terrain, Walk, wall_of
+from .walk import Walk, WalkTables, wall_of
+
+# M raised by one of these shares falls by that share of L more, which covers a hull's rounding.
+_LIFTS = (0.0, 1e-4, 1e-2)
 
 
 def _highest(
@@ -45,13 +59,13 @@ def _highest(
 @form.worst_wall.register
 def _(controller: FacetController, dtype: Any) -> WorstPlane:
     law: Any = facet_law(controller, dtype)
-    terrain = Terrain(law.index, law.barycentric, law.centre, law.normals)
+    tables = WalkTables(law.index, law.barycentric, law.centre, law.normals)
 
     def walls(rows: Any) -> Pieces:
         normals = law.normals[:, rows].T
         return Pieces(normals, -normals @ law.centre)
 
-    wall_at = functools.partial(wall_of, terrain, least=NEAR_BOUNDARY)
+    wall_at = functools.partial(wall_of, tables, least=NEAR_BOUNDARY)
     return functools.partial(_highest, controller, walls, wall_at)
 
 
@@ -79,3 +93,31 @@ form.check.register(FacetController, check_facets)
 form.miss.register(FacetController, facets_miss)
 form.indexed.register(FacetController, with_index)
 form.without_padding.register(FacetController, trimmed_controller)
+
+
+def stated_controller(
+    problem: Problem, template: Template, contraction: float, solution: Solution, remedy: str
+) -> FacetController:
+    """For the user's template, and a solution in the problem's units."""
+    found = user_solution(solution, template, problem.units)
+    controller = make_controller(problem.stated, template, contraction, found)
+    passing_report(controller, remedy)
+    return with_index(controller)
+
+
+def own_controller(problem: Problem, template: Template, contraction: float) -> FacetController:
+    """At the own point of the user's template, for which no program is solved."""
+    system = problem.stated.system
+    failure = SynthesisError()
+    for lift in _LIFTS:
+        higher = own_units(problem.system)._replace(cost=1 / (1 + lift))
+        lifted = rescaled(template, higher) if lift else template
+        found = reference_solution(lifted, system.nu)
+        controller = make_controller(problem.stated, lifted, contraction, found)
+        report = check_facets(controller, index=False)
+        if report.ok:
+            return with_index(controller)
+        failure = unverified(report, "Try a smaller region, or other facets.")
+        if report.failures != ["descent"]:
+            break
+    raise failure

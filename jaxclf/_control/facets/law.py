@@ -1,6 +1,10 @@
 """Point location and interpolation for one state, by the index, a walk or a plain scan.
 
 Interpolating the vertices' inputs is the vertex control of Gutman and Cwikel (1986).
+
+If the set-point lies on a wall, no successor can keep a distance from that, so rounding will put
+the state beyond it. There the law blends in the input of one more vertex, the backstop, which lies
+outside and moves inwards, or at least no farther out.
 """
 
 import functools
@@ -9,22 +13,94 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..._base import tolerances
-from ..._base.arrays import computed_once, constant, dot, largest
+from ..._base.arrays import Numeric, computed_once, constant, dot, largest
+from ..._base.record import Record
+from ..._geometry.halfspaces import minimize_linear, unit_rows
+from ..._geometry.transforms import inner_polytope
+from ..._problem.successors import margins
+from ..._problem.system import System, models_of, stage_limits
+from ..._problem.units import input_sizes, own_units, scaled_system
 from ..form import Action, Law, drawing_passes, without_overflow
-from .backstop import MOST_WEIGHT, Backstop
 from .barycentric import BarycentricMaps, take
-from .index import Index
-from .polar import Ray, ray_of, step_of
-from .walk import GAUGE_ROUNDINGS, Terrain, Walk, place_of
+from .index import Index, Ray, ray_of, step_of
+from .walk import GAUGE_ROUNDINGS, Walk, WalkTables, place_of
+
+# The outer vertex gets at most this weight, which keeps the rest of the combination well defined.
+MOST_WEIGHT = 0.5
 
 # XLA turns a short list, written out, into one tight loop over the batch.
 UNROLLED = 16
 
 
-class Located(NamedTuple):
+class Backstop(Record):
+    """The vertex beyond the walls through the set-point."""
+
+    # normals (x - setpoint) is 0 on each of those walls, and 1 at `state`.
+    normals: Float[Numeric, "k nx"]
+    setpoint: Float[Numeric, " nx"]
+    state: Float[Numeric, " nx"]
+    input: Float[Numeric, " nu"]
+
+
+def walls_through(
+    setpoint: Float[Numeric, " nx"],
+    H: Float[Numeric, "walls nx"],
+    h: Float[Numeric, " walls"],
+    middle: Float[Numeric, " nx"],
+) -> Numeric:
+    """Which walls of the domain H x <= h pass through the set-point."""
+    return h - (H * setpoint).sum(1) <= tolerances.COINCIDENT * (h - (H * middle).sum(1))
+
+
+def find_backstop(
+    system: System,
+    H: Float[np.ndarray, "walls nx"],
+    h: Float[np.ndarray, " walls"],
+    vertices: Float[np.ndarray, "v nx"],
+) -> Backstop | None:
+    """None if the set-point is on no wall, or no input holds a state beyond them."""
+    touching = walls_through(system.setpoint, H, h, vertices.mean(0))
+    if not touching.any():
+        return None
+    size = np.abs(vertices - system.setpoint).max(0)
+    units = own_units(system)._replace(state=size, input=input_sizes(system, size))
+    scaled = scaled_system(system, units)
+    walls = unit_rows(H[touching] * units.state, h[touching]).H
+    nx = system.nx
+    nu = system.nu
+
+    # The unknowns are (x, u, gain): x is `gain` beyond each wall, and moves back by as much.
+    beyond = np.c_[-walls, np.zeros((len(walls), nu))]
+    steps = walls @ (models_of(scaled).steps - np.eye(nx, nx + nu))
+    gaining = np.r_[beyond, steps.reshape(-1, nx + nu)]
+    disturbances = np.r_[np.zeros(len(walls)), margins(scaled, walls).ravel()]
+    limits, room = stage_limits(scaled, inner_polytope)
+    on_inputs = limits[:, nx:].any(1)
+    kept = np.r_[limits[on_inputs], np.eye(nx + nu), -np.eye(nx + nu)]
+    bounds = np.r_[-disturbances, room[on_inputs], np.ones(2 * (nx + nu))]
+    for moving_back in (1.0, 0.0):
+        gains = np.where(np.arange(len(gaining)) < len(walls), 1.0, moving_back)
+        rows = np.r_[np.c_[gaining, gains], np.c_[kept, np.zeros(len(kept))]]
+        best = minimize_linear(-np.eye(nx + nu + 1)[-1], rows, bounds)
+        if best.solved and best.point[-1] > tolerances.VERIFICATION:
+            break
+    else:
+        return None
+    x = best.point[:nx]
+    u = best.point[nx:-1]
+    return Backstop(
+        normals=walls / (walls @ x)[:, None] / units.state,
+        setpoint=system.setpoint,
+        state=system.setpoint + x * units.state,
+        input=system.setpoint_input + u * units.input,
+    )
+
+
+class SimplexLocation(NamedTuple):
     gauge: Float[Array, ""]
     # Outside, the boundary point on the way to the centre.
     state: list[Array]
@@ -65,13 +141,15 @@ class FacetLaw(Law):
         own, scaled = (u + weight * (stop.input - u) for u in (found.own, found.scaled))
         return _Inputs(own, scaled, self.located(x).gauge)
 
-    def located(self, x: Float[Array, " nx"]) -> Located:
+    def located(self, x: Float[Array, " nx"]) -> SimplexLocation:
         index = self.index
         parts = list(x - self.centre)
         if isinstance(index, Walk):
-            simplex, wall = place_of(Terrain(index, self.barycentric, self.centre, self.normals), x)
+            simplex, wall = place_of(
+                WalkTables(index, self.barycentric, self.centre, self.normals), x
+            )
             gauge = self._reach(parts, wall)
-            return Located(gauge, self._in_domain(x, gauge), simplex)
+            return SimplexLocation(gauge, self._in_domain(x, gauge), simplex)
         ray = index and ray_of(index.to_cube, index.shape[:-1], parts)
         gauge = self._gauge(parts, index, ray)
         state = self._in_domain(x, gauge)
@@ -81,7 +159,7 @@ class FacetLaw(Law):
         else:
             radius = ray.radius / jnp.maximum(jax.lax.stop_gradient(gauge), 1)
             simplex = _best_listed(index, ray._replace(radius=radius), score)
-        return Located(gauge, state, computed_once(simplex, gauge))
+        return SimplexLocation(gauge, state, computed_once(simplex, gauge))
 
     def _in_domain(self, x: Float[Array, " nx"], gauge: Float[Array, ""]) -> list[Array]:
         outside = gauge > 1 + GAUGE_ROUNDINGS * float(jnp.finfo(x.dtype).eps)

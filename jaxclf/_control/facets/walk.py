@@ -6,22 +6,24 @@ So the tables decide only how long it takes.
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._base import tolerances
-from ..._base.arrays import Numeric, dot
+from ..._base.arrays import Numeric, blocks, dot
 from ..._base.kernels import searched
-from ..._base.meshes import varying_like
 from ..._base.record import Record
+from ..._base.tracing import varying_like
+from ..._geometry.combinations import Combinations
 from ..._geometry.epigraph import affine_pieces
-from ..._geometry.linear import Halfspaces
+from ..._geometry.halfspaces import Halfspaces
 from .barycentric import BarycentricMaps, take
-from .polar import ray_of
+from .index import onto_cube, patches, ray_of
 
 # Most walks take under five steps. One that rounding has sent round an edge stops at this many.
 MOST_STEPS = 200
@@ -36,6 +38,16 @@ LENIENCE_OUTSIDE = 25
 NO_NEIGHBOUR = -1
 # A scan takes so many walls or simplices at once.
 _BLOCK = 64
+
+# The grid is refined until it has so many cells for each simplex. More shorten a walk but little.
+_CELLS_A_SIMPLEX = 4
+_MOST_CELLS = 2**19
+# The radius gets this multiple of the steps across a face, as it spans many scales.
+_LEVELS_A_STEP = 2
+# A cell's start is this many steps or fewer from that of the coarser cell.
+_STEPS_A_REFINEMENT = 12
+# The way past flat simplices leads through at most so many.
+_MOST_FLAT = 8
 
 
 class Walk(Record):
@@ -52,7 +64,7 @@ class Walk(Record):
     shape: tuple[int, ...] = eqx.field(static=True)
 
 
-class Terrain(NamedTuple):
+class WalkTables(NamedTuple):
     walk: Walk
     barycentric: BarycentricMaps
     centre: Float[Array, " nx"]
@@ -85,26 +97,26 @@ def _better(best: _Best, place: Array, score: Array) -> _Best:
     return _Best(jnp.where(higher, place, best.place), jnp.where(higher, score, best.score))
 
 
-def _start(terrain: Terrain, x: Sequence[Array]) -> Int[Array, ""]:
-    walk = terrain.walk
-    offset = [part - middle for part, middle in zip(x, terrain.centre, strict=True)]
+def _start(tables: WalkTables, x: Sequence[Array]) -> Int[Array, ""]:
+    walk = tables.walk
+    offset = [part - middle for part, middle in zip(x, tables.centre, strict=True)]
     direction, radius = ray_of(walk.to_cube, walk.shape[:-1], offset)
     level = jnp.sum(walk.levels <= radius, dtype=jnp.int32)
     return take(walk.starts, direction * walk.shape[-1] + level)
 
 
-def _walked(terrain: Terrain, x: Sequence[Array], wanted: Array, along_walls: bool) -> _Walker:
+def _walked(tables: WalkTables, x: Sequence[Array], wanted: Array, along_walls: bool) -> _Walker:
     """Each step crosses the side with the least coordinate, but never goes straight back."""
     eps = float(jnp.finfo(x[0].dtype).eps)
 
     def step(walker: _Walker) -> _Walker:
         simplex = walker.simplex
-        weights = terrain.barycentric.coordinates(x, simplex)
+        weights = tables.barycentric.coordinates(x, simplex)
         # Beside the first corner all the others are small, and so is their rounding.
         rounding = HOLDING_ROUNDINGS * eps * jnp.minimum(sum(map(jnp.abs, weights[1:])), 1)
         score = weights[0]
         onward = _Best(jnp.int32(NO_NEIGHBOUR), rounding)
-        for weight, neighbour in zip(weights, take(terrain.walk.neighbours, simplex), strict=True):
+        for weight, neighbour in zip(weights, take(tables.walk.neighbours, simplex), strict=True):
             is_open = neighbour != walker.previous
             if along_walls:
                 is_open &= neighbour != NO_NEIGHBOUR
@@ -118,7 +130,7 @@ def _walked(terrain: Terrain, x: Sequence[Array], wanted: Array, along_walls: bo
             steps_left=jnp.where(onward.place == NO_NEIGHBOUR, 0, walker.steps_left - 1),
         )
 
-    start = _start(terrain, x)
+    start = _start(tables, x)
     unseen = _Best(start, jnp.full_like(x[0], -jnp.inf))
     first = _Walker(start, start, unseen, jnp.asarray(False), wanted * jnp.int32(MOST_STEPS))
     return jax.lax.while_loop(lambda walker: walker.steps_left > 0, step, varying_like(first, x))
@@ -137,27 +149,27 @@ def _scanned(score_of: Callable[[Array], Array], count: int, best: _Best, wanted
     return jax.lax.fori_loop(jnp.int32(0), blocks, turn, varying_like(best, wanted))
 
 
-def _reaches(terrain: Terrain, offset: Float[Array, " nx"], walls: Array) -> Array:
-    return dot([take(row, walls) for row in terrain.normals], list(offset))
+def _reaches(tables: WalkTables, offset: Float[Array, " nx"], walls: Array) -> Array:
+    return dot([take(row, walls) for row in tables.normals], list(offset))
 
 
-def _placed(terrain: Terrain, state: Float[Array, " nx"]) -> Place:
-    barycentric = terrain.barycentric
+def _placed(tables: WalkTables, state: Float[Array, " nx"]) -> Place:
+    barycentric = tables.barycentric
     eps = float(jnp.finfo(state.dtype).eps)
-    direct = _walked(terrain, list(state), jnp.asarray(True), along_walls=False)
+    direct = _walked(tables, list(state), jnp.asarray(True), along_walls=False)
     lost = ~direct.holds & ~jnp.isnan(state).any()
 
-    offset = state - terrain.centre
+    offset = state - tables.centre
     wall, gauge = _scanned(
-        functools.partial(_reaches, terrain, offset),
-        terrain.normals.shape[1],
+        functools.partial(_reaches, tables, offset),
+        tables.normals.shape[1],
         _Best(jnp.int32(0), jnp.zeros((), state.dtype)),
         lost,
     )
-    x = list(jnp.where(gauge > 1 + GAUGE_ROUNDINGS * eps, terrain.centre + offset / gauge, state))
+    x = list(jnp.where(gauge > 1 + GAUGE_ROUNDINGS * eps, tables.centre + offset / gauge, state))
     inner_gauge = 1 - INWARD_ROUNDINGS * eps
-    inward = jnp.where(gauge > inner_gauge, terrain.centre + offset * (inner_gauge / gauge), state)
-    second = _walked(terrain, list(inward), lost, along_walls=True)
+    inward = jnp.where(gauge > inner_gauge, tables.centre + offset * (inner_gauge / gauge), state)
+    second = _walked(tables, list(inward), lost, along_walls=True)
     best = _Best(second.best.place, barycentric.score(x, second.best.place))
 
     def score_if_solid(simplices: Array) -> Array:
@@ -172,11 +184,11 @@ def _placed(terrain: Terrain, state: Float[Array, " nx"]) -> Place:
     return Place(jnp.where(lost, best.place, direct.previous), wall)
 
 
-def place_of(terrain: Terrain, x: Float[Array, " nx"]) -> Place:
-    return searched(_placed, terrain, x)
+def place_of(tables: WalkTables, x: Float[Array, " nx"]) -> Place:
+    return searched(_placed, tables, x)
 
 
-class Doubt(NamedTuple):
+class PieceQuery(NamedTuple):
     """A state, the row of F that its simplex gives, and whether to look for a higher piece."""
 
     state: Float[Array, " nx"]
@@ -184,18 +196,18 @@ class Doubt(NamedTuple):
     is_wanted: Bool[Array, ""]
 
 
-def _highest_row(walls: int, rows: Halfspaces, doubt: Doubt) -> Int[Array, ""]:
+def _highest_row(walls: int, rows: Halfspaces, query: PieceQuery) -> Int[Array, ""]:
     def heights(places: Array) -> Array:
         slopes, offsets = affine_pieces(*(take(part, walls + places) for part in rows), walls=0)
-        return dot(list(slopes.T), list(doubt.state)) + offsets
+        return dot(list(slopes.T), list(query.state)) + offsets
 
-    own = _Best(doubt.row - walls, jnp.asarray(-jnp.inf, doubt.state.dtype))
-    return walls + _scanned(heights, len(rows.h) - walls, own, doubt.is_wanted).place
+    own = _Best(query.row - walls, jnp.asarray(-jnp.inf, query.state.dtype))
+    return walls + _scanned(heights, len(rows.h) - walls, own, query.is_wanted).place
 
 
-def highest_row(walls: int, rows: Halfspaces, doubt: Doubt) -> Int[Array, ""]:
+def highest_row(walls: int, rows: Halfspaces, query: PieceQuery) -> Int[Array, ""]:
     """That of the epigraph's highest piece at the state, by a scan if one is wanted."""
-    return searched(functools.partial(_highest_row, walls), rows, doubt)
+    return searched(functools.partial(_highest_row, walls), rows, query)
 
 
 class _Exit(NamedTuple):
@@ -206,26 +218,142 @@ class _Exit(NamedTuple):
     is_nearer: Bool[Array, ""]
 
 
-def _wall_met(least: float, terrain: Terrain, state: Float[Array, " nx"]) -> Int[Array, ""]:
+def _wall_met(least: float, tables: WalkTables, state: Float[Array, " nx"]) -> Int[Array, ""]:
     """It walks to where the ray meets that wall. If a nearer wall stops it, it aims there."""
-    offset = state - terrain.centre
+    offset = state - tables.centre
     inward = 1 - tolerances.good_enough(state.dtype)
 
     def nearer(seen: _Exit) -> _Exit:
-        aim = terrain.centre + offset * (inward / seen.wall.score)
-        walker = _walked(terrain, list(aim), jnp.asarray(True), along_walls=False)
+        aim = tables.centre + offset * (inward / seen.wall.score)
+        walker = _walked(tables, list(aim), jnp.asarray(True), along_walls=False)
         wall = seen.wall
-        for side in take(terrain.walk.walls, walker.previous):
-            wall = _better(wall, side, _reaches(terrain, offset, side))
+        for side in take(tables.walk.walls, walker.previous):
+            wall = _better(wall, side, _reaches(tables, offset, side))
         return _Exit(wall, walker.holds, wall.score > seen.wall.score)
 
     unseen = _Best(jnp.int32(0), jnp.asarray(least, state.dtype))
     first = varying_like(_Exit(unseen, jnp.asarray(False), jnp.asarray(True)), state)
     end = jax.lax.while_loop(lambda seen: seen.is_nearer & ~seen.is_first, nearer, first)
-    reaches = functools.partial(_reaches, terrain, offset)
-    return _scanned(reaches, terrain.normals.shape[1], end.wall, ~end.is_first).place
+    reaches = functools.partial(_reaches, tables, offset)
+    return _scanned(reaches, tables.normals.shape[1], end.wall, ~end.is_first).place
 
 
-def wall_of(terrain: Terrain, x: Float[Array, " nx"], least: float) -> Int[Array, ""]:
+def wall_of(tables: WalkTables, x: Float[Array, " nx"], least: float) -> Int[Array, ""]:
     """The wall that gives the state's gauge, if that is above `least`. Otherwise it is any."""
-    return searched(functools.partial(_wall_met, least), terrain, x)
+    return searched(functools.partial(_wall_met, least), tables, x)
+
+
+def _sides(simplices: Int[np.ndarray, "s n"]) -> Int[np.ndarray, "s n n-1"]:
+    """The one that faces each corner."""
+    n = simplices.shape[1]
+    return simplices[:, [np.delete(np.arange(n), corner) for corner in range(n)]]
+
+
+def _walls_of(sides: Int[np.ndarray, "k nx"], on_walls: Any) -> Int[np.ndarray, " k"]:
+    """A wall through all the corners of each side, or else the first."""
+    corners = Combinations(sides, np.ones(sides.shape)).matrix(on_walls.shape[0])
+    shared = (corners @ on_walls).tocoo()
+    is_whole = shared.data == sides.shape[1]
+    walls = np.zeros(len(sides), np.int32)
+    walls[shared.row[is_whole]] = shared.col[is_whole]
+    return walls
+
+
+def _adjacent(simplices: Int[np.ndarray, "s n"]) -> Int[np.ndarray, "s n"]:
+    count, n = simplices.shape
+    sides = np.sort(_sides(simplices)).reshape(count * n, n - 1)
+    order = np.lexsort(sides.T)
+    paired = np.flatnonzero((sides[order[1:]] == sides[order[:-1]]).all(1))
+    found = np.full(count * n, NO_NEIGHBOUR, np.int32)
+    found[order[paired]] = order[paired + 1] // n
+    found[order[paired + 1]] = order[paired] // n
+    return found.reshape(count, n)
+
+
+def _solid_neighbours(
+    corners: Float[np.ndarray, "s n nx"], adjacent: np.ndarray, barycentric: BarycentricMaps
+) -> Int[np.ndarray, "s n"]:
+    """A flat neighbour gives way to the one of its own that best holds the middle of the side."""
+    is_flat = np.r_[~np.isfinite(barycentric.sensitivity), False]
+    found = adjacent.copy()
+    rng = np.random.default_rng(0)
+    for _ in range(_MOST_FLAT):
+        simplex, corner = np.nonzero(is_flat[found] & ~is_flat[:-1, None])
+        middles = (corners[simplex].sum(1) - corners[simplex, corner]) / corners.shape[2]
+        onward = adjacent[found[simplex, corner]]
+        scores = barycentric.score(list(middles.T[..., None]), onward)
+        # Without a solid one, it goes on through any other flat one.
+        scores = np.where(is_flat[onward], rng.random(onward.shape) - 2, scores.clip(-1))
+        scores[(onward == NO_NEIGHBOUR) | (onward == simplex[:, None])] = -np.inf
+        best = onward[np.arange(len(onward)), scores.argmax(1)]
+        found[simplex, corner] = np.where(np.isfinite(scores.max(1)), best, NO_NEIGHBOUR)
+    return np.where(is_flat[found], NO_NEIGHBOUR, found).astype(np.int32)
+
+
+def _towards(
+    x: Float[np.ndarray, "k nx"],
+    starts: np.ndarray,
+    neighbours: np.ndarray,
+    barycentric: BarycentricMaps,
+) -> Int[np.ndarray, " k"]:
+    found = starts.copy()
+    for going in blocks(len(x), x.shape[1] ** 2):
+        for _ in range(_STEPS_A_REFINEMENT):
+            weights = np.array(barycentric.coordinates(list(x[going].T), found[going]))
+            onward = neighbours[found[going], weights.argmin(0)]
+            moves = (weights.min(0) < 0) & (onward != NO_NEIGHBOUR)
+            going = going[moves]
+            found[going] = onward[moves]
+    return found
+
+
+def _radii_at(radii: Float[np.ndarray, " v"], shares: np.ndarray) -> np.ndarray:
+    """The levels follow the vertices, and crowd towards the set-point, where closed loops dwell."""
+    return np.quantile(radii, shares**3)
+
+
+def build_walk(
+    points: Float[np.ndarray, "v nx"],
+    simplices: Int[np.ndarray, "s n"],
+    barycentric: BarycentricMaps,
+    on_walls: Any,
+    min_cells: int = 0,
+    max_cells: int = _MOST_CELLS,
+) -> Walk:
+    """For points and maps that are measured from the centre, and each point's walls."""
+    nx = points.shape[1]
+    to_cube = onto_cube(points)
+    corners = points[simplices]
+    neighbours = _solid_neighbours(corners, _adjacent(simplices), barycentric)
+    solid = np.flatnonzero(np.isfinite(barycentric.sensitivity))
+    radii = np.abs(points @ to_cube.T).max(1)
+    radii = radii[radii > 0]
+    shape = np.ones(nx, int)
+    starts = np.full((2 * nx, *shape), solid[0], np.int32)
+    while 2 * starts.size <= np.clip(_CELLS_A_SIMPLEX * len(solid), min_cells, max_cells):
+        axis = int(np.argmin(np.r_[shape[:-1], shape[-1] / _LEVELS_A_STEP]))
+        shape[axis] *= 2
+        starts = np.repeat(starts, 2, axis=1 + axis)
+        cells = np.indices(starts.shape, np.int32).reshape(nx + 1, -1).T
+        middles = _radii_at(radii, (np.arange(shape[-1]) + 0.5) / shape[-1])
+        rounded = patches(cells[:, 0], cells[:, 1:-1], shape[:-1]).centres * middles[cells[:, -1:]]
+        x = rounded @ np.linalg.inv(to_cube).T
+        starts = _towards(x, starts.ravel(), neighbours, barycentric).reshape(starts.shape)
+    levels = _radii_at(radii, np.arange(1, shape[-1]) / shape[-1])
+    walls = np.zeros_like(neighbours)
+    is_outer = neighbours == NO_NEIGHBOUR
+    walls[is_outer] = _walls_of(_sides(simplices)[is_outer], on_walls)
+    return Walk(to_cube, levels, starts.ravel(), neighbours, walls, tuple(shape.tolist()))
+
+
+def is_sound(walk: Walk, solid: Bool[np.ndarray, " s"], walls: int) -> bool:
+    """Whether every walk keeps to the solid simplices. Their coordinates then check its result."""
+    named = np.r_[walk.starts, walk.neighbours[walk.neighbours != NO_NEIGHBOUR]]
+    nx = len(walk.to_cube)
+    return bool(
+        walk.neighbours.shape == walk.walls.shape == (len(solid), nx + 1)
+        and ((walk.walls >= 0) & (walk.walls < walls)).all()
+        and len(walk.starts) == 2 * nx * np.prod(walk.shape)
+        and len(walk.levels) == walk.shape[-1] - 1
+        and np.isin(named, np.flatnonzero(solid)).all()
+    )

@@ -13,14 +13,12 @@ from ..._base.arrays import repeating
 from ..._base.record import replace
 from ..._geometry.combinations import Combinations
 from ..._geometry.zonotope import Invariance, Zonotope
-from ..._problem.models import Models
-from ..._problem.system import models_of
-from ..._problem.tube import Tube, zonotope_of
+from ..._problem.system import Models, models_of
+from ..._problem.uncertainty import Tube, zonotope_of
 from .. import form
 from ..form import NEAR_BOUNDARY, Plane, WorstPlane, few_corners
-from .law import PointLaw
-from .point_controller import PointController, PointTables, own_tube, point_law
-from .tangents import piece_at, wall_at
+from .controller import PointController, PointTables, own_tube, point_law
+from .law import PointLaw, piece_at, wall_at
 from .verification import check_points, points_miss
 
 
@@ -74,21 +72,21 @@ def _(controller: PointController, dtype: Any) -> WorstPlane:
     return _finder(controller, dtype, piece_at)
 
 
-class _Sizes(NamedTuple):
+class _PointCounts(NamedTuple):
     points: int
     cases: int
     generators: int
     transitions: int
 
 
-def _sizes(controller: PointController) -> _Sizes:
+def _sizes(controller: PointController) -> _PointCounts:
     cases, points, _ = controller.internal.proof.successors.corners.shape
     zonotope = zonotope_of(controller.cost)
     transitions, generators, _ = zonotope.internal.transition.shape if zonotope else (0, 0, 0)
-    return _Sizes(points, cases, generators, transitions)
+    return _PointCounts(points, cases, generators, transitions)
 
 
-def _padded(controller: PointController, sizes: _Sizes, target: Any) -> PointController:
+def _padded(controller: PointController, sizes: _PointCounts, target: Any) -> PointController:
     """A repeated point or case, or a generator of no length, changes nothing."""
     own = _sizes(controller)
     rows = repeating(own.points, sizes.points)
@@ -118,7 +116,7 @@ def _padded(controller: PointController, sizes: _Sizes, target: Any) -> PointCon
 @form.padded_alike.register
 def _(first: PointController, others: list[Any]) -> list[PointController]:
     every = [first, *others]
-    sizes = _Sizes(*np.max([_sizes(each) for each in every], axis=0))
+    sizes = _PointCounts(*np.max([_sizes(each) for each in every], axis=0))
     kinds = {each.internal.target for each in every}
     target = kinds.pop() if len(kinds) == 1 else "either"
     return [_padded(each, sizes, target) for each in every]

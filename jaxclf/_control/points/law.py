@@ -12,18 +12,19 @@ from jaxtyping import Array, Float, Int
 
 from ..._base import tolerances
 from ..._base.arrays import Numeric, computed_once, constant, dot, largest, namespace
-from ..._geometry.simplex.basis import Basis, Columns, leverages, times, weights_of
-from ..._geometry.simplex.pricing import priced_columns
-from ..._geometry.simplex.search import (
-    Found,
-    Program,
+from ..._geometry.pivoting import Basis, Columns, leverages, times, weights_of
+from ..._geometry.simplex import (
+    LinearProgram,
+    OptimalBasis,
     Query,
+    big_m,
     columns_of,
     fixed_count,
     level_members,
     optimal_basis,
+    priced_columns,
 )
-from ..._problem.tube import Tube
+from ..._problem.uncertainty import Tube
 from ..form import Action, Law, drawing_passes, without_overflow
 
 # A state is drawn in along its ray until it is no larger than this, where the domain has size 1.
@@ -36,6 +37,9 @@ NO_START = -1e30
 
 # The members of a closed loop's last basis.
 Hint = Int[Array, " m"]
+
+# So many searches run at once, which bounds their memory.
+BATCH = 32
 
 
 class Combination(NamedTuple):
@@ -53,7 +57,7 @@ class Combination(NamedTuple):
 class PointLaw(Law):
     """The tables of the vertex form, as JAX arrays of one precision."""
 
-    program: Program
+    program: LinearProgram
     # States are measured from the set-point plus the tube's centre, and then multiplied by this.
     origin: Float[Array, " nx"]
     frame: Float[Array, "nx nx"]
@@ -123,7 +127,7 @@ class PointLaw(Law):
         target = self.target(x)
         return self.read(target, optimal_basis(self.program, len(x), self.query(target, hint)))
 
-    def read(self, target: Float[Array, " m"], search: Found) -> Combination:
+    def read(self, target: Float[Array, " m"], search: OptimalBasis) -> Combination:
         """The weights are within their bounds whatever the search found, and so is the input."""
         basis = search.basis
         program = self.program
@@ -211,7 +215,7 @@ def _whole_if_better(basis: Basis, weights: Array, right: Array, nx: int) -> Arr
 
 def program_of(
     states: Float[Numeric, "p nx"], values: Float[Numeric, " p"], tube: Tube, frame: Numeric
-) -> Program:
+) -> LinearProgram:
     """For states that are measured from the set-point, which is the first."""
     xp = namespace(states, values, tube, frame)
     count, nx = states.shape
@@ -231,9 +235,50 @@ def program_of(
     framed = tube.generators @ frame
     edges = xp.pad(framed, ((0, 0), (0, kinds.shape[1])))
     first = fixed_count(nx, generators)
-    return Program(
+    return LinearProgram(
         generators=Columns(edges.T, ties[1 : generators + 1], xp.abs(framed).max(1)),
         priced=priced_columns(vectors, costs, nx),
         level=level_members(nx, [first, first + count][: kinds.shape[1]]),
         tie_cost=xp.asarray(tie_cost),
     )
+
+
+class Tangent(NamedTuple):
+    """slope x + offset. It has no derivative in the state at which it was taken."""
+
+    slope: Float[Array, " nx"]
+    offset: Float[Array, ""]
+
+
+def _tangent(law: PointLaw, x: Array, total: float) -> Tangent:
+    """To the program's least cost, when the points' weights may sum to `total` for free."""
+    law, x = constant((law, x))
+    nx = len(x)
+    target = law.target(x)
+    query = law.query(target, None)
+    target = target.at[nx].set(total)
+    search = optimal_basis(law.program, nx, query._replace(target=target))
+    combination = law.read(target, search)
+    plane = combination.basis.plane
+    unit = big_m(x.dtype)
+    used = combination.weights.sum()
+    level = used * unit
+    if total == 1:
+        uses_slack = (combination.basis.members == len(combination.basis.signs)).any()
+        level = law.value(combination) / law.values.max() + unit * uses_slack * jnp.maximum(
+            used - 1, 0
+        )
+    slope = times(law.frame, plane[:nx])
+    # The target of a far state is drawn in, so the tangent is taken there.
+    offset = level - times(plane[:nx], target[:nx]) - times(slope, law.origin)
+    return Tangent(slope, jnp.where(search.confirmed, offset, jnp.inf))
+
+
+def wall_at(law: PointLaw, x: Float[Array, " nx"], least: float = 0.0) -> Tangent:
+    """To the gauge, which is 1 on the boundary and 0 on the target; at least `least`."""
+    return Tangent(*(part / big_m(x.dtype) for part in _tangent(law, x, least)))
+
+
+def piece_at(law: PointLaw, x: Float[Array, " nx"]) -> Tangent:
+    """To M, which rises steeply beyond the domain."""
+    return Tangent(*(part * law.values.max() for part in _tangent(law, x, 1)))

@@ -16,19 +16,16 @@ from scipy.spatial.distance import cdist
 from ..._base import tolerances
 from ..._geometry.combinations import Combinations
 from ..._geometry.polytope import Polytope, is_unlisted
-from ..._problem.cost_operations import cost_values
-from ..._problem.scaling import own_units, scaled_system
+from ..._invariance.target_cost import TargetCost
+from ..._problem.costs import cost_values, target_of
+from ..._problem.successors import distinct_cases, setpoint_drifts, step_rounding
 from ..._problem.system import inconsistency, models_of
-from ..._problem.target_cost import TargetCost
-from ..._problem.terminal import target_of
-from ..._problem.tube import Tube, escape_from_tube, tube_cost, tube_of
-from ..._problem.uncertainty import distinct_cases, setpoint_drifts, step_rounding
-from ..controller import starts_of
-from ..limit_breaches import limit_breaches
+from ..._problem.uncertainty import Tube, escape_from_tube, tube_cost, tube_of
+from ..._problem.units import own_units, scaled_system
+from ..controller import are_current, starts_of
 from ..outside import input_bounds
-from ..premises import are_current
-from ..report import NOT_IN_FLOAT32, Report
-from .point_controller import PointController, PointDomain, lists_target, own_tube
+from ..report import NOT_IN_FLOAT32, Report, limit_breaches
+from .controller import PointController, PointDomain, lists_target, own_tube
 
 # The frame must give the points a size within this factor of 1, and the states on the axes may be
 # off them by its inverse.

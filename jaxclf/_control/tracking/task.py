@@ -10,12 +10,12 @@ from ..._base import tolerances
 from ..._base.arguments import as_array, require_type
 from ..._base.arrays import Numeric
 from ..._base.record import replace
-from ..._geometry.approximation import box_around
-from ..._geometry.linear import is_axis_aligned
+from ..._geometry.halfspaces import is_axis_aligned
 from ..._geometry.polytope import Polytope, refreshed
+from ..._geometry.transforms import box_around
 from ..._problem.limits import natural_sizes
-from ..._problem.scaling import own_units, scaled_system
 from ..._problem.system import System
+from ..._problem.units import own_units, scaled_system
 
 
 class Task(NamedTuple):

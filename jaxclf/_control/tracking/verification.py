@@ -9,14 +9,13 @@ import numpy as np
 
 from ..._base import tolerances
 from ..._base.record import is_traced, to_host
-from ..._problem.statement import Statement
+from ..._problem.problem import Statement
+from ..._problem.successors import is_nominal
 from ..._problem.system import inconsistency
-from ..._problem.uncertainty import is_nominal
 from ..points.verification import check_points, least_fall, points_miss
 from ..report import Report, is_safe
-from .assembly import make_tracker
 from .task import equilibria_of, system_at
-from .tracker import Tracker
+from .tracker import Tracker, make_tracker
 
 
 def host_tracker(tracker: Tracker) -> Tracker:

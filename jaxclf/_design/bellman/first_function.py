@@ -7,39 +7,154 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._base import tolerances
-from ..._base.errors import SynthesisError
-from ..._base.progress import log
-from ..._control.facets.backstop import find_backstop, walls_through
+from ..._base.messages import SynthesisError, log
+from ..._control.facets.law import find_backstop, walls_through
+from ..._geometry.halfspaces import Halfspaces
 from ..._geometry.hull import Hull, convex_hull
-from ..._geometry.linear import Halfspaces
 from ..._geometry.polytope import Polytope
-from ..._invariance.clearance import cleared_rate, with_clearance
+from ..._geometry.transforms import box_around
 from ..._invariance.domains import contractive_domains
-from ..._invariance.invariant import no_invariant_set
-from ..._problem.costs import ZeroCost
-from ..._problem.limits import with_tight_limits
-from ..._problem.polytopic import PolytopicSystem, rests_inside_limits
+from ..._invariance.invariant import cleared_rate, no_invariant_set, predecessors, with_clearance
+from ..._problem.costs import ZeroCost, gain_of
+from ..._problem.limits import PolytopicSystem, rests_inside_limits, with_tight_limits
 from ..._problem.problem import Problem
-from ..._problem.terminal import gain_of
-from ..points import Points, joined
-from ..scope import Scope, outside, start_name
-from .holding import Extension, extension
-from .policy import PolicyIteration
-from .steps import inward_inputs
-from .surface import Surface
-from .windows import WIDENINGS, windows
+from ..._problem.successors import extreme_cases
+from ..certificate import Points, joined
+from ..growth.trajectories import links
+from ..optimal.condensed import Plan
+from ..optimal.planner import NUDGES, planner_for, start_plan
+from ..scope import FAR, START_CLEARANCES, Scope, outside, start_name, start_plans
+from .policy import PolicyIteration, Surface, inward_inputs
+
+# These multiples of the box around the region's trajectories are tried in turn.
+WIDENINGS = (1.3, 3.0, 10.0)
+# Under generous limits that give no domain, it is sought within these multiples of LQR's reach.
+_RETREATS = (1e4, 1e3, 100.0, 10.0)
+# The limits must be this many times farther out still.
+_WORTH_RETREATING = 3
+# Trajectories start from about so many of the region's corners. An infeasible one is drawn in to
+# these shares, until it is feasible.
+_REGION_CORNERS = 64
+_DRAWN_IN = 0.8 ** np.arange(12)
+
+# Backward steps are exact, and so limited in their number and their size.
+_MOST_STEPS = 300
+_MOST_VERTICES = 2000
+_MOST_LINKS = 5000
 
 # The default budget is at least this many times the facets of the first function.
 _HEADROOM = 3
 # Up to this many facets, a refinement takes seconds.
 CHEAP_FACETS = 2000
 # Within that, the default's domain may take this multiple of its usual walls.
-_GENEROSITY = 5
+_CHEAP_WALL_FACTOR = 5
 # A domain this many times as wide as LQR's reach needs points for each scale.
 WIDE = 40.0
 # The walls' share of the facets, by the number of states. A wall costs a sloped facet too.
 _WALL_SHARES = {1: 0.3, 2: 0.3, 3: 0.125, 4: 0.25}
 _WALL_SHARE_BEYOND = 0.375
+
+
+def _trajectory_box(scope: Scope) -> Float[np.ndarray, "2 nx"]:
+    """A box around the region, the target, and the trajectories from its corners and the starts."""
+    planner = planner_for(scope.problem)
+    corners = scope.region.vertices
+    plans = start_plans(scope.problem, planner, scope.starts)
+    for corner in corners[:: 1 + len(corners) // _REGION_CORNERS]:
+        trials = (planner.plan(share * corner) for share in _DRAWN_IN)
+        plans.append(next((plan for plan in trials if isinstance(plan, Plan)), None))
+    paths = [plan.states for plan in plans if plan is not None]
+    points = np.concatenate([corners, scope.starts, 2 * scope.problem.terminal.states, *paths])
+    return np.array([points.min(0), points.max(0)])
+
+
+def windows(scope: Scope) -> Iterator[Float[np.ndarray, "2 nx"] | None]:
+    """None is no box."""
+    if scope.confined:
+        yield box_around(scope.region)
+        return
+    if scope.chosen:
+        box = _trajectory_box(scope)
+        yield from (widening * box for widening in WIDENINGS)
+    else:
+        yield None
+    least = np.abs(np.r_[scope.starts, 2 * scope.problem.terminal.states]).max(0)
+    for spread in _RETREATS:
+        if scope.spread > max(_WORTH_RETREATING * spread, FAR):
+            reach = np.maximum(np.minimum(1.0, spread * scope.lqr_reach), 2 * least)
+            yield np.array([-reach, reach])
+
+
+class Extension(NamedTuple):
+    """More vertices, whose inputs lead into their own hull and on into the domain."""
+
+    states: Float[np.ndarray, "k nx"]
+    inputs: Float[np.ndarray, "k nu"]
+
+
+def _along_trajectories(
+    problem: Problem, domain: Polytope, starts: np.ndarray, contraction: float
+) -> Extension | None:
+    planner = planner_for(problem, contraction)
+    states = []
+    inputs = []
+    for start in starts:
+        if not outside(domain, start):
+            continue
+        plan = start_plan(planner, start)
+        trajectory = links(planner, plan if isinstance(plan, Plan) else None)
+        for link, _ in zip(trajectory, range(_MOST_LINKS), strict=False):
+            states.append(link.states)
+            inputs.append(link.inputs)
+            if not outside(domain, link.next_state):
+                break
+        else:
+            return None
+    return Extension(np.concatenate(states), np.concatenate(inputs))
+
+
+def _by_backward_steps(
+    system: PolytopicSystem,
+    domain: Polytope,
+    terminal: np.ndarray,
+    starts: np.ndarray,
+    contraction: float,
+) -> Extension | None:
+    for _ in range(_MOST_STEPS):
+        earlier = predecessors(system, domain, contraction, terminal)
+        if earlier is None or len(earlier.vertices) > _MOST_VERTICES:
+            return None
+        if not outside(earlier, (1 - NUDGES[-1]) * starts).any():
+            x = earlier.vertices
+            inward = inward_inputs(system, Halfspaces(domain.H, domain.h), terminal, x, contraction)
+            return Extension(x, inward.inputs)
+        if not outside(domain, earlier.vertices).any():
+            return None
+        domain = earlier
+    return None
+
+
+def extension(
+    problem: Problem,
+    system: PolytopicSystem,
+    boundary: Float[np.ndarray, "v nx"],
+    terminal: Float[np.ndarray, "t nx"],
+    starts: Float[np.ndarray, "k nx"],
+    contraction: float,
+) -> Extension | None:
+    """What the hull of `boundary` lacks to hold the starts; None if none is found."""
+    domain = Polytope.from_vertices(boundary) if len(starts) else None
+    if domain is None or not outside(domain, starts).any():
+        return Extension(np.zeros((0, system.nx)), np.zeros((0, system.nu)))
+    for clearance in START_CLEARANCES:
+        rate = cleared_rate(contraction, clearance)
+        found = None
+        if extreme_cases(system).size == 1 and rate > 0:
+            found = _along_trajectories(problem, domain, starts, rate)
+        found = found or _by_backward_steps(system, domain, terminal, starts, rate)
+        if found is not None or rate == contraction:
+            return found
+    return None
 
 
 class TooFewFacets(ValueError):
@@ -200,8 +315,10 @@ class _Trials:
 
 def first_function(scope: Scope, facets: int | None, default: int, contraction: float) -> Beginning:
     trials = _Trials(scope, contraction)
-    is_cheap = _GENEROSITY * default <= CHEAP_FACETS
-    found = trials.function_within(facets or (_GENEROSITY * default if is_cheap else default))
+    is_cheap = _CHEAP_WALL_FACTOR * default <= CHEAP_FACETS
+    found = trials.function_within(
+        facets or (_CHEAP_WALL_FACTOR * default if is_cheap else default)
+    )
     if found is None and trials.too_large is not None and facets is not None:
         # The last domain that is tried does not depend on the budget.
         raise TooFewFacets(

@@ -6,18 +6,16 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._base import tolerances
-from ..._base.errors import SynthesisError
-from ..._control.points.point_controller import axis_slopes
+from ..._base.messages import SynthesisError
+from ..._control.points.controller import axis_slopes
 from ..._geometry.combinations import Combinations
-from ..._problem.cost_operations import cost_values
+from ..._problem.costs import cost_values
 from ..._problem.problem import Problem
-from ..._problem.scaling import own_units, scaled_system
-from ..._problem.uncertainty import distinct_cases
-from ..evaluation import guaranteed_values
-from ..points import Points
+from ..._problem.successors import distinct_cases
+from ..._problem.units import own_units, scaled_system
+from ..certificate import Points, guaranteed_values
 from .locator import Locator, jittered
-from .point_set import PointSet
-from .proposer import Proposer
+from .proposer import PointSet, Proposer
 
 # A stage cost counts as at least this share of the usual one, so M falls where the cost is blind.
 _LEAST_CHARGE = 1e-3

@@ -5,15 +5,13 @@ from jaxtyping import Float
 from tqdm import tqdm
 
 from ..._base import tolerances
-from ..._base.progress import log
-from ..._control.facets.certification import own_controller
-from ..._geometry.epigraph import lower_hull
-from ..._geometry.mesh import Mesh
-from ..._problem.costs import QuadraticCost
-from ..._problem.polytopic import rests_inside_limits
-from ..._problem.target_cost import TargetCost
-from ..._problem.uncertainty import distinct_cases, is_nominal
-from ..._problem.weights import joint_weight
+from ..._base.messages import log
+from ..._control.facets.form import own_controller
+from ..._geometry.epigraph import Mesh, lower_hull
+from ..._invariance.target_cost import TargetCost
+from ..._problem.costs import QuadraticCost, joint_weight
+from ..._problem.limits import rests_inside_limits
+from ..._problem.successors import distinct_cases, is_nominal
 from ..._templates.template import configure, in_user_units
 from ..coverage import Designed
 from ..scope import START_CLEARANCES, Scope
@@ -21,8 +19,8 @@ from .certification import certified_points, with_margin
 from .loop import Budget, facets_a_point, grow
 from .proposer import NoSeed
 from .settings import FACETS, TREES, Settings
-from .trajectories.proposer import Trajectories
-from .trees.proposer import Trees
+from .trajectories import Trajectories
+from .trees import Trees
 
 
 def suits_growth(scope: Scope, contraction: float) -> bool:

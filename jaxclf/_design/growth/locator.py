@@ -12,15 +12,15 @@ from ..._base.arrays import Numeric
 from ..._base.kernels import in_turn
 from ..._geometry.combinations import Combinations, Location
 from ..._geometry.hull import whitening
-from ..._geometry.simplex.basis import Columns, weights_of
-from ..._geometry.simplex.pricing import priced_columns
-from ..._geometry.simplex.search import (
-    Program,
+from ..._geometry.pivoting import Columns, weights_of
+from ..._geometry.simplex import (
+    LinearProgram,
     Query,
     big_m,
     fixed_count,
     level_members,
     list_length,
+    priced_columns,
     search_for,
 )
 
@@ -38,7 +38,7 @@ _PRICING_WORK = 0.1
 _PIVOTING_WORK = 300
 
 
-class Located(NamedTuple):
+class RayLocation(NamedTuple):
     """Each state's simplex and convex weights. Outside, those of its ray's boundary point."""
 
     corners: Int[np.ndarray, "k n"]
@@ -58,7 +58,7 @@ def jittered(values: Float[np.ndarray, " p"], share: float) -> Float[np.ndarray,
     return values * (1 + share * np.random.default_rng(0).random(len(values)))
 
 
-class _Outcome(NamedTuple):
+class _Searches(NamedTuple):
     members: Int[Numeric, "k m"]
     weights: Float[Numeric, "k m"]
     plane: Float[Numeric, "k m"]
@@ -67,19 +67,19 @@ class _Outcome(NamedTuple):
 
 
 @jax.jit
-def _batch(program: Program, queries: Query) -> _Outcome:
+def _batch(program: LinearProgram, queries: Query) -> _Searches:
     nx = len(program.level) - 1
     found = in_turn(functools.partial(search_for, nx), program, queries, as_one=True)
     weights = jax.vmap(weights_of)(found.basis, queries.target)
     planes = jax.vmap(lambda basis: basis.plane)(found.basis)
-    return _Outcome(found.basis.members, weights, planes, found.confirmed, found.rounds)
+    return _Searches(found.basis.members, weights, planes, found.confirmed, found.rounds)
 
 
-def _scouts_first(places: Int[np.ndarray, " k"]) -> list[Int[np.ndarray, " turn"]]:
+def _samples_first(places: Int[np.ndarray, " k"]) -> list[Int[np.ndarray, " turn"]]:
     if len(places) <= _BATCH:
         return [places]
-    scouts = np.linspace(0, len(places) - 1, _BATCH).astype(int)
-    return [places[scouts], np.delete(places, scouts)]
+    samples = np.linspace(0, len(places) - 1, _BATCH).astype(int)
+    return [places[samples], np.delete(places, samples)]
 
 
 class Locator:
@@ -108,7 +108,8 @@ class Locator:
         members = level_members(nx, [fixed_count(nx, 0)])
         with jax.enable_x64(True):
             self.program = jax.device_put(
-                Program(none, priced, members, np.zeros(())), jax.local_devices(backend="cpu")[0]
+                LinearProgram(none, priced, members, np.zeros(())),
+                jax.local_devices(backend="cpu")[0],
             )
         # Bases that were met before, and their planes. A search starts from the highest.
         self.bases = members[None].astype(np.int32)
@@ -125,26 +126,26 @@ class Locator:
         cases, count, nx = x.shape
         found = self.search(x.swapaxes(0, 1).reshape(-1, nx), grouped=True)
         parts = (part.reshape(count, cases, *part.shape[1:]).swapaxes(0, 1) for part in found)
-        found = Located(*parts)
+        found = RayLocation(*parts)
         return Location(found.combinations, found.inside)
 
     def walls_beyond(self, x: Float[np.ndarray, "k nx"]) -> Float[np.ndarray, "k nx"]:
         found = self.search(x)
         return np.where((~found.inside & np.isfinite(found.gauges))[:, None], found.normals, 0.0)
 
-    def search(self, x: Float[np.ndarray, "k nx"], grouped: bool = False) -> Located:
+    def search(self, x: Float[np.ndarray, "k nx"], grouped: bool = False) -> RayLocation:
         """`grouped` says that near states follow one another."""
         places = np.arange(len(x))
         # Some of each group leave good starts for the others, or else the first few do.
         if grouped:
             parts = np.split(places, np.arange(_AT_ONCE, len(x), _AT_ONCE))
-            turns = [turn for part in parts for turn in _scouts_first(part)]
+            turns = [turn for part in parts for turn in _samples_first(part)]
         else:
             turns = np.split(places, np.arange(_AT_ONCE // 8, len(x), _AT_ONCE))
         with jax.enable_x64(True):
             found = [self._located(x[turn]) for turn in turns]
         back = np.argsort(np.concatenate(turns))
-        return Located(*(np.concatenate(column)[back] for column in zip(*found, strict=True)))
+        return RayLocation(*(np.concatenate(column)[back] for column in zip(*found, strict=True)))
 
     def spent_work(self) -> float:
         """That since the last call."""
@@ -172,7 +173,7 @@ class Locator:
         places = (cosines.argmax(1) * width + np.arange(width)).clip(max=count - 1)
         return np.take_along_axis(places, np.argsort(-cosines.max(1)), 1).astype(np.int32)
 
-    def _outcomes(self, x: Float[np.ndarray, "k nx"]) -> _Outcome:
+    def _searches(self, x: Float[np.ndarray, "k nx"]) -> _Searches:
         targets = np.c_[x @ self.frame, np.ones(len(x))]
         members = self.bases[(targets @ self.planes.T).argmax(1)]
         # The set-point fills up the last batch, since it is found at once.
@@ -185,9 +186,9 @@ class Locator:
             batches.append(_batch(self.program, query))
         return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(x)], *batches)
 
-    def _located(self, x: Float[np.ndarray, "k nx"]) -> Located:
+    def _located(self, x: Float[np.ndarray, "k nx"]) -> RayLocation:
         nx = x.shape[1]
-        members, weights, planes, confirmed, rounds = self._outcomes(x)
+        members, weights, planes, confirmed, rounds = self._searches(x)
         self.work += rounds.sum() * self.round_work
         first = fixed_count(nx, 0)
         weights = np.where(members >= first, weights.clip(0), 0.0)
@@ -205,7 +206,7 @@ class Locator:
         self.bases = np.r_[members[met], self.bases][:_REMEMBERED]
         self.planes = np.r_[planes[met], self.planes][:_REMEMBERED]
         corners = np.where(members >= first, members, members.max(1, keepdims=True)) - first
-        return Located(
+        return RayLocation(
             corners=self.order[corners.clip(0)],
             weights=np.where(sound[:, None], weights / totals[:, None], 0.0),
             inside=sound & (~uses_slack | (totals <= 1 + tolerances.MERGE)),

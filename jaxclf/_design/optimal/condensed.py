@@ -1,7 +1,7 @@
-"""The constrained problem over one horizon, condensed around LQR and solved by DAQP."""
+"""The constrained optimum over one horizon: condensed for DAQP, or sparse if it is long."""
 
 import enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -9,11 +9,18 @@ from scipy.linalg import block_diag
 
 from ..._base import tolerances
 from ..._base.arrays import blocks
-from ..._geometry.outcome import Outcome
+from ..._geometry.convex_set import ConvexSet
+from ..._geometry.halfspaces import Halfspaces
+from ..._geometry.nearest import square_root
 from ..._geometry.polytope import Polytope
-from ..._geometry.small_qp import NO_BOUND, QuadraticProgram, QuadraticSolution
-from ..._invariance.gains import Regulator, summed_cost
-from .linear_quadratic import LinearQuadratic
+from ..._geometry.solvers import NO_BOUND, Outcome, QuadraticProgram, QuadraticSolution, solve_conic
+from ..._invariance.gains import Regulator, optimal_regulator, spectral_radius, summed_cost
+
+# Shares of the largest weight that are added to every state and input, in turn, where the cost
+# alone leaves a mode undamped or the input undetermined.
+_PADDINGS = (0.0, *np.geomspace(tolerances.INCIDENCE, 0.1, 5))
+# A closed loop that is slower than this counts as undamped while there is padding left to try.
+_SLOWEST = 1 - tolerances.CONVERGED
 
 # LQR's tail is checked at each of its first steps, and then at times that grow by this factor.
 _DENSE_TAIL = 64
@@ -22,6 +29,67 @@ _TAIL_GROWTH = 1.04
 _SAME_DIGITS = 14
 # The solver's tolerance on unit rows is not loosened further than for rows of this length.
 _SHORTEST_ROW = 1e-3
+
+# Tried in turn, until LQR can take over at the end.
+_HORIZONS = (512, 2048, 8192)
+
+
+class LinearQuadratic(NamedTuple):
+    """x⁺ = A x + B u at the cost (x, u)ᵀ weight (x, u), with rows (x, u) <= bounds."""
+
+    A: Float[np.ndarray, "nx nx"]
+    B: Float[np.ndarray, "nx nu"]
+    weight: Float[np.ndarray, "nx+nu nx+nu"]
+    rows: Float[np.ndarray, "m nx+nu"]
+    bounds: Float[np.ndarray, " m"]
+
+    @property
+    def nx(self) -> int:
+        return self.B.shape[0]
+
+    @property
+    def nu(self) -> int:
+        return self.B.shape[1]
+
+    def successors(
+        self, x: Float[np.ndarray, "... nx"], u: Float[np.ndarray, "... nu"]
+    ) -> Float[np.ndarray, "... nx"]:
+        return x @ self.A.T + u @ self.B.T
+
+    def stage_costs(
+        self, x: Float[np.ndarray, "... nx"], u: Float[np.ndarray, "... nu"]
+    ) -> Float[np.ndarray, "..."]:
+        pairs = np.concatenate([x, u], axis=-1)
+        return np.sum(pairs @ self.weight * pairs, axis=-1)
+
+    def state_limits(self) -> Halfspaces:
+        """The limits that involve no input."""
+        chosen = ~self.rows[:, self.nx :].any(1)
+        return Halfspaces(self.rows[chosen, : self.nx], self.bounds[chosen])
+
+    def coarsened(self, stride: int) -> "LinearQuadratic":
+        """The plant that goes `stride` times as far along the same line, at that times the cost.
+
+        The true successor lies on the chord, so by convexity a control Lyapunov function of the
+        coarse plant is one of this plant too, with the same inputs.
+        """
+        identity = np.eye(self.nx)
+        A = identity + stride * (self.A - identity) if stride > 1 else self.A
+        return self._replace(A=A, B=stride * self.B, weight=stride * self.weight)
+
+
+def stabilising_regulator(plant: LinearQuadratic) -> Regulator | None:
+    """The optimal stabilising gain, for the least padding that has one; None if none has."""
+    stable = None
+    for padding in _PADDINGS:
+        weight = plant.weight + padding * np.diag(plant.weight).max() * np.eye(len(plant.weight))
+        found = optimal_regulator(plant.A, plant.B, weight)
+        radius = np.inf if found is None else spectral_radius(found.loop)
+        if radius < _SLOWEST:
+            return found
+        if radius < tolerances.MARGINAL:
+            stable = found
+    return stable
 
 
 class Failure(enum.Enum):
@@ -223,3 +291,38 @@ class Condensed:
         constrained = departures[-1] // plant.nu + 1 if len(departures) else 0
         costs = self.costs_to_go(states, inputs)
         return Plan(states, inputs, costs, self.stride, int(constrained) * self.stride, slope)
+
+
+def long_plan(
+    lqr: Condensed, start: Float[np.ndarray, " nx"], leeway: ConvexSet | None = None
+) -> Plan | Failure:
+    """The plan of the true plant, for a start that needs more steps than the planner affords.
+
+    Its first state may fall short of the start by one in `leeway`.
+    """
+    import cvxpy as cp
+
+    plant = lqr.plant
+    for steps in _HORIZONS:
+        x = cp.Variable((steps + 1, plant.nx))
+        u = cp.Variable((steps, plant.nu))
+        pairs = cp.hstack([x[:-1], u])
+        constraints: list[Any] = [x[1:] == x[:-1] @ plant.A.T + u @ plant.B.T]
+        constraints += [x[0] == start] if leeway is None else leeway.constraints(start - x[0])
+        constraints.append(pairs @ plant.rows.T <= np.tile(plant.bounds, (steps, 1)))
+        cost = cp.sum_squares(pairs @ square_root(plant.weight))
+        cost += cp.sum_squares(x[-1] @ square_root(lqr.tail_cost))
+        problem = cp.Problem(cp.Minimize(cost / steps), constraints)
+        outcome = solve_conic(problem, tolerances.MERGE).outcome
+        if outcome is not Outcome.SOLVED:
+            return Failure.INFEASIBLE if outcome is Outcome.INFEASIBLE else Failure.UNFINISHED
+        states = np.asarray(x.value)
+        inputs = np.asarray(u.value)
+        breach = (np.asarray(pairs.value) @ plant.rows.T - plant.bounds).max()
+        if breach <= tolerances.INCIDENCE and lqr.follows_lqr(states[-1]):
+            departures = (
+                np.abs(inputs - states[:-1] @ lqr.regulator.gain.T).max(1) > tolerances.COINCIDENT
+            )
+            constrained = int(np.flatnonzero(departures).max(initial=-1)) + 1
+            return Plan(states, inputs, lqr.costs_to_go(states, inputs), 1, constrained)
+    return Failure.UNFINISHED

@@ -10,26 +10,22 @@ from scipy.optimize import nnls
 
 from ..._base import tolerances
 from ..._base.arrays import Numeric, constant, full_precision
-from ..._base.callbacks import on_the_host
-from ..._base.errors import SynthesisError
-from ..._base.progress import log
+from ..._base.messages import SynthesisError, log
 from ..._base.record import assemble, replace, to_host
-from ..._control.controller import Controller, with_starts
+from ..._base.tracing import on_the_host
+from ..._control.controller import Controller, premises_of, with_starts
+from ..._control.points.controller import PointController, PointTables, Proof, axis_slopes
 from ..._control.points.law import NO_START
-from ..._control.points.point_controller import PointController, PointTables, Proof, axis_slopes
-from ..._control.premises import premises_of
 from ..._control.verification import verify
 from ..._geometry.combinations import Combinations
+from ..._geometry.halfspaces import Halfspaces
 from ..._geometry.hull import round_frame
-from ..._geometry.linear import Halfspaces
-from ..._problem.cost_operations import fitted_cost
-from ..._problem.statement import Statement
+from ..._invariance.target_cost import TargetCost
+from ..._problem.costs import fitted_cost, joint_weight
+from ..._problem.problem import Statement
 from ..._problem.system import limited, models_of
-from ..._problem.target_cost import TargetCost
-from ..._problem.tube import tube_cost, tube_of, zonotope_of
-from ..._problem.weights import joint_weight
-from ..derivatives import Solved, constant_unless, solved_or_flat
-from ..posing import is_admissible
+from ..._problem.uncertainty import tube_cost, tube_of, zonotope_of
+from ..arguments import Solved, constant_unless, is_admissible, solved_or_flat
 from .program import Data, optimal_pairs, solution, summed_stages
 from .skeleton import Skeleton
 

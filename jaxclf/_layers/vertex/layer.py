@@ -8,19 +8,18 @@ from jaxtyping import Float
 
 from ..._base.arguments import as_array, as_contraction, require_x64
 from ..._base.arrays import Numeric, namespace
-from ..._base.errors import SynthesisError
-from ..._base.progress import log
+from ..._base.messages import SynthesisError, log
 from ..._base.record import Record, freeze, is_traced, replace, to_host
 from ..._control.controller import Controller
-from ..._control.hosting import usable_controller
+from ..._control.form import usable_controller
 from ..._control.verification import passing_report
 from ..._geometry.polytope import Polytope
+from ..._invariance.target_cost import TargetCost
 from ..._problem.costs import Cost, QuadraticCost
-from ..._problem.statement import Statement
+from ..._problem.problem import Statement
+from ..._problem.successors import has_several_models
 from ..._problem.system import LIMIT_NAMES, System, models_of
-from ..._problem.target_cost import TargetCost
-from ..._problem.uncertainty import has_several_models
-from ..posing import checked_if_concrete, require_same_shapes, require_untraced
+from ..arguments import checked_if_concrete, require_same_shapes, require_untraced
 from .evaluation import evaluate, solved
 from .skeleton import Skeleton, skeleton_of
 

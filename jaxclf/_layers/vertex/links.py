@@ -11,9 +11,9 @@ from jaxtyping import Bool, Float
 
 from ..._base import tolerances
 from ..._base.arrays import Numeric, blocks
+from ..._design.certificate import Points
 from ..._design.growth.locator import Locator
-from ..._design.optimal.linear_quadratic import LinearQuadratic
-from ..._design.points import Points
+from ..._design.optimal.condensed import LinearQuadratic
 from ..._geometry.combinations import Combinations
 from ..._geometry.hull import whitening
 

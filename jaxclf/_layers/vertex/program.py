@@ -19,9 +19,9 @@ from scipy.sparse import csr_array, diags_array, eye_array, kron, vstack
 
 from ..._base import tolerances
 from ..._base.arrays import Numeric, namespace
-from ..._base.callbacks import on_the_host
+from ..._base.tracing import on_the_host
 from ..._geometry.combinations import Combinations
-from ..._geometry.linear import Halfspaces
+from ..._geometry.halfspaces import Halfspaces
 from .barrier import BlockProgram, Iterate, adjoint, central_point
 from .skeleton import Skeleton, flow_factors
 

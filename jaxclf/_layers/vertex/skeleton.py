@@ -8,15 +8,14 @@ from scipy.sparse.linalg import SuperLU, splu
 from ..._base.arrays import Numeric, namespace
 from ..._base.record import Record
 from ..._control.controller import Controller, starts_of
-from ..._design.growth.tube_problem import has_tube, points_problem, starts_of_points
+from ..._design.certificate import Points
+from ..._design.growth.vertex_form import has_tube, points_problem, starts_of_points
 from ..._design.optimal.condensed import Plan
-from ..._design.optimal.guide import planner_for
-from ..._design.optimal.planner import Planner
-from ..._design.points import Points
+from ..._design.optimal.planner import Planner, planner_for
 from ..._geometry.combinations import Combinations
 from ..._geometry.hull import support
-from ..._problem.polytopic import limit_rows
-from ..._problem.statement import Statement
+from ..._problem.limits import limit_rows
+from ..._problem.problem import Statement
 from ..._problem.units import Units
 from .links import Links, links_of, relinked
 from .saddle import fills_in

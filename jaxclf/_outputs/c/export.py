@@ -13,17 +13,16 @@ import numpy as np
 from ..._base import tolerances
 from ..._base.arguments import require_choice
 from ..._control.controller import Controller
-from ..._control.facets.facet_controller import FacetController
-from ..._control.hosting import host_controller
-from ..._control.points.point_controller import PointController
+from ..._control.facets.controller import FacetController
+from ..._control.form import host_controller
+from ..._control.points.controller import PointController
 from ..._control.report import NOT_IN_FLOAT32
 from ..._control.tracking.tracker import Tracker
 from ..._control.tracking.verification import host_tracker
 from ..._control.verification import passing_report
 from .facets import facets_in_c
 from .law import CLaw, c_law, input_tables
-from .points import points_in_c
-from .tracker import tracker_in_c
+from .points import points_in_c, tracker_in_c
 
 c_law.register(FacetController, facets_in_c)
 c_law.register(PointController, points_in_c)

@@ -6,9 +6,15 @@ import numpy as np
 
 from ..._base import tolerances
 from ..._control.facets import walk
-from ..._control.facets.assembly import LISTED_STATES, backstop_of, index_of, walk_of
-from ..._control.facets.backstop import MOST_WEIGHT, Backstop
-from ..._control.facets.facet_controller import FacetController, wall_normals
+from ..._control.facets.controller import (
+    LISTED_STATES,
+    FacetController,
+    backstop_of,
+    index_of,
+    walk_of,
+    wall_normals,
+)
+from ..._control.facets.law import MOST_WEIGHT, Backstop
 from ..._control.form import drawing_passes
 from ..._geometry.epigraph import affine_pieces
 from .law import CLaw

@@ -8,10 +8,10 @@ import numpy as np
 from ..._base import tolerances
 from ..._control.controller import Controller
 from ..._control.outside import input_room
-from ..._geometry.approximation import inner_polytope
 from ..._geometry.convex_set import on_host
-from ..._geometry.linear import Halfspaces
+from ..._geometry.halfspaces import Halfspaces
 from ..._geometry.polytope import Polytope, is_unlisted
+from ..._geometry.transforms import inner_polytope
 
 # Interpolating an input rounds it so many times.
 _INPUT_ROUNDINGS = 4

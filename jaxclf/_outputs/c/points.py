@@ -1,4 +1,4 @@
-"""The tables and constants of `points.c.in`."""
+"""The tables and constants of `points.c.in`, and of `tracker.c.in` around it."""
 
 from typing import NamedTuple
 
@@ -9,15 +9,16 @@ from jaxtyping import Float, Int
 from ..._base import tolerances
 from ..._base.record import cast, to_host
 from ..._control.form import drawing_passes
+from ..._control.points.controller import PointController, point_law
 from ..._control.points.law import COLD_STARTS, FARTHEST, NO_START, PointLaw
-from ..._control.points.point_controller import PointController, point_law
-from ..._geometry.simplex import pivoting, pricing, search
+from ..._control.tracking.tracker import Tracker, joint_law
+from ..._geometry import pivoting, simplex
 from .law import CLaw
 
 # The local arrays of the template, counted, beside the bases and the lists.
 _STACKED_VECTORS = 39
 # More than in JAX, since a pass over the points costs more beside a pivot.
-_PARTITIONS = 2 * pricing.PARTITIONS
+_PARTITIONS = 2 * simplex.PARTITIONS
 
 
 class _Starts(NamedTuple):
@@ -61,7 +62,7 @@ def _multiplications(
         + 2 * generators
     )
     passing = 4 * solves + rows * generators + (rows + 1) * columns + _PARTITIONS * (rows + 2)
-    inversions = (2 + search.ATTEMPTS) * (4 * rows * solves + solves + rows * generators)
+    inversions = (2 + simplex.ATTEMPTS) * (4 * rows * solves + solves + rows * generators)
     searching = rounds * ((pivoting.PIVOTS_A_ROW * rows + 1) * pivot + passing)
     reading = (rows + 4) * solves + 2 * tolerances.MAX_INPUTS * (rows + generators)
     return starts * rows + inversions + 2 * passing + searching + reading
@@ -106,7 +107,7 @@ def point_law_in_c(law: PointLaw, dtype: type) -> CLaw:
         "start_planes": starts.planes,
     }
     precision = np.finfo(dtype)
-    listed = first_point + 2 * rows + search.list_length(nx) + _PARTITIONS
+    listed = first_point + 2 * rows + simplex.list_length(nx) + _PARTITIONS
     constants = {
         "listed": listed,
         "remembered": rows,
@@ -116,33 +117,33 @@ def point_law_in_c(law: PointLaw, dtype: type) -> CLaw:
         "first_corner": first_point + points,
         "first_placeholder": first_placeholder,
         "partitions": _PARTITIONS,
-        "block": pricing.BLOCK,
+        "block": simplex.BLOCK,
         "blocks": len(law.program.priced.floors),
         "good_enough": tolerances.good_enough(dtype),
         "tie_cost": law.program.tie_cost,
         "tie_floor": pivoting.tie_floor(precision.dtype),
         "target_roundings": pivoting.target_roundings(precision.dtype),
         "starts": len(starts.planes),
-        "attempts": search.ATTEMPTS,
-        "rounds": search.rounds_an_attempt(nx),
-        "more_care": float(precision.eps) ** search.CARE_POWER,
+        "attempts": simplex.ATTEMPTS,
+        "rounds": simplex.rounds_an_attempt(nx),
+        "more_care": float(precision.eps) ** simplex.CARE_POWER,
         "pivots": pivoting.PIVOTS_A_ROW * rows,
-        "fussy_pivots": pivoting.FUSSY_PIVOTS_A_ROW * rows,
+        "strict_pivots": pivoting.STRICT_PIVOTS_A_ROW * rows,
         "passes": drawing_passes(nx, dtype),
         "epsilon": precision.eps,
         "least_rounding": np.sqrt(precision.tiny),
         "negligible_weight": float(precision.eps) ** pivoting.NEGLIGIBLE_POWER,
         "weight_roundings": pivoting.WEIGHT_ROUNDINGS,
         "side_roundings": pivoting.SIDE_ROUNDINGS,
-        "plane_roundings": search.PLANE_ROUNDINGS,
-        "stalled_roundings": search.STALLED_ROUNDINGS,
+        "plane_roundings": simplex.PLANE_ROUNDINGS,
+        "stalled_roundings": simplex.STALLED_ROUNDINGS,
         "farthest": FARTHEST,
         "never": precision.max,
         "top": law.values.max(),
     }
     bases = 2 * (2 * rows**2 + rows + generators + 1)
     stacked = bases + 5 * listed + 2 * _PARTITIONS + _STACKED_VECTORS * rows + nu
-    rounds = (1 + search.ATTEMPTS) * search.rounds_an_attempt(nx)
+    rounds = (1 + simplex.ATTEMPTS) * simplex.rounds_an_attempt(nx)
     work = _multiplications(rows, generators, listed, len(columns), len(starts.planes), rounds)
     return CLaw(
         {"step": "points.c.in", "law": "control.c.in"},
@@ -159,4 +160,17 @@ def point_law_in_c(law: PointLaw, dtype: type) -> CLaw:
             "product_down": _in_pairs("a[{k} * ROWS] * b[{k}]", rows),
             "sum_of_sizes": _in_pairs("magnitude(a[{k}] * b[{k}])", rows),
         },
+    )
+
+
+def tracker_in_c(tracker: Tracker, dtype: type) -> CLaw:
+    joint = tracker.internal.joint
+    with jax.enable_x64(True):
+        law = point_law_in_c(joint_law(joint, np.float64), dtype)
+    counts = {"references": len(tracker.output), "loads": tracker.load.shape[1]}
+    return law._replace(
+        templates={"step": "points.c.in", "law": "tracker.c.in", "functions": "tracker.h.in"},
+        constants=law.constants | counts,
+        reals=law.reals | {"signal_box": joint.task.box},
+        stacked=law.stacked + 2 * joint.points.system.nx,
     )

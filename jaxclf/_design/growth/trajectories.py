@@ -1,0 +1,372 @@
+"""Points along optimal trajectories, for a nominal plant.
+
+M is the lower hull of points (xᵢ, vᵢ) with inputs uᵢ. It is a control Lyapunov function if each
+successor is in the hull and vᵢ >= L(xᵢ, uᵢ) + M(successor). A trajectory keeps that true: each
+point's successor lies on the way to the next, and the last one's is in the hull already. Learning
+MPC (Rosolia and Borrelli, 2018) builds its terminal cost so.
+"""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ..._base import tolerances
+from ..._geometry.combinations import Combinations
+from ..._geometry.polytope import from_both
+from ..._geometry.sampling import is_mirrored
+from ..._invariance.gains import spectral_radius
+from ..certificate import Points, estimated_values, guaranteed_values, joined
+from ..optimal.condensed import LinearQuadratic, Plan
+from ..optimal.planner import Planner, planner_for, start_plan
+from ..scope import START_CLEARANCES, Scope, start_plans
+from ..survey import unit_walls
+from .proposer import Locating, NoSeed, PointSet, Proposer, Roots, TooFewPoints
+from .settings import Settings
+
+# A skip along a straight line may miss the trajectory by this share of the state's size,
+_SKIP_ERROR = 0.03
+# cover this share of it,
+_SKIP_LENGTH = 0.5
+# and add this share of its stage costs to the value.
+_SKIP_LOSS = 0.2
+# A shorter skip saves less than its extra program costs.
+_SHORTEST_SKIP = 1.5
+# After a failed skip, the longest one allowed grows back by this factor each step.
+_RECOVERY = 1.2
+# A skip repeats one step, or two: a cheap input leaves a slow mode that changes sign each step.
+_PERIODS = (1, 2)
+
+# A trajectory that has not ended after so many links is dropped.
+_USUAL_LINKS = 400
+
+# The cross stays this factor inside the states from which LQR keeps the limits.
+_CROSS_ROOM = 1.1
+# A trajectory ends once it is within this share of the cross.
+_DEEP = 0.5
+# The trajectories are cut at each of these lengths in turn, until their hull is valid.
+_LENGTHS = [2**power for power in range(11)]
+# No value may then be more than so many times the optimal cost.
+_LOOSEST = 100.0
+# A cross is thinner in more dimensions.
+_LOOSEST_A_STATE = 12.0
+# The first simplices go by the optimal costs. They are found again with the true values, so often.
+_REVISIONS = 4
+
+# The clearance is less than usual where it would add up to this share over a trajectory.
+_CLEARANCE_IN_ALL = 3e-3
+# The starts join in batches, since later ones often lie inside the earlier ones' hull.
+_AT_ONCE = 16
+# A start's trajectory is followed for far longer than others, and ends where M is this tight.
+_LONGEST = 10_000
+_SLACK = 0.2
+
+# A new boundary point gives up one of these shares of its reach, to save as much as its whole cost.
+_REACH_PER_COST = (0.03, 0.003)
+_SLOW_STARTS = (
+    "No first hull was found that holds the starts: their trajectories take too many steps to "
+    "settle. Move starts inwards, or sample the plant more coarsely."
+)
+_SLOW_LOOP = (
+    "No first hull was found around the set-point: the optimal loop takes too many steps to "
+    "settle. Give every state a weight in Q, or sample the plant more coarsely."
+)
+
+
+class Link(NamedTuple):
+    """Consecutive points of a trajectory, and its next state.
+
+    That state is `repeats` times as far from the first point as the last one's successor is. The
+    successor is then on the chord between them, so the link is charged its costs that many times.
+    """
+
+    states: Float[np.ndarray, "period nx"]
+    inputs: Float[np.ndarray, "period nu"]
+    repeats: float
+    next_state: Float[np.ndarray, " nx"]
+    next_cost: float
+
+
+def _skip_factor(planner: Planner, plan: Plan, period: int) -> float:
+    """How many periods the line through the first one stays near the plan, and in the limits."""
+    if len(plan.states) <= 2 * period or (period > 1 and plan.stride > 1):
+        return 0.0
+    metric = planner.shortest.tail_cost
+    first, second, third = plan.states[: 2 * period + 1 : period]
+    step = second - first
+    bend = third - second - step
+    size, speed, curvature = (
+        np.sqrt(abs(v @ metric @ v)) + tolerances.TINY for v in (first, step, bend)
+    )
+    factor = min(np.sqrt(2 * _SKIP_ERROR * size / curvature), _SKIP_LENGTH * size / speed)
+    rows, bounds = planner.plant.state_limits()
+    approach = rows @ step
+    nearing = approach > tolerances.INCIDENCE * np.abs(step).max()
+    room = (bounds - rows @ first)[nearing] / approach[nearing]
+    return min(factor, room.min(initial=np.inf))
+
+
+def _skip(planner: Planner, plan: Plan, period: int, factor: float) -> Plan | None:
+    """The plan from `factor` periods along the first one, if little is lost on the way."""
+    landing = plan.states[0] + factor * (plan.states[period] - plan.states[0])
+    repeats = factor * plan.stride
+    onward = planner.plan(landing, plan.constrained_steps - int(repeats * period))
+    if not isinstance(onward, Plan):
+        return None
+    spent = repeats * planner.plant.stage_costs(plan.states[:period], plan.inputs[:period]).sum()
+    lost = spent + onward.costs[0] - plan.costs[0]
+    return onward if lost <= _SKIP_LOSS * spent else None
+
+
+def _advanced(planner: Planner, plan: Plan) -> Plan | None:
+    """The plan from its second state."""
+    rest = plan.after(1)
+    if len(rest.inputs) > 2 and (rest.constrained_steps or plan.stride == 1):
+        return rest
+    fresh = planner.plan(rest.states[0], rest.constrained_steps)
+    if isinstance(fresh, Plan):
+        return fresh
+    return rest if len(rest.inputs) >= 2 else None
+
+
+def links(planner: Planner, plan: Plan | None) -> Iterator[Link]:
+    """Those along a plan. It skips the steps of a finely sampled plant where it can."""
+    longest = np.inf
+    while plan is not None:
+        factors = {period: _skip_factor(planner, plan, period) for period in _PERIODS}
+        period = max(factors, key=lambda period: factors[period] / period)
+        factor = min(factors[period], longest)
+        worthwhile = factor >= _SHORTEST_SKIP
+        onward = _skip(planner, plan, period, factor) if worthwhile else None
+        if onward is not None:
+            longest = 2 * factor
+        else:
+            # After a failed skip, the next is shorter or waits a few steps.
+            longest = factor / 2 if worthwhile else _RECOVERY * longest
+            period = 1
+            factor = 1.0
+            onward = _advanced(planner, plan)
+        if onward is not None:
+            states = plan.states[:period]
+            inputs = plan.inputs[:period]
+            yield Link(states, inputs, factor * plan.stride, onward.states[0], onward.costs[0])
+        plan = onward
+
+
+def points_along(plant: LinearQuadratic, trajectory: list[Link], last_value: float) -> Points:
+    parts = []
+    value = last_value
+    for link in reversed(trajectory):
+        stages = plant.stage_costs(link.states, link.inputs)
+        value += link.repeats * stages.sum()
+        parts.append(Points(link.states, link.inputs, value - np.cumsum(stages) + stages))
+    return joined(parts)
+
+
+def trajectories_into(
+    planner: Planner, points: PointSet, plans: list[Plan], slack: float, longest: int = _USUAL_LINKS
+) -> list[Points]:
+    """Those of the plans that get to where M is at most the share `slack` above their cost."""
+    sources = {number: links(planner, plan) for number, plan in enumerate(plans)}
+    trajectories: dict[int, list[Link]] = {number: [] for number in sources}
+    finished: dict[int, Points] = {}
+    # They advance together, so that their states are located in one batch.
+    for _ in range(longest):
+        latest = {n: link for n, source in sources.items() if (link := next(source, None))}
+        if not latest:
+            break
+        where = points.locator.locate(np.array([link.next_state for link in latest.values()]))
+        values = where.combinations.of(points.points.values)
+        for (number, link), inside, value in zip(latest.items(), where.inside, values, strict=True):
+            trajectories[number].append(link)
+            # Where LQR holds, the hull's inputs are exact, and only the start's value is at stake.
+            stake = link.next_cost
+            if planner.shortest.follows_lqr(link.next_state):
+                stake = plans[number].costs[0]
+            if inside and value - link.next_cost <= slack * stake:
+                finished[number] = points_along(planner.plant, trajectories[number], value)
+                del sources[number]
+    return [finished[number] for number in sorted(finished)]
+
+
+def revalued(plant: LinearQuadratic, points: PointSet, accuracy: float) -> PointSet:
+    """Lowered towards the cost of their own inputs, now that later points have lowered M."""
+    x, u, values = points.own
+    stages = plant.stage_costs(x, u)
+    (corners, weights), inside = points.locator.locate(plant.successors(x, u))
+    corners = points.originals(corners)
+    # Where values span many decades a mesh may name a poor simplex. That point keeps its value.
+    falls = inside & (stages + Combinations(corners, weights).of(values) <= values)
+    successors = Combinations(corners[None], (weights * falls[:, None])[None])
+    stages = np.where(falls, stages, values)
+    # Sweeps from above stay above the true cost, wherever they end.
+    return points.with_values(estimated_values(values, stages, successors, accuracy, revisions=1))
+
+
+def _tips(planner: Planner) -> Float[np.ndarray, "nx nx"]:
+    """Axes of a level set of LQR's cost, scaled to fit the limits and the unit box."""
+    lqr = planner.shortest
+    spectrum, basis = np.linalg.eigh(lqr.tail_cost)
+    axes = (basis / np.sqrt(spectrum)).T
+    reach = (np.abs(axes @ lqr.tail.mT) / planner.plant.bounds).max(initial=0.0)
+    return axes / max(np.abs(axes).max(), _CROSS_ROOM * reach)
+
+
+def _until_deep(planner: Planner, tip: np.ndarray, to_cross: np.ndarray) -> Iterator[Link]:
+    plan = planner.plan(tip)
+    for link in links(planner, plan if isinstance(plan, Plan) else None):
+        yield link
+        if np.abs(link.next_state @ to_cross).sum() <= _DEEP:
+            return
+
+
+def seed_around(planner: Planner, setpoint: PointSet, accuracy: float) -> PointSet | None:
+    """With a trajectory from each tip of a cross; None if their hull is never valid.
+
+    It is the invariant polytope of Guglielmi and Protasov (2013), for the one loop of LQR.
+    """
+    plant = planner.plant
+    tips = _tips(planner)
+    roots = tips if setpoint.symmetric else np.r_[tips, -tips]
+    sources = [_until_deep(planner, root, np.linalg.inv(tips)) for root in roots]
+    trajectories: list[list[Link]] = [[] for _ in sources]
+    loosest = max(_LOOSEST, _LOOSEST_A_STATE * plant.nx)
+    for length in _LENGTHS:
+        for trajectory, source in zip(trajectories, sources, strict=True):
+            trajectory += itertools.islice(source, length - len(trajectory))
+        if not all(trajectories):
+            return None
+        parts = [points_along(plant, each, each[-1].next_cost) for each in trajectories]
+        seed = setpoint.extended(parts)
+        x, u, optimal = seed.own
+        stages = plant.stage_costs(x, u)
+        for _ in range(_REVISIONS):
+            (corners, weights), inside = seed.locator.locate(plant.successors(x, u))
+            if not inside.all():
+                break
+            successors = Combinations(seed.originals(corners)[None], weights[None])
+            values = guaranteed_values(seed.own.values, stages, successors, accuracy)
+            if values is None:
+                break
+            seed = seed.with_own(Points(x, u, values))
+            if (values <= loosest * optimal).all():
+                return seed
+    return None
+
+
+class StartPlans(NamedTuple):
+    """Plans whose starts the domain must hold, and the planner that made them."""
+
+    planner: Planner
+    plans: list[Plan]
+    clearance: float
+
+
+def _usual_clearance(exact: Planner, scope: Scope) -> float:
+    """The share of the domain by which every successor is to stay inside it."""
+    settling = 1 / (1 - spectral_radius(exact.regulator.loop))
+    return min(tolerances.CLEARANCE, _CLEARANCE_IN_ALL / max(settling / 3, scope.spread))
+
+
+def plans_for_starts(scope: Scope, contraction: float = 1.0) -> list[StartPlans] | None:
+    """Plans for the starts, each with the most clearance that it allows; None if one has none."""
+    exact = planner_for(scope.problem, contraction)
+    clearance = _usual_clearance(exact, scope)
+    if any(plan is None for plan in start_plans(scope.problem, exact, scope.starts)):
+        return None
+    groups = []
+    waiting = list(scope.starts)
+    for own in [clearance, *(less for less in START_CLEARANCES if less < clearance)]:
+        planner = planner_for(scope.problem, contraction * (1 - own))
+        plans = [start_plan(planner, start) for start in waiting]
+        waiting = [x for x, plan in zip(waiting, plans, strict=True) if not isinstance(plan, Plan)]
+        if not groups:
+            # The trajectory with less clearance then ends as soon as it comes near this one.
+            plans += [start_plan(planner, (1 - _CLEARANCE_IN_ALL) * x) for x in waiting]
+        groups.append(StartPlans(planner, [plan for plan in plans if isinstance(plan, Plan)], own))
+        if not waiting:
+            return groups
+    return None
+
+
+def holding(points: PointSet, starts: StartPlans) -> PointSet | None:
+    """The points grown to hold the start of every plan; None if a trajectory never gets to them."""
+    moving = (plan for plan in starts.plans if plan.states[0].any())
+    waiting = sorted(moving, key=lambda plan: -plan.costs[0])
+    while waiting:
+        batch = waiting[:_AT_ONCE]
+        waiting = waiting[_AT_ONCE:]
+        found = trajectories_into(starts.planner, points, batch, _SLACK, _LONGEST)
+        if len(found) < len(batch):
+            return None
+        points = points.extended(found)
+        if waiting:
+            inside = points.locator.locate(np.array([plan.states[0] for plan in waiting])).inside
+            waiting = list(itertools.compress(waiting, ~inside))
+    return points
+
+
+class Trajectories(Proposer):
+    """Each root gets the states of its optimal trajectory, up to where the hull holds it."""
+
+    def __init__(
+        self, scope: Scope, contraction: float, settings: Settings, locator_type: type[Locating]
+    ) -> None:
+        starts = plans_for_starts(scope, contraction)
+        if starts is None:
+            raise NoSeed(_SLOW_STARTS)
+        self.settings = settings
+        self.starts = starts
+        self.planner = starts[0].planner
+        self.clearance = starts[-1].clearance
+        region = scope.region
+        # Where new boundary points may lie.
+        self.reach = from_both(
+            region.H, region.h * (1 + settings.overshoot * region.dimension), None
+        )
+        plant = self.planner.plant
+        symmetric = is_mirrored(plant.rows / plant.bounds[:, None])
+        symmetric &= is_mirrored(unit_walls(region))
+        origin = Points(np.zeros((1, plant.nx)), np.zeros((1, plant.nu)), np.zeros(1))
+        self.setpoint = PointSet(origin, symmetric, locator_type)
+
+    def seed(self, most: int) -> PointSet:
+        points = seed_around(self.planner, self.setpoint, self.settings.accuracy)
+        if points is None:
+            raise NoSeed(_SLOW_LOOP)
+        for starts in self.starts:
+            points = points and holding(points, starts)
+        if points is None:
+            raise NoSeed(_SLOW_STARTS)
+        if len(points) > most:
+            raise TooFewPoints(most, len(points))
+        return points
+
+    def extended(self, points: PointSet, roots: Roots, most: int) -> PointSet | None:
+        settings = self.settings
+        found = trajectories_into(self.planner, points, roots.missed, settings.widening_slack)
+        found += trajectories_into(self.planner, points, roots.costly, settings.lowering_slack)
+        found += trajectories_into(self.planner, points, roots.loose, settings.tightening_slack)
+        sizes = len(points) + points.copies * np.cumsum([len(each.values) for each in found])
+        fitting = list(itertools.compress(found, sizes <= most))
+        if not fitting:
+            return None if found else points
+        larger = points.extended(fitting)
+        if settings.revalues:
+            return revalued(self.planner.plant, larger, settings.accuracy)
+        return larger
+
+    def plan(self, start: Float[np.ndarray, " nx"], steps: int = 0) -> Plan | None:
+        plan = self.planner.plan(start, steps)
+        return plan if isinstance(plan, Plan) else None
+
+    def outermost(self, plan: Plan, normal: Float[np.ndarray, " nx"]) -> Plan:
+        reach = plan.states[0] @ normal
+        for share in _REACH_PER_COST:
+            reward = normal * plan.costs[0] / (share * reach)
+            found = self.planner.farthest(reward, self.reach, plan.constrained_steps)
+            if isinstance(found, Plan) and found.states[0] @ normal >= reach:
+                return found
+        return plan

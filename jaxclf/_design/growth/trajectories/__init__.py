@@ -1,1 +1,0 @@
-"""Points along optimal trajectories, for a nominal plant."""

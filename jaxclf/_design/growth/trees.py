@@ -1,0 +1,499 @@
+"""Points along trees: trajectories with a successor for each model and corner of the disturbance.
+
+A branch ends where the hull holds it. The values here are the guide's estimates of the cost, which
+only say where the points are too sparse.
+
+The cuts are a little too wide, so a few points pass a limit. And where the budget ran out, some
+successors lie just outside the hull. So new points are mended, by shrinking them, and then priced.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from ..._base import tolerances
+from ..._base.messages import log
+from ..._geometry.combinations import Combinations
+from ..._geometry.hull import round_frame, support
+from ..._problem.costs import cost_values
+from ..._problem.limits import limit_rows
+from ..._problem.problem import Statement
+from ..certificate import Points, estimated_values
+from ..optimal.condensed import Plan
+from ..scope import Scope, start_name
+from .locator import Locator, RayLocation
+from .proposer import NoSeed, PointSet, Proposer, Roots, TooFewPoints
+from .settings import Settings
+from .tree_guide import Frontier, Guide
+
+# The costliest states are taken first, since their points may hold the others: those down to this
+# share of the highest cost.
+_BAND = 0.7
+# A batch has the successors of at least so many points, within a largest size.
+_LEAST_PARENTS = 48
+_LARGEST_BATCH = 2048
+# Of missed states this near to each other, for their size, one waits for the other's point.
+_NEIGHBOURING = 0.25
+# A state also waits unless it is outside by this share of what the farthest is.
+_FAR_OUTSIDE = 0.3
+# From this share of the budget on, or once trees stray, only states outside the hull get points.
+NEARLY_SPENT = 0.9
+# Shrinking the points mends a breach of the cuts by up to this share at little cost.
+_MOST_BREACH = 0.015
+# A worse one is repaired with tighter cuts, at most so often.
+_MOST_REPAIRS = 100
+# A branch has strayed at this multiple of the highest cost so far, and of the region.
+_STRAY_COST = 4.0
+_STRAY_REACH = 2.0
+
+# The points are shrunk and their successors found again, at most so often.
+_MENDINGS = 8
+# The shrinking is passed on from successors to their points for at most so many steps.
+_MENDING_STEPS = 500
+# Trees whose typical point must shrink by more than this were not near to closing.
+_MOST_SHRINKING = 1.15
+
+# After each round the successors are found again so often,
+_RELOCATIONS = 2
+# and each time the worst cases are chosen so often.
+_REVISIONS = 6
+# Until the last round, the values go by the cases whose successors cost the gain most: so many.
+_PRICED_CASES = 4
+# Each point is charged at least this share of what the gain would save, so that M falls.
+_LEAST_CHARGE = 1e-4
+
+# The seed's first points keep these shares of the limits under the gain, and of the region.
+_SEED_OF_LIMITS = 0.5
+_SEED_OF_REGION = 0.1
+# After each round whose trees did not close, new roots are this much nearer to the set-point.
+_RETREAT = 0.8
+
+
+class EndCondition(NamedTuple):
+    """What the hull must do for a state, for its branch to end."""
+
+    # Reach beyond it by this share, or else by the guide's usual one.
+    inset: float | None
+    # Be at most this share above its cost, unless that is below the floor.
+    slack: float
+    floor: float
+
+
+class Closure(NamedTuple):
+    points: PointSet
+    # Whether every branch has ended before the points ran out.
+    complete: bool
+    # About how many multiplications the searches took.
+    work: float
+
+
+def _apart(
+    guide: Guide, missed: Frontier, pushed: np.ndarray, where: RayLocation
+) -> Int[np.ndarray, " k"]:
+    """Those of the states that no neighbour's point is likely to hold, the neediest first."""
+    x = missed.states
+    round_ones = x @ guide.plant.frame
+    radii = _NEIGHBOURING * np.linalg.norm(round_ones, axis=1)
+    reach = np.sum(where.normals * x, axis=1)
+    outside_by = np.where(where.inside, 0.0, np.nan_to_num(where.gauges))
+    # A hull that is still spreading would soon swallow the points of states just outside it.
+    farthest = outside_by.max() - 1
+    free = where.inside | ~(where.gauges - 1 < _FAR_OUTSIDE * (farthest - 2 * guide.push))
+    chosen = []
+    for k in np.lexsort((-missed.costs, -outside_by)):
+        if not free[k]:
+            continue
+        chosen.append(k)
+        for sign in (1, -1)[: 1 + guide.bound.symmetric]:
+            near = np.linalg.norm(round_ones - sign * round_ones[k], axis=1) < radii
+            free &= ~(near & (where.inside | (sign * where.normals @ pushed[k] >= reach)))
+    return np.array(chosen, int)
+
+
+class _OpenTrees:
+    """Trees as they grow from some points, and the states that they have yet to hold."""
+
+    def __init__(
+        self,
+        guide: Guide,
+        points: PointSet,
+        roots: np.ndarray,
+        condition: EndCondition,
+        budget: int,
+    ) -> None:
+        self.roots = roots
+        self.guide = guide
+        self.points = points
+        self.condition = condition
+        self.budget = budget
+        self.first = len(points.own.values)
+        self.work = 0.0
+        self.repairs = 0
+        self._begin_again()
+
+    def add(self, x: Float[np.ndarray, "k nx"]) -> None:
+        new, frontier = self.guide.expanded(x)
+        self.points = self.points.extended([new])
+        self.waiting = self.waiting.joined(frontier)
+
+    def advance(self) -> bool:
+        """Look at the costliest states, and add points for some. False if the budget is spent."""
+        guide = self.guide
+        points = self.points
+        _, slack, floor = self.condition
+        inset = self.condition.inset or guide.inset
+        costs = self.waiting.costs
+        order = np.argsort(-costs)
+        count = np.clip(
+            np.sum(costs > _BAND * costs.max()),
+            _LEAST_PARENTS * guide.plant.cases.size,
+            _LARGEST_BATCH,
+        )
+        # In their own order, the successors of one point stay together.
+        batch = self.waiting.take(np.sort(order[:count]))
+        self.waiting = self.waiting.take(np.sort(order[count:]))
+
+        where = points.locator.search(
+            batch.states * guide.beyond(batch.states, inset)[:, None], grouped=True
+        )
+        self.work += points.locator.spent_work()
+        values = where.combinations.of(points.points.values)
+        is_loose = (values > (1 + slack) * batch.costs) & (batch.costs > floor)
+        has_spare = len(points) < NEARLY_SPENT * self.budget and not guide.bound.has_strays
+        is_missed = ~where.inside | (is_loose & has_spare)
+        if not is_missed.any():
+            return True
+
+        missed = batch.take(is_missed)
+        pushed = guide.pushed(missed, 2 * inset)
+        chosen = _apart(guide, missed, pushed, RayLocation(*(part[is_missed] for part in where)))
+        chosen = chosen[: max(self.budget - len(points), 0) // points.copies]
+        if not len(chosen):
+            return False
+        self.waiting = self.waiting.joined(missed.take(np.delete(np.arange(len(pushed)), chosen)))
+        self.add(pushed[chosen])
+        if not guide.bound.has_strays and self._strays():
+            guide.bound.expect_strays(self.budget)
+            self._begin_again()
+        elif guide.cuts.gauge(pushed[chosen]).max() > 1 + _MOST_BREACH:
+            self._repair()
+        return self.repairs < _MOST_REPAIRS
+
+    def _strays(self) -> bool:
+        """Whether the guide's inputs let the uncertainty carry a branch far from the region."""
+        x, _, costs = self.points.own
+        is_dear = costs.max() > _STRAY_COST * costs[: self.first + len(self.roots)].max()
+        return bool(is_dear and (self.guide.bound.walls @ x[costs.argmax()]).max() > _STRAY_REACH)
+
+    def _begin_again(self) -> None:
+        self.points = self.points.with_own(self.points.own.take(slice(self.first)))
+        self.waiting = self.guide.frontier_of(self.points.own.take(slice(0)))
+        self.add(self.guide.bound.drawn_in(self.roots))
+
+    def _repair(self) -> None:
+        """Tighten the cuts along the trees, and grow again from the points that then break them."""
+        guide = self.guide
+        own = self.points.own
+        guide.bound.learn_from(own.states[self.first :])
+        later = guide.plant.successors(own.states, own.inputs)
+        gauges = guide.cuts.gauge(later).reshape(-1, guide.plant.cases.size).max(1)
+        is_broken = np.maximum(gauges, guide.cuts.gauge(own.states)) > 1 + guide.cuts.depth
+        is_broken[: self.first] = False
+        self.points = self.points.with_own(own.take(~is_broken))
+        self.waiting = self.waiting.take(
+            guide.cuts.gauge(self.waiting.states) <= 1 + guide.cuts.depth
+        )
+        again = guide.bound.drawn_in(own.states[is_broken])
+        self.add(again * guide.scatter(len(again))[:, None])
+        self.repairs += 1
+
+
+def closed(
+    guide: Guide,
+    points: PointSet,
+    roots: Float[np.ndarray, "k nx"],
+    condition: EndCondition,
+    budget: int,
+) -> Closure:
+    """The points with a tree from each root."""
+    trees = _OpenTrees(guide, points, roots, condition, budget)
+    checked = 0
+    while len(trees.waiting.costs):
+        if not trees.advance():
+            return Closure(trees.points, False, trees.work)
+        if not len(trees.waiting.costs) and checked < trees.repairs:
+            # A repair may have taken away what an ended branch relied on.
+            checked = trees.repairs
+            trees.condition = condition._replace(slack=np.inf)
+            trees.waiting = guide.frontier_of(trees.points.own.take(slice(trees.first, None)))
+    return Closure(trees.points, True, trees.work)
+
+
+def _least_factors(
+    floors: Float[np.ndarray, " p"], first: int, successors: Combinations
+) -> np.ndarray:
+    """The least g >= floors that, from `first` on, is at least what each successor has of it."""
+    factors = floors.copy()
+    for _ in range(_MENDING_STEPS):
+        needed = successors.of(factors).max(1)
+        is_settled = (needed - factors[first:]).max() <= tolerances.INCIDENCE
+        if is_settled or np.median(needed) > _MOST_SHRINKING:
+            break
+        factors[first:] = np.maximum(factors[first:], needed)
+    return factors
+
+
+def mended(guide: Guide, closure: Closure, first: int) -> PointSet | None:
+    """With its own points from `first` on shrunk; None if that takes too much."""
+    rows, bounds = limit_rows(guide.plant.system)
+    points = closure.points
+    x, u, values = points.own
+    use = support(rows / bounds[:, None], np.c_[x, u])
+    factors = np.r_[np.ones(first), use[first:].clip(1)]
+    if closure.complete and factors.max() <= 1 + tolerances.ROUNDING:
+        return points
+    shape = len(x) - first, guide.plant.cases.size
+    combinations = Combinations(
+        np.zeros((*shape, x.shape[1] + 1), int), np.zeros((*shape, x.shape[1] + 1))
+    )
+    stale = np.ones(shape, bool)
+    total = np.ones(len(x))
+    for _ in range(_MENDINGS):
+        # With all values alike, the weights sum to the gauge.
+        level = points.with_own(Points(x, u, np.where(x.any(1), 1.0, 0.0)))
+        successors = guide.plant.cases.successors(x[first:], u[first:]).swapaxes(0, 1)[stale]
+        insets = guide.beyond(successors, guide.inset)
+        where = level.locator.search(successors * insets[:, None], grouped=True)
+        # A search that fails is tried again when the points are certified.
+        where = where._replace(gauges=np.nan_to_num(where.gauges))
+        combinations.corners[stale] = points.originals(where.corners)
+        combinations.weights[stale] = where.weights * (where.corners > 0) * where.gauges[:, None]
+        is_held = where.gauges * (1 + guide.clearance * guide.plant.stride) <= insets
+        if is_held.all() and factors.max() == 1:
+            break
+        factors = _least_factors(factors, first, combinations)
+        total *= factors
+        if np.median(total[first:]) > _MOST_SHRINKING:
+            return None
+        x = x / factors[:, None]
+        u = u / factors[:, None]
+        moved = factors > 1
+        stale = moved[first:, None] | moved[combinations.corners].any(2)
+        factors = np.ones(len(x))
+        if not stale.any():
+            break
+    else:
+        return None
+    return points.with_own(Points(x, u, values / total**2))
+
+
+class Prices:
+    """The stage cost and the value of each point so far. The first `terminal` have none."""
+
+    def __init__(self, guide: Guide, terminal: int) -> None:
+        self.guide = guide
+        self.terminal = terminal
+        self.stages = np.zeros(terminal)
+        self.values = np.zeros(terminal)
+        self.work = 0.0
+
+    def priced(self, planned: PointSet, clearance: float) -> PointSet:
+        """New points are priced against the old values first, or they would form costly cycles."""
+        plant = self.guide.plant
+        x, u, costs = planned.own
+        old = self.values
+        count = len(old)
+        if count < len(x):
+            stages = plant.stride * cost_values(self.guide.scope.problem.cost, x[count:], u[count:])
+            stages += _LEAST_CHARGE * (1 - plant.rate) * costs[count:]
+            self.stages = np.r_[self.stages, stages]
+            ratios = old[self.terminal :] / costs[self.terminal : count]
+            usual = max(np.median(ratios), 1.0) if len(ratios) else 1.0
+            self.values = np.r_[old, usual * costs[count:]]
+            self._revise(planned, np.r_[old, stages], count, clearance)
+        self._revise(planned, self.stages, self.terminal, clearance)
+        return planned.with_own(planned.own._replace(values=self.values))
+
+    def _revise(
+        self, planned: PointSet, stages: Float[np.ndarray, " p"], first: int, clearance: float
+    ) -> None:
+        """With the successors of the points from `first` on."""
+        plant = self.guide.plant
+        x, u, _ = planned.own
+        later = plant.cases.successors(x[first:], u[first:])
+        costliest = np.argsort(-np.sum((later @ plant.frame) ** 2, axis=2), axis=0)[:_PRICED_CASES]
+        later = np.take_along_axis(later, costliest[..., None], axis=0)
+        later *= 1 + clearance * plant.stride
+        accuracy = self.guide.settings.accuracy
+        for _ in range(_RELOCATIONS):
+            locator = planned.with_own(planned.own._replace(values=self.values)).locator
+            corners, weights = locator.locate(later).combinations
+            self.work += locator.spent_work()
+            parts = planned.originals(corners), weights
+            successors = Combinations(*(np.pad(p, ((0, 0), (first, 0), (0, 0))) for p in parts))
+            self.values = estimated_values(self.values, stages, successors, accuracy, _REVISIONS)
+
+
+def _terminal_points(guide: Guide) -> PointSet:
+    """The set-point, and the vertices of any target."""
+    plant = guide.plant
+    nx = plant.system.nx
+    vertices = plant.terminal[plant.terminal.any(1)]
+    if guide.bound.symmetric:
+        # No vertex lies on the plane across this direction.
+        vertices = vertices[vertices @ np.exp(np.sin(np.arange(nx) + 1.0)) > 0]
+    x = np.r_[np.zeros((1, nx)), vertices]
+    costs = np.sum((x @ plant.frame) ** 2, axis=1)
+    return PointSet(Points(x, x @ plant.gain.T, costs), guide.bound.symmetric, Locator)
+
+
+def _cross(guide: Guide) -> Float[np.ndarray, "k nx"]:
+    """A small one, on which the gain keeps the limits."""
+    tips = np.linalg.inv(guide.plant.frame)
+    planner = guide.plant.planner
+    use = (np.abs(tips @ planner.shortest.tail.mT) / planner.plant.bounds).max(initial=0.0)
+    tips /= max(use / _SEED_OF_LIMITS, np.abs(tips).max() / _SEED_OF_REGION)
+    return tips if guide.bound.symmetric else np.r_[tips, -tips]
+
+
+class Trees(Proposer):
+    """Each root gets its successor under every case, and so on until the hull holds them all.
+
+    `planned` has the guide's costs for values, which say where points are too sparse. The sets
+    that it returns have the same points with M's values.
+    """
+
+    def __init__(
+        self, scope: Scope, contraction: float, settings: Settings, stated: Statement
+    ) -> None:
+        self.settings = settings
+        self.guide = Guide(scope, contraction, stated, settings)
+        self.planner = self.guide.plant.planner
+        self.clearance = self.guide.clearance
+        self.planned = _terminal_points(self.guide)
+        self.prices = Prices(self.guide, len(self.planned.own.values))
+        self.search_work = 0.0
+        self.failures = 0
+        self.ran_out = False
+        # A budget under which the trees so far would have grown just as they did.
+        self.least_budget = 0
+
+    @property
+    def work(self) -> float:
+        plans = self.planner.work + self.guide.plant.receding.work
+        return plans + self.search_work + self.prices.work
+
+    def seed(self, most: int) -> PointSet:
+        guide = self.guide
+        terminal = len(self.planned)
+        if len(round_frame(guide.plant.terminal).flat):
+            self._begin(_cross(guide), EndCondition(guide.push / 2, np.inf, np.inf), most)
+            self._drop_inner_points()
+        slack = self.settings.slack_a_state * guide.plant.system.nx
+        self.condition = EndCondition(None, slack, self.planned.own.values.max())
+        self._hold_starts(most)
+        if len(self.planned) == terminal:
+            self._begin((1 + guide.push) * self.planned.own.states[-1:], self.condition, most)
+        return self.prices.priced(self.planned, self.clearance)
+
+    def extended(self, points: PointSet, roots: Roots, most: int) -> PointSet | None:
+        guide = self.guide
+        if self.ran_out:
+            return None
+        x = np.array([plan.states[0] for plan in roots.missed + roots.costly + roots.loose])
+        if not len(x):
+            return points
+        x = guide.bound.feasible_roots(x * _RETREAT**self.failures)
+        if self._added(x * guide.scatter(len(x))[:, None], self.condition, most):
+            return self.prices.priced(self.planned, self.clearance)
+        return points if self.failures < self.settings.most_failures else None
+
+    def plan(self, start: Float[np.ndarray, " nx"], steps: int = 0) -> Plan | None:
+        """The cuts say what is feasible."""
+        return self.guide.plant.plan(start) if self.guide.cuts.gauge(start[None]) <= 1 else None
+
+    def outermost(self, plan: Plan, normal: Float[np.ndarray, " nx"]) -> Plan:
+        """A tree needs only its root, so the rest of the plan stays as it is."""
+        overshoot = self.settings.overshoot * len(normal)
+        corner = self.guide.bound.survey.corners(plan.states[:1], normal[None], overshoot)
+        return plan._replace(states=np.r_[corner, plan.states[1:]])
+
+    def attainable_cost(self, plan: Plan) -> float:
+        """That of the guide's input, which is the best that is known."""
+        if self.guide.bound.has_strays:
+            # Following inputs that lead astray more closely would gain nothing.
+            return np.nan
+        model = self.planner.plant
+        x = plan.states[:1]
+        u = self.guide.inputs(x, (self.plan(x[0]) or plan).inputs[:1])
+        onward = self.plan(model.successors(x, u)[0])
+        return model.stage_costs(x, u)[0] + onward.costs[0] if onward else np.nan
+
+    def kept(self, points: PointSet) -> Points:
+        """Less those above the others' hull, which changes neither M nor the law."""
+        x, _, values = points.points
+        where = points.locator.locate(x)
+        is_idle = values > (1 + self.settings.accuracy) * where.combinations.of(values)
+        return points.points.take(~(where.inside & is_idle))
+
+    def _added(self, roots: Float[np.ndarray, "k nx"], condition: EndCondition, most: int) -> bool:
+        """Whether the trees from these roots closed, and are now among the planned points."""
+        larger = None
+        self.ran_out = len(self.planned) + self.planned.copies * len(roots) > most
+        if not self.ran_out:
+            closure = closed(self.guide, self.planned, roots, condition, most)
+            self.search_work += closure.work
+            self.least_budget = max(self.least_budget, int(len(closure.points) / NEARLY_SPENT) + 1)
+            self.ran_out = not closure.complete
+            larger = mended(self.guide, closure, len(self.planned.own.values))
+        if larger is None:
+            log.info("The trees from %d roots did not close. The margin is widened.", len(roots))
+            self.failures += 1
+            self.ran_out &= self.failures == self.settings.most_failures
+            self.guide.bound.widen()
+            return False
+        self.planned = larger
+        self.clearance = min(self.clearance, self.guide.clearance)
+        return True
+
+    def _begin(self, roots: Float[np.ndarray, "k nx"], condition: EndCondition, most: int) -> None:
+        while self.failures < self.settings.most_failures:
+            if self._added(self.guide.bound.feasible_roots(roots), condition, most):
+                return
+        if self.ran_out:
+            raise TooFewPoints(most)
+        remedy = "Move starts inwards, or reduce" if len(self.guide.scope.starts) else "Reduce"
+        raise NoSeed(
+            "No first hull was found: the trees of its points do not keep the limits. "
+            f"{remedy} the uncertainty."
+        )
+
+    def _drop_inner_points(self) -> None:
+        """Near the set-point every input is the gain's, so only the hull's corners matter."""
+        own = self.planned.own
+        kept = ~self.planned.locator.locate(own.states * (1 + self.guide.clearance)).inside
+        kept[: self.prices.terminal] = True
+        self.planned = self.planned.with_own(own.take(kept))
+        self.ran_out = False
+        self.prices.priced(self.planned, self.clearance)
+
+    def _missed(self, numbers: Int[np.ndarray, " k"]) -> Int[np.ndarray, " missed"]:
+        """Those of the starts that the hull does not hold."""
+        starts = self.guide.scope.starts[numbers]
+        return numbers[~self.planned.locator.locate(starts).inside] if len(numbers) else numbers
+
+    def _hold_starts(self, most: int) -> None:
+        scope = self.guide.scope
+        waiting = self._missed(np.arange(len(scope.starts)))
+        # Mending may draw a start's point in, and the cuts are tighter the next time.
+        for _ in range(self.settings.most_failures):
+            if len(waiting):
+                self._begin((1 + self.guide.push) * scope.starts[waiting], self.condition, most)
+                waiting = self._missed(waiting)
+        for number in waiting.tolist():
+            raise NoSeed(
+                f"No domain was found that holds {start_name(scope.problem, scope.starts, number)}"
+                ": it is very near the edge of the feasible states, or beyond it. Move it inwards, "
+                "or widen the limits."
+            )

@@ -1,1 +1,0 @@
-"""Points along scenario trees, for an uncertain plant."""

@@ -1,0 +1,1 @@
+"""Problems that are solved as a plain one on a larger state."""
