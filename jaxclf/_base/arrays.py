@@ -8,7 +8,7 @@ from typing import Any, TypeAlias, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
 # Fields hold float64 NumPy arrays, which keep their precision when x64 is off. Under a JAX
 # transformation the same fields hold tracers, so no narrower type is true of both.
@@ -89,13 +89,3 @@ def constant(tree: Any) -> Any:
 def repeating(count: int, length: int) -> Int[np.ndarray, " length"]:
     """Indices that fill `count` rows up to `length` by going round again."""
     return np.arange(length) % max(count, 1)
-
-
-def computed_once(choice: Int[jax.Array, ""], unknown: Float[jax.Array, ""]) -> Int[jax.Array, ""]:
-    """The choice, in a form that XLA does not recompute for each table that it indexes.
-
-    Copies round differently, and so break a tie differently: one simplex would give the weights
-    and another the inputs. XLA's CPU fusion ignores barriers, but never copies a division by a
-    number that it cannot tell is 1.
-    """
-    return jax.lax.div(choice, jnp.where(unknown == -jnp.inf, 2, 1).astype(choice.dtype))

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import PartitionSpec
-from jaxtyping import Array
+from jaxtyping import Array, Float, Int
 
 from .record import Tree
 
@@ -86,3 +86,35 @@ def on_the_host(function: Callable[..., Any], like: Tree, *arguments: Any) -> Tr
         call, shapes, *jax.tree.map(_in_parts, arguments), vmap_method="sequential"
     )
     return jax.tree.map(lambda part: jax.lax.bitcast_convert_type(part, jnp.float64), words)
+
+
+def computed_once(choice: Int[jax.Array, ""], unknown: Float[jax.Array, ""]) -> Int[jax.Array, ""]:
+    """The choice, in a form that XLA does not recompute for each table that it indexes.
+
+    Copies round differently, and so break a tie differently: one simplex would give the weights
+    and another the inputs. XLA's CPU fusion ignores barriers, but never copies a division by a
+    number that it cannot tell is 1.
+    """
+    return jax.lax.div(choice, jnp.where(unknown == -jnp.inf, 2, 1).astype(choice.dtype))
+
+
+def unfolded(tree: Tree) -> Tree:
+    """The same values, hidden from XLA's folding of constants.
+
+    That would spend seconds on the tables of a record that `jit` closes over.
+    """
+    return jax.lax.optimization_barrier(tree)
+
+
+def kept_apart(value: Array, unknown: Array) -> Float[Array, ""]:
+    """The value as a float, in a form that XLA computes in a loop of its own, which it vectorises.
+
+    XLA does that for a quotient with two users. `unknown` is any number that is not negative, and
+    `also_using` gives the second user.
+    """
+    return value / jnp.where(unknown >= 0, 1 + 0 * unknown, 1)
+
+
+def also_using(value: Array, other: Array) -> Array:
+    """The same value, in a form that depends on a finite other one."""
+    return value + 0 * other

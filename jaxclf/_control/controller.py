@@ -51,7 +51,14 @@ def are_current(premises: Premises, system: System) -> bool:
     return bool(keeps_setpoint(premises, system)) and (is_shut or stored == fresh)
 
 
-class Controller(Record):
+class Feedback(Record):
+    """What can be run, verified, saved and exported. Each kind implements `form.py`."""
+
+    system: System
+    cost: Cost
+
+
+class Controller(Feedback):
     """A piecewise-affine control Lyapunov function M and the explicit feedback that it proves.
 
     `design`, `synthesize`, the layers and `load` make one. It is a pytree, and its methods
@@ -70,8 +77,6 @@ class Controller(Record):
         ok: False if a layer found no solution. The numbers are then NaN.
     """
 
-    system: System
-    cost: Cost
     contraction: Float[Numeric, ""]
     vertices: Float[Numeric, "v n"]
     vertex_inputs: Float[Numeric, "v nu"]

@@ -6,22 +6,22 @@ Each kind registers its own functions. Nothing else asks which kind it holds.
 import abc
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from .._base import tolerances
 from .._base.arguments import require_type
 from .._base.arrays import Numeric
 from .._base.record import Record, is_traced, replace, to_host
-from .._geometry.polytope import Polytope
 from .._geometry.transforms import with_fresh_polytopes
+from .._problem.equilibrium import Equilibrium
 from .._problem.problem import checked_cost
 from .._problem.system import System
-from .controller import Controller, require_single, require_usable
+from .controller import Controller, Feedback, require_single, require_usable
 from .outside import InputRoom, towards
 from .report import Report
 
@@ -37,6 +37,29 @@ class Action(NamedTuple):
     hint: Any = None
 
 
+class Signals(NamedTuple):
+    """What a feedback reads beside the state: a reference for y = output x, and a load."""
+
+    output: Float[Numeric, "nr nx"]
+    load: Float[Numeric, "nx nd"]
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        return {"r": len(self.output), "d": self.load.shape[1]}
+
+
+class Runnable(Protocol):
+    """A feedback in a closed loop, in one precision. `signal` joins this step's r and d."""
+
+    def act(self, x: Array, signal: Any, hint: Any) -> Action: ...
+
+    def first_hint(self, x: Array, signal: Any) -> Any: ...
+
+    def rest(self, system: System, signal: Any) -> Equilibrium:
+        """Where it steers to."""
+        ...
+
+
 class Law(Record):
     """The tables of an explicit feedback, as JAX arrays of one precision."""
 
@@ -47,8 +70,14 @@ class Law(Record):
     @abc.abstractmethod
     def __call__(self, x: Float[Array, " nx"], hint: Any = None) -> Action: ...
 
-    def first_hint(self, x: Float[Array, " nx"]) -> Any:
+    def act(self, x: Array, signal: None, hint: Any) -> Action:
+        return self(x, hint)
+
+    def first_hint(self, x: Float[Array, " nx"], signal: None = None) -> Any:
         return None
+
+    def rest(self, system: System, signal: None) -> Equilibrium:
+        return Equilibrium(system.setpoint, system.setpoint_input)
 
     def applied(self, x: Array, gauge: Array, u: Array, scaled: Array) -> Float[Array, " nu"]:
         """The input to apply. Outside the domain, u is the boundary's and `scaled` its multiple."""
@@ -70,10 +99,9 @@ def without_overflow(x: Float[Array, " nx"]) -> Float[Array, " nx"]:
 
 
 class Plane(NamedTuple):
-    """slope y + offset, for y = A x + B u of one model. The worst disturbance is in the offset."""
+    """slope (x, u) + offset: a wall, or a piece of M, at the successor under one case."""
 
-    model: Int[Array, ""]
-    slope: Float[Array, " nx"]
+    slope: Float[Array, " nx+nu"]
     offset: Float[Array, ""]
 
 
@@ -81,18 +109,15 @@ class Plane(NamedTuple):
 WorstPlane = Callable[[Array, Array], Plane]
 
 
-def few_corners(system: System) -> Float[Numeric, "corners nx"] | None:
-    """The disturbance's, or the origin if there is none. None if they are too many to try each."""
-    noise = system.disturbance
-    if noise is None:
-        return np.zeros((1, system.nx))
-    corners = noise.internal.vertices if isinstance(noise, Polytope) else None
-    return corners if corners is not None and len(corners) <= tolerances.MAX_CORNERS else None
+@functools.singledispatch
+def law_of(feedback: Feedback, dtype: Any) -> Runnable:
+    raise NotImplementedError
 
 
 @functools.singledispatch
-def law_of(controller: Controller, dtype: Any) -> Law:
-    raise NotImplementedError
+def signals_of(policy: Any, nx: int) -> Signals:
+    """A controller, a plant and a user's own function read none."""
+    return Signals(np.zeros((0, nx)), np.zeros((nx, 0)))
 
 
 @functools.singledispatch
@@ -108,8 +133,8 @@ def worst_piece(controller: Controller, dtype: Any) -> WorstPlane:
 
 
 @functools.singledispatch
-def check(controller: Controller, index: bool) -> Report:
-    """Verify a controller on the host; with `index`, the tables of `indexed` too."""
+def check(feedback: Feedback, index: bool) -> Report:
+    """Verify it on the host; with `index`, the tables of `indexed` too."""
     raise NotImplementedError
 
 
@@ -120,14 +145,15 @@ def miss(controller: Controller, states: Float[np.ndarray, "k nx"]) -> float:
 
 
 @functools.singledispatch
-def indexed(controller: Controller) -> Controller:
-    """The controller with the tables that only the host can build."""
-    raise NotImplementedError
+def indexed(feedback: Any) -> Any:
+    """With any tables that only the host can build."""
+    return feedback
 
 
 @functools.singledispatch
 def without_padding(controller: Controller) -> Controller:
-    raise NotImplementedError
+    """Padding may stay where it is harmless."""
+    return controller
 
 
 @functools.singledispatch
@@ -149,6 +175,20 @@ def host_controller(controller: Controller) -> Controller:
     controller = with_fresh_polytopes(to_host(controller))
     controller = without_padding(controller)
     return replace(controller, cost=checked_cost(controller.cost, controller.system))
+
+
+@functools.singledispatch
+def hosted(feedback: Any) -> Any:
+    """As the host needs it: one, concrete, in float64, and without padding."""
+    return host_controller(feedback)
+
+
+@functools.singledispatch
+def require_runnable(feedback: Any) -> None:
+    """Raise for one that is known not to act as it was designed to."""
+
+
+require_runnable.register(Controller, require_usable)
 
 
 def usable_controller(controller: Controller) -> Controller:

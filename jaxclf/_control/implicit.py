@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from .._base import tolerances
 from .._base.arrays import Numeric, full_precision
 from .._base.record import Record, cast, freeze
-from .._base.tracing import on_any_mesh
+from .._base.tracing import also_using, on_any_mesh
 from .._invariance.invariant import cleared_rate
 from .._problem.successors import margins
 from .._problem.system import limited, models_of
@@ -108,6 +108,6 @@ def _minimiser(
 
     first = _Enclosure(system.setpoint_input, jnp.diag(reach), start, value(start))
     # On a mesh, the whole of the first carry must be split over the devices as x is.
-    first = jax.tree.map(lambda part: part + 0 * start[0], first)
+    first = jax.tree.map(lambda part: also_using(part, start[0]), first)
     last = jax.lax.fori_loop(0, _CUTS * nu * (nu + 1), cut, first)
     return last.best + (explicit - start)

@@ -13,10 +13,10 @@ from .._base import tolerances
 from .._base.arguments import as_number, require_type
 from .._base.arrays import constant, float_array, full_precision
 from .._base.record import Record, cast, is_traced
-from .._base.tracing import on_any_mesh, varying_like
+from .._base.tracing import on_any_mesh, unfolded, varying_like
 from .._geometry.polytope import Polytope
 from .._geometry.projection import Cut, Projection, uncut, with_cut
-from .._problem.system import limited, models_of
+from .._problem.system import limited
 from .controller import Controller, as_state, require_single
 from .form import law_of, usable_controller, without_overflow, worst_piece, worst_wall
 from .outside import input_bounds
@@ -128,14 +128,13 @@ class Admissible:
 
     def _of_successors(self, x: Array, u: Array) -> list[Constraint]:
         """The worst wall, and with a descent the worst piece of M."""
-        steps = models_of(self.controller.system).steps
         picks = jnp.eye(3, dtype=x.dtype)
         wall = self.worst_wall(x, u)
         bound = 1 - tolerances.CLEARANCE / 2
-        found = [Constraint(wall.slope @ steps[wall.model], wall.offset - bound, 0 * picks[0])]
+        found = [Constraint(wall.slope, wall.offset - bound, 0 * picks[0])]
         if self.descent is not None:
             piece = self.worst_piece(x, u)
-            parts = piece.slope @ steps[piece.model], piece.offset, picks[0]
+            parts = piece.slope, piece.offset, picks[0]
             found.append(Constraint(*(jnp.where(self.inside, p / self.size, 0) for p in parts)))
         return found
 
@@ -310,9 +309,8 @@ def _projected(region: Admissible, search: Search, x: Array, proposed: Array) ->
 @functools.partial(jax.jit, static_argnames="descent")
 @full_precision
 def _filtered(controller: Controller, x: Array, proposed: Array, descent: float | None) -> Array:
-    # XLA would otherwise spend seconds folding the tables of a filter that jit closes over.
-    controller = jax.lax.optimization_barrier(controller)
-    own, gauge, _ = law_of(controller, x.dtype)(x)
+    controller = unfolded(controller)
+    own, gauge, _ = law_of(controller, x.dtype).act(x, None, None)
     inside = gauge <= 1 + tolerances.boundary(x.dtype)
     known = jnp.isfinite(x).all() & jnp.isfinite(own).all() & ~jnp.isnan(proposed).any()
     bounds = cast(input_bounds(controller.system, x.dtype), x.dtype)

@@ -6,11 +6,10 @@ from jaxtyping import Float
 from .._base import tolerances
 from .._base.messages import SynthesisError
 from .._problem.equilibrium import listed
-from .controller import Controller, with_starts
-from .form import check, host_controller, indexed, miss
+from .controller import Controller, Feedback, with_starts
+from .form import check, hosted, indexed, miss
 from .report import Report
 from .tracking.tracker import Tracker
-from .tracking.verification import check_tracker, host_tracker
 
 
 def verify(controller: Controller | Tracker) -> Report:
@@ -20,18 +19,15 @@ def verify(controller: Controller | Tracker) -> Report:
     design's `starts`. For a `Tracker` it also checks that every reference and load is covered, that
     it can step between any two references, and that the output arrives.
     """
-    if isinstance(controller, Tracker):
-        return check_tracker(host_tracker(controller))
-    return check(host_controller(controller), index=True)
+    return check(hosted(controller), index=True)
 
 
 def unverified(report: Report, remedy: str) -> SynthesisError:
     return SynthesisError(f"The controller failed verification: {report!r}. {remedy}")
 
 
-def passing_report(controller: Controller | Tracker, remedy: str) -> Report:
-    is_tracker = isinstance(controller, Tracker)
-    report = verify(controller) if is_tracker else check(controller, index=False)
+def passing_report(feedback: Feedback, remedy: str) -> Report:
+    report = check(feedback, index=False)
     if not report.ok:
         raise unverified(report, remedy)
     return report

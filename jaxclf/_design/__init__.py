@@ -1,1 +1,1 @@
-"""`design`, and the two ways to grow the vertices of M."""
+"""`design` and `design_tracker`: points from growth, or from the Bellman refinement."""

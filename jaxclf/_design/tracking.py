@@ -12,7 +12,7 @@ from .._control.tracking.task import Equilibria, Task, checked_task, equilibria_
 from .._control.tracking.tracker import Tracker, make_tracker
 from .._control.verification import passing_report, with_held_starts
 from .._geometry.convex_set import ConvexSet, on_host
-from .._problem.costs import Cost
+from .._problem.costs import Cost, has_target
 from .._problem.equilibrium import listed
 from .._problem.problem import Statement, checked_cost, checked_statement, checked_system
 from .._problem.successors import is_nominal
@@ -34,7 +34,7 @@ _POINTS_A_STATE = 200
 
 
 def _require_suitable(system: System, cost: Cost, task: Task) -> None:
-    if not is_nominal(system) or hasattr(cost, "target"):
+    if not is_nominal(system) or has_target(cost):
         raise ValueError(
             "system has a disturbance or several models, or cost a target, under which no output "
             "comes to rest. State a constant disturbance as load and loads, or use design."

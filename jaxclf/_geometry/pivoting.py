@@ -120,7 +120,9 @@ def inverted(matrix: Float[Array, "m m"]) -> Float[Array, "m m"]:
     return jax.lax.fori_loop(0, size, eliminated, both)[:, size:]
 
 
-def refreshed(inverse: Float[Array, "m m"], matrix: Float[Array, "m m"]) -> Float[Array, "m m"]:
+def _refined_inverse(
+    inverse: Float[Array, "m m"], matrix: Float[Array, "m m"]
+) -> Float[Array, "m m"]:
     """A step of Newton's method. In float32, one sliver on the way would spoil the inverse."""
     if inverse.dtype != jnp.float32:
         return inverse
@@ -289,7 +291,7 @@ def _exchange(listed: Columns, nx: int, progress: _Pivoting) -> _Exchange:
         members=jnp.where(slots, entering.astype(basis.members.dtype), basis.members),
         vectors=vectors,
         costs=jnp.where(slots, listed.costs[entering], basis.costs),
-        inverse=refreshed(inverse, vectors),
+        inverse=_refined_inverse(inverse, vectors),
         signs=signs,
     )
     return _Exchange(after, entering, jnp.abs(rate) > SIDE_ROUNDINGS * care * noise)

@@ -49,7 +49,7 @@ ATTEMPTS = 4
 CARE_POWER = -1 / 8
 # A column is below a plane only by more than so many roundings. With more, float32 would take for
 # a tie what is none, and the input would depend on where the search began.
-PLANE_ROUNDINGS = 4
+PLANE_ROUNDINGS = 2
 # A round that changes nothing ends the search, if none is below by more than so many.
 STALLED_ROUNDINGS = 4096
 # What the sum of the points' weights costs beyond 1, where M is at most 1: as much as each

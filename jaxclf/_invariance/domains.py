@@ -25,7 +25,7 @@ from .._problem.limits import (
 )
 from .._problem.successors import is_additive, is_nominal, mean_model
 from .._problem.system import models_of
-from .gains import lqr_gain, other_gains, spectral_radius, stuck_radius, summed_cost
+from .gains import cross_of, lqr_gain, other_gains, spectral_radius, stuck_radius, summed_cost
 from .inscribed import Rates, inscribe
 from .invariant import (
     USUAL_STEPS,
@@ -69,7 +69,7 @@ def _orbit_hull(loops: np.ndarray, contraction: float) -> Float[np.ndarray, "v n
     margin = (contraction - radius) * (_FASTER_ALONE if len(loops) == 1 else _FASTER_TOGETHER)
     rate = contraction - margin
     energy = summed_cost(loops.mean(0) / rate, np.eye(nx))
-    cross = np.linalg.inv(np.linalg.cholesky(energy))
+    cross = cross_of(energy)
     points = np.r_[cross, -cross]
     for _ in range(USUAL_STEPS):
         hull = convex_hull(points)

@@ -304,3 +304,9 @@ def other_gains(system: System) -> Iterator[Float[np.ndarray, "nu nx"]]:
         robust = guaranteed_cost_gain(system, weight)
         # Models may be stable under every switching although no quadratic form shows it.
         yield robust.gain if robust else lqr_gain(*mean_model(system), weight)
+
+
+def cross_of(cost_to_go: Float[np.ndarray, "nx nx"]) -> Float[np.ndarray, "nx nx"]:
+    """The half axes of the ellipsoid xᵀ cost_to_go x <= 1. Every seed grows from these tips."""
+    spectrum, basis = np.linalg.eigh(cost_to_go)
+    return (basis / np.sqrt(spectrum)).T

@@ -15,9 +15,9 @@ from .._geometry.polytope import Polytope, refreshed
 from .._geometry.transforms import in_units
 from .._geometry.zonotope import Zonotope, squared_distance
 from .._problem.costs import (
-    BuiltInCost,
     Cost,
     QuadraticCost,
+    WeightedCost,
     as_operands,
     fitted_cost,
     quadratic_form,
@@ -38,7 +38,7 @@ from .targets import gain_and_target
 _MOST_PROJECTIONS = 500
 
 
-class TargetCost(BuiltInCost):
+class TargetCost(WeightedCost):
     """L(x, u) = min over ξ in the target of (x - ξ)ᵀ Q (x - ξ), plus (u - K x)ᵀ R (u - K x).
 
     The value is exact, and runs under `jit` and `grad`.
@@ -50,8 +50,6 @@ class TargetCost(BuiltInCost):
             here, it is measured from the set-point.
     """
 
-    Q: Float[Numeric, "nx nx"]
-    R: Float[Numeric, "nu nu"]
     gain: Float[Numeric, "nu nx"]
     target: Polytope | Zonotope
     # None for a zonotope, which needs no tables.

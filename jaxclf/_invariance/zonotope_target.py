@@ -15,7 +15,7 @@ from .._geometry.halfspaces import minimize_linear
 from .._geometry.hull import GeometryError, round_frame
 from .._geometry.polytope import Polytope, is_unlisted
 from .._geometry.zonotope import Invariance, Zonotope
-from .._problem.successors import distinct_cases, has_several_models, margins
+from .._problem.successors import distinct_models, has_several_models, margins
 from .._problem.system import System
 from .gains import spectral_radius
 
@@ -140,7 +140,7 @@ def _sizes(combinations: Float[np.ndarray, "models g g"], added: np.ndarray) -> 
 
 def invariant_zonotope(system: System, gain: Float[np.ndarray, "nu nx"]) -> Zonotope | None:
     """For a scaled system whose models the gain stabilises; None if none is found."""
-    loops = distinct_cases(system, disturbed=False).loops(gain)
+    loops = distinct_models(system).loops(gain)
     loop = loops.mean(0)
     noise = _noise(system)
     images = _images(loop, noise.generators)

@@ -1,5 +1,6 @@
 """The arguments of one call to a layer, which may be traced, and the derivatives in them."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -22,8 +23,14 @@ from .._geometry.polytope import (
     provisional,
     traced_corners,
 )
-from .._invariance.target_cost import TargetCost
-from .._problem.costs import Cost, QuadraticCost, gain_of, joint_weight, scaled_cost, target_of
+from .._problem.costs import (
+    Cost,
+    WeightedCost,
+    gain_of,
+    joint_weight,
+    scaled_cost,
+    target_of,
+)
 from .._problem.problem import Statement, checked_cost, checked_system
 from .._problem.system import LIMIT_NAMES, System, faults, models_of
 from .._problem.units import scaled_system
@@ -98,7 +105,7 @@ def is_admissible(stated: Statement) -> Bool[Array, ""]:
     """The checks of the host on which the program relies, for a fitted cost."""
     system, cost = stated
     good = [~found for found in faults(system).values()]
-    if isinstance(cost, QuadraticCost | TargetCost):
+    if isinstance(cost, WeightedCost):
         good.append(jnp.isfinite(padded_root(joint_weight(cost))).all())
     return jnp.array(good).all()
 
@@ -130,8 +137,8 @@ class Solved(NamedTuple):
 Solve = Callable[[Any, Any], Solved]
 
 
-@eqx.filter_custom_vjp
-def solved_or_flat(arguments: Any, tables: Any, solve: Solve) -> Solved:
+@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
+def solved_or_flat(solve: Solve, arguments: Any, tables: Any) -> Solved:
     """`solve(arguments, tables)`, with a gradient of exactly 0 if it is not `ok`.
 
     Otherwise a failed solve would spread NaN to the arguments that it shares with its batch. Any
@@ -140,25 +147,25 @@ def solved_or_flat(arguments: Any, tables: Any, solve: Solve) -> Solved:
     return solve(arguments, tables)
 
 
-@solved_or_flat.def_fwd
-def _(perturbed: Any, arguments: Any, tables: Any, solve: Solve) -> tuple[Solved, Any]:
-    message = "A layer has first derivatives only; take differences of its gradient."
-    moving, fixed = eqx.partition(not_differentiable(arguments, message), perturbed)
-
-    def numbers(moving: Any) -> tuple[Any, Solved]:
-        found = solve(eqx.combine(moving, fixed), tables)
+def _solve_forward(solve: Solve, arguments: Any, tables: Any) -> tuple[Solved, Any]:
+    def numbers(arguments: Any) -> tuple[Any, Solved]:
+        found = solve(arguments, tables)
         return found.numbers, found
 
-    _, pull_back, found = jax.vjp(numbers, moving, has_aux=True)
-    return found, (pull_back, found.numbers, found.ok)
+    message = "A layer has first derivatives only; take differences of its gradient."
+    # All arguments are differentiated, whichever the caller moves. JAX keeps one record of what a
+    # traced call has saved, and mixes up two gradients of it that save different things.
+    _, pull_back, found = jax.vjp(numbers, not_differentiable(arguments, message), has_aux=True)
+    return found, (pull_back, found.ok)
 
 
-@solved_or_flat.def_bwd
-def _(saved: Any, cotangents: Solved, *_: Any) -> Any:
-    pull_back, numbers, ok = saved
-    zeros = jax.tree.map(jnp.zeros_like, numbers)
-    (gradient,) = pull_back(eqx.combine(cotangents.numbers, zeros))
-    return jax.tree.map(lambda leaf: jnp.where(ok, leaf, 0), gradient)
+def _solve_backward(solve: Solve, saved: Any, cotangents: Solved) -> Any:
+    pull_back, ok = saved
+    (gradient,) = pull_back(cotangents.numbers)
+    return _on_floats(lambda leaf: jnp.where(ok, leaf, 0), gradient), None
+
+
+solved_or_flat.defvjp(_solve_forward, _solve_backward)
 
 
 def constant_unless(ok: Bool[Array, ""], tree: Tree) -> Tree:

@@ -19,8 +19,7 @@ from scipy.sparse import csr_array
 from .._base import tolerances
 from .._base.arrays import Numeric, constant
 from .._base.tracing import on_the_host
-from .._invariance.target_cost import TargetCost
-from .._problem.costs import QuadraticCost
+from .._problem.costs import WeightedCost
 from .._synthesis.setting import Coefficients, Setting
 from .._templates.padding import padded_rows, sizes_of, trimmed
 from .._templates.template import Solution
@@ -182,7 +181,7 @@ def conic_request(
 ) -> Request:
     parameters, constants = conic_terms(setting)
     # Under a norm, a smaller state gains no descent, so fixed slopes may have none to spare.
-    spare = _SPARE_DESCENT * isinstance(setting.cost, QuadraticCost | TargetCost)
+    spare = _SPARE_DESCENT * isinstance(setting.cost, WeightedCost)
     bare = layer_program.setting._replace(spare_descent=spare)
     layout = Layout(bare, layer_program.warm_start.rows, constants, smoothing)
     return Request(constant(layout), Values(data, parameters))

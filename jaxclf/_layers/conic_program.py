@@ -14,8 +14,7 @@ from .._geometry.convex_set import ConvexSet, Ellipsoid, ellipsoid_root
 from .._geometry.halfspaces import Halfspaces
 from .._geometry.nearest import padded_root
 from .._geometry.polytope import Polytope
-from .._invariance.target_cost import TargetCost
-from .._problem.costs import Cost, NormCost, QuadraticCost, joint_weight
+from .._problem.costs import Cost, NormCost, QuadraticCost, has_plain_weights, joint_weight
 from .._synthesis.program import (
     ConvexProgram,
     Minimand,
@@ -77,7 +76,7 @@ class _Ball(Record):
 def _cost_form(cost: Any) -> Any:
     if type(cost) is NormCost:
         return _Norms(cost.Q, cost.R, cost.order)
-    if type(cost) not in (QuadraticCost, TargetCost):
+    if not has_plain_weights(cost):
         return cost
     root = padded_root(joint_weight(cost))
     if type(cost) is QuadraticCost:
@@ -97,7 +96,7 @@ def _set_form(region: Any) -> Any:
 
 def has_conic_form(part: Any) -> bool:
     """Whether the conic engine has derivatives in the numbers of this cost or set of limits."""
-    return type(part) in (QuadraticCost, TargetCost, NormCost, Polytope, Ellipsoid)
+    return has_plain_weights(part) or type(part) in (NormCost, Polytope, Ellipsoid)
 
 
 class SplitTerms(NamedTuple):

@@ -1,6 +1,6 @@
 """One solve of a layer's program, from the user's arguments to a controller."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 from .._base import tolerances
 from .._base.arrays import Numeric, constant, full_precision, namespace
 from .._base.record import Record, replace
+from .._base.tracing import unfolded
 from .._control.controller import Controller
 from .._control.facets.controller import inner_point, make_controller
 from .._geometry.epigraph import row_norms
@@ -100,7 +101,7 @@ def directions_of(tables: LayerTables, F: Numeric) -> Directions:
 
 @full_precision
 def _solve(arguments: tuple[Array, Array, Statement], tables: LayerTables) -> Solved:
-    """The solution in the user's units, and the warm_start at it."""
+    """The solution in the user's units, and the warm start at it."""
     F, contraction, (system, cost) = arguments
     stated = Statement(system, fitted_cost(cost, system.nx, system.nu))
     setting = posed_setting(tables.layer_program.setting, stated)
@@ -118,10 +119,10 @@ def _solve(arguments: tuple[Array, Array, Statement], tables: LayerTables) -> So
 @jax.jit
 @full_precision
 def evaluate(tables: LayerTables, F: Array, contraction: Array, stated: Statement) -> Evaluation:
-    # XLA would otherwise spend seconds folding the tables of a layer that jit closes over.
-    tables, stated = jax.lax.optimization_barrier((tables, stated))
+    tables, stated = unfolded((tables, stated))
     tables = constant(tables)
-    found, ok, warm_start = solved_or_flat((F, contraction, stated), tables, _solve)
+    solved: Any = solved_or_flat(_solve, (F, contraction, stated), tables)
+    found, ok, warm_start = solved
     F, contraction, (system, cost) = constant_unless(ok, (F, contraction, stated))
     stated = Statement(system, fitted_cost(cost, system.nx, system.nu))
     template = replace(tables.template, F=directions_of(tables, F).used)

@@ -117,7 +117,7 @@ def _settled(tables: LayerTables, F: np.ndarray, place: Arguments) -> SolvedLaye
         return None
     layer_program = replace(tables.layer_program, warm_start=warm_start, contraction=contraction)
     tables = replace(tables, template=controller.template, layer_program=layer_program)
-    # The user's call starts from the new warm_start, and at the edge of feasibility may end otherwise.
+    # The user's call has the new warm start, and at the edge of feasibility may end otherwise.
     again = evaluate(tables, tables.template.F, contraction, place.stated)
     return SolvedLayer(tables, place.stated) if again.controller.ok else None
 

@@ -16,7 +16,13 @@ from .._base import tolerances
 from .._base.arrays import constant, dot
 from .._geometry.polytope import Polytope
 from .._invariance.target_cost import TargetCost
-from .._problem.costs import Cost, QuadraticCost, joint_weight
+from .._problem.costs import (
+    Cost,
+    WeightedCost,
+    has_plain_weights,
+    has_target,
+    joint_weight,
+)
 from .._problem.system import LIMIT_NAMES, Limit, System, limited, models_of
 from .._synthesis.setting import Coefficients, Setting
 from .._templates.template import Solution
@@ -172,12 +178,12 @@ def structured(
     tables = setting.template.internal
     models = models_of(system)
     F = data.F
-    assert isinstance(cost, QuadraticCost | TargetCost)
+    assert isinstance(cost, WeightedCost)
     nx = system.nx
     nu = system.nu
     fixed = len(setting.anchors)
     count = len(chosen)
-    nearest = nx if isinstance(cost, TargetCost) else 0
+    nearest = nx if has_target(cost) else 0
     x, value, u, y, xi = np.split(
         np.eye(nx + nu + 2 + nearest), [nx, nx + 1, nx + 1 + nu, nx + 2 + nu]
     )
@@ -229,9 +235,7 @@ def unsupported(system: System, cost: Cost) -> str | None:
     for name, part in parts.items():
         if part is not None and not isinstance(part, Polytope):
             return f"{name} of type {type(part).__name__}"
-    return (
-        None if type(cost) in (QuadraticCost, TargetCost) else f"cost of type {type(cost).__name__}"
-    )
+    return None if has_plain_weights(cost) else f"cost of type {type(cost).__name__}"
 
 
 class _WorkingSetRound(NamedTuple):
@@ -255,7 +259,7 @@ def _warm_start_at(setting: Setting, program: Structured, point: Point, rows: Ar
 
 def _point_at(setting: Setting, warm_start: WarmStart) -> Point:
     own = [warm_start.solution.inputs[len(setting.anchors) :], warm_start.later]
-    own += [warm_start.nearest] * isinstance(setting.cost, TargetCost)
+    own += [warm_start.nearest] * has_target(setting.cost)
     return Point(warm_start.solution.z, jnp.column_stack(own))
 
 

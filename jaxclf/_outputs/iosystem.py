@@ -6,9 +6,8 @@ import jax
 import numpy as np
 
 from .._control.controller import Controller
-from .._control.form import usable_controller
+from .._control.form import hosted, require_runnable, signals_of
 from .._control.tracking.tracker import Tracker
-from .._control.tracking.verification import host_tracker
 
 
 def to_iosystem(
@@ -26,13 +25,12 @@ def to_iosystem(
         raise ImportError(
             "to_iosystem needs python-control: install the extra `control`."
         ) from None
-    if isinstance(controller, Tracker):
-        controller = host_tracker(controller)
-        sizes = {"x": controller.system.nx, "r": len(controller.output)}
-        sizes |= {"d": controller.load.shape[1]} if controller.load.size else {}
-    else:
-        controller = usable_controller(controller)
-        sizes = {"x": controller.system.nx}
+    controller = hosted(controller)
+    require_runnable(controller)
+    nx = controller.system.nx
+    sizes = {
+        name: size for name, size in ({"x": nx} | signals_of(controller, nx).sizes).items() if size
+    }
     dt = dt.item() if isinstance(dt, np.generic | np.ndarray) and np.size(dt) == 1 else dt
     if not isinstance(dt, int | float) or not dt > 0:
         raise ValueError(f"dt must be the positive sampling time, or True; got {dt!r}.")

@@ -9,6 +9,7 @@ import numpy as np
 from .._base import tolerances
 from .._base.arguments import as_count, as_number, as_vector, require_choice, require_type
 from .._control.controller import Controller
+from .._control.form import signals_of
 from .._control.tracking.tracker import Tracker
 from .._geometry.polytope import Polytope
 from .._geometry.transforms import box_around
@@ -243,10 +244,12 @@ def response(
         raise ValueError(f"index is {index}, but rollout has only {count}; lower it.")
     if (rollout.states.shape[2], nu) != system.B.shape:
         raise ValueError(f"rollout is not one of {system}; pass what it was simulated with.")
-    is_tracker = isinstance(controller, Tracker)
-    output = np.asarray(controller.output) if is_tracker else np.eye(system.nx)
-    if references is None and not is_tracker:
-        references = system.setpoint[None]
+    output = np.asarray(signals_of(controller, system.nx).output)
+    letter = "y"
+    if not len(output):
+        output = np.eye(system.nx)
+        letter = "x"
+        references = system.setpoint[None] if references is None else references
     rows = len(output) + nu
     if axes is None:
         import matplotlib.pyplot as plt
@@ -262,7 +265,7 @@ def response(
     times = as_number(dt, "dt") * np.arange(steps + 1)
     for k, y in enumerate(output @ np.asarray(rollout.states[index]).T):
         each[k].plot(times, y)
-        each[k].set_ylabel(f"${'y' if is_tracker else 'x'}_{{{k + 1}}}$")
+        each[k].set_ylabel(f"${letter}_{{{k + 1}}}$")
     if references is not None:
         wanted = np.asarray(as_sequences(references, "references", len(output)))
         if wanted.shape[0] not in (1, count) or wanted.shape[1] not in (1, steps):

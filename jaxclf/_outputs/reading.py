@@ -6,9 +6,10 @@ import numpy as np
 
 from .._base import tolerances
 from .._base.record import assemble, replace
-from .._control.controller import Controller, starts_of, with_starts
+from .._control.certificate import Certificate, Points
+from .._control.controller import Controller, Feedback, starts_of, with_starts
 from .._control.facets.controller import make_controller, under_first_rule
-from .._control.points.controller import Proof, make_point_controller
+from .._control.points.controller import certificate_of, make_point_controller
 from .._control.tracking.task import Task, equilibria_of, system_at
 from .._control.tracking.tracker import Tracker, make_tracker
 from .._geometry.combinations import Combinations
@@ -56,10 +57,8 @@ def _require_same(
 
 
 def _for_system(controller: Controller, system: System) -> Controller:
-    parts = controller.vertices, controller.vertex_inputs, controller.internal.proof
-    exact = make_point_controller(
-        Statement(system, controller.cost), controller.contraction, *parts
-    )
+    parts = controller.contraction, certificate_of(controller), controller.internal.axes
+    exact = make_point_controller(Statement(system, controller.cost), *parts, is_listed=False)
     return with_starts(exact, starts_of(controller))
 
 
@@ -179,6 +178,9 @@ class Contents:
         z = self.take("template.z", f)
         return assemble(Template, F=F, z=z, walls=count_walls(F), internal=internal)
 
+    def feedback(self) -> Feedback:
+        return self.tracker() if self.header.get("tracker") else self.controller()
+
     def controller(self) -> Controller:
         system = self.system()
         stated = checked_statement(system, self.cost(system.nx, system.nu))
@@ -231,15 +233,16 @@ class Contents:
         points = len(vertices)
         if points <= nx or not vertices[:, -1].max() > 0:
             raise ValueError("controller.vertices has too few points, or no values")
-        proof = Proof(
-            successors=self.combinations("successors", points, None, points, nx + 1),
-            axes=self.combinations("axes", points, 2 * nx, nx + 1),
-        )
-        if not len(proof.successors.corners):
+        successors = self.combinations("successors", points, None, points, nx + 1)
+        if not len(successors.corners):
             raise ValueError("controller.successors_corners is empty")
         inputs = self.take("controller.inputs", points, nu)
+        certificate = Certificate(Points(vertices[:, :-1], inputs, vertices[:, -1]), successors)
+        axes = self.combinations("axes", points, 2 * nx, nx + 1)
+        # A listed target's vertices follow the set-point, at its value.
+        is_listed = vertices[1, -1] == 0
         contraction = self.take("controller.contraction")
-        return make_point_controller(stated, contraction, vertices, inputs, proof)
+        return make_point_controller(stated, contraction, certificate, axes, is_listed)
 
     def with_facets(self, stated: Statement) -> Controller:
         system = stated.system

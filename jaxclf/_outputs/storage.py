@@ -10,13 +10,12 @@ import jax
 import numpy as np
 
 from .._base.messages import DomainWarning, SynthesisError, warn
-from .._control.controller import Controller, starts_of
+from .._control.controller import Controller, Feedback, starts_of
 from .._control.facets.controller import FacetController
-from .._control.form import check, host_controller, indexed
+from .._control.form import check, hosted, indexed
 from .._control.points.controller import PointController
-from .._control.report import Report, is_safe
+from .._control.report import is_safe
 from .._control.tracking.tracker import Tracker
-from .._control.tracking.verification import check_tracker, host_tracker
 from .._control.verification import unverified
 from .._geometry.convex_set import Ellipsoid
 from .._geometry.polytope import Polytope
@@ -67,7 +66,7 @@ _KINDS: dict[type, tuple[str, dict[str, str]]] = {
         "points",
         {"contraction": "contraction", "vertices": "vertices", "inputs": "vertex_inputs"}
         | {
-            f"{combinations}_{part}": f"internal.proof.{combinations}.{part}"
+            f"{combinations}_{part}": f"internal.{combinations}.{part}"
             for combinations in ("successors", "axes")
             for part in ("corners", "weights")
         },
@@ -99,7 +98,10 @@ def _(controller: FacetController) -> dict[str, Any]:
     }
 
 
+@functools.singledispatch
 def _contents(controller: Controller) -> Contents:
+    if not controller.ok:
+        raise ValueError("controller.ok is False, so there is nothing to save; check the solve.")
     system = controller.system
     cost = controller.cost
     parts = {
@@ -135,8 +137,11 @@ def _contents(controller: Controller) -> Contents:
     return Contents(header, arrays)
 
 
-def _tracker_contents(tracker: Tracker) -> Contents:
+@_contents.register
+def _(tracker: Tracker) -> Contents:
     """Its controllers differ only in their arrays, which stand under their numbers."""
+    if not (report := check(tracker, index=False)).ok:
+        raise ValueError(f"The tracker was not saved: it fails verification, {report!r}.")
     tables = tracker.internal
     parts = [_contents(each) for each in tables.controllers]
     arrays = {f"{k}/{name}": a for k, part in enumerate(parts) for name, a in part.arrays.items()}
@@ -146,13 +151,9 @@ def _tracker_contents(tracker: Tracker) -> Contents:
     return Contents(parts[0].header | {"tracker": True}, arrays)
 
 
-def _report(found: Controller | Tracker) -> Report:
-    return check_tracker(found) if isinstance(found, Tracker) else check(found, index=False)
-
-
-def _require_safe(found: Controller | Tracker, path: str | os.PathLike) -> None:
+def _require_safe(found: Feedback, path: str | os.PathLike) -> None:
     """Earlier releases saved a design without a check that it holds its starts, and those open."""
-    report = _report(found)
+    report = check(found, index=False)
     if not is_safe(report):
         raise unverified(report, "")
     if not report.ok:
@@ -163,12 +164,10 @@ def _require_safe(found: Controller | Tracker, path: str | os.PathLike) -> None:
         )
 
 
-def _require_loadable(contents: Contents, given: Controller | Tracker) -> None:
+def _require_loadable(contents: Contents, given: Feedback) -> None:
     """Read the contents back, as `load` will."""
     try:
-        report = _report(
-            contents.tracker() if isinstance(given, Tracker) else contents.controller()
-        )
+        report = check(contents.feedback(), index=False)
         fault = None if report.ok else f"it fails verification, {report!r}"
     except (ValueError, SynthesisError) as error:
         fault = str(error).rstrip(". ")
@@ -186,15 +185,7 @@ def save(controller: Controller | Tracker, path: str | os.PathLike) -> None:
     If that fails, any old file is intact. Your own subclasses of `Cost` and `ConvexSet` are code,
     and cannot be saved.
     """
-    if isinstance(controller, Tracker):
-        tracker = host_tracker(controller)
-        if not (report := check_tracker(tracker)).ok:
-            raise ValueError(f"The tracker was not saved: it fails verification, {report!r}.")
-        contents = _tracker_contents(tracker)
-    elif (on_the_host := host_controller(controller)).ok:
-        contents = _contents(on_the_host)
-    else:
-        raise ValueError("controller.ok is False, so there is nothing to save; check the solve.")
+    contents = _contents(hosted(controller))
     _require_loadable(contents, controller)
     write_archive(_as_path(path), contents.header, contents.arrays)
 
@@ -206,12 +197,10 @@ def load(path: str | os.PathLike, *, verify: bool = True) -> Any:
     """
     header, arrays = read_archive(_as_path(path))
     try:
-        contents = Contents(header, arrays)
-        is_tracker = bool(header.get("tracker"))
-        found = contents.tracker() if is_tracker else contents.controller()
+        found = Contents(header, arrays).feedback()
         if verify:
             _require_safe(found, path)
-        return found if isinstance(found, Tracker) else indexed(found)
+        return indexed(found)
     except (ValueError, SynthesisError, KeyError, TypeError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(". ")
         raise ValueError(

@@ -128,12 +128,19 @@ class BuiltInCost(Cost):
     """A cost whose `__call__` takes any leading axes, and stays in NumPy if given NumPy."""
 
 
+class WeightedCost(BuiltInCost):
+    """A cost that is quadratic in the distance from where it is 0, with the weights Q and R."""
+
+    Q: Float[Numeric, "nx nx"]
+    R: Float[Numeric, "nu nu"]
+
+
 def as_operands(*values: Any) -> list[Numeric]:
     xp = namespace(values)
     return [xp.atleast_1d(xp.asarray(value)) for value in values]
 
 
-class QuadraticCost(BuiltInCost):
+class QuadraticCost(WeightedCost):
     """L(x, u) = xᵀ Q x + uᵀ R u + 2 xᵀ N u.
 
     Args:
@@ -142,8 +149,6 @@ class QuadraticCost(BuiltInCost):
             non-negative.
     """
 
-    Q: Float[Numeric, "nx nx"]
-    R: Float[Numeric, "nu nu"]
     N: Float[Numeric, "nx nu"] | None
     internal: SingleEntries = eqx.field(static=True)
 
@@ -243,6 +248,15 @@ class TerminalSet(NamedTuple):
 
     states: Float[np.ndarray, "t nx"]
     inputs: Float[np.ndarray, "t nu"]
+
+
+def has_target(cost: Cost) -> bool:
+    return getattr(cost, "target", None) is not None
+
+
+def has_plain_weights(cost: Cost) -> bool:
+    """Whether its weights say all about it, which they need not for a user's subclass."""
+    return WeightedCost in type(cost).__bases__
 
 
 def target_of(cost: Cost) -> Polytope | None:

@@ -15,7 +15,7 @@ from .._geometry.hull import GeometryError
 from .._geometry.polytope import Polytope
 from .._geometry.transforms import box_around, inner_polytope, outer_polytope, polytope_in_units
 from .successors import mean_model
-from .system import LIMIT_NAMES, Models, System, models_of, stage_limits
+from .system import LIMIT_NAMES, Models, System, models_of, stage_limits, with_models
 
 # A bound this many times beyond what the dynamics suggest says nothing of a variable's size.
 _GENEROUS = 1e3
@@ -99,10 +99,8 @@ def _with_models_changed(
 ) -> PolytopicSystem:
     """The nominal model changes like the others."""
     nominal = change(Models(system.A, system.B, system.offset))
-    given = system.internal
-    if given is not None:
-        given = given._replace(models=change(given.models))
-    return replace(system, A=nominal.A, B=nominal.B, internal=given)
+    changed: Any = with_models(system, change(models_of(system)))
+    return replace(changed, A=nominal.A, B=nominal.B)
 
 
 def divided_by_rate(system: PolytopicSystem, contraction: float) -> PolytopicSystem:

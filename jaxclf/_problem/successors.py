@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from .._base import tolerances
 from .._base.arrays import Numeric, namespace
-from .._geometry.transforms import extent, inner_polytope, support_values
+from .._geometry.transforms import extent, support_values
 from .system import Models, System, models_of
 
 # A step rounds the state, the law's tables and weights, and the plant's products and sums.
@@ -70,32 +70,10 @@ def worst_rows(
     return (models_of(system).drifts(x, u) @ G.T + margins(system, G)[:, None]).max(0)
 
 
-def extreme_cases(system: System) -> Models:
-    """Every model with every vertex of the disturbance, or of a polytope inside a curved one."""
+def distinct_models(system: System) -> Models:
+    """Each (A, B) once, with no w."""
     models = models_of(system)
-    noise = np.zeros((1, system.nx))
-    if system.disturbance is not None:
-        noise = inner_polytope(system.disturbance).vertices
-    return Models(
-        np.repeat(models.A, len(noise), axis=0),
-        np.repeat(models.B, len(noise), axis=0),
-        (models.w[:, None] + system.offset + noise).reshape(-1, system.nx),
-    )
-
-
-def distinct_cases(system: System, disturbed: bool) -> Models:
-    """The extreme cases in their order, each once. Unless `disturbed`, the models alone."""
-    models = models_of(system)
-    cases = extreme_cases(system) if disturbed else models._replace(w=np.zeros_like(models.w))
-    rows = np.c_[cases.steps.reshape(cases.size, -1), cases.w]
-    first = np.sort(np.unique(rows, axis=0, return_index=True)[1])
-    return Models(*(part[first] for part in cases))
-
-
-def extreme_successors(
-    system: System, x: Float[np.ndarray, "k nx"], u: Float[np.ndarray, "k nu"]
-) -> Float[np.ndarray, "cases k nx"]:
-    return extreme_cases(system).successors(x, u)
+    return models._replace(w=np.zeros_like(models.w)).distinct()
 
 
 def step_terms(

@@ -11,7 +11,7 @@ from scipy.linalg import block_diag, expm
 from .._base import tolerances
 from .._base.arguments import as_array, as_matrix, as_number, as_rows, as_vector, require_type
 from .._base.arrays import Numeric, constant, namespace
-from .._base.record import Record, checksum, freeze, has_checksum, is_traced
+from .._base.record import Record, checksum, freeze, has_checksum, is_traced, replace
 from .._geometry.convex_set import ConvexSet, on_host
 from .._geometry.halfspaces import Halfspaces, is_axis_aligned
 from .._geometry.polytope import Polytope, is_unlisted
@@ -51,6 +51,12 @@ class Models(NamedTuple):
         self, x: Float[Numeric, "k nx"], u: Float[Numeric, "k nu"]
     ) -> Float[Numeric, "models k nx"]:
         return self.drifts(x, u) + self.w[:, None]
+
+    def distinct(self) -> "Models":
+        """Each once, in their order."""
+        rows = np.c_[self.steps.reshape(self.size, -1), self.w]
+        first = np.sort(np.unique(rows, axis=0, return_index=True)[1])
+        return Models(*(part[first] for part in self))
 
 
 class GivenModels(NamedTuple):
@@ -315,6 +321,12 @@ def models_of(system: System) -> Models:
     if system.internal is not None:
         return system.internal.models
     return Models(system.A[None], system.B[None], 0 * system.offset[None])
+
+
+def with_models(system: System, models: Models) -> System:
+    """With these in place of the models that it was given, if it was given any."""
+    given = system.internal
+    return replace(system, internal=given and given._replace(models=models))
 
 
 def faults(system: System) -> dict[str, Bool[Numeric, ""]]:

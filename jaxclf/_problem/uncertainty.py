@@ -1,7 +1,9 @@
-"""A target as a tube: the state is a point of the undisturbed plant plus one of the target.
+"""The uncertainty as the points of a controller see it: some cases, and a tube.
 
-The gain keeps the second in the target, so the first must keep the limits that this leaves.
-That is the rigid tube of Mayne, Seron and Raković (2005).
+Either every model is listed with every corner of the disturbance, or the disturbance is left to the
+cost's target. The state is then a point of the undisturbed plant plus one of the target. The gain
+keeps the second in the target, so the first must keep the limits that this leaves. That is the
+rigid tube of Mayne, Seron and Raković (2005).
 """
 
 from typing import Any, NamedTuple
@@ -10,14 +12,16 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base import tolerances
-from .._base.arrays import Numeric, repeating
-from .._base.record import assemble
+from .._base.arrays import Numeric, namespace, repeating
+from .._base.record import assemble, replace
 from .._geometry.hull import support
-from .._geometry.polytope import Polytope, provisional
+from .._geometry.polytope import Polytope, provisional, refreshed
+from .._geometry.transforms import inner_polytope
 from .._geometry.zonotope import Zonotope
-from .costs import Cost, QuadraticCost, SingleEntries, gain_of, target_of
-from .successors import distinct_cases, margins, worst_rows
-from .system import System, limited, models_of
+from .costs import Cost, QuadraticCost, SingleEntries, gain_of, has_target, target_of
+from .limits import polytopic
+from .successors import distinct_models, margins, setpoint_drifts, worst_rows
+from .system import Models, System, limited, models_of, with_models
 
 
 class Tube(NamedTuple):
@@ -36,6 +40,25 @@ class Tube(NamedTuple):
     def extent(self) -> Float[np.ndarray, " nx"]:
         axes = np.eye(len(self.centre))
         return np.maximum(self.support(axes), self.support(-axes))
+
+
+class Uncertainty(NamedTuple):
+    """A point has one successor for each case, and the tube lies around each.
+
+    All states and inputs here are measured from the set-point.
+    """
+
+    cases: Models
+    tube: Tube
+
+    def successors(
+        self, x: Float[Numeric, "k nx"], u: Float[Numeric, "k nu"]
+    ) -> Float[Numeric, "cases k nx"]:
+        return self.cases.successors(x, u)
+
+    def distinct(self) -> "Uncertainty":
+        """With each case once. Only the host can tell."""
+        return self._replace(cases=self.cases.distinct())
 
 
 def zonotope_of(cost: Cost) -> Zonotope | None:
@@ -58,6 +81,45 @@ def tube_of(system: System, cost: Cost) -> Tube:
     return no_tube(system)
 
 
+def has_few_corners(system: System) -> bool:
+    """Whether the disturbance's corners are known, and few enough to list."""
+    noise = system.disturbance
+    corners = noise.internal.vertices if isinstance(noise, Polytope) else None
+    return noise is None or (corners is not None and len(corners) <= tolerances.MAX_CORNERS)
+
+
+def listed_uncertainty(system: System) -> Uncertainty:
+    """Every model with every corner of the disturbance, or of a polytope inside a curved one."""
+    xp = namespace(system)
+    noise = system.disturbance
+    corners = np.zeros((1, system.nx)) if noise is None else inner_polytope(noise).vertices
+    A, B, _ = (xp.repeat(part, len(corners), axis=0) for part in models_of(system))
+    w = (setpoint_drifts(system)[:, None] + corners).reshape(-1, system.nx)
+    return Uncertainty(Models(A, B, w), no_tube(system))
+
+
+def tube_uncertainty(system: System, cost: Cost) -> Uncertainty:
+    """The models alone. The target takes up the disturbance, and each one's drift from rest."""
+    models = models_of(system)
+    no_drift = namespace(models).zeros_like(models.w)
+    return Uncertainty(models._replace(w=no_drift), tube_of(system, cost))
+
+
+def within_tube(system: System, uncertainty: Uncertainty) -> System:
+    """The plant of the points: these cases, no disturbance, and the limits that the tube leaves."""
+    cases, tube = uncertainty
+    plain = replace(system, disturbance=None)
+    if tube.extent.any():
+        plain = polytopic(plain)
+        limits = tightened_limits(plain, tube)
+        plain = replace(plain, **{name: refreshed(region) for name, region in limits.items()})
+    if cases.size == 1:
+        return replace(plain, A=cases.A[0], B=cases.B[0], internal=None)
+    # A system's w comes on top of each model's drift from the set-point, so it cancels that.
+    drifts = setpoint_drifts(with_models(plain, cases))
+    return with_models(plain, cases._replace(w=-drifts))
+
+
 def tightened_limits(system: System, tube: Tube) -> dict[str, Polytope]:
     """Each polytope of limits, less what the tube uses up. It has no vertices yet."""
     found = {}
@@ -67,8 +129,10 @@ def tightened_limits(system: System, tube: Tube) -> dict[str, Polytope]:
     return found
 
 
-def tube_cost(cost: Any) -> QuadraticCost:
-    """A bound on a `TargetCost` at any point of the tube around (x, u)."""
+def tube_cost(cost: Any) -> Cost:
+    """A bound on the cost at any point of the tube around (x, u). With no tube, the cost itself."""
+    if not has_target(cost):
+        return cost
     gain = gain_of(cost)
     crossed = -gain.T @ cost.R
     return assemble(
@@ -95,7 +159,7 @@ def escape_from_tube(centred: System, cost: Cost) -> Float[np.ndarray, " nx"]:
     transition, spread = zonotope.internal
     generators = tube.generators.T
     drifts = (models_of(centred).loops(tube.gain) - axes) @ tube.centre
-    loops = distinct_cases(centred, disturbed=False).loops(tube.gain)
+    loops = distinct_models(centred).loops(tube.gain)
     transition = transition[repeating(len(transition), len(loops))]
 
     def disturbed(rows: np.ndarray) -> np.ndarray:

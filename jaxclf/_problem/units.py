@@ -11,7 +11,7 @@ from .._base.record import Tree, replace
 from .._geometry.transforms import box_around, in_units
 from .limits import useful_inputs
 from .successors import setpoint_drifts
-from .system import Models, System
+from .system import Models, System, models_of, with_models
 
 # Snapping keeps so many bits: far more than any tolerance needs, and fewer than rounding spoils.
 _KEPT_BITS = 43
@@ -68,14 +68,12 @@ def scaled_system(system: System, units: Units) -> System:
     xp = namespace(system, units)
     rest = xp.concatenate([system.setpoint, system.setpoint_input])
     down = units.state[:, None]
-    given = system.internal
-    if given is not None:
-        A = given.models.A * units.state / down
-        B = given.models.B * units.input / down
-        given = given._replace(models=Models(A, B, setpoint_drifts(system) / units.state))
+    A, B, _ = models_of(system)
+    drifts = setpoint_drifts(system) / units.state
+    models = Models(A * units.state / down, B * units.input / down, drifts)
     both = xp.concatenate([units.state, units.input])
     return replace(
-        system,
+        with_models(system, models),
         A=system.A * units.state / down,
         B=system.B * units.input / down,
         state_set=in_units(system.state_set, units.state, system.setpoint),
@@ -85,7 +83,6 @@ def scaled_system(system: System, units: Units) -> System:
         setpoint=np.zeros(system.nx),
         setpoint_input=np.zeros(system.nu),
         offset=np.zeros(system.nx),
-        internal=given,
     )
 
 

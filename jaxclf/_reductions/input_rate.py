@@ -18,6 +18,7 @@ from .._problem.costs import (
     Cost,
     NormCost,
     QuadraticCost,
+    WeightedCost,
     ZeroCost,
     quadratic_form,
     single_entry_matrices,
@@ -87,7 +88,7 @@ def _extended_cost(extended: System, cost: Cost, weight: Float[np.ndarray, "nu n
         return NormCost(np.pad(cost.Q, ((0, 0), (0, nu))), cost.R, cost.order)
     if isinstance(cost, ZeroCost):
         cost = QuadraticCost(np.zeros(nx), np.zeros(nu))
-    if isinstance(cost, QuadraticCost | TargetCost):
+    if isinstance(cost, WeightedCost):
         Q = block_diag(cost.Q, weight)
         R = cost.R + weight
         crossed = cost.N if isinstance(cost, QuadraticCost) else None

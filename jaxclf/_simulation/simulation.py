@@ -15,13 +15,13 @@ from .._base.arrays import dot, float_array
 from .._base.messages import progress_bar
 from .._base.record import Record, cast, is_traced
 from .._base.tracing import on_any_mesh, varying_like
-from .._control.controller import Controller, require_usable
-from .._control.form import Action, law_of
+from .._control.controller import Controller, Feedback
+from .._control.form import Action, Runnable, Signals, law_of, require_runnable, signals_of
 from .._control.implicit import ImplicitFeedback
 from .._control.safety_filter import SafetyFilter
-from .._control.tracking.tracker import Tracker, tracker_law
-from .._invariance.target_cost import TargetCost
+from .._control.tracking.tracker import Tracker
 from .._problem.costs import Cost, fitted_cost
+from .._problem.equilibrium import Equilibrium
 from .._problem.system import System
 from .scenarios import Scenarios, scenario_source
 
@@ -44,23 +44,23 @@ def as_sequences(value: Any, name: str, size: int) -> Float[Array, "count steps 
     return array.reshape((1,) * (3 - array.ndim) + array.shape)
 
 
-def given_signals(policy: Any, references: Any, loads: Any) -> dict[str, Array]:
-    """By the name of the argument. Only a tracker has any."""
-    if not isinstance(policy, Tracker):
+def _given_signals(read: Signals, references: Any, loads: Any) -> dict[str, Array]:
+    """By the name of the argument."""
+    nr, nd = read.sizes.values()
+    if not nr:
         if references is not None or loads is not None:
             raise ValueError("references and loads are for a tracker; design_tracker makes one.")
         return {}
     if references is None:
         raise ValueError("A tracker needs references; pass them to simulate.")
-    count = policy.load.shape[1]
-    if (loads is None) != (not count):
-        remedy = "has a load, so pass loads" if count else "has no load, so leave loads out"
+    if (loads is None) != (not nd):
+        remedy = "has a load, so pass loads" if nd else "has no load, so leave loads out"
         raise ValueError(f"This tracker {remedy}.")
-    signals = {"references": as_sequences(references, "references", len(policy.output))}
-    return signals | ({"loads": as_sequences(loads, "loads", count)} if count else {})
+    signals = {"references": as_sequences(references, "references", nr)}
+    return signals | ({"loads": as_sequences(loads, "loads", nd)} if nd else {})
 
 
-def joined_signals(signals: dict[str, Array], count: int, steps: int) -> Array | None:
+def _joined_signals(signals: dict[str, Array], count: int, steps: int) -> Array | None:
     """Of the shape (count, steps, nr + nd)."""
     for name, part in signals.items():
         if part.shape[0] not in (1, count) or part.shape[1] not in (1, steps):
@@ -122,9 +122,31 @@ class _Loop(NamedTuple):
     dynamics: Dynamics | None
 
 
-def _owner(policy: Any) -> Controller | None:
+def _owner(policy: Any) -> Feedback | None:
+    """The feedback whose problem and domain go with the policy."""
     owner = policy.controller if isinstance(policy, ImplicitFeedback) else policy
-    return owner if isinstance(owner, Controller) else None
+    return owner if isinstance(owner, Feedback) else None
+
+
+class _OwnPolicy(NamedTuple):
+    """A function from x to u, as a `Runnable`. The law of any owner tells the domain."""
+
+    policy: Policy
+    nu: int
+    law: Runnable | None
+
+    def act(self, x: Array, signal: None, hint: None) -> Action:
+        u = jnp.asarray(self.policy(x), x.dtype)
+        if u.size != self.nu:
+            raise ValueError(f"The policy must return {self.nu} inputs, got shape {u.shape}.")
+        gauge = jnp.zeros((), x.dtype) if self.law is None else self.law.act(x, None, None).gauge
+        return Action(u.reshape(self.nu), gauge)
+
+    def first_hint(self, x: Array, signal: None) -> None:
+        return None
+
+    def rest(self, system: System, signal: None) -> Equilibrium:
+        return Equilibrium(system.setpoint, system.setpoint_input)
 
 
 def _require_dynamics(dynamics: Any) -> None:
@@ -139,23 +161,16 @@ def _closed_loop(policy: Any, system: System | None, cost: Cost | None, dynamics
             "controller is a SafetyFilter, which needs a proposal; pass lambda x: filter(x, "
             "policy(x)), with system= and cost=."
         )
-    if isinstance(policy, Tracker):
-        system = system or policy.system
-        cost = cost or policy.cost
     if not callable(policy):
         raise ValueError("controller must be a Controller or a function from x to u.")
     if (owner := _owner(policy)) is not None:
-        require_usable(owner)
-        # Only a TargetCost has tables that an edit could have outdated.
-        if system is None and cost is None and not isinstance(owner.cost, TargetCost):
-            return _Loop(policy, owner.system, owner.cost, dynamics)
+        require_runnable(owner)
         system = system or owner.system
         cost = cost or owner.cost
     if system is None or cost is None:
         raise ValueError("A policy of your own needs system= and cost=; pass both.")
     require_type(system, "system", System, "build one with jaxclf.System")
     require_type(cost, "cost", Cost, "use jaxclf.QuadraticCost(Q, R), for example")
-    owner = policy if isinstance(policy, Tracker) else owner
     if owner is not None and owner.system.B.shape != system.B.shape:
         raise ValueError(f"system is {system}, but the controller is for {owner.system}.")
     if not is_traced(cost):
@@ -175,11 +190,14 @@ def _starts(x0: Any, nx: int, count: int | None) -> Float[Array, "starts nx"]:
 
 
 def _successor(
-    loop: _Loop, now: Scenarios | None, x: list[Array], u: Array, load: Array | None
+    loop: _Loop, now: Scenarios | None, x: list[Array], u: Array, signal: Any
 ) -> list[Array]:
+    """Under this step's case, which need not be an extreme one."""
     system = loop.system
     w = jnp.zeros(len(x), u.dtype) if now is None or now.w is None else now.w
-    w = w if load is None else w + load
+    output, load = signals_of(loop.policy, system.nx)
+    if load.size:
+        w += jnp.sum(load.astype(u.dtype) * signal[len(output) :], axis=1)
     if loop.dynamics is not None:
         found = jnp.asarray(loop.dynamics(jnp.stack(x), u, w), u.dtype)
         if found.size != len(x):
@@ -198,20 +216,10 @@ def _run(
     dtype = x0.dtype
     owner = _owner(policy)
     system, cost, scenarios, signals = cast((loop.system, loop.cost, scenarios, signals), dtype)
-    law = owner and law_of(owner, dtype)
-    tracking = tracker_law(policy.internal.joint, dtype) if isinstance(policy, Tracker) else None
+    law = None if owner is None else law_of(owner, dtype)
+    if law is None or policy is not owner:
+        law = _OwnPolicy(policy, system.nu, law)
     slack = tolerances.boundary(dtype)
-
-    def act(x: Array, signal: Any, hint: Any) -> Action:
-        if tracking:
-            return tracking.act(x, signal, hint)
-        action = law(x, hint) if law else Action(system.setpoint_input, jnp.zeros((), dtype))
-        if policy is owner:
-            return action
-        u = jnp.asarray(loop.policy(x), dtype)
-        if u.size != system.nu:
-            raise ValueError(f"The policy must return {system.nu} inputs, got shape {u.shape}.")
-        return action._replace(input=u.reshape(system.nu))
 
     def roll(x: Array, scenario: Scenarios | None, signals: Any) -> Rollout:
         def step(carry: _Carry, k: Array) -> tuple[_Carry, Any]:
@@ -221,25 +229,23 @@ def _run(
             now, signal = jax.tree.map(
                 lambda part: jax.lax.dynamic_index_in_dim(part, k, 0, False), (scenario, signals)
             )
-            u, gauge, hint = act(x, signal, hint)
+            u, gauge, hint = law.act(x, signal, hint)
             # A maximum may pass over NaN, and no limit may be there to meet it.
             inside = jnp.isfinite(x).all() & (gauge <= 1 + slack)
             inside &= system.state_set.excess(x) <= slack
-            load = tracking.added_by_load(signal) if tracking else None
-            successor = _successor(loop._replace(system=system), now, parts, u, load)
+            successor = _successor(loop._replace(system=system), now, parts, u, signal)
             admissible = jnp.isfinite(u).all() & (system.input_set.excess(u) <= slack)
             if system.joint_set is not None:
                 admissible &= system.joint_set.excess(jnp.concatenate([x, u])) <= slack
             ok &= inside & (~counted | admissible)
-            rest = tracking.rest(signal) if tracking else (system.setpoint, system.setpoint_input)
-            stage = cost(x - rest[0], u - rest[1])
+            rest = law.rest(system, signal)
+            stage = cost(x - rest.state, u - rest.input)
             total += jnp.where(counted, stage.astype(dtype), 0)
             return _Carry(successor, total, ok, hint), (parts, u)
 
         # One extra step records and checks the last state, with no second copy of the law.
-        ok = jnp.asarray(owner.ok if owner else True)
-        hint = tracking.first_hint(x, signals[0]) if tracking else law and law.first_hint(x)
-        start = _Carry(list(x), jnp.zeros((), dtype), ok, hint)
+        hint = law.first_hint(x, None if signals is None else signals[0])
+        start = _Carry(list(x), jnp.zeros((), dtype), jnp.asarray(True), hint)
         end, (states, inputs) = jax.lax.scan(
             step, varying_like(start, x, scenario, signals), jnp.arange(steps + 1)
         )
@@ -279,7 +285,7 @@ def simulate(
     """
     loop = _closed_loop(controller, system, cost, dynamics)
     system = loop.system
-    signals = given_signals(controller, references, loads)
+    signals = _given_signals(signals_of(controller, system.nx), references, loads)
     if scenarios is not None:
         _require_fitting(scenarios, system, steps)
         steps = scenarios.steps
@@ -291,7 +297,7 @@ def simulate(
     starts = _starts(x0, system.nx, scenarios.count if scenarios else None)
     count = scenarios.count if scenarios else max([len(starts), *map(len, signals.values())])
     starts = _starts(starts, system.nx, count)
-    return on_any_mesh(_run, loop, starts, scenarios, steps, joined_signals(signals, count, steps))
+    return on_any_mesh(_run, loop, starts, scenarios, steps, _joined_signals(signals, count, steps))
 
 
 def _require_fitting(scenarios: Scenarios, system: System, steps: int | None) -> None:
@@ -329,10 +335,10 @@ def summarize(
     It keeps no trajectories, so memory does not grow with `count`. Other arguments are those of
     `simulate` and `sample_scenarios`.
     """
-    if isinstance(controller, Tracker):
-        raise ValueError("controller is a Tracker, which needs references; use simulate.")
     loop = _closed_loop(controller, system, cost, dynamics)
     system = loop.system
+    if len(signals_of(controller, system.nx).output):
+        raise ValueError("controller is a Tracker, which needs references; use simulate.")
     count = as_count(count, "count")
     steps = as_count(steps, "steps")
     chunk = min(as_count(chunk, "chunk"), count)

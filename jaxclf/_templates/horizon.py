@@ -14,12 +14,12 @@ from .._geometry.epigraph import row_norms
 from .._geometry.nearest import square_root
 from .._geometry.solvers import Outcome, solve_conic
 from .._invariance.gains import long_horizon_cost
-from .._invariance.target_cost import TargetCost
-from .._problem.costs import Cost, QuadraticCost, ZeroCost, joint_weight
+from .._problem.costs import Cost, QuadraticCost, WeightedCost, ZeroCost, joint_weight
 from .._problem.limits import without_far_limits
 from .._problem.problem import admit
-from .._problem.successors import extreme_cases, mean_model
+from .._problem.successors import mean_model
 from .._problem.system import System
+from .._problem.uncertainty import listed_uncertainty
 
 # Small trees are solved together, up to this size, since stating a program costs more than it.
 _NODES_PER_PROGRAM = 3000
@@ -55,7 +55,7 @@ def terminal_weight(system: System, cost: Cost, terminal: str | None) -> Float[n
     require_choice(terminal, "terminal", (None, "zero", "lqr"))
     if terminal == "zero" or (terminal is None and not isinstance(cost, QuadraticCost)):
         return np.zeros((system.nx, system.nx))
-    if not isinstance(cost, QuadraticCost | TargetCost):
+    if not isinstance(cost, WeightedCost):
         raise ValueError("terminal='lqr' needs a cost with quadratic weights; pass 'zero'.")
     return long_horizon_cost(*mean_model(system), joint_weight(cost))
 
@@ -64,7 +64,7 @@ def scenario_tree(
     system: System, cost: Cost, terminal: np.ndarray, horizon: int, branching: int | None = None
 ) -> ScenarioTree:
     """The tree branches for `branching` steps, and each branch then repeats its last case."""
-    width = extreme_cases(system).size
+    width = listed_uncertainty(system).cases.size
     depth = horizon if branching is None else min(branching, horizon)
     digits = depth * np.log10(width)
     size = np.inf if digits > _COUNTABLE_DIGITS else horizon + 1
@@ -113,7 +113,7 @@ def _copies(tree: ScenarioTree, count: int) -> _Copies:
             constraints += system.joint_set.constraints(cp.hstack([x[: inner * count], u]))
         parents = rows(tree.parents)
         constraints.append(values_to_go[parents] >= stage[parents] + values_to_go[count:])
-        for case, (A, B, w) in enumerate(zip(*extreme_cases(system), strict=True)):
+        for case, (A, B, w) in enumerate(zip(*listed_uncertainty(system).cases, strict=True)):
             links = np.flatnonzero(tree.cases == case)
             before = rows(tree.parents[links])
             after = rows(links + 1)

@@ -16,7 +16,8 @@ from .._geometry.hull import Cells, distinct
 from .._geometry.polytope import Polytope
 from .._geometry.transforms import polytope_in_units
 from .._problem.problem import Problem, Statement, posed
-from .._problem.successors import extreme_cases, mean_model
+from .._problem.successors import mean_model
+from .._problem.uncertainty import listed_uncertainty
 from .._templates.horizon import (
     ScenarioTree,
     scenario_tree,
@@ -77,7 +78,7 @@ def _problem_of(controller: Controller) -> Problem:
 def _tree(problem: Problem, controller: Controller, horizon: int | None) -> ScenarioTree:
     """Fewer scenarios give a lower cost, so a tree that stops branching still bounds M*."""
     horizon = _horizon(controller) if horizon is None else as_count(horizon, "horizon")
-    width = extreme_cases(problem.system).size
+    width = listed_uncertainty(problem.system).cases.size
     branching = max(int(np.log(_MAX_LEAVES + 0.5) / np.log(max(width, 2))), 1)
     horizon = min(horizon, max(tolerances.MAX_TREE_NODES // width**branching - 1, 1))
     terminal = terminal_weight(problem.system, problem.cost, None)

@@ -1,7 +1,7 @@
 """Tune a controller's directions and λ by gradient, with only what any user's loop can call."""
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from tqdm import tqdm
 
 from .._base import tolerances
 from .._base.arguments import as_count, as_vector, require_choice, require_x64
@@ -16,7 +17,7 @@ from .._base.arrays import Numeric, largest
 from .._base.messages import SynthesisError, log, progress_bar, warn
 from .._base.record import Record, freeze, to_host
 from .._control.controller import Controller
-from .._control.facets.controller import solution_of
+from .._control.facets.controller import FacetController, solution_of
 from .._control.form import check, host_controller, indexed
 from .._control.verification import certified
 from .._geometry.hull import whitening
@@ -33,7 +34,7 @@ from .gap import lower_bound, optimality_gap
 from .losses import Loss, certified_gap, mean_cost
 
 # A result must keep this share of the domain. The penalty starts a little earlier.
-KEPT = 0.99
+_KEPT = 0.99
 _PENALTY_FROM = 0.995
 # A step that has no solution is cut to these shares of its change in the directions and in λ.
 _RETREATS = ((1, 1), (1 / 2, 1 / 2), (1 / 4, 1 / 4), (1 / 4, 0))
@@ -52,30 +53,84 @@ _STEPS = 40
 _NORMALS = 200
 
 
-class Aim(NamedTuple):
+class _Aim(NamedTuple):
     loss: Any
     start_loss: Float[Numeric, ""]
+    volume_of: Callable[[Controller], Numeric]
     # The volume to keep; 0 if the loss may trade it.
     volume: Float[Numeric, ""]
     # For each share of it that is lost, and relative to the first loss.
     penalty: float
-    # In vertex form, the directions in which the domain's reach stands in for its volume.
-    normals: Float[Numeric, "k nx"] | None
-
-    def volume_of(self, controller: Controller) -> Float[Numeric, ""]:
-        if self.normals is None:
-            return controller.domain_volume()
-        x = controller.vertices[:, :-1] - controller.system.setpoint
-        return jnp.exp(x.shape[1] * jnp.log(largest(self.normals @ x.T)).mean())
 
 
-class Freedom(NamedTuple):
-    """What may move."""
+class _Tuning(NamedTuple):
+    """All that depends on the kind of layer."""
 
-    names: list[str]
-    # So many of the first directions stay.
-    held: int
-    contraction_range: tuple[float, float]
+    layer: Layer
+    directions_of: Callable[[Any], np.ndarray]
+    # So many of the first directions are those of the domain's walls.
+    walls: int
+    volume_of: Callable[[Controller], Numeric]
+    default_loss: Callable[[], Loss]
+    # It gives the exact optimum near a smoothed solution, if there is one to find.
+    sharpened: Callable[[Controller], Controller | None]
+    learning_rate: float
+    penalty: float
+
+
+def _volume(controller: Controller) -> Numeric:
+    return controller.domain_volume()
+
+
+def _exact_optimum(smoothed: Controller) -> Controller | None:
+    problem = posed(Statement(smoothed.system, smoothed.cost))
+    try:
+        return solve_program(problem, smoothed.template, float(smoothed.contraction)).controller
+    except SynthesisError as error:
+        log.info("The tuned template's exact optimum was not found. %s", error)
+        return None
+
+
+def _through_facets(start: Controller, engine: str | None, progress: bool | None) -> _Tuning:
+    engine = engine or ("cvxpylayers" if unsupported(start.system, start.cost) else "native")
+    own = at_solution(start.template, solution_of(start))
+    return _Tuning(
+        layer=SynthesisLayer(start.system, start.cost, own, engine, smoothing=_SMOOTHING),
+        directions_of=lambda layer: layer.template.F,
+        walls=start.template.walls,
+        volume_of=_volume,
+        default_loss=lambda: certified_gap(lower_bound(start, progress=progress)),
+        sharpened=_exact_optimum,
+        # About what a configuration survives.
+        learning_rate=3e-3,
+        penalty=10.0,
+    )
+
+
+def _volume_by_reach(normals: Float[Numeric, "k nx"], controller: Controller) -> Numeric:
+    """The geometric mean of the domain's reach along the normals, to the power nx."""
+    x = controller.vertices[:, :-1] - controller.system.setpoint
+    return jnp.exp(x.shape[1] * jnp.log(largest(normals @ x.T)).mean())
+
+
+def _through_points(start: Controller) -> _Tuning:
+    system = start.system
+    x = start.vertices[:, :-1] - system.setpoint
+    normals = spread_directions(system.nx, _NORMALS) @ whitening(x)
+    # These lie between the points, at all depths.
+    between = x[np.random.default_rng(0).integers(len(x), size=(_STARTS, 2))].mean(1)
+    scenarios = sample_scenarios(system, 0, _STARTS, _STEPS)
+    return _Tuning(
+        layer=VertexLayer(start),
+        directions_of=lambda layer: layer.directions,
+        walls=0,
+        volume_of=jax.tree_util.Partial(_volume_by_reach, normals),
+        default_loss=lambda: mean_cost(system.setpoint + between, scenarios),
+        sharpened=lambda _: None,
+        # Points have no configuration to lose, and begin near the optimum, with a small gradient.
+        learning_rate=0.03,
+        penalty=0.5,
+    )
 
 
 class _Scored(NamedTuple):
@@ -84,7 +139,7 @@ class _Scored(NamedTuple):
     controller: Controller
 
 
-class Descent(NamedTuple):
+class _Descent(NamedTuple):
     history: list[float]
     # The best controller met that kept the domain.
     best: Controller | None
@@ -92,7 +147,7 @@ class Descent(NamedTuple):
 
 @eqx.filter_jit
 @functools.partial(jax.grad, has_aux=True)
-def _gradient(arguments: Parameters, layer: Layer, aim: Aim) -> tuple[Array, _Scored]:
+def _gradient(arguments: Parameters, layer: Layer, aim: _Aim) -> tuple[Array, _Scored]:
     controller = layer(arguments["directions"], arguments["contraction"])
     volume = aim.volume_of(controller)
     lost = jnp.maximum(_PENALTY_FROM - volume / aim.volume.clip(tolerances.TINY), 0)
@@ -102,91 +157,65 @@ def _gradient(arguments: Parameters, layer: Layer, aim: Aim) -> tuple[Array, _Sc
     return smooth / size + aim.penalty * lost, _Scored(loss, volume, controller)
 
 
-class _Position(NamedTuple):
-    layer: Layer
-    contraction: float
-
-
-def _directions(layer: Layer) -> np.ndarray:
-    return layer.directions if isinstance(layer, VertexLayer) else layer.template.F
-
-
-def _moved(here: _Position, directions: np.ndarray, contraction: float) -> _Position:
-    """As much of the step as has a solution."""
-    for of_directions, of_contraction in _RETREATS:
-        nearer = directions + (1 - of_directions) * (_directions(here.layer) - directions)
-        rate = contraction + (1 - of_contraction) * (here.contraction - contraction)
+def _followed(layer: Layer, here: Parameters, wanted: Parameters) -> tuple[Layer, float]:
+    """The layer and its λ after as much of the step as has a solution."""
+    for shares in _RETREATS:
+        directions, contraction = (
+            wanted[name] + (1 - share) * (here[name] - wanted[name])
+            for name, share in zip(here, shares, strict=True)
+        )
         try:
-            return _Position(here.layer.follow(nearer, rate), rate)
+            return layer.follow(directions, float(contraction)), float(contraction)
         except SynthesisError as error:
             log.info("A step of tune is shortened. %s", error)
-    return here
+    return layer, float(here["contraction"])
 
 
-def descend(
-    layer: Layer,
+def _descend(
+    tuning: _Tuning,
     contraction: float,
-    aim: Aim,
-    freedom: Freedom,
+    aim: _Aim,
     optimizer: Any,
-    steps: int,
-    progress: bool | None,
-) -> Descent:
+    names: list[str],
+    contraction_range: tuple[float, float],
+    bar: tqdm,
+) -> _Descent:
+    """Move the named arguments, for as many steps as the bar has."""
+    first = tuning.directions_of(tuning.layer)
     # The optimiser sees the way gone so far, in units in which a change of 1 is large.
-    shapes = {"directions": _directions(layer).shape, "contraction": ()}
-    gone = {name: np.zeros(shapes[name]) for name in freedom.names}
+    gone = {name: np.zeros(first.shape if name == "directions" else ()) for name in names}
     state = optimizer.init(gone)
     update = jax.jit(optimizer.update)
-    moving = np.arange(len(_directions(layer))) >= freedom.held
-    here = _Position(layer.follow(_directions(layer), contraction), contraction)
+    moving = np.arange(len(first)) >= (tuning.walls if aim.volume else 0)
+    layer = tuning.layer.follow(first, contraction)
     history = []
     least = np.inf
     best = None
-    with progress_bar("tuning", steps, progress) as bar:
-        for _ in range(steps):
-            arguments = {
-                "directions": _directions(here.layer),
-                "contraction": np.array(here.contraction),
-            }
-            gradient, scored = to_host(_gradient(arguments, here.layer, aim))
-            if scored.loss < least and scored.volume >= KEPT * aim.volume:
-                least = scored.loss
-                best = scored.controller
-            if not all(np.isfinite(gradient[name]).all() for name in gone):
-                warn(
-                    f"tune stops after {len(history)} of {steps} steps, since the gradient is not "
-                    "finite there. Check that loss has a derivative, which a root or a norm at 0 "
-                    "lacks."
-                )
-                break
-            scales = {"directions": here.layer.scale * moving[:, None], "contraction": 1.0}
-            changes, state = update(
-                {name: scales[name] * gradient[name] for name in gone}, state, gone
+    while len(history) < bar.total:
+        here = {"directions": tuning.directions_of(layer), "contraction": np.array(contraction)}
+        gradient, scored = to_host(_gradient(here, layer, aim))
+        if scored.loss < least and scored.volume >= _KEPT * aim.volume:
+            least = scored.loss
+            best = scored.controller
+        if not all(np.isfinite(gradient[name]).all() for name in names):
+            warn(
+                f"tune stops after {len(history)} of {bar.total} steps, since the gradient is not "
+                "finite there. Check that loss has a derivative, which a root or a norm at 0 lacks."
             )
-            for name, change in to_host(changes).items():
-                gone[name] = gone[name] + change
-                arguments[name] = arguments[name] + scales[name] * change
-            if "contraction" in gone:
-                arguments["contraction"] = np.clip(
-                    arguments["contraction"], *freedom.contraction_range
-                )
-            here = _moved(here, arguments["directions"], float(arguments["contraction"]))
-            history.append(float(scored.loss))
-            bar.set_postfix(loss=f"{scored.loss:.4g}", refresh=False)
-            bar.update()
-    return Descent(history, best)
-
-
-class _Pace(NamedTuple):
-    learning_rate: float
-    # On the share of the domain that is lost.
-    penalty: float
-
-
-# The rate is about what a configuration survives.
-_WITH_FACETS = _Pace(learning_rate=3e-3, penalty=10.0)
-# Points have no configuration to lose, and begin so near the optimum that their gradient is small.
-_WITH_POINTS = _Pace(learning_rate=0.03, penalty=0.5)
+            break
+        scales = {"directions": layer.scale * moving[:, None], "contraction": 1.0}
+        changes, state = update({name: scales[name] * gradient[name] for name in gone}, state, gone)
+        wanted = dict(here)
+        for name, change in to_host(changes).items():
+            gone[name] = gone[name] + change
+            wanted[name] = here[name] + scales[name] * change
+        if "contraction" in names:
+            wanted["contraction"] = np.clip(wanted["contraction"], *contraction_range)
+        layer, contraction = _followed(layer, here, wanted)
+        history.append(float(scored.loss))
+        bar.set_postfix(loss=f"{scored.loss:.4g}", refresh=False)
+        bar.update()
+    return _Descent(history, best)
 
 
 class TuneResult(Record):
@@ -212,33 +241,6 @@ class TuneResult(Record):
 @eqx.filter_jit
 def _loss_of(loss: Any, controller: Controller) -> Array:
     return jnp.asarray(loss(controller))
-
-
-def _finalists(best: Controller) -> Iterator[Controller]:
-    """The smoothed solution, and with facets the exact optimum on its template, if they verify."""
-    best = host_controller(best)
-    if check(best, index=False).ok:
-        yield indexed(best)
-    if hasattr(best, "z"):
-        problem = posed(Statement(best.system, best.cost))
-        try:
-            yield solve_program(problem, best.template, float(best.contraction)).controller
-        except SynthesisError as error:
-            log.info("The tuned template's exact optimum was not found. %s", error)
-
-
-def _closed_loop_cost(start: Controller) -> Loss:
-    """From states between the points, at all depths, until the loop has settled."""
-    rng = np.random.default_rng(0)
-    system = start.system
-    x = start.vertices[:, :-1] - system.setpoint
-    drawn = x[rng.integers(len(x), size=(_STARTS, 2))].mean(1)
-    return mean_cost(system.setpoint + drawn, sample_scenarios(system, 0, _STARTS, _STEPS))
-
-
-def _normals(start: Controller) -> Float[np.ndarray, "k nx"]:
-    x = start.vertices[:, :-1] - start.system.setpoint
-    return spread_directions(x.shape[1], _NORMALS) @ whitening(x)
 
 
 def tune(
@@ -279,8 +281,6 @@ def tune(
 
     require_x64("tune")
     start = host_controller(controller)
-    keeps_facets = hasattr(start, "z") and is_affordable(start.system, start.template)
-    pace = _WITH_FACETS if keeps_facets else _WITH_POINTS
     steps = as_count(steps, "steps", 0)
     require_choice(engine, "engine", (None, "cvxpylayers", "native"))
     start = certified(start, "tune needs a valid start, such as one from design.")
@@ -292,37 +292,40 @@ def tune(
         "contraction" in names and not low <= start.contraction <= high
     ):
         raise ValueError("contraction_range must be (low, high) in [0, 1], around the start's λ.")
+    keeps_facets = isinstance(start, FacetController) and is_affordable(
+        start.system, start.template
+    )
+    tuning = _through_facets(start, engine, progress) if keeps_facets else _through_points(start)
     if optimizer is None:
-        schedule = optax.cosine_decay_schedule(pace.learning_rate, max(steps, 1), _LAST_RATE_SHARE)
+        schedule = optax.cosine_decay_schedule(
+            tuning.learning_rate, max(steps, 1), _LAST_RATE_SHARE
+        )
         optimizer = optax.chain(optax.clip_by_global_norm(1.0), optax.adam(schedule))
     if not all(callable(getattr(optimizer, name, None)) for name in ("init", "update")):
         raise ValueError("optimizer must be an optax optimiser, such as optax.adam(1e-3).")
-    if loss is None and not keeps_facets:
-        loss = _closed_loop_cost(start)
-    elif loss is None or loss is optimality_gap:
+    if loss is None:
+        loss = tuning.default_loss()
+    elif loss is optimality_gap:
         loss = certified_gap(lower_bound(start, progress=progress))
     first = _loss_of(loss, start) if callable(loss) else np.nan
     if np.ndim(first) or not np.isfinite(first):
         raise ValueError("loss must be a function from a controller to one finite number.")
     keep_domain = "contraction" not in names if keep_domain is None else keep_domain
-    if keeps_facets:
-        engine = engine or ("cvxpylayers" if unsupported(start.system, start.cost) else "native")
-        own = at_solution(start.template, solution_of(start))
-        layer = SynthesisLayer(start.system, start.cost, own, engine, smoothing=_SMOOTHING)
-    else:
-        layer = VertexLayer(start)
-    normals = None if keeps_facets else _normals(start)
-    aim = Aim(loss, np.array(first), np.array(0.0), pace.penalty, normals)
-    aim = aim._replace(volume=np.array(aim.volume_of(start) * keep_domain))
-    held = start.template.walls if keeps_facets and keep_domain else 0
-    freedom = Freedom(names, held, (low, high))
+    volume = np.array(tuning.volume_of(start) * keep_domain)
+    aim = _Aim(loss, np.array(first), tuning.volume_of, volume, tuning.penalty)
     contraction = float(start.contraction)
-    history, best = descend(layer, contraction, aim, freedom, optimizer, steps, progress)
+    with progress_bar("tuning", steps, progress) as bar:
+        history, best = _descend(tuning, contraction, aim, optimizer, names, (low, high), bar)
+
     result = start
     least = float(first)
-    for candidate in _finalists(best) if best is not None else ():
+    smoothed = best and host_controller(best)
+    for candidate in [smoothed, tuning.sharpened(smoothed)] if smoothed else []:
+        if candidate is None or not check(candidate, index=False).ok:
+            continue
+        candidate = indexed(candidate)
         value = float(_loss_of(loss, candidate))
-        if value < least and aim.volume_of(candidate) >= KEPT * aim.volume:
+        if value < least and aim.volume_of(candidate) >= _KEPT * aim.volume:
             result = candidate
             least = value
     return TuneResult(result, freeze(np.array(history)), float(first), least)

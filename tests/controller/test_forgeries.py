@@ -39,7 +39,8 @@ def with_heights(controller, heights):
 
 
 def unused_point(controller):
-    used = [mixes.corners[mixes.weights > 0] for mixes in controller.internal.proof]
+    tables = controller.internal
+    used = [mixes.corners[mixes.weights > 0] for mixes in (tables.successors, tables.axes)]
     return np.setdiff1d(np.arange(1, len(controller.vertices)), np.concatenate(used))[0]
 
 

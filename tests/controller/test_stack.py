@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 from conftest import designed
-from truth import INPUTS, A, B, controller_at_a_wall, scalar_controller, states_in, values_of
+from truth import INPUTS, A, B, controller_at_a_wall, scalar_controller, states_in
 
 import jaxclf
 from jaxclf import Polytope
@@ -35,7 +35,7 @@ def test_each_member_acts_as_it_did_alone(build, tmp_path):
     def outcomes(controller, x):
         run = jaxclf.simulate(controller, x, steps=5)
         filtered = jaxclf.SafetyFilter(controller)(x[-1], 9.0)
-        return values_of(controller, x), run, controller.mean_value(), filtered
+        return jax.vmap(controller.value)(x), run, controller.mean_value(), filtered
 
     together = jax.vmap(outcomes)(batch, x)
     for k, controller in enumerate(controllers):

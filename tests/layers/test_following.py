@@ -89,3 +89,18 @@ def test_scale_makes_a_step_mean_the_same_in_any_units():
         return np.sort(layer.scale[:, :2] * unit / rows, axis=0)
 
     np.testing.assert_allclose(relative(other, unit), relative(layer, 1), rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_gradients_in_other_arguments_do_not_disturb_each_other():
+    layer = layer_on("nominal")
+    F = layer.template.F
+
+    def mean_value(F, contraction):
+        return layer(F, contraction).mean_value()
+
+    alone = jax.grad(mean_value)(F, 1.0)
+    together, _ = jax.grad(mean_value, (0, 1))(F, 1.0)
+    np.testing.assert_allclose(together, alone, atol=1e-9)
+    # This one finds the first one's forward pass cached, but needs a backward pass of its own.
+    assert np.isfinite(jax.grad(lambda F: layer(F, 1.0).domain_volume())(F)).all()

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxclf._design.certificate import Points
+from jaxclf._control.certificate import Points
 from jaxclf._design.growth.certification import refined
 from jaxclf._geometry.combinations import Combinations
 

@@ -101,13 +101,13 @@ def test_the_value_is_zero_on_a_listed_target_and_the_input_is_the_gains():
     [
         (
             with_models,
-            lambda c: c.internal.proof.successors.weights,
+            lambda c: c.internal.successors.weights,
             lambda w: w[[0, 0]],
             "descent",
         ),
         (
             with_corners,
-            lambda c: c.internal.proof.successors,
+            lambda c: c.internal.successors,
             lambda m: m._make(p[:-1] for p in m),
             "well formed",
         ),

@@ -13,10 +13,11 @@ from ..._geometry.epigraph import Pieces
 from ..._problem.problem import Problem
 from ..._problem.successors import margins
 from ..._problem.system import models_of
+from ..._problem.uncertainty import has_few_corners, listed_uncertainty
 from ..._problem.units import own_units
 from ..._templates.template import Solution, Template, reference_solution, rescaled, user_solution
 from .. import form
-from ..form import NEAR_BOUNDARY, Plane, WorstPlane, few_corners
+from ..form import NEAR_BOUNDARY, Plane, WorstPlane
 from ..verification import passing_report, unverified
 from .controller import (
     FacetController,
@@ -45,15 +46,15 @@ def _highest(
     system = controller.system
     models = models_of(system)
     drifts = models.drifts(x[None], u[None])[:, 0]
-    corners = few_corners(system)
     rows = slice(None)
-    if corners is not None and isinstance(controller.internal.index, Walk):
-        successors = (drifts + models.w + system.offset)[:, None] + corners
-        rows = jax.vmap(row_at)(successors.reshape(-1, system.nx).astype(x.dtype))
+    if has_few_corners(system) and isinstance(controller.internal.index, Walk):
+        errors = (x - system.setpoint)[None], (u - system.setpoint_input)[None]
+        successors = system.setpoint + listed_uncertainty(system).successors(*errors)[:, 0]
+        rows = jax.vmap(row_at)(successors.astype(x.dtype))
     slopes, offsets = planes_of(rows)
     offsets = offsets + margins(system, slopes)
     model, row = jnp.divmod((drifts @ slopes.T + offsets).argmax(), len(slopes))
-    return Plane(model, slopes[row], offsets[model, row])
+    return Plane(slopes[row] @ models.steps[model], offsets[model, row])
 
 
 @form.worst_wall.register

@@ -17,8 +17,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..._base import tolerances
-from ..._base.arrays import Numeric, computed_once, constant, dot, largest
+from ..._base.arrays import Numeric, constant, dot, largest
 from ..._base.record import Record
+from ..._base.tracing import also_using, computed_once, kept_apart
 from ..._geometry.halfspaces import minimize_linear, unit_rows
 from ..._geometry.transforms import inner_polytope
 from ..._problem.successors import margins
@@ -202,15 +203,14 @@ class FacetLaw(Law):
 def _best_listed(index: Index, ray: Ray, score: Callable) -> Int[Array, ""]:
     levels = index.shape[-1]
     level = step_of(jnp.sqrt(ray.radius), levels)
-    # XLA would compute the cell inside the look-up, where it cannot vectorise: a quarter of a
-    # step's time. It keeps a quotient with two users apart, so the cell is made one.
-    cell = (ray.direction * levels + level) / jnp.where(ray.radius >= 0, 1 + 0 * ray.radius, 1)
+    # Computed inside the look-up, the cell would take a quarter of a step's time.
+    cell = kept_apart(ray.direction * levels + level, ray.radius)
     row = take(index.lists, cell.astype(jnp.int32))
     best = take(index.simplices[0], row)
-    record = score(best) + 0 * cell
+    record = also_using(score(best), cell)
     for entries in index.simplices[1:]:
         candidate = take(entries, row)
-        value = score(candidate) + 0 * cell
+        value = also_using(score(candidate), cell)
         best = jnp.where(value > record, candidate, best)
         record = jnp.maximum(value, record)
     return best

@@ -249,12 +249,14 @@ def table_error(controller: FacetController, index: bool) -> float:
         return np.inf
     if not np.allclose(stored.sizes, fresh.sizes, tolerances.COINCIDENT, 0.0):
         return np.inf
-    if index and not _has_own_index(controller):
-        return np.inf
     chosen = np.flatnonzero(solid)
     corners = x[controller.template.internal.simplices[chosen]]
     found = np.array(stored.coordinates(list(corners.T), chosen))
-    return np.abs(found - np.eye(len(found))[..., None]).max(initial=0.0)
+    error = np.abs(found - np.eye(len(found))[..., None]).max(initial=0.0)
+    # The index is built from the maps, so it can be compared only once they are known to be right.
+    if index and error <= tolerances.VERIFICATION and not _has_own_index(controller):
+        return np.inf
+    return error
 
 
 def _is_well_formed(controller: FacetController) -> bool:

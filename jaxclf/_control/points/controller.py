@@ -7,18 +7,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ..._base import tolerances
 from ..._base.arrays import Numeric, blocks, float_array, full_precision, namespace
 from ..._base.record import Record, assemble, cast, freeze, is_traced
-from ..._base.tracing import on_any_mesh
+from ..._base.tracing import on_any_mesh, unfolded
 from ..._geometry.combinations import Combinations
 from ..._geometry.convex_set import ConvexSet, on_host
 from ..._geometry.hull import whitening
 from ..._geometry.pivoting import times
 from ..._problem.problem import Statement
 from ..._problem.uncertainty import Tube, no_tube, tube_of
+from ..certificate import Certificate, Points
 from ..controller import Controller, Premises, as_state, is_sound, premises_of, require_usable
 from ..outside import input_room
 from .law import BATCH, NO_START, PointLaw, program_of, wall_at
@@ -36,17 +37,8 @@ def needs_facets(what: str) -> NeedsFacets:
 
 
 def require_facets(controller: Controller, what: str) -> None:
-    if not hasattr(controller, "z"):
+    if isinstance(controller, PointController):
         raise needs_facets(what)
-
-
-class Proof(NamedTuple):
-    """The certificate: convex combinations of the points, which a checker multiplies out."""
-
-    # Each point's successor under each distinct model, and with a listed target each corner too.
-    successors: Combinations
-    # A state along each axis, and then against each. They bound the effect of a small error.
-    axes: Combinations
 
 
 def axis_slopes(
@@ -59,13 +51,17 @@ def axis_slopes(
 
 class PointTables(Record):
     premises: Premises
-    proof: Proof
+    # The certificate's weights, for the cases of the controller's `Uncertainty`.
+    successors: Combinations
+    # A state along each axis, and then against each. They bound the effect of a small error.
+    axes: Combinations
     # It makes the points' hull round and of size 1.
     frame: Float[Numeric, "nx nx"]
     # For each point, the plane of its successor's simplex in that frame, moved by the tube.
     planes: Float[Numeric, "p n"]
-    # Whether a target is a tube around the points, or its vertices are among them. A stack may
-    # have some of each.
+    # Whether a target's vertices are among the points. Otherwise it is a tube around them.
+    is_listed: Bool[Numeric, ""]
+    # The same for the compiler. A stack may have some of each.
     target: Literal["tube", "listed", "either"] = eqx.field(static=True)
 
 
@@ -111,9 +107,11 @@ class PointController(Controller):
         )
 
 
-def lists_target(vertices: Float[Numeric, "p n"]) -> Numeric:
-    """A target's vertices follow the set-point, at its value."""
-    return vertices[1, -1] == 0
+def certificate_of(controller: Controller) -> Certificate:
+    points = Points(
+        controller.vertices[:, :-1], controller.vertex_inputs, controller.vertices[:, -1]
+    )
+    return Certificate(points, controller.internal.successors)
 
 
 def own_tube(controller: Controller) -> Tube:
@@ -123,7 +121,7 @@ def own_tube(controller: Controller) -> Tube:
         return no_tube(controller.system)
     tube = tube_of(controller.system, controller.cost)
     if kind == "either":
-        return tube._replace(corners=tube.corners * ~lists_target(controller.vertices))
+        return tube._replace(corners=tube.corners * ~controller.internal.is_listed)
     return tube
 
 
@@ -148,7 +146,7 @@ class PointDomain(ConvexSet):
         target = getattr(self.internal.cost, "target", None)
         if target is None:
             return farthest
-        return farthest + ~lists_target(self.internal.vertices) * target.support_point(direction)
+        return farthest + ~self.internal.internal.is_listed * target.support_point(direction)
 
     def constraints(self, x: Any) -> list[Any]:
         return weights_giving(self.internal, x).constraints
@@ -177,7 +175,7 @@ def weights_giving(controller: Controller, x: Any) -> Weights:
     weights = cp.Variable((*x.shape[:-1], len(states)), nonneg=True)
     rest = x - np.broadcast_to(setpoint, x.shape) - weights @ states
     target = getattr(controller.cost, "target", None)
-    target = None if lists_target(controller.vertices) else target
+    target = None if controller.internal.is_listed else target
     in_target = [rest == 0] if target is None else target.constraints(rest)
     return Weights(weights, [weights @ np.ones(len(states)) == 1, *in_target])
 
@@ -188,9 +186,7 @@ def point_law(controller: PointController, dtype: Any, tube: Tube | None = None)
     tables = controller.internal
     tube = tube or own_tube(controller)
     vertices = controller.vertices
-    if is_traced(vertices):
-        # XLA would otherwise spend seconds folding the tables of a controller that jit closes over.
-        vertices = jax.lax.optimization_barrier(vertices)
+    vertices = unfolded(vertices) if is_traced(vertices) else vertices
     values = vertices[:, -1]
     law = PointLaw(
         room=input_room(system, tables.premises.curved, dtype),
@@ -202,7 +198,7 @@ def point_law(controller: PointController, dtype: Any, tube: Tube | None = None)
         values=values,
         inputs=controller.vertex_inputs - system.setpoint_input,
         setpoint_input=system.setpoint_input,
-        simplices=tables.proof.successors.corners[0],
+        simplices=tables.successors.corners[0],
         planes=tables.planes,
     )
     return cast(law, dtype)
@@ -253,27 +249,27 @@ def _planes(framed: np.ndarray, costs: np.ndarray, simplices: np.ndarray) -> np.
 def make_point_controller(
     stated: Statement,
     contraction: Any,
-    vertices: Float[np.ndarray, "p n"],
-    inputs: Float[np.ndarray, "p nu"],
-    proof: Proof,
+    certificate: Certificate,
+    axes: Combinations,
+    is_listed: bool,
     frame: Float[np.ndarray, "nx nx"] | None = None,
 ) -> PointController:
-    """A controller that is not yet verified, from points in the user's units."""
-    states = vertices[:, :-1] - stated.system.setpoint
-    values = vertices[:, -1]
+    """A controller that is not yet verified, from a certificate in the user's coordinates."""
+    (x, inputs, values), successors = certificate
+    states = x - stated.system.setpoint
     frame = whitening(states).T if frame is None else frame
-    planes = _planes(states @ frame, values / values.max(), proof.successors.corners[0])
-    is_listed = lists_target(vertices)
+    planes = _planes(states @ frame, values / values.max(), successors.corners[0])
     tube = no_tube(stated.system) if is_listed else tube_of(*stated)
     planes[:, -1] -= tube._replace(centre=0 * tube.centre).support(planes[:, :-1] @ frame.T)
     kind = "listed" if is_listed else "tube"
-    tables = PointTables(premises_of(stated.system), proof, frame, planes, kind)
+    premises = premises_of(stated.system)
+    tables = PointTables(premises, successors, axes, frame, planes, np.asarray(is_listed), kind)
     return assemble(
         PointController,
         system=stated.system,
         cost=stated.cost,
         contraction=np.asarray(contraction, float),
-        vertices=vertices,
+        vertices=np.c_[x, values],
         vertex_inputs=inputs,
         ok=np.asarray(True),
         internal=jax.tree.map(freeze, tables),

@@ -1,5 +1,6 @@
 """The interface of `form.py`, for points."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,53 +14,50 @@ from ..._base.arrays import repeating
 from ..._base.record import replace
 from ..._geometry.combinations import Combinations
 from ..._geometry.zonotope import Invariance, Zonotope
-from ..._problem.system import Models, models_of
-from ..._problem.uncertainty import Tube, zonotope_of
+from ..._problem.uncertainty import (
+    Tube,
+    has_few_corners,
+    listed_uncertainty,
+    tube_uncertainty,
+    zonotope_of,
+)
 from .. import form
-from ..form import NEAR_BOUNDARY, Plane, WorstPlane, few_corners
-from .controller import PointController, PointTables, own_tube, point_law
-from .law import PointLaw, piece_at, wall_at
+from ..form import NEAR_BOUNDARY, Plane, WorstPlane
+from .controller import PointController, point_law
+from .law import Tangent, piece_at, wall_at
 from .verification import check_points, points_miss
 
 
 def _finder(controller: PointController, dtype: Any, tangent_at: Callable) -> WorstPlane:
-    is_listed = few_corners(controller.system) is not None or controller.internal.target != "tube"
-    law = point_law(controller, dtype) if is_listed else None
-    return functools.partial(_worst, controller, law, tangent_at)
-
-
-def _worst(
-    controller: PointController, law: PointLaw | None, tangent_at: Callable, x: Array, u: Array
-) -> Plane:
-    """With the controller's own law it tries each corner of the disturbance."""
+    """It tries each corner of the disturbance if it can, and else relies on the tube."""
     system = controller.system
-    noise: Any = system.disturbance
+    lists_corners = has_few_corners(system) or controller.internal.target != "tube"
+    cases, tube = uncertainty = (
+        listed_uncertainty(system) if lists_corners else tube_uncertainty(system, controller.cost)
+    )
+    law = point_law(controller, dtype) if lists_corners else None
 
-    def of_model(model: Models) -> tuple[Array, Array, Array]:
-        own = law
-        if own is not None:
-            corners = 0 if noise is None else noise.internal.vertices
-            added = system.offset[None] + model.w + corners
+    def tangent_in_image(pair: tuple[Array, Array]) -> Tangent:
+        """Whatever the disturbance, it takes the target's image under a loop into the target."""
+        loop, successor = pair
+        image = Tube(
+            tube.centre @ loop.T, tube.generators @ loop.T, tube.corners @ loop.T, tube.gain
+        )
+        return tangent_at(point_law(controller, dtype, image), successor)
+
+    def worst(x: Array, u: Array) -> Plane:
+        errors = (x - system.setpoint)[None], (u - system.setpoint_input)[None]
+        successors = (system.setpoint + uncertainty.successors(*errors)[:, 0]).astype(dtype)
+        if law is not None:
+            slopes, offsets = jax.vmap(tangent_at, (None, 0))(law, successors)
         else:
-            # The target holds its own image plus all that a step adds: the disturbance, and the
-            # model's drift from the set-point. So that drift is left out here.
-            tube = own_tube(controller)
-            loop = model.loops(tube.gain)
-            image = tube.centre @ loop.T, tube.generators @ loop.T, tube.corners @ loop.T
-            own = point_law(controller, x.dtype, Tube(*image, tube.gain))
-            at_rest = model.A @ system.setpoint + model.B @ system.setpoint_input
-            added = (system.setpoint - at_rest)[None]
-        added = added.astype(x.dtype)
-        successors = (model.A @ x + model.B @ u + added).astype(x.dtype)
-        slopes, offsets = jax.vmap(tangent_at, (None, 0))(own, successors)
+            slopes, offsets = jax.lax.map(tangent_in_image, (cases.loops(tube.gain), successors))
         values = jnp.sum(slopes * successors, axis=1) + offsets
-        worst = values.argmax()
-        return values[worst], slopes[worst], offsets[worst] + slopes[worst] @ added[worst]
+        case = values.argmax()
+        slope = slopes[case] @ cases.steps[case]
+        return Plane(slope, values[case] - slope @ jnp.concatenate([x, u]))
 
-    models = models_of(system)
-    values, slopes, offsets = jax.vmap(of_model)(models) if law else jax.lax.map(of_model, models)
-    worst = values.argmax()
-    return Plane(worst.astype(jnp.int32), slopes[worst], offsets[worst])
+    return worst
 
 
 @form.worst_wall.register
@@ -80,7 +78,7 @@ class _PointCounts(NamedTuple):
 
 
 def _sizes(controller: PointController) -> _PointCounts:
-    cases, points, _ = controller.internal.proof.successors.corners.shape
+    cases, points, _ = controller.internal.successors.corners.shape
     zonotope = zonotope_of(controller.cost)
     transitions, generators, _ = zonotope.internal.transition.shape if zonotope else (0, 0, 0)
     return _PointCounts(points, cases, generators, transitions)
@@ -92,8 +90,7 @@ def _padded(controller: PointController, sizes: _PointCounts, target: Any) -> Po
     rows = repeating(own.points, sizes.points)
     cases = repeating(own.cases, sizes.cases)
     tables = controller.internal
-    successors = Combinations(*(part[cases][:, rows] for part in tables.proof.successors))
-    proof = tables.proof._replace(successors=successors)
+    successors = Combinations(*(part[cases][:, rows] for part in tables.successors))
     cost = controller.cost
     if (zonotope := zonotope_of(cost)) is not None:
         more = 0, sizes.generators - own.generators
@@ -109,7 +106,9 @@ def _padded(controller: PointController, sizes: _PointCounts, target: Any) -> Po
         cost=cost,
         vertices=controller.vertices[rows],
         vertex_inputs=controller.vertex_inputs[rows],
-        internal=PointTables(tables.premises, proof, tables.frame, tables.planes[rows], target),
+        internal=dataclasses.replace(
+            tables, successors=successors, planes=tables.planes[rows], target=target
+        ),
     )
 
 
@@ -125,6 +124,3 @@ def _(first: PointController, others: list[Any]) -> list[PointController]:
 form.law_of.register(PointController, point_law)
 form.check.register(PointController, check_points)
 form.miss.register(PointController, points_miss)
-# Its tables are built with it, and its padding is harmless.
-form.indexed.register(PointController, lambda controller: controller)
-form.without_padding.register(PointController, lambda controller: controller)

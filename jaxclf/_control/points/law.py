@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..._base import tolerances
-from ..._base.arrays import Numeric, computed_once, constant, dot, largest, namespace
+from ..._base.arrays import Numeric, constant, dot, largest, namespace
+from ..._base.tracing import computed_once
 from ..._geometry.pivoting import Basis, Columns, leverages, times, weights_of
 from ..._geometry.simplex import (
     LinearProgram,
@@ -77,7 +78,7 @@ class PointLaw(Law):
         hint = jnp.where(is_confirmed, combination.basis.members, self.program.level)
         return Action(self.input(x, combination), combination.gauge, hint)
 
-    def first_hint(self, x: Float[Array, " nx"]) -> Hint:
+    def first_hint(self, x: Float[Array, " nx"], signal: None = None) -> Hint:
         return self.query(self.target(x), None).members
 
     def input(self, x: Float[Array, " nx"], combination: Combination) -> Float[Array, " nu"]:

@@ -17,15 +17,16 @@ from ..._base import tolerances
 from ..._geometry.combinations import Combinations
 from ..._geometry.polytope import Polytope, is_unlisted
 from ..._invariance.target_cost import TargetCost
-from ..._problem.costs import cost_values, target_of
-from ..._problem.successors import distinct_cases, setpoint_drifts, step_rounding
-from ..._problem.system import inconsistency, models_of
+from ..._problem.costs import cost_values, has_target, target_of
+from ..._problem.successors import distinct_models, setpoint_drifts, step_rounding
+from ..._problem.system import Models, System, inconsistency, models_of
 from ..._problem.uncertainty import Tube, escape_from_tube, tube_cost, tube_of
 from ..._problem.units import own_units, scaled_system
+from ..certificate import Points
 from ..controller import are_current, starts_of
 from ..outside import input_bounds
 from ..report import NOT_IN_FLOAT32, Report, limit_breaches
-from .controller import PointController, PointDomain, lists_target, own_tube
+from .controller import PointController, PointDomain, certificate_of, own_tube
 
 # The frame must give the points a size within this factor of 1, and the states on the axes may be
 # off them by its inverse.
@@ -44,10 +45,10 @@ class Slopes(NamedTuple):
 def _is_well_formed(controller: PointController) -> bool:
     system = controller.system
     vertices = controller.vertices
-    successors, axes = controller.internal.proof
+    successors = controller.internal.successors
+    axes = controller.internal.axes
     count = len(vertices)
-    has_target = getattr(controller.cost, "target", None) is not None
-    is_listed = lists_target(vertices)
+    is_listed = controller.internal.is_listed
     noise = system.disturbance
     has_corners = noise is None or (isinstance(noise, Polytope) and not is_unlisted(noise))
     return bool(
@@ -58,6 +59,8 @@ def _is_well_formed(controller: PointController) -> bool:
         and np.isfinite(np.c_[vertices, controller.vertex_inputs]).all()
         and 0 <= controller.contraction <= 1
         and successors.corners.shape[1] == count
+        # A file tells a listed target by its second value.
+        and is_listed == (vertices[1, -1] == 0)
         and controller.internal.target in ("either", "listed" if is_listed else "tube")
         and (not is_listed or (target_of(controller.cost) is not None and has_corners))
         and all((combinations.weights >= 0).all() for combinations in (successors, axes))
@@ -65,16 +68,31 @@ def _is_well_formed(controller: PointController) -> bool:
             np.isin(combinations.corners, np.arange(count)).all()
             for combinations in (successors, axes)
         )
-        and (not has_target or isinstance(controller.cost, TargetCost))
+        and (not has_target(controller.cost) or isinstance(controller.cost, TargetCost))
         and vertices[:, -1].max() > 0
     )
 
 
+def _from_rest(controller: PointController) -> Points:
+    """The points, measured from the set-point."""
+    x, u, values = certificate_of(controller).points
+    return Points(x - controller.system.setpoint, u - controller.system.setpoint_input, values)
+
+
+def _cases(centred: System, is_listed: bool) -> Models:
+    """Stated here again, so that no fault in a builder's `Uncertainty` can hide itself."""
+    if not is_listed:
+        return distinct_models(centred)
+    noise: Any = centred.disturbance
+    corners = np.zeros((1, centred.nx)) if noise is None else noise.vertices
+    A, B, w = (np.repeat(part, len(corners), axis=0) for part in models_of(centred))
+    return Models(A, B, w + np.resize(corners, w.shape)).distinct()
+
+
 def slopes_of(controller: PointController) -> Slopes | None:
     """None unless the combinations lie near enough to their axes to surround the set-point."""
-    axes = controller.internal.proof.axes
-    states = controller.vertices[:, :-1] - controller.system.setpoint
-    values = controller.vertices[:, -1]
+    axes = controller.internal.axes
+    states, _, values = _from_rest(controller)
     nx = states.shape[1]
     signed = np.r_[np.eye(nx), -np.eye(nx)]
     found = axes.of(states)
@@ -118,7 +136,7 @@ def _target_error(
     system = controller.system
     tube = tube_of(system, controller.cost)
     sizes = tube.extent + tolerances.INCIDENCE * tube.extent.max() + tolerances.TINY
-    if not lists_target(controller.vertices):
+    if not controller.internal.is_listed:
         return (escape / sizes).max()
     on_target = controller.vertices[:, -1] == 0
     corners = np.r_[np.zeros((1, system.nx)), tube.corners] / sizes
@@ -173,26 +191,23 @@ def check_points(controller: PointController, index: bool) -> Report:
     system = controller.system
     cost = controller.cost
     tube = own_tube(controller)
-    is_listed = bool(lists_target(controller.vertices))
-    x = controller.vertices[:, :-1] - system.setpoint
-    u = controller.vertex_inputs - system.setpoint_input
-    values = controller.vertices[:, -1]
-    successors = controller.internal.proof.successors
+    is_listed = bool(controller.internal.is_listed)
+    x, u, values = _from_rest(controller)
+    successors = controller.internal.successors
     slopes = slopes_of(controller)
     if slopes is None:
         return Report({"set-point inside": np.inf})
 
     centred = scaled_system(system, own_units(system))
     escape = escape_from_tube(centred, cost)
-    cases = distinct_cases(centred, disturbed=is_listed)
+    cases = _cases(centred, is_listed)
     if len(successors.corners) < cases.size:
         return Report({"well formed": np.inf})
     successors = Combinations(*(part[: cases.size] for part in successors))
     errors = np.abs(cases.successors(x, u) - successors.of(x))
     reached = (successors.weights.sum(-1) + errors @ slopes.gauge).max()
     later = (successors.of(values) + errors @ slopes.value).max(0)
-    has_tube = isinstance(cost, TargetCost) and not is_listed
-    stage = cost_values(tube_cost(cost) if has_tube else cost, x, u)
+    stage = cost_values(cost if is_listed else tube_cost(cost), x, u)
     if is_listed:
         # The target's own invariance keeps the cost and M at 0 there.
         stage, later = (np.where(values > 0, part, 0.0) for part in (stage, later))
@@ -223,10 +238,8 @@ def check_points(controller: PointController, index: bool) -> Report:
 def least_fall(controller: PointController) -> float:
     """The least share of itself by which M falls in a step, for a verified nominal controller."""
     system = controller.system
-    x = controller.vertices[:, :-1] - system.setpoint
-    u = controller.vertex_inputs - system.setpoint_input
-    values = controller.vertices[:, -1]
-    successors = controller.internal.proof.successors
+    x, u, values = _from_rest(controller)
+    successors = controller.internal.successors
     slopes = slopes_of(controller)
     if slopes is None or not (values[1:] > 0).all():
         return 0.0

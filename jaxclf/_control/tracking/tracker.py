@@ -23,13 +23,15 @@ from ..._geometry.combinations import Combinations
 from ..._geometry.hull import whitening
 from ..._geometry.polytope import Polytope
 from ..._geometry.transforms import combine
-from ..._problem.costs import Cost, ZeroCost
+from ..._problem.costs import ZeroCost
+from ..._problem.equilibrium import Equilibrium
 from ..._problem.problem import Statement
 from ..._problem.system import System
 from ..._problem.uncertainty import no_tube
-from ..controller import as_state
+from ..certificate import Certificate, Points, joined
+from ..controller import Feedback, as_state
 from ..form import Action
-from ..points.controller import PointController, Proof, make_point_controller, point_law
+from ..points.controller import PointController, certificate_of, make_point_controller, point_law
 from ..points.law import Hint, PointLaw
 from ..points.verification import slopes_of
 from .task import Equilibria, Task, equilibria_of
@@ -55,7 +57,7 @@ class TrackerTables(Record):
     joint: Joint
 
 
-class Tracker(Record):
+class Tracker(Feedback):
     """`tracker(x, r, d)` is the input that brings y = C x to the reference r, under the load d.
 
     `design_tracker` and `load` make one. It is a pytree with no memory, and runs under `jit`,
@@ -66,8 +68,6 @@ class Tracker(Record):
         system, cost: the problem. The cost is charged on the distance from the equilibrium.
     """
 
-    system: System
-    cost: Cost
     internal: TrackerTables
 
     def __call__(
@@ -179,12 +179,8 @@ class TrackerLaw(NamedTuple):
     def first_hint(self, x: Array, signal: Array) -> Hint:
         return self.law.first_hint(self.extended(x, signal))
 
-    def added_by_load(self, signal: Array) -> Float[Array, " nx"]:
-        return jnp.sum(self.task.load * signal[len(self.task.output) :], axis=1)
-
-    def rest(self, signal: Array) -> list[Array]:
-        """The equilibrium's state and input."""
-        return jnp.split(self.equilibria.at(signal.clip(*self.task.box)), [len(self.task.load)])
+    def rest(self, system: System, signal: Array) -> Equilibrium:
+        return Equilibrium(*jnp.split(self.equilibria.at(signal.clip(*self.task.box)), [system.nx]))
 
 
 def tracker_law(joint: Joint, dtype: Any) -> TrackerLaw:
@@ -245,31 +241,24 @@ def _joint_points(
     signals: np.ndarray,
     controllers: Sequence[PointController],
 ) -> PointController:
-    vertices = np.concatenate(
-        [
-            np.c_[
-                each.vertices[:, :-1],
-                np.tile(signal, (len(each.vertices), 1)),
-                each.vertices[:, -1],
-            ]
-            for signal, each in zip(signals, controllers, strict=True)
-        ]
-    )
-    inputs = np.concatenate([each.vertex_inputs for each in controllers])
-    firsts = np.cumsum([0, *(len(each.vertices) for each in controllers)])
-    pairs = zip(firsts, controllers, strict=False)
-    corners = np.concatenate(
-        [first + each.internal.proof.successors.corners[0] for first, each in pairs]
-    )
+    """All the controllers' points, each with its signal appended to its state."""
+    parts = []
+    corners = []
+    for signal, each in zip(signals, controllers, strict=True):
+        (x, u, values), successors = certificate_of(each)
+        corners.append(sum(len(part.values) for part in parts) + successors.corners[0])
+        parts.append(Points(np.c_[x, np.tile(signal, (len(x), 1))], u, values))
+    points = joined(parts)
     # The law passes over fewer points if they are in the order of their values.
-    order = np.argsort(vertices[:, -1], kind="stable")
-    corners = np.pad(np.argsort(order)[corners[order]], ((0, 0), (0, signals.shape[1])), "edge")
+    order = np.argsort(points.values, kind="stable")
+    corners = np.argsort(order)[np.concatenate(corners)[order]]
+    corners = np.pad(corners, ((0, 0), (0, signals.shape[1])), "edge")
     # These only hint at a search's next points. The proof is that of each controller.
     hints = Combinations(corners[None].astype(np.int32), np.zeros((1, *corners.shape)))
-    stated = Statement(extended, ZeroCost())
-    frame = _frame(vertices[:, :-1] - extended.setpoint, equilibria)
+    frame = _frame(points.states - extended.setpoint, equilibria)
+    certificate = Certificate(points.take(order), hints)
     return make_point_controller(
-        stated, 1.0, vertices[order], inputs[order], Proof(hints, hints), frame
+        Statement(extended, ZeroCost()), 1.0, certificate, hints, False, frame
     )
 
 

@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from ..._base import tolerances
 from ..._base.messages import SynthesisError, log
+from ..._control.certificate import Points, joined
 from ..._control.facets.law import find_backstop, walls_through
 from ..._geometry.halfspaces import Halfspaces
 from ..._geometry.hull import Hull, convex_hull
@@ -18,8 +19,7 @@ from ..._invariance.invariant import cleared_rate, no_invariant_set, predecessor
 from ..._problem.costs import ZeroCost, gain_of
 from ..._problem.limits import PolytopicSystem, rests_inside_limits, with_tight_limits
 from ..._problem.problem import Problem
-from ..._problem.successors import extreme_cases
-from ..certificate import Points, joined
+from ..._problem.uncertainty import listed_uncertainty
 from ..growth.trajectories import links
 from ..optimal.condensed import Plan
 from ..optimal.planner import NUDGES, planner_for, start_plan
@@ -149,7 +149,7 @@ def extension(
     for clearance in START_CLEARANCES:
         rate = cleared_rate(contraction, clearance)
         found = None
-        if extreme_cases(system).size == 1 and rate > 0:
+        if listed_uncertainty(system).cases.size == 1 and rate > 0:
             found = _along_trajectories(problem, domain, starts, rate)
         found = found or _by_backward_steps(system, domain, terminal, starts, rate)
         if found is not None or rate == contraction:

@@ -10,18 +10,27 @@ from scipy.sparse import csr_array, vstack
 
 from ..._base import tolerances
 from ..._base.arrays import blocks
+from ..._control.certificate import Certificate, Points, joined
 from ..._geometry.combinations import Combinations
 from ..._geometry.epigraph import Epigraph, locate, lower_hull
 from ..._geometry.halfspaces import Halfspaces, minimize_linear
 from ..._geometry.hull import Cells, support
 from ..._geometry.solvers import solve_each
 from ..._invariance.invariant import shrunk_bounds
-from ..._invariance.target_cost import TargetCost
-from ..._problem.costs import Cost, QuadraticCost, cost_values, joint_weight, terminal_set
+from ..._problem.costs import (
+    Cost,
+    WeightedCost,
+    cost_values,
+    gain_of,
+    has_target,
+    joint_weight,
+    terminal_set,
+)
 from ..._problem.limits import PolytopicSystem, input_limits
-from ..._problem.successors import extreme_successors, margins, worst_rows
+from ..._problem.successors import margins, worst_rows
 from ..._problem.system import models_of
-from ..certificate import Points, guaranteed_values, joined
+from ..._problem.uncertainty import listed_uncertainty
+from ..pricing import priced
 
 # Candidate points lie on a lattice in each simplex, of the finest of these orders that gives at
 # most so many points.
@@ -146,8 +155,8 @@ class _LocalModel(NamedTuple):
 
 
 def _local_model(cost: Cost, x: np.ndarray, u: np.ndarray) -> _LocalModel:
-    if isinstance(cost, QuadraticCost | TargetCost):
-        offsets = u - x @ cost.gain.T if isinstance(cost, TargetCost) else u
+    if isinstance(cost, WeightedCost):
+        offsets = u - x @ gain_of(cost).T if has_target(cost) else u
         crossed = x @ joint_weight(cost)[: x.shape[1], x.shape[1] :]
         return _LocalModel(2 * (offsets @ cost.R + crossed), 2 * cost.R)
     slopes = [
@@ -239,6 +248,7 @@ class PolicyIteration:
         self.boundary = boundary
         self.contraction = contraction
         self.lqr_reach = lqr_reach
+        self.uncertainty = listed_uncertainty(system)
         self.terminal = terminal_set(system, cost)
         # A little extra cost makes M fall even where L is 0, and leaves the convex program
         # on its facets an interior.
@@ -268,10 +278,10 @@ class PolicyIteration:
         x, u, values = surface.points
         stage = cost_values(self.cost, x, u) * (1 + self._ring_slack(surface))
         stage = np.where(values > 0, stage + self.extra_cost(x), 0)
-        later = extreme_successors(self.system, x, u)
+        later = self.uncertainty.successors(x, u)
         where = locate(surface.epigraph, surface.cells, later.reshape(-1, self.system.nx))
         successors = Combinations(*(part.reshape(len(later), len(x), -1) for part in where))
-        costs = guaranteed_values(values, stage, successors, tolerances.COINCIDENT)
+        costs = priced(Certificate(surface.points, successors), stage, tolerances.COINCIDENT)
         if costs is None or costs.max() > stage.max() * _LONGEST_STAY / (self.lqr_reach or 1.0):
             return None
         return surface_of(Points(x, u, costs))

@@ -16,6 +16,7 @@ from ..._base import tolerances
 from ..._base.arguments import as_contraction
 from ..._base.arrays import blocks
 from ..._base.messages import SynthesisError, log, progress_bar
+from ..._control.certificate import Points, joined
 from ..._control.controller import Controller
 from ..._control.facets.form import own_controller
 from ..._geometry.convex_set import ConvexSet
@@ -24,11 +25,9 @@ from ..._geometry.hull import convex_hull
 from ..._geometry.polytope import Polytope
 from ..._problem.costs import Cost, ZeroCost, cost_values
 from ..._problem.problem import admit
-from ..._problem.successors import extreme_successors
 from ..._problem.system import System
 from ..._synthesis.synthesize import solve_program
 from ..._templates.template import Template, checked_facets, configure, in_user_units
-from ..certificate import Points, joined
 from ..request import find_scope
 from ..scope import Scope
 from .first_function import CHEAP_FACETS, WIDE, Function, TooFewFacets, first_function
@@ -106,7 +105,7 @@ def _flow(policy: PolicyIteration, surface: Surface, candidates: _Candidates) ->
     epigraph = surface.epigraph
     count = len(epigraph.vertices)
     moving = epigraph.values > 0
-    successors = extreme_successors(policy.system, epigraph.states, surface.inputs)
+    successors = policy.uncertainty.successors(epigraph.states, surface.inputs)
     later = epigraph.values_at(successors.reshape(-1, policy.system.nx))
     worst = successors[later.reshape(-1, count).argmax(0), np.arange(count)]
     transitions = locate(epigraph, surface.cells, worst).matrix(count)

@@ -1,19 +1,17 @@
 """Values that pay for the user's own cost, with the successors as the user's numbers give them."""
 
-from typing import NamedTuple
-
 import numpy as np
 from jaxtyping import Float
 
 from ..._base import tolerances
 from ..._base.messages import SynthesisError
+from ..._control.certificate import Certificate, Points
 from ..._control.points.controller import axis_slopes
 from ..._geometry.combinations import Combinations
 from ..._problem.costs import cost_values
 from ..._problem.problem import Problem
-from ..._problem.successors import distinct_cases
-from ..._problem.units import own_units, scaled_system
-from ..certificate import Points, guaranteed_values
+from ..._problem.uncertainty import listed_uncertainty
+from ..pricing import priced
 from .locator import Locator, jittered
 from .proposer import PointSet, Proposer
 
@@ -31,16 +29,6 @@ _ATTEMPTS = 8
 REMEDY = "Try a smaller region, or another size."
 
 
-class Certified(NamedTuple):
-    """Points in the problem's units whose values pay for their stage costs."""
-
-    points: Points
-    # The share of the domain that holds every successor.
-    rate: float
-    # Those of each case, divided by the rate.
-    successors: Combinations
-
-
 def stored(problem: Problem, points: Points) -> Points:
     """In the user's units and from the set-point, with the rounding that storing them adds."""
     units = problem.units
@@ -50,26 +38,27 @@ def stored(problem: Problem, points: Points) -> Points:
     return Points(x - system.setpoint, u - system.setpoint_input, points.values * units.cost)
 
 
-def successors_of(problem: Problem, as_stored: Points) -> Float[np.ndarray, "cases p nx"]:
-    system = problem.stated.system
-    cases = distinct_cases(scaled_system(system, own_units(system)), disturbed=True)
-    return cases.successors(as_stored.states, as_stored.inputs)
-
-
 def with_margin(points: Points, clearance: float) -> Points:
     return points._replace(
         values=jittered((1 + tolerances.SPARE_DESCENT) * points.values, _JITTER * clearance)
     )
 
 
+def proven_rate(proposer: Proposer, contraction: float) -> float:
+    """The share of the domain that holds every successor."""
+    return contraction * (1 - _PROVEN * proposer.clearance)
+
+
 def certified_points(
     problem: Problem, proposer: Proposer, grown: PointSet, contraction: float
-) -> Certified:
+) -> Certificate:
+    """In the problem's units."""
     points = proposer.kept(grown)
-    rate = contraction * (1 - _PROVEN * proposer.clearance)
+    rate = proven_rate(proposer, contraction)
+    uncertainty = listed_uncertainty(problem.stated.system).distinct()
     for _ in range(_ATTEMPTS):
         x, u, values = as_stored = stored(problem, points)
-        later = successors_of(problem, as_stored)
+        later = uncertainty.successors(x, u)
         where = Locator(x, values).locate(later / rate)
         if where.inside.all():
             break
@@ -86,11 +75,11 @@ def certified_points(
     least = _LEAST_CHARGE * ((stages[moving] / values[moving]).mean() or 1.0) * values
     stages = np.maximum(stages, least)
     paid = Combinations(corners, contraction * (1 - _PAID * proposer.clearance) * weights)
-    values = guaranteed_values(values, stages, paid, proposer.settings.accuracy)
+    values = priced(Certificate(as_stored, paid), stages, proposer.settings.accuracy)
     if values is None:
         raise SynthesisError(f"Some points of M lead only to one another. {REMEDY}")
     points = with_margin(points._replace(values=values / problem.units.cost), proposer.clearance)
-    return Certified(points, rate, Combinations(corners, weights))
+    return Certificate(points, Combinations(corners, rate * weights))
 
 
 def refined(

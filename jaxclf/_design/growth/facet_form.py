@@ -8,10 +8,10 @@ from ..._base import tolerances
 from ..._base.messages import log
 from ..._control.facets.form import own_controller
 from ..._geometry.epigraph import Mesh, lower_hull
-from ..._invariance.target_cost import TargetCost
-from ..._problem.costs import QuadraticCost, joint_weight
+from ..._problem.costs import has_plain_weights, has_target, joint_weight
 from ..._problem.limits import rests_inside_limits
-from ..._problem.successors import distinct_cases, is_nominal
+from ..._problem.successors import is_nominal
+from ..._problem.uncertainty import listed_uncertainty
 from ..._templates.template import configure, in_user_units
 from ..coverage import Designed
 from ..scope import START_CLEARANCES, Scope
@@ -27,11 +27,12 @@ def suits_growth(scope: Scope, contraction: float) -> bool:
     """Whether the optimal law is near that of one constrained problem, which ends in a gain."""
     problem = scope.problem
     system = problem.polytopic
-    kinds = (QuadraticCost,) if is_nominal(system) else (QuadraticCost, TargetCost)
-    if type(problem.cost) not in kinds or not joint_weight(problem.cost).any():
+    if not has_plain_weights(problem.cost) or not joint_weight(problem.cost).any():
+        return False
+    if is_nominal(system) and has_target(problem.cost):
         return False
     plain = rests_inside_limits(system) and contraction == 1 and scope.domain is None
-    return plain and distinct_cases(system, disturbed=True).size <= tolerances.MAX_CASES
+    return plain and listed_uncertainty(system).distinct().cases.size <= tolerances.MAX_CASES
 
 
 def facet_settings(scope: Scope, tolerance: float | None) -> Settings:

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..._base.messages import SynthesisError
-from ..._geometry.combinations import Location
-from ..certificate import Points, joined
+from ..._control.certificate import Certificate, Points, joined
+from ..._geometry.combinations import Combinations, Location
 from ..optimal.condensed import Plan
 from ..optimal.planner import Planner
 from .settings import Settings
@@ -52,11 +52,17 @@ class PointSet:
     def with_own(self, own: Points) -> "PointSet":
         return PointSet(own, self.symmetric, self.locator_type)
 
-    def with_values(self, values: Float[np.ndarray, " own"]) -> "PointSet":
-        """On the same simplices, which give an upper bound of the new M."""
-        revalued = self.with_own(self.own._replace(values=values))
-        revalued.locator = self.locator
-        return revalued
+    def with_values(self, values: Any) -> "PointSet":
+        return self.with_own(self.own._replace(values=values))
+
+    def certificate(self, where: Combinations) -> Certificate:
+        """For its own points, given their successors among all. The first may be left out."""
+        corners, weights = (part.reshape(-1, *part.shape[-2:]) for part in where)
+        missing = (0, 0), (len(self.own.values) - corners.shape[1], 0), (0, 0)
+        successors = Combinations(
+            np.pad(self.originals(corners), missing), np.pad(weights, missing)
+        )
+        return Certificate(self.own, successors)
 
     def extended(self, parts: list[Points]) -> "PointSet":
         return self.with_own(joined([self.own, *parts]))

@@ -14,6 +14,11 @@ class Settings(NamedTuple):
     # The budget counts as spent from this share on.
     spent: float = 0.97
 
+    # --- The seed. From its first points the gain takes at most this share of the limits,
+    seed_of_limits: float = 1 / 1.1
+    # and they reach this share of the region.
+    seed_of_region: float = 1.0
+
     # --- A round.
     # It adds this share of the points, or the least number. More would crowd the same places.
     growth: float = 0.5
@@ -103,6 +108,8 @@ FACETS = Settings(
 TREES = Settings(
     facets=150_000,
     fewest_points=1000,
+    seed_of_limits=0.5,
+    seed_of_region=0.1,
     most_samples=600,
     nearest_probe=0.004,
     tolerance=0.015,

@@ -14,13 +14,13 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._base import tolerances
-from ..._geometry.combinations import Combinations
+from ..._control.certificate import Points, joined
 from ..._geometry.polytope import from_both
 from ..._geometry.sampling import is_mirrored
 from ..._invariance.gains import spectral_radius
-from ..certificate import Points, estimated_values, guaranteed_values, joined
 from ..optimal.condensed import LinearQuadratic, Plan
 from ..optimal.planner import Planner, planner_for, start_plan
+from ..pricing import priced
 from ..scope import START_CLEARANCES, Scope, start_plans
 from ..survey import unit_walls
 from .proposer import Locating, NoSeed, PointSet, Proposer, Roots, TooFewPoints
@@ -42,8 +42,6 @@ _PERIODS = (1, 2)
 # A trajectory that has not ended after so many links is dropped.
 _USUAL_LINKS = 400
 
-# The cross stays this factor inside the states from which LQR keeps the limits.
-_CROSS_ROOM = 1.1
 # A trajectory ends once it is within this share of the cross.
 _DEEP = 0.5
 # The trajectories are cut at each of these lengths in turn, until their hull is valid.
@@ -191,27 +189,19 @@ def trajectories_into(
     return [finished[number] for number in sorted(finished)]
 
 
-def revalued(plant: LinearQuadratic, points: PointSet, accuracy: float) -> PointSet:
+def _repriced(plant: LinearQuadratic, points: PointSet, accuracy: float) -> PointSet:
     """Lowered towards the cost of their own inputs, now that later points have lowered M."""
     x, u, values = points.own
     stages = plant.stage_costs(x, u)
-    (corners, weights), inside = points.locator.locate(plant.successors(x, u))
-    corners = points.originals(corners)
+    where, inside = points.locator.locate(plant.successors(x, u))
     # Where values span many decades a mesh may name a poor simplex. That point keeps its value.
-    falls = inside & (stages + Combinations(corners, weights).of(values) <= values)
-    successors = Combinations(corners[None], (weights * falls[:, None])[None])
-    stages = np.where(falls, stages, values)
+    falls = inside & (stages + where.of(points.points.values) <= values)
+    certificate = points.certificate(where._replace(weights=where.weights * falls[:, None]))
     # Sweeps from above stay above the true cost, wherever they end.
-    return points.with_values(estimated_values(values, stages, successors, accuracy, revisions=1))
-
-
-def _tips(planner: Planner) -> Float[np.ndarray, "nx nx"]:
-    """Axes of a level set of LQR's cost, scaled to fit the limits and the unit box."""
-    lqr = planner.shortest
-    spectrum, basis = np.linalg.eigh(lqr.tail_cost)
-    axes = (basis / np.sqrt(spectrum)).T
-    reach = (np.abs(axes @ lqr.tail.mT) / planner.plant.bounds).max(initial=0.0)
-    return axes / max(np.abs(axes).max(), _CROSS_ROOM * reach)
+    lowered = points.with_values(priced(certificate, np.where(falls, stages, values), accuracy, 1))
+    # The old simplices give an upper bound of the new M.
+    lowered.locator = points.locator
+    return lowered
 
 
 def _until_deep(planner: Planner, tip: np.ndarray, to_cross: np.ndarray) -> Iterator[Link]:
@@ -222,13 +212,13 @@ def _until_deep(planner: Planner, tip: np.ndarray, to_cross: np.ndarray) -> Iter
             return
 
 
-def seed_around(planner: Planner, setpoint: PointSet, accuracy: float) -> PointSet | None:
+def seed_around(planner: Planner, setpoint: PointSet, settings: Settings) -> PointSet | None:
     """With a trajectory from each tip of a cross; None if their hull is never valid.
 
     It is the invariant polytope of Guglielmi and Protasov (2013), for the one loop of LQR.
     """
     plant = planner.plant
-    tips = _tips(planner)
+    tips = planner.shortest.cross(settings.seed_of_limits, settings.seed_of_region)
     roots = tips if setpoint.symmetric else np.r_[tips, -tips]
     sources = [_until_deep(planner, root, np.linalg.inv(tips)) for root in roots]
     trajectories: list[list[Link]] = [[] for _ in sources]
@@ -243,14 +233,13 @@ def seed_around(planner: Planner, setpoint: PointSet, accuracy: float) -> PointS
         x, u, optimal = seed.own
         stages = plant.stage_costs(x, u)
         for _ in range(_REVISIONS):
-            (corners, weights), inside = seed.locator.locate(plant.successors(x, u))
+            where, inside = seed.locator.locate(plant.successors(x, u))
             if not inside.all():
                 break
-            successors = Combinations(seed.originals(corners)[None], weights[None])
-            values = guaranteed_values(seed.own.values, stages, successors, accuracy)
+            values = priced(seed.certificate(where), stages, settings.accuracy)
             if values is None:
                 break
-            seed = seed.with_own(Points(x, u, values))
+            seed = seed.with_values(values)
             if (values <= loosest * optimal).all():
                 return seed
     return None
@@ -333,7 +322,7 @@ class Trajectories(Proposer):
         self.setpoint = PointSet(origin, symmetric, locator_type)
 
     def seed(self, most: int) -> PointSet:
-        points = seed_around(self.planner, self.setpoint, self.settings.accuracy)
+        points = seed_around(self.planner, self.setpoint, self.settings)
         if points is None:
             raise NoSeed(_SLOW_LOOP)
         for starts in self.starts:
@@ -355,7 +344,7 @@ class Trajectories(Proposer):
             return None if found else points
         larger = points.extended(fitting)
         if settings.revalues:
-            return revalued(self.planner.plant, larger, settings.accuracy)
+            return _repriced(self.planner.plant, larger, settings.accuracy)
         return larger
 
     def plan(self, start: Float[np.ndarray, " nx"], steps: int = 0) -> Plan | None:

@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 
 from ..._base import tolerances
 from ..._base.messages import log
+from ..._control.certificate import Points
 from ..._geometry.hull import support
 from ..._geometry.sampling import is_mirrored
 from ..._invariance.cuts import OuterCuts
@@ -22,14 +23,12 @@ from ..._invariance.gains import (
     switching_rate,
     why_no_gain,
 )
-from ..._invariance.target_cost import TargetCost
 from ..._problem.costs import gain_of, scaled_gain
 from ..._problem.limits import PolytopicSystem, coarsened, divided_by_rate, limit_rows
 from ..._problem.problem import Problem, Statement
-from ..._problem.successors import Model, distinct_cases
+from ..._problem.successors import Model
 from ..._problem.system import models_of
-from ..._problem.uncertainty import tube_of
-from ..certificate import Points
+from ..._problem.uncertainty import listed_uncertainty, tube_of
 from ..optimal.condensed import Condensed, LinearQuadratic, Plan
 from ..optimal.planner import Planner, guiding_weight
 from ..scope import Scope
@@ -102,6 +101,7 @@ class TreePlant:
         gain: the target's, or else the one of least guaranteed cost.
         frame: `x @ frame` are coordinates in which the gain's cost to go is round.
         rate: about the factor by which the gain shrinks the state in such a step, at worst.
+        branches: how many successors a point has.
         terminal: the target's vertices, or the set-point.
     """
 
@@ -113,7 +113,7 @@ class TreePlant:
         if robust is None:
             raise _no_gain(true, contraction)
         self.gain = robust.gain
-        if isinstance(stated.cost, TargetCost) and tube_of(*stated).extent.any():
+        if tube_of(*stated).extent.any():
             self.gain = scaled_gain(gain_of(stated.cost), problem.units)
         loops = models_of(true).loops(self.gain)
         if spectral_radius(loops) >= tolerances.MARGINAL:
@@ -126,9 +126,9 @@ class TreePlant:
         self.stride = longest_stride(loops)
         self.rate = 1 - self.stride * (1 - rate)
         self.system = coarsened(true, self.stride) if self.stride > 1 else true
-        self.cases = distinct_cases(self.system, disturbed=True)
+        self.uncertainty = listed_uncertainty(self.system).distinct()
+        self.branches = self.uncertainty.cases.size
         self.terminal = problem.terminal.states
-
         identity = np.eye(true.nx)
         A, B = robust.hardest
         model = Model(identity + self.stride * (A - identity), self.stride * B)
@@ -146,12 +146,12 @@ class TreePlant:
 
     def successors(self, x: np.ndarray, u: np.ndarray) -> Float[np.ndarray, "k*cases nx"]:
         """Those of one point follow one another."""
-        return self.cases.successors(x, u).swapaxes(0, 1).reshape(-1, self.system.nx)
+        return self.uncertainty.successors(x, u).swapaxes(0, 1).reshape(-1, self.system.nx)
 
 
 def _allowed_loss(plant: TreePlant, settings: Settings) -> float:
     usual = min(settings.least_loss * 2.0 ** (plant.system.nx - 1), settings.usual_loss)
-    branching = plant.cases.size * game_length(plant.rate)
+    branching = plant.branches * game_length(plant.rate)
     return usual * float(np.clip(branching / _USUAL_BRANCHING, 1.0, _MOST_LOSS_FACTOR))
 
 
@@ -330,7 +330,7 @@ class Guide:
     def frontier_of(self, points: Points) -> Frontier:
         """Their successors, each taken to cost what its point does."""
         successors = self.plant.successors(points.states, points.inputs)
-        costs = np.repeat(points.values, self.plant.cases.size)
+        costs = np.repeat(points.values, self.plant.branches)
         return Frontier(successors, costs, np.zeros(len(costs), int))
 
     def expanded(self, x: Float[np.ndarray, "k nx"]) -> tuple[Points, Frontier]:
@@ -351,7 +351,7 @@ class Guide:
         nominal = model.successors(x, wanted)
         added = costs - model.stage_costs(x, wanted) - np.sum(nominal @ lqr.tail_cost * nominal, 1)
         estimates = np.sum(successors @ lqr.tail_cost * successors, axis=1)
-        estimates += np.repeat(added.clip(0), self.plant.cases.size)
+        estimates += np.repeat(added.clip(0), self.plant.branches)
         return Points(x, inputs, costs), Frontier(
-            successors, estimates, np.repeat(steps, self.plant.cases.size)
+            successors, estimates, np.repeat(steps, self.plant.branches)
         )

@@ -7,20 +7,21 @@ The cuts are a little too wide, so a few points pass a limit. And where the budg
 successors lie just outside the hull. So new points are mended, by shrinking them, and then priced.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from ..._base import tolerances
 from ..._base.messages import log
+from ..._control.certificate import Points
 from ..._geometry.combinations import Combinations
 from ..._geometry.hull import round_frame, support
 from ..._problem.costs import cost_values
 from ..._problem.limits import limit_rows
 from ..._problem.problem import Statement
-from ..certificate import Points, estimated_values
 from ..optimal.condensed import Plan
+from ..pricing import priced
 from ..scope import Scope, start_name
 from .locator import Locator, RayLocation
 from .proposer import NoSeed, PointSet, Proposer, Roots, TooFewPoints
@@ -63,9 +64,6 @@ _PRICED_CASES = 4
 # Each point is charged at least this share of what the gain would save, so that M falls.
 _LEAST_CHARGE = 1e-4
 
-# The seed's first points keep these shares of the limits under the gain, and of the region.
-_SEED_OF_LIMITS = 0.5
-_SEED_OF_REGION = 0.1
 # After each round whose trees did not close, new roots are this much nearer to the set-point.
 _RETREAT = 0.8
 
@@ -147,7 +145,7 @@ class _OpenTrees:
         order = np.argsort(-costs)
         count = np.clip(
             np.sum(costs > _BAND * costs.max()),
-            _LEAST_PARENTS * guide.plant.cases.size,
+            _LEAST_PARENTS * guide.plant.branches,
             _LARGEST_BATCH,
         )
         # In their own order, the successors of one point stay together.
@@ -197,7 +195,7 @@ class _OpenTrees:
         own = self.points.own
         guide.bound.learn_from(own.states[self.first :])
         later = guide.plant.successors(own.states, own.inputs)
-        gauges = guide.cuts.gauge(later).reshape(-1, guide.plant.cases.size).max(1)
+        gauges = guide.cuts.gauge(later).reshape(-1, guide.plant.branches).max(1)
         is_broken = np.maximum(gauges, guide.cuts.gauge(own.states)) > 1 + guide.cuts.depth
         is_broken[: self.first] = False
         self.points = self.points.with_own(own.take(~is_broken))
@@ -253,7 +251,7 @@ def mended(guide: Guide, closure: Closure, first: int) -> PointSet | None:
     factors = np.r_[np.ones(first), use[first:].clip(1)]
     if closure.complete and factors.max() <= 1 + tolerances.ROUNDING:
         return points
-    shape = len(x) - first, guide.plant.cases.size
+    shape = len(x) - first, guide.plant.branches
     combinations = Combinations(
         np.zeros((*shape, x.shape[1] + 1), int), np.zeros((*shape, x.shape[1] + 1))
     )
@@ -262,7 +260,7 @@ def mended(guide: Guide, closure: Closure, first: int) -> PointSet | None:
     for _ in range(_MENDINGS):
         # With all values alike, the weights sum to the gauge.
         level = points.with_own(Points(x, u, np.where(x.any(1), 1.0, 0.0)))
-        successors = guide.plant.cases.successors(x[first:], u[first:]).swapaxes(0, 1)[stale]
+        successors = guide.plant.uncertainty.successors(x[first:], u[first:]).swapaxes(0, 1)[stale]
         insets = guide.beyond(successors, guide.inset)
         where = level.locator.search(successors * insets[:, None], grouped=True)
         # A search that fails is tried again when the points are certified.
@@ -298,7 +296,7 @@ class Prices:
         self.values = np.zeros(terminal)
         self.work = 0.0
 
-    def priced(self, planned: PointSet, clearance: float) -> PointSet:
+    def applied(self, planned: PointSet, clearance: float) -> PointSet:
         """New points are priced against the old values first, or they would form costly cycles."""
         plant = self.guide.plant
         x, u, costs = planned.own
@@ -313,7 +311,7 @@ class Prices:
             self.values = np.r_[old, usual * costs[count:]]
             self._revise(planned, np.r_[old, stages], count, clearance)
         self._revise(planned, self.stages, self.terminal, clearance)
-        return planned.with_own(planned.own._replace(values=self.values))
+        return planned.with_values(self.values)
 
     def _revise(
         self, planned: PointSet, stages: Float[np.ndarray, " p"], first: int, clearance: float
@@ -321,18 +319,16 @@ class Prices:
         """With the successors of the points from `first` on."""
         plant = self.guide.plant
         x, u, _ = planned.own
-        later = plant.cases.successors(x[first:], u[first:])
+        later = plant.uncertainty.successors(x[first:], u[first:])
         costliest = np.argsort(-np.sum((later @ plant.frame) ** 2, axis=2), axis=0)[:_PRICED_CASES]
         later = np.take_along_axis(later, costliest[..., None], axis=0)
         later *= 1 + clearance * plant.stride
         accuracy = self.guide.settings.accuracy
         for _ in range(_RELOCATIONS):
-            locator = planned.with_own(planned.own._replace(values=self.values)).locator
-            corners, weights = locator.locate(later).combinations
-            self.work += locator.spent_work()
-            parts = planned.originals(corners), weights
-            successors = Combinations(*(np.pad(p, ((0, 0), (first, 0), (0, 0))) for p in parts))
-            self.values = estimated_values(self.values, stages, successors, accuracy, _REVISIONS)
+            points = planned.with_values(self.values)
+            certificate = points.certificate(points.locator.locate(later).combinations)
+            self.work += points.locator.spent_work()
+            self.values: Any = priced(certificate, stages, accuracy, _REVISIONS)
 
 
 def _terminal_points(guide: Guide) -> PointSet:
@@ -346,15 +342,6 @@ def _terminal_points(guide: Guide) -> PointSet:
     x = np.r_[np.zeros((1, nx)), vertices]
     costs = np.sum((x @ plant.frame) ** 2, axis=1)
     return PointSet(Points(x, x @ plant.gain.T, costs), guide.bound.symmetric, Locator)
-
-
-def _cross(guide: Guide) -> Float[np.ndarray, "k nx"]:
-    """A small one, on which the gain keeps the limits."""
-    tips = np.linalg.inv(guide.plant.frame)
-    planner = guide.plant.planner
-    use = (np.abs(tips @ planner.shortest.tail.mT) / planner.plant.bounds).max(initial=0.0)
-    tips /= max(use / _SEED_OF_LIMITS, np.abs(tips).max() / _SEED_OF_REGION)
-    return tips if guide.bound.symmetric else np.r_[tips, -tips]
 
 
 class Trees(Proposer):
@@ -388,14 +375,17 @@ class Trees(Proposer):
         guide = self.guide
         terminal = len(self.planned)
         if len(round_frame(guide.plant.terminal).flat):
-            self._begin(_cross(guide), EndCondition(guide.push / 2, np.inf, np.inf), most)
+            settings = self.settings
+            tips = self.planner.shortest.cross(settings.seed_of_limits, settings.seed_of_region)
+            tips = tips if guide.bound.symmetric else np.r_[tips, -tips]
+            self._begin(tips, EndCondition(guide.push / 2, np.inf, np.inf), most)
             self._drop_inner_points()
         slack = self.settings.slack_a_state * guide.plant.system.nx
         self.condition = EndCondition(None, slack, self.planned.own.values.max())
         self._hold_starts(most)
         if len(self.planned) == terminal:
             self._begin((1 + guide.push) * self.planned.own.states[-1:], self.condition, most)
-        return self.prices.priced(self.planned, self.clearance)
+        return self.prices.applied(self.planned, self.clearance)
 
     def extended(self, points: PointSet, roots: Roots, most: int) -> PointSet | None:
         guide = self.guide
@@ -406,7 +396,7 @@ class Trees(Proposer):
             return points
         x = guide.bound.feasible_roots(x * _RETREAT**self.failures)
         if self._added(x * guide.scatter(len(x))[:, None], self.condition, most):
-            return self.prices.priced(self.planned, self.clearance)
+            return self.prices.applied(self.planned, self.clearance)
         return points if self.failures < self.settings.most_failures else None
 
     def plan(self, start: Float[np.ndarray, " nx"], steps: int = 0) -> Plan | None:
@@ -476,7 +466,7 @@ class Trees(Proposer):
         kept[: self.prices.terminal] = True
         self.planned = self.planned.with_own(own.take(kept))
         self.ran_out = False
-        self.prices.priced(self.planned, self.clearance)
+        self.prices.applied(self.planned, self.clearance)
 
     def _missed(self, numbers: Int[np.ndarray, " k"]) -> Int[np.ndarray, " missed"]:
         """Those of the starts that the hull does not hold."""

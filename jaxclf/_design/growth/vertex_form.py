@@ -12,21 +12,27 @@ from tqdm import tqdm
 from ..._base import tolerances
 from ..._base.messages import SynthesisError
 from ..._base.record import replace
+from ..._control.certificate import Certificate, Points
 from ..._control.controller import Controller
-from ..._control.points.controller import Proof, make_point_controller
+from ..._control.points.controller import make_point_controller
 from ..._control.verification import certified
 from ..._geometry.combinations import Combinations
-from ..._geometry.polytope import Polytope, is_unlisted, refreshed
 from ..._geometry.transforms import in_units
 from ..._invariance.gains import require_recoverable
 from ..._invariance.target_cost import TargetCost
-from ..._problem.costs import gain_of, target_of
+from ..._problem.costs import gain_of, has_target, target_of
 from ..._problem.equilibrium import listed
 from ..._problem.limits import feedback_limits, limit_rows, polytopic
 from ..._problem.problem import Problem, Statement, posed
-from ..._problem.successors import distinct_cases, is_additive, is_nominal, setpoint_drifts
-from ..._problem.system import models_of
-from ..._problem.uncertainty import tightened_limits, tube_cost, tube_of
+from ..._problem.successors import distinct_models, is_additive, is_nominal
+from ..._problem.uncertainty import (
+    has_few_corners,
+    listed_uncertainty,
+    tube_cost,
+    tube_of,
+    tube_uncertainty,
+    within_tube,
+)
 from ..._problem.units import own_units, scaled_system
 from ..coverage import WORTH_A_WARNING, Designed, Domain, covered_share
 from ..optimal.condensed import Failure, Plan, long_plan
@@ -34,7 +40,7 @@ from ..optimal.planner import planner_for
 from ..request import find_scope
 from ..scope import Scope
 from ..survey import share_held
-from .certification import REMEDY, Certified, certified_points, refined, stored, successors_of
+from .certification import REMEDY, certified_points, proven_rate, refined, stored
 from .locator import Locator
 from .loop import DEFAULT_POINTS, Budget, grow
 from .proposer import Proposer, TooFewPoints
@@ -54,14 +60,13 @@ _ALONG_AXES = 0.999
 def _require_suitable(stated: Statement, contraction: float) -> None:
     system, cost = stated
     facets = f"with up to {tolerances.MAX_FACET_STATES} states, pass facets in place of points"
-    if (count := distinct_cases(system, disturbed=False).size) > tolerances.MAX_CASES:
+    if (count := distinct_models(system).size) > tolerances.MAX_CASES:
         raise ValueError(
             f"system has {count} models, over the vertex form's limit of {tolerances.MAX_CASES} "
             "for models times corners. Enclose them by fewer, or cover some of their spread by a "
             "disturbance."
         )
-    has_target = getattr(cost, "target", None) is not None
-    if (has_target or is_additive(system)) and not isinstance(cost, TargetCost):
+    if (has_target(cost) or is_additive(system)) and not isinstance(cost, TargetCost):
         raise ValueError(
             f"cost is a {type(cost).__name__}, but with a disturbance or a target the vertex form "
             f"needs a TargetCost. Use TargetCost.for_system(system, Q, R), or, {facets}."
@@ -70,47 +75,27 @@ def _require_suitable(stated: Statement, contraction: float) -> None:
         raise ValueError(f"contraction must be above 0 in vertex form. Raise it, or, {facets}.")
 
 
-def lists_corners(stated: Statement, contraction: float, points: int) -> bool:
+def _lists_corners(stated: Statement, contraction: float, points: int) -> bool:
     """Whether a tube would take much of a limit, and listing the corners is affordable."""
     system, cost = stated
-    noise = system.disturbance
     target = target_of(cost)
     if target is None or contraction < 1 or not is_additive(system):
         return False
     if points < _POINTS_A_VERTEX * len(target.vertices):
         return False
-    if noise is not None and (not isinstance(noise, Polytope) or is_unlisted(noise)):
-        return False
-    corners = 1 if noise is None else len(noise.vertices)
-    if corners > tolerances.MAX_CORNERS or corners * models_of(system).size > tolerances.MAX_CASES:
+    if not has_few_corners(system) or listed_uncertainty(system).cases.size > tolerances.MAX_CASES:
         return False
     centred = polytopic(scaled_system(replace(system, disturbance=None), own_units(system)))
     rows, bounds = feedback_limits(centred, gain_of(cost))
     return bool((tube_of(system, cost).support(rows) > _THIN_TUBE * bounds).any())
 
 
-def _without_disturbance(stated: Statement) -> Statement:
-    system, cost = stated
-    if isinstance(cost, TargetCost):
-        plain = polytopic(replace(system, disturbance=None))
-        limits = tightened_limits(plain, tube_of(system, cost))
-        system = replace(plain, **{name: refreshed(region) for name, region in limits.items()})
-        cost = tube_cost(cost)
-    models = distinct_cases(system, disturbed=False)
-    if models.size == 1:
-        system = replace(system, A=models.A[0], B=models.B[0], disturbance=None, internal=None)
-        return Statement(system, cost)
-    # The tube also takes up how each model moves the set-point.
-    given = system.internal
-    assert given is not None
-    system = replace(system, disturbance=None, internal=given._replace(models=models))
-    models = models._replace(w=-setpoint_drifts(system))
-    return Statement(replace(system, internal=given._replace(models=models)), cost)
-
-
 def points_problem(stated: Statement, contraction: float, points: int) -> Problem:
     _require_suitable(stated, contraction)
-    own = stated if lists_corners(stated, contraction, points) else _without_disturbance(stated)
+    own = stated
+    if not _lists_corners(stated, contraction, points):
+        uncertainty = tube_uncertainty(*stated).distinct()
+        own = Statement(within_tube(stated.system, uncertainty), tube_cost(stated.cost))
     system = own.system
     rest = np.r_[system.setpoint, system.setpoint_input]
     rows, bounds = limit_rows(polytopic(system))
@@ -126,7 +111,7 @@ def points_problem(stated: Statement, contraction: float, points: int) -> Proble
 
 
 def has_tube(stated: Statement, problem: Problem) -> bool:
-    return isinstance(stated.cost, TargetCost) and not isinstance(problem.cost, TargetCost)
+    return has_target(stated.cost) and not has_target(problem.cost)
 
 
 def starts_of_points(stated: Statement, problem: Problem, starts: np.ndarray) -> np.ndarray:
@@ -163,31 +148,34 @@ def _along_axes(locator: Locator, states: Float[np.ndarray, "p nx"]) -> Combinat
     return Combinations(corners.astype(np.int32), weights * (corners > 0))
 
 
-def point_controller(
-    stated: Statement, problem: Problem, found: Certified, contraction: float
+def _controller(
+    stated: Statement, problem: Problem, found: Certificate, contraction: float, rate: float
 ) -> Controller:
     """With a tube, `problem` is the one that the tube leaves."""
     # The law passes over fewer points if they are in the order of their values.
     order = np.argsort(found.points.values, kind="stable")
     points = found.points.take(order)
-    as_stored = stored(problem, points)
+    x, u, values = as_stored = stored(problem, points)
     corners = np.argsort(order)[found.successors.corners[:, order]]
     weights = found.successors.weights[:, order]
 
     # The law starts its searches from the first case's simplices, so they should be M's own.
-    locator = Locator(as_stored.states, as_stored.values, jitter=0.0)
-    later = successors_of(problem, as_stored)
-    own, inside = locator.locate(later[:1] / found.rate)
+    locator = Locator(x, values, jitter=0.0)
+    later = listed_uncertainty(problem.stated.system).distinct().successors(x, u)
+    own, inside = locator.locate(later[:1] / rate)
     inside &= later[:1].any(2)
     corners[:1][inside] = own.corners[inside]
-    weights[:1][inside] = own.weights[inside]
+    weights[:1][inside] = rate * own.weights[inside]
+    successors = Combinations(corners.astype(np.int32), weights * (corners > 0))
 
-    successors = Combinations(corners.astype(np.int32), found.rate * weights * (corners > 0))
-    axes = _along_axes(locator, as_stored.states)
-    proof = Proof(refined(successors, later, as_stored, axes), axes)
-    vertices = np.c_[problem.units.outer_states(points.states), as_stored.values]
+    axes = _along_axes(locator, x)
     inputs = points.inputs * problem.units.input + stated.system.setpoint_input
-    return certified(make_point_controller(stated, contraction, vertices, inputs, proof), REMEDY)
+    points = Points(problem.units.outer_states(points.states), inputs, values)
+    certificate = Certificate(points, refined(successors, later, as_stored, axes))
+    is_listed = has_target(problem.cost)
+    return certified(
+        make_point_controller(stated, contraction, certificate, axes, is_listed), REMEDY
+    )
 
 
 class _Prepared(NamedTuple):
@@ -251,12 +239,14 @@ def grown_points(
     except TooFewPoints as refusal:
         enough = refusal.enough or _enough_points(prepared(points).proposer)
         # With more points the disturbance's corners may be listed, which takes more again.
-        if enough and lists_corners(stated, contraction, enough) and as_stated is not None:
+        if enough and _lists_corners(stated, contraction, enough) and as_stated is not None:
             enough = max(enough, _enough_points(prepared(enough).proposer) or 0)
         raise TooFewPoints(points, enough) from None
     grown = growth.stages[-1]
     found = certified_points(aim.problem, proposer, grown, contraction)
-    controller = point_controller(stated, aim.problem, found, contraction)
+    controller = _controller(
+        stated, aim.problem, found, contraction, proven_rate(proposer, contraction)
+    )
 
     def holds(x: np.ndarray) -> np.ndarray:
         assert as_stated is not None

@@ -14,7 +14,13 @@ from ..._geometry.halfspaces import Halfspaces
 from ..._geometry.nearest import square_root
 from ..._geometry.polytope import Polytope
 from ..._geometry.solvers import NO_BOUND, Outcome, QuadraticProgram, QuadraticSolution, solve_conic
-from ..._invariance.gains import Regulator, optimal_regulator, spectral_radius, summed_cost
+from ..._invariance.gains import (
+    Regulator,
+    cross_of,
+    optimal_regulator,
+    spectral_radius,
+    summed_cost,
+)
 
 # Shares of the largest weight that are added to every state and input, in turn, where the cost
 # alone leaves a mode undamped or the input undetermined.
@@ -216,6 +222,12 @@ class Condensed:
 
     def follows_lqr(self, x: Float[np.ndarray, " nx"]) -> bool:
         return bool((self.flat_tail @ x <= self.tail_bounds).all())
+
+    def cross(self, of_limits: float, of_region: float) -> Float[np.ndarray, "nx nx"]:
+        """A seed's tips. LQR takes this share of the limits from there, or they that of the box."""
+        tips = cross_of(self.tail_cost)
+        use = (np.abs(tips @ self.tail.mT) / self.plant.bounds).max(initial=0.0)
+        return tips / max(use / of_limits, np.abs(tips).max() / of_region)
 
     def all_follow_lqr(self, x: Float[np.ndarray, "k nx"]) -> Bool[np.ndarray, " k"]:
         parts = blocks(len(x), len(self.tail_bounds))

@@ -11,8 +11,7 @@ from ..._base.messages import SynthesisError
 from ..._geometry.polytope import Polytope
 from ..._geometry.transforms import box_around
 from ..._invariance.gains import summed_cost
-from ..._invariance.target_cost import TargetCost
-from ..._problem.costs import Cost, QuadraticCost, cost_values, joint_weight
+from ..._problem.costs import Cost, WeightedCost, cost_values, joint_weight
 from ..._problem.limits import limit_rows, unstable_rows
 from ..._problem.problem import Problem
 from ..._problem.successors import mean_model
@@ -163,7 +162,7 @@ def lqr_extent(planner: Planner) -> Float[np.ndarray, " nx"]:
 
 def guiding_weight(cost: Cost, nx: int, nu: int) -> Float[np.ndarray, "nx+nu nx+nu"]:
     """The cost's own weights, or those of a quadratic with its level sets along the axes."""
-    if isinstance(cost, QuadraticCost | TargetCost) and joint_weight(cost).any():
+    if isinstance(cost, WeightedCost) and joint_weight(cost).any():
         return joint_weight(cost)
     x, u = np.split(np.eye(nx + nu), [nx], axis=1)
     whole = np.maximum(cost_values(cost, x, u), cost_values(cost, -x, -u))

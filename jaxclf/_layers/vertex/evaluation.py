@@ -12,15 +12,14 @@ from ..._base import tolerances
 from ..._base.arrays import Numeric, constant, full_precision
 from ..._base.messages import SynthesisError, log
 from ..._base.record import assemble, replace, to_host
-from ..._base.tracing import on_the_host
+from ..._base.tracing import on_the_host, unfolded
 from ..._control.controller import Controller, premises_of, with_starts
-from ..._control.points.controller import PointController, PointTables, Proof, axis_slopes
+from ..._control.points.controller import PointController, PointTables, axis_slopes
 from ..._control.points.law import NO_START
 from ..._control.verification import verify
 from ..._geometry.combinations import Combinations
 from ..._geometry.halfspaces import Halfspaces
 from ..._geometry.hull import round_frame
-from ..._invariance.target_cost import TargetCost
 from ..._problem.costs import fitted_cost, joint_weight
 from ..._problem.problem import Statement
 from ..._problem.system import limited, models_of
@@ -58,7 +57,7 @@ def _data(skeleton: Skeleton, directions: Numeric, contraction: Numeric, stated:
     system, cost = stated
     units = skeleton.units
     sizes = jnp.concatenate([units.state, units.input])
-    weight = joint_weight(tube_cost(cost) if isinstance(cost, TargetCost) else cost)
+    weight = joint_weight(tube_cost(cost))
     return Data(
         step=models_of(system).steps[0] * sizes / units.state[:, None],
         weight=weight * jnp.outer(sizes, sizes) / units.cost,
@@ -159,7 +158,6 @@ def _solve(arguments: tuple[Array, Array, Statement], skeleton: Skeleton) -> Sol
     values = _values(skeleton, data, pairs, axes, jnp.where(valid, contraction, 0.0))
     successors = skeleton.links.successors
     rated = Combinations(successors.corners[None], constant(data.rate) * successors.weights[None])
-    proof = Proof(rated, axes)
     # These simplices are not M's own, so no search starts from them.
     planes = jnp.zeros((len(x), nx + 1)).at[:, -1].set(NO_START)
     found = assemble(
@@ -170,7 +168,7 @@ def _solve(arguments: tuple[Array, Array, Statement], skeleton: Skeleton) -> Sol
         vertices=jnp.column_stack([x + system.setpoint, values]),
         vertex_inputs=pairs[:, nx:] * units.input + system.setpoint_input,
         ok=valid,
-        internal=PointTables(premises_of(system), proof, frame, planes, "tube"),
+        internal=PointTables(premises_of(system), rated, axes, frame, planes, np.False_, "tube"),
     )
     found: Any = with_starts(found, skeleton.starts)
     ok = on_the_host(_passes, contraction, constant(found)) > 0
@@ -182,10 +180,10 @@ def _solve(arguments: tuple[Array, Array, Statement], skeleton: Skeleton) -> Sol
 def evaluate(
     skeleton: Skeleton, directions: Array, contraction: Array, stated: Statement
 ) -> PointController:
-    # XLA would otherwise spend seconds folding the tables of a layer that jit closes over.
-    skeleton, stated = jax.lax.optimization_barrier((skeleton, stated))
+    skeleton, stated = unfolded((skeleton, stated))
     skeleton = constant(skeleton)
-    numbers, ok, tables = solved_or_flat((directions, contraction, stated), skeleton, _solve)
+    solved: Any = solved_or_flat(_solve, (directions, contraction, stated), skeleton)
+    numbers, ok, tables = solved
     contraction, (system, cost) = constant_unless(ok, (contraction, stated))
     system, cost = _with_fitting_proof(Statement(system, fitted_cost(cost, system.nx, system.nu)))
     numbers = {name: jnp.where(ok, part, jnp.nan) for name, part in numbers.items()}

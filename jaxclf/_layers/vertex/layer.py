@@ -14,8 +14,7 @@ from ..._control.controller import Controller
 from ..._control.form import usable_controller
 from ..._control.verification import passing_report
 from ..._geometry.polytope import Polytope
-from ..._invariance.target_cost import TargetCost
-from ..._problem.costs import Cost, QuadraticCost
+from ..._problem.costs import Cost, has_plain_weights
 from ..._problem.problem import Statement
 from ..._problem.successors import has_several_models
 from ..._problem.system import LIMIT_NAMES, System, models_of
@@ -31,7 +30,7 @@ def _require_suitable(stated: Statement) -> None:
             "system has several models, which a VertexLayer cannot take: each would fix the points "
             "anew. Use SynthesisLayer, with few states, or cover the spread by a disturbance."
         )
-    if type(cost) not in (QuadraticCost, TargetCost):
+    if not has_plain_weights(cost):
         raise ValueError(
             f"cost is a {type(cost).__name__}, but a VertexLayer needs a QuadraticCost or a "
             "TargetCost. SynthesisLayer takes any cost."

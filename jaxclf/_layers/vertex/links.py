@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 
 from ..._base import tolerances
 from ..._base.arrays import Numeric, blocks
-from ..._design.certificate import Points
+from ..._control.certificate import Points
 from ..._design.growth.locator import Locator
 from ..._design.optimal.condensed import LinearQuadratic
 from ..._geometry.combinations import Combinations

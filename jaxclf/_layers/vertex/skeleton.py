@@ -7,8 +7,8 @@ from scipy.sparse.linalg import SuperLU, splu
 
 from ..._base.arrays import Numeric, namespace
 from ..._base.record import Record
+from ..._control.certificate import Points
 from ..._control.controller import Controller, starts_of
-from ..._design.certificate import Points
 from ..._design.growth.vertex_form import has_tube, points_problem, starts_of_points
 from ..._design.optimal.condensed import Plan
 from ..._design.optimal.planner import Planner, planner_for

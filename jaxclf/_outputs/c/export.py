@@ -14,11 +14,10 @@ from ..._base import tolerances
 from ..._base.arguments import require_choice
 from ..._control.controller import Controller
 from ..._control.facets.controller import FacetController
-from ..._control.form import host_controller
+from ..._control.form import hosted
 from ..._control.points.controller import PointController
 from ..._control.report import NOT_IN_FLOAT32
 from ..._control.tracking.tracker import Tracker
-from ..._control.tracking.verification import host_tracker
 from ..._control.verification import passing_report
 from .facets import facets_in_c
 from .law import CLaw, c_law, input_tables
@@ -26,6 +25,7 @@ from .points import points_in_c, tracker_in_c
 
 c_law.register(FacetController, facets_in_c)
 c_law.register(PointController, points_in_c)
+c_law.register(Tracker, tracker_in_c)
 
 _LINE_WIDTH = 96
 _TITLE_WIDTH = 20
@@ -115,25 +115,19 @@ def export_c(
         raise ValueError(f"directory must be the path of a directory, got {directory!r}.")
     directory = Path(directory).expanduser()
     dtype = np.float64 if precision == "double" else np.float32
-    remedy = "Only a verified controller is exported."
-    if isinstance(controller, Tracker):
-        tracker = host_tracker(controller)
-        report = passing_report(tracker, remedy)
-        law = tracker_in_c(tracker, dtype)
+    feedback = hosted(controller)
+    report = passing_report(feedback, "Only a verified controller is exported.")
+    law = c_law(feedback, dtype)
+    states = feedback.system.nx
+    naming = {"linkage": "", "inner": name}
+    if law.wrapped is not None:
         naming = {"linkage": "static ", "inner": f"{name}_extended"}
-        states = tracker.system.nx
-        controller = tracker.internal.joint.points
-    else:
-        controller = host_controller(controller)
-        report = passing_report(controller, remedy)
-        law = c_law(controller, dtype)
-        naming = {"linkage": "", "inner": name}
-        states = controller.system.nx
+    acting: Controller = law.wrapped or feedback
     caveats = [
         caveat for caveat in report.caveats if precision == "float" or caveat != NOT_IN_FLOAT32
     ]
-    tables = _tables(law, controller, dtype)
-    system = controller.system
+    tables = _tables(law, acting, dtype)
+    system = acting.system
     memory = sum(table.nbytes for table in tables.values())
     stacked = law.stacked + system.nx + system.nu
     stack = _STACK_COPIES * stacked * np.dtype(dtype).itemsize + _STACK_OVERHEAD

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._base import tolerances
-from ..._control.controller import Controller
+from ..._control.controller import Controller, Feedback
 from ..._control.outside import input_room
 from ..._geometry.convex_set import on_host
 from ..._geometry.halfspaces import Halfspaces
@@ -30,10 +30,12 @@ class CLaw(NamedTuple):
     work: str
     # Expressions for gaps in the templates.
     code: dict[str, str] = {}
+    # The controller on a larger state, if the public functions only wrap that one's law.
+    wrapped: Controller | None = None
 
 
 @functools.singledispatch
-def c_law(controller: Controller, dtype: type) -> CLaw:
+def c_law(feedback: Feedback, dtype: type) -> CLaw:
     raise NotImplementedError
 
 

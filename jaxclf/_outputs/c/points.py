@@ -173,4 +173,5 @@ def tracker_in_c(tracker: Tracker, dtype: type) -> CLaw:
         constants=law.constants | counts,
         reals=law.reals | {"signal_box": joint.task.box},
         stacked=law.stacked + 2 * joint.points.system.nx,
+        wrapped=joint.points,
     )

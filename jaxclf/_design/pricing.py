@@ -1,9 +1,7 @@
-"""Points with their inputs, the weights of their successors, and the values that those cost.
+"""Policy evaluation: the values of a certificate's points, from their stage costs.
 
 The uncertainty's worst choices are found by Howard's policy iteration.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -11,6 +9,7 @@ from scipy.sparse import csc_array, csr_array, eye_array
 from scipy.sparse.linalg import splu
 
 from .._base import tolerances
+from .._control.certificate import Certificate
 from .._geometry.combinations import Combinations
 
 # So many points are solved for exactly. All at once would fill in, with many states.
@@ -18,19 +17,6 @@ _BLOCK = 512
 # The worst cases are chosen anew after at most so many sweeps, and at most so often.
 _SWEEPS = 25
 _MOST_REVISIONS = 200
-
-
-class Points(NamedTuple):
-    states: Float[np.ndarray, "p nx"]
-    inputs: Float[np.ndarray, "p nu"]
-    values: Float[np.ndarray, " p"]
-
-    def take(self, chosen: np.ndarray | slice) -> "Points":
-        return Points(*(part[chosen] for part in self))
-
-
-def joined(parts: list[Points]) -> Points:
-    return Points(*(np.concatenate(column) for column in zip(*parts, strict=True)))
 
 
 def _swept(values: np.ndarray, stages: np.ndarray, transitions: csr_array) -> np.ndarray:
@@ -58,19 +44,23 @@ def _paid_shares(values: np.ndarray, stages: np.ndarray, later: np.ndarray) -> n
     return (values - later.max(0))[stages > 0] / stages[stages > 0]
 
 
-def estimated_values(
-    guess: Float[np.ndarray, " p"],
+def priced(
+    certificate: Certificate,
     stages: Float[np.ndarray, " p"],
-    successors: Combinations,
     accuracy: float,
-    revisions: int = _MOST_REVISIONS,
-) -> Float[np.ndarray, " p"]:
-    """Values that pay for each stage cost to within a share. They are 0 where there is none."""
+    revisions: int | None = None,
+) -> Float[np.ndarray, " p"] | None:
+    """The values v = stages + the largest combination of v over the cases; 0 where no stage costs.
+
+    They pay for each stage cost in full, or are None if the cost is infinite. With a limit on the
+    `revisions` of the worst cases they are an estimate, which starts from the present values.
+    """
+    successors = certificate.successors
     weights = successors.weights * (stages > 0)[:, None]
     points = np.arange(len(stages))
-    values = guess * (stages > 0)
+    values = certificate.points.values * (stages > 0)
     later = successors.of(values)
-    for _ in range(revisions):
+    for _ in range(revisions or _MOST_REVISIONS):
         worst = later.argmax(0)
         chosen = Combinations(successors.corners[worst, points], weights[worst, points])
         before = values
@@ -79,16 +69,7 @@ def estimated_values(
         is_unpaid = np.abs(_paid_shares(values, stages, later) - 1) > accuracy
         if not is_unpaid.any() or np.allclose(values, before, tolerances.NEGLIGIBLE, 0.0):
             break
-    return values
-
-
-def guaranteed_values(
-    guess: Float[np.ndarray, " p"],
-    stages: Float[np.ndarray, " p"],
-    successors: Combinations,
-    accuracy: float,
-) -> Float[np.ndarray, " p"] | None:
-    """Values that exceed every successor's by the stage cost. None if the cost is infinite."""
-    values = estimated_values(guess, stages, successors, accuracy)
-    paid = _paid_shares(values, stages, successors.of(values)).min()
+    if revisions is not None:
+        return values
+    paid = _paid_shares(values, stages, later).min()
     return values / paid if paid > 0 and values.min() >= 0 else None

@@ -1,9 +1,11 @@
-"""Recheck a tracker.
+"""The interface of `form.py` for a tracker, and its verification.
 
 Each controller's conditions hold for its own signal, and convexity carries them to all between.
 The law's function then falls by a share of M at each step, so the state comes to rest at some ρ.
 There a step of ρ towards r costs M less than it saves, so ρ is r.
 """
+
+from typing import Any
 
 import numpy as np
 
@@ -12,16 +14,29 @@ from ..._base.record import is_traced, to_host
 from ..._problem.problem import Statement
 from ..._problem.successors import is_nominal
 from ..._problem.system import inconsistency
+from .. import form
+from ..form import Signals
 from ..points.verification import check_points, least_fall, points_miss
 from ..report import Report, is_safe
 from .task import equilibria_of, system_at
-from .tracker import Tracker, make_tracker
+from .tracker import Tracker, TrackerLaw, make_tracker, tracker_law
 
 
-def host_tracker(tracker: Tracker) -> Tracker:
+@form.hosted.register
+def _(tracker: Tracker) -> Tracker:
     if is_traced(tracker):
         raise ValueError("tracker is traced, but this runs on the host; call it outside jit.")
     return to_host(tracker)
+
+
+@form.law_of.register
+def _(tracker: Tracker, dtype: Any) -> TrackerLaw:
+    return tracker_law(tracker.internal.joint, dtype)
+
+
+@form.signals_of.register
+def _(tracker: Tracker, nx: int) -> Signals:
+    return Signals(tracker.output, tracker.load)
 
 
 def _is_well_formed(tracker: Tracker) -> bool:
@@ -59,7 +74,8 @@ def _step_miss(tracker: Tracker) -> float:
     return float(max(misses))
 
 
-def check_tracker(tracker: Tracker) -> Report:
+@form.check.register
+def _(tracker: Tracker, index: bool) -> Report:
     if not _is_well_formed(tracker):
         return Report({"well formed": np.inf})
     signals = tracker.internal.signals
