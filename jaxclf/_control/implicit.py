@@ -66,6 +66,7 @@ class _Enclosure(NamedTuple):
 def _minimiser(
     controller: Controller, reach: Float[Array, " nu"], x: Float[Array, " nx"]
 ) -> Float[Array, " nu"]:
+    """argmin over u of L(x, u) + max M(x⁺), by the ellipsoid method, with the law's derivative."""
     explicit = controller(x)
     controller, reach = jax.lax.stop_gradient(cast((controller, reach), x.dtype))
     x, start = jax.lax.stop_gradient((x, explicit))

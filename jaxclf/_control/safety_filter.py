@@ -309,6 +309,7 @@ def _projected(region: Admissible, search: Search, x: Array, proposed: Array) ->
 @functools.partial(jax.jit, static_argnames="descent")
 @full_precision
 def _filtered(controller: Controller, x: Array, proposed: Array, descent: float | None) -> Array:
+    """The admissible input nearest to the proposal, or the law's own if none is confirmed."""
     controller = unfolded(controller)
     own, gauge, _ = law_of(controller, x.dtype).act(x, None, None)
     inside = gauge <= 1 + tolerances.boundary(x.dtype)

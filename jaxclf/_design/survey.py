@@ -31,12 +31,12 @@ _WARM_UP = 3
 _TIME_CONSTANTS = 5
 _SHORTEST_GAME = 20
 _LONGEST_GAME = 200
-# The cuts have settled when no more than this share of the games is lost, or after so many bouts
+# The cuts have settled when no more than this share of the games is lost, or after so many passes
 # or turns. A tree that finds them wanting has them tightened.
 _SETTLED = 0.05
 _MOST_PASSES = 15
 _MOST_TURNS = 1600
-# A start is played from so often at once, for so many bouts.
+# A start is played from so often at once, for so many passes.
 _GAMES_A_START = 12
 _PASSES_A_START = 6
 # A start beyond a cut by more than this share is not there by rounding.

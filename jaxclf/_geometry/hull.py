@@ -218,6 +218,7 @@ def support(
 
 
 def _attempts(points: Float[np.ndarray, "p n"], merge: bool) -> Iterator[Hull]:
+    """Candidate hulls, the cheapest first: by each of Qhull's options, then in exact arithmetic."""
     if points.shape[1] == 1:
         ends = np.array([[points.argmin()], [points.argmax()]])
         normals = np.array([[-1.0], [1.0]])

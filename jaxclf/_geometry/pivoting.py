@@ -205,6 +205,7 @@ class _Pivoting(NamedTuple):
 
 
 def _leaving(listed: Columns, nx: int, target: Array, basis: Basis, pivots: Array) -> _Leaving:
+    """The member whose weight is the farthest beyond its bounds, by the steepest-edge rule."""
     count = len(basis.signs)
     generators = listed.vectors[:, :count]
     right = target - times(generators, basis.signs)
@@ -241,6 +242,7 @@ def _passed(ratios: Float[Array, " g"], rates: Float[Array, " g"], breach: Array
 
 
 def _exchange(listed: Columns, nx: int, progress: _Pivoting) -> _Exchange:
+    """The dual ratio test: the column of the least reduced cost over its rate enters."""
     basis, leaving, barred, care, _ = progress
     count = len(basis.signs)
     slots = jnp.arange(len(basis.members)) == leaving.slot

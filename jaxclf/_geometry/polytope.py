@@ -72,6 +72,7 @@ class Outline(Record):
 def _row_sizes(
     H: Float[Numeric, "m n"], h: Float[Numeric, " m"], vertices: Float[Numeric, "v n"] | None
 ) -> Float[Numeric, " m"]:
+    """The length by which each row's excess is measured: half the set's width along it."""
     xp = namespace(H, h, vertices)
     sizes = xp.abs(h)
     if vertices is not None and len(vertices):

@@ -34,7 +34,7 @@ _SAFE = 0.4
 # This share of the games keeps to one model, and this share of all moves takes one at random.
 _CONSTANT_MODEL_SHARE = 1 / 3
 _RANDOM_MOVE_SHARE = 0.05
-# This share of the games clings to the boundary,
+# This share of the games stays on the boundary,
 _BOUNDARY_SHARE = 0.5
 # and puts a successor on it that is within this share.
 _BOUNDARY_RANGE = 0.05

@@ -41,6 +41,7 @@ class _Noise(NamedTuple):
 
 
 def _noise_along(system: System, rows: Float[np.ndarray, "nx nx"]) -> _Noise:
+    """The least parallelotope with these rows as its sides that holds the disturbance."""
     low = -margins(system, -rows).max(0)
     high = margins(system, rows).max(0)
     if has_several_models(system):

@@ -90,6 +90,7 @@ class ConicSolver:
         return layer
 
     def _moreau(self, data: ConeData, with_backward: bool) -> tuple[Any, ConePoint]:
+        """The solver, which keeps what a backward pass needs, and its point: NaN if it failed."""
         import moreau  # pyright: ignore[reportMissingImports]
 
         shape = self.structure
@@ -113,6 +114,7 @@ class ConicSolver:
         return solver, ConePoint(np.where(good, found.x[0], np.nan), found.z[0], found.s[0])
 
     def _solved(self, values: Values) -> _ConeSolution:
+        """The cone program at these parameters. A recent solution is used again."""
         leaves = jax.tree.leaves(values)
         parameters = np.concatenate([*(leaves[k].ravel("F") for k in self.order), [1.0]])
         for known in self.recent.copy():

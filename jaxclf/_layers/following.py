@@ -158,6 +158,7 @@ class _Continuation(NamedTuple):
 def _continued(
     here: SolvedLayer, goal: Arguments, first_stride: float, rng: np.random.Generator
 ) -> _Continuation:
+    """Continuation towards the goal, in strides that shorten where a step finds no solution."""
     start = here.place
     done = 0.0
     stride = first_stride

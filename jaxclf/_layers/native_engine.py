@@ -266,7 +266,7 @@ def _point_at(setting: Setting, warm_start: WarmStart) -> Point:
 def _renewed(
     setting: Setting, data: Coefficients, warm_start: WarmStart, duals: Rows, width: int
 ) -> tuple[Array, Array]:
-    """A working set with the rows that the warm_start breaks, and whether it breaks any."""
+    """A working set with the rows that the warm start breaks, and whether it breaks any."""
     walls = setting.template.walls
     excess = (
         row_excess(setting, data, warm_start.solution)

@@ -48,6 +48,7 @@ class RateCost(Cost):
 
 
 def _extended_system(system: System, limit: ConvexSet | None) -> System:
+    """The plant on the state (x, previous u), with `limit` on u - previous u."""
     nx = system.nx
     nu = system.nu
     state, previous, current = np.split(np.eye(nx + 2 * nu), [nx, nx + nu])
@@ -80,6 +81,7 @@ def _extended_system(system: System, limit: ConvexSet | None) -> System:
 
 
 def _extended_cost(extended: System, cost: Cost, weight: Float[np.ndarray, "nu nu"]) -> Cost:
+    """L(x, u) + Δuᵀ weight Δu on that state, as a built-in cost where one can say it."""
     nu = extended.nu
     nx = extended.nx - nu
     if isinstance(cost, ZeroCost) and not weight.any():

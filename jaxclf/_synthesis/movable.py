@@ -106,6 +106,7 @@ def _anchored(epigraph: Epigraph, anchors: Float[np.ndarray, "anchors n"]) -> Ep
 def _perturbed(
     setting: Setting, F: np.ndarray, around: Solution, shake: np.ndarray, merge: bool
 ) -> Template:
+    """The template of F x <= z + shake, with the facets that touch the zero set held on it."""
     walls = setting.template.walls
     values = around.vertices[:, -1]
     z = support(around.vertices, F)

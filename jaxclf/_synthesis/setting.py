@@ -85,6 +85,7 @@ class _Anchors(NamedTuple):
 
 
 def _anchors(system: System, cost: Cost, template: Template, solved: bool) -> _Anchors:
+    """The lowest vertices that the program holds fixed, with their inputs; maybe none."""
     points, inputs = terminal_set(system, cost)
     lowest = template.internal.vertices[: template.internal.floor, :-1]
     order = np.zeros(0, int)
@@ -104,6 +105,7 @@ def _anchors(system: System, cost: Cost, template: Template, solved: bool) -> _A
 
 
 def _shares(template: Template) -> Float[np.ndarray, " f"]:
+    """Each wall's share of the boundary, and each piece's of the volume, blended with the mean."""
     x = template.internal.vertices[:, :-1]
     walls = template.walls
     count = len(template.F)

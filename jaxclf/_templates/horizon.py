@@ -89,6 +89,7 @@ def scenario_tree(
 
 
 def _copies(tree: ScenarioTree, count: int) -> _Copies:
+    """The tree's program for so many starts at once: value >= stage cost + each child's value."""
     import cvxpy as cp
 
     system = tree.system

@@ -114,6 +114,7 @@ def _volume_by_reach(normals: Float[Numeric, "k nx"], controller: Controller) ->
 
 
 def _through_points(start: Controller) -> _Tuning:
+    """How a controller in vertex form is tuned."""
     system = start.system
     x = start.vertices[:, :-1] - system.setpoint
     normals = spread_directions(system.nx, _NORMALS) @ whitening(x)

@@ -154,6 +154,7 @@ def _reaches(tables: WalkTables, offset: Float[Array, " nx"], walls: Array) -> A
 
 
 def _placed(tables: WalkTables, state: Float[Array, " nx"]) -> Place:
+    """The state's simplex: by a walk, by another from the boundary, or else by a scan."""
     barycentric = tables.barycentric
     eps = float(jnp.finfo(state.dtype).eps)
     direct = _walked(tables, list(state), jnp.asarray(True), along_walls=False)
@@ -296,6 +297,7 @@ def _towards(
     neighbours: np.ndarray,
     barycentric: BarycentricMaps,
 ) -> Int[np.ndarray, " k"]:
+    """On the host, the simplices that a few steps of the walk reach from `starts`."""
     found = starts.copy()
     for going in blocks(len(x), x.shape[1] ** 2):
         for _ in range(_STEPS_A_REFINEMENT):

@@ -95,6 +95,7 @@ class Extension(NamedTuple):
 def _along_trajectories(
     problem: Problem, domain: Polytope, starts: np.ndarray, contraction: float
 ) -> Extension | None:
+    """Points on the optimal trajectory from each start into the domain; None if one fails."""
     planner = planner_for(problem, contraction)
     states = []
     inputs = []
@@ -120,6 +121,7 @@ def _by_backward_steps(
     starts: np.ndarray,
     contraction: float,
 ) -> Extension | None:
+    """The vertices of the first k-step backward reachable set that holds the starts, if any."""
     for _ in range(_MOST_STEPS):
         earlier = predecessors(system, domain, contraction, terminal)
         if earlier is None or len(earlier.vertices) > _MOST_VERTICES:
@@ -273,6 +275,7 @@ class _Trials:
         yield domain.vertices
 
     def _function_on(self, boundary: Float[np.ndarray, "v nx"]) -> Function | None:
+        """One on the hull of these states and the starts; None if that does not contract."""
         size = np.abs(np.r_[boundary, self.scope.starts]).max(0)
         problem = self.scope.problem.zoomed(size)
         boundary = boundary / size

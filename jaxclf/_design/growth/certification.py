@@ -15,8 +15,6 @@ from ..pricing import priced
 from .locator import Locator, jittered
 from .proposer import PointSet, Proposer
 
-# A stage cost counts as at least this share of the usual one, so M falls where the cost is blind.
-_LEAST_CHARGE = 1e-3
 # The certificate keeps this share of the clearance.
 _PROVEN = 0.9
 # The values are paid for as if it kept this share.
@@ -24,8 +22,6 @@ _PAID = 0.3
 # The difference pays for jitter. That breaks ties, so the law is one function of the state, and
 # Qhull merges no facets that are not quite flat.
 _JITTER = 0.5
-# Points whose successors are not found are dropped, and then those that relied on them, so often.
-_ATTEMPTS = 8
 REMEDY = "Try a smaller region, or another size."
 
 
@@ -56,7 +52,7 @@ def certified_points(
     points = proposer.kept(grown)
     rate = proven_rate(proposer, contraction)
     uncertainty = listed_uncertainty(problem.stated.system).distinct()
-    for _ in range(_ATTEMPTS):
+    for _ in range(proposer.settings.attempts):
         x, u, values = as_stored = stored(problem, points)
         later = uncertainty.successors(x, u)
         where = Locator(x, values).locate(later / rate)
@@ -72,7 +68,9 @@ def certified_points(
     moving = values > 0
     stages = np.zeros(len(values))
     stages[moving] = cost_values(problem.stated.cost, x[moving], u[moving])
-    least = _LEAST_CHARGE * ((stages[moving] / values[moving]).mean() or 1.0) * values
+    least = (
+        proposer.settings.least_charge * ((stages[moving] / values[moving]).mean() or 1.0) * values
+    )
     stages = np.maximum(stages, least)
     paid = Combinations(corners, contraction * (1 - _PAID * proposer.clearance) * weights)
     values = priced(Certificate(as_stored, paid), stages, proposer.settings.accuracy)

@@ -148,7 +148,7 @@ class Locator:
         return RayLocation(*(np.concatenate(column)[back] for column in zip(*found, strict=True)))
 
     def spent_work(self) -> float:
-        """That since the last call."""
+        """The work of the searches since the last call, in multiplications."""
         work, self.work = self.work, 0
         return work
 

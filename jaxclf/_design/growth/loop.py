@@ -18,25 +18,10 @@ from ..optimal.condensed import Plan
 from .proposer import PointSet, Proposer, Roots
 from .settings import Settings
 
-# This share of the closed loops starts anywhere in the region. The others start nearer and nearer
-# to the set-point, down to where LQR holds or to the least depth, whichever is less.
-_AT_FULL_SIZE = 0.25
-_LEAST_DEPTH = 0.02
-# The regret is the mean in the worst of this many bands of depth.
-_BANDS = 4
-# M is sampled this share inside the boundary.
-_INSIDE = 1e-3
-# One sample in so many is a corner of its simplex.
-_CORNER_EVERY = 4
-
 # At six states this many cover nine tenths of the feasible states, in about a minute.
 DEFAULT_POINTS = 12_000
 # A lower hull has about this multiple of the facets of one in general position.
 _FACETS_TO_SPARE = 1.3
-# The points expected of a root before any is known.
-_FIRST_YIELD = 5.0
-# The audit looks only near the hull, so below this coverage it may overlook much.
-_TRUSTED = 0.8
 
 
 class Finding(NamedTuple):
@@ -99,8 +84,10 @@ class Audit:
         count, nx = edge.shape
         lqr = self.proposer.planner.shortest
         overreach = (edge @ lqr.flat_tail.T / lqr.tail_bounds).max(1, initial=1.0)
-        deepest = min(_LEAST_DEPTH, 0.5 / float(np.median(overreach)))
-        levels = (np.linspace(0, 1, count) - _AT_FULL_SIZE).clip(0) / (1 - _AT_FULL_SIZE)
+        deepest = min(self.settings.least_depth, 0.5 / float(np.median(overreach)))
+        levels = (np.linspace(0, 1, count) - self.settings.at_full_size).clip(0) / (
+            1 - self.settings.at_full_size
+        )
         uniform = self.rng.random(count) ** (1 / nx)
         return edge * (deepest**levels * uniform)[:, None]
 
@@ -139,7 +126,7 @@ class Audit:
         scores = np.maximum(np.nan_to_num(regrets), self.settings.excess_weight * excess)
         worst = [k for k in np.argsort(-scores)[:wanted] if scores[k] > 0]
         plans = [proposer.plan(x[k], visits[k].plan.constrained_steps) for k in worst]
-        bands = np.array_split(scores, min(_BANDS, len(scores)))
+        bands = np.array_split(scores, min(self.settings.bands, len(scores)))
         return Finding(max(band.mean() for band in bands), [plan for plan in plans if plan])
 
     def loose_states(self, points: PointSet, wanted: int) -> Finding:
@@ -149,10 +136,10 @@ class Audit:
         states, _, values = points.points
         # M is loosest on the boundary.
         edge = self._rays(points, wanted).points[::2]
-        corners, weights = points.locator.locate((1 - _INSIDE) * edge).combinations
+        corners, weights = points.locator.locate((1 - self.settings.edge_inset) * edge).combinations
         # A corner of the domain is lowered only by a point in the very same place.
         at_corners = np.eye(corners.shape[1])[values[corners].argmax(1)]
-        weights[::_CORNER_EVERY] = at_corners[::_CORNER_EVERY]
+        weights[:: self.settings.corner_every] = at_corners[:: self.settings.corner_every]
         sampled = Combinations(corners, weights)
         plans = [self.proposer.plan(x) for x in sampled.of(states)]
         optimal = np.array([plan.costs[0] if plan else np.nan for plan in plans])
@@ -230,7 +217,7 @@ def grow(proposer: Proposer, region: Polytope, budget: Budget, bar: tqdm) -> Gro
     shortfalls = [np.inf]
     weights = np.array([settings.missed_weight, 1.0, settings.excess_weight])
     shares = np.full(len(weights), 1 / 2)
-    points_a_root = _FIRST_YIELD * stages[0].copies
+    points_a_root = settings.first_points_a_root * stages[0].copies
     least_growth = min(settings.least_growth, settings.least_of_budget * budget.in_points(nx))
     search_work = 0.0
     coverage = 0.0
@@ -272,4 +259,4 @@ def grow(proposer: Proposer, region: Polytope, budget: Budget, bar: tqdm) -> Gro
             points_a_root = (len(larger) - len(points)) / sum(map(len, roots))
             stages.append(larger)
     log.info("Growth stops with %d points: %s.", len(stages[-1]), reason)
-    return Growth(stages, spent, coverage if coverage >= _TRUSTED else None)
+    return Growth(stages, spent, coverage if coverage >= settings.trusted_coverage else None)

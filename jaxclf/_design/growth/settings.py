@@ -1,4 +1,7 @@
-"""What can be tuned in the growth."""
+"""The numbers that trade a grown controller's size, quality and design time.
+
+A batch size, or a margin of the proof, stays beside its code.
+"""
 
 from typing import NamedTuple
 
@@ -18,6 +21,11 @@ class Settings(NamedTuple):
     seed_of_limits: float = 1 / 1.1
     # and they reach this share of the region.
     seed_of_region: float = 1.0
+    # Its trajectories end once they are within this share of those first points.
+    seed_depth: float = 0.5
+    # No value of it may exceed so many times the optimal cost. It is thinner with more states.
+    loosest_seed: float = 100.0
+    loosest_seed_a_state: float = 12.0
 
     # --- A round.
     # It adds this share of the points, or the least number. More would crowd the same places.
@@ -26,12 +34,18 @@ class Settings(NamedTuple):
     # The least is no more than this share of the budget, since early points lie near the set-point.
     least_of_budget: float = 1 / 30
     most_rounds: int = 60
+    # The points expected of a root before any is known.
+    first_points_a_root: float = 5.0
     # Of these, each kind of finding gets at least this share.
     least_share: float = 0.12
     # Whether the values are evaluated again after each round, which locates every point.
     revalues: bool = False
     # The share of each stage cost to which they are.
     accuracy: float = 1e-3
+    # A stage cost counts as at least this share of the usual one, so that M falls everywhere.
+    least_charge: float = 1e-3
+    # Points that are dropped, shrunk or priced anew have their successors found again, so often.
+    attempts: int = 8
 
     # --- The audit.
     # Samples for each root that is wanted, within the least and the most for one finding.
@@ -49,6 +63,17 @@ class Settings(NamedTuple):
     # Up to so many points, M's largest excess is sought too. It falls slowly, so with more it
     # would crowd out the other findings.
     tight_points: int = 0
+    # For that M is sampled this share inside the boundary, and once in so many times at a corner.
+    edge_inset: float = 1e-3
+    corner_every: int = 4
+    # This share of the closed loops starts anywhere in the region. The others start nearer and
+    # nearer to the set-point, down to where LQR holds or to the least depth, whichever is less.
+    at_full_size: float = 0.25
+    least_depth: float = 0.02
+    # The regret is the mean in the worst of this many bands of depth.
+    bands: int = 4
+    # The audit looks only near the hull, so below this coverage it may overlook much.
+    trusted_coverage: float = 0.8
 
     # --- Stopping.
     # Growth stops when the weighted findings add up to less than this.
@@ -66,6 +91,23 @@ class Settings(NamedTuple):
     widening_slack: float = 2.0
     lowering_slack: float = 0.4
     tightening_slack: float = 0.02
+    # One that has not ended after so many links is dropped.
+    most_links: int = 400
+    # A start's own is followed for far longer, and ends where M is this tight.
+    start_links: int = 10_000
+    start_slack: float = 0.2
+    # A new boundary point gives up one of these shares of its reach, to save its whole cost.
+    reach_per_cost: tuple[float, ...] = (0.03, 0.003)
+    # A skip along a straight line may miss the trajectory by this share of the state's size,
+    skip_error: float = 0.03
+    # cover this share of it,
+    skip_length: float = 0.5
+    # and add this share of its stage costs to the value.
+    skip_loss: float = 0.2
+    # A shorter skip saves less than its extra program costs.
+    shortest_skip: float = 1.5
+    # After a failed skip, the longest one allowed grows back by this factor each step.
+    skip_recovery: float = 1.2
 
     # --- Trees.
     # A branch ends where the hull is at most this share above its cost, for each state.
@@ -77,13 +119,63 @@ class Settings(NamedTuple):
     # Where they can, inputs keep the successors this share inside the outer bound. A state that
     # near is pushed right onto it, so that a flat side of the hull takes few points.
     depth: float = 0.03
-    # The outer bound contracts by a margin, so that trees close. It is at most this,
+    # Over all the steps in which the limits bind, the pushes add up to about this share.
+    saturated_push: float = 0.4
+    # The cuts look after the far future, so a plan of one input looks only so many steps ahead.
+    horizon: int = 64
+    # The costliest states are taken first, since their points may hold the others: those down to
+    # this share of the highest cost, and at least the successors of so many points.
+    costliest_share: float = 0.7
+    least_parents: int = 48
+    # Of missed states this near to each other, for their size, one waits for the other's point.
+    neighbouring: float = 0.25
+    # A state also waits unless it is outside by this share of what the farthest is.
+    far_outside: float = 0.3
+    # From this share of the budget on, or once trees stray, only missed states get points.
+    nearly_spent: float = 0.9
+    # A branch has strayed at this multiple of the highest cost so far, and of the region.
+    stray_cost: float = 4.0
+    stray_reach: float = 2.0
+    # Shrinking the points mends a breach of the cuts by up to this share at little cost.
+    most_breach: float = 0.015
+    # A worse one is repaired with tighter cuts, at most so often.
+    most_repairs: int = 100
+    # Trees whose typical point must shrink by more than this were not near to closing.
+    most_shrinking: float = 1.15
+    # After each round whose trees did not close, new roots are this much nearer to the set-point.
+    retreat: float = 0.8
+    # Growth ends after so many such rounds.
+    most_failures: int = 3
+    # After each round the successors are found again so often,
+    relocations: int = 2
+    # and each time the worst cases are chosen so often.
+    revisions: int = 6
+    # Until the last round, the values go by the cases whose successors cost the gain most: so many.
+    priced_cases: int = 4
+
+    # --- The outer bound of trees. It contracts by a margin, so that they close: at most by this.
     widest_margin: float = 0.006
-    # and may cost this share of the volume with one state, twice that for each more, up to a most.
+    # That may cost this share of the volume with one state, twice that for each more, up to a most.
     least_loss: float = 0.006
     usual_loss: float = 0.045
-    # Growth ends after so many rounds whose trees did not close.
-    most_failures: int = 3
+    # The share grows with the cases times the steps to settle, from this product, up to a factor.
+    usual_branching: float = 600
+    most_loss_factor: float = 5.0
+    # The volume is measured on so many draws of a survey.
+    draws: int = 3
+    # The margin narrows by this factor at a time, down to this share of the gain's rate of decay.
+    narrowing: float = 2.5
+    narrowest_margin: float = 0.005
+    # It widens by this factor if trees stay open.
+    widening: float = 2.0
+    # Covering a boundary takes about this many points, over the margin to the power (nx - 1) / 2.
+    covering_points: float = 6.0
+    # Cuts are tightened from states within this share of them; for roots, at most so often.
+    near_cuts: float = 0.1
+    root_checks: int = 4
+    # Trees stay within this multiple of what so many nominal plans from the region reach.
+    window: float = 3.0
+    window_plans: int = 32
 
 
 POINTS = Settings()

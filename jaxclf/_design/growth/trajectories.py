@@ -24,45 +24,20 @@ from ..pricing import priced
 from ..scope import START_CLEARANCES, Scope, start_plans
 from ..survey import unit_walls
 from .proposer import Locating, NoSeed, PointSet, Proposer, Roots, TooFewPoints
-from .settings import Settings
+from .settings import POINTS, Settings
 
-# A skip along a straight line may miss the trajectory by this share of the state's size,
-_SKIP_ERROR = 0.03
-# cover this share of it,
-_SKIP_LENGTH = 0.5
-# and add this share of its stage costs to the value.
-_SKIP_LOSS = 0.2
-# A shorter skip saves less than its extra program costs.
-_SHORTEST_SKIP = 1.5
-# After a failed skip, the longest one allowed grows back by this factor each step.
-_RECOVERY = 1.2
 # A skip repeats one step, or two: a cheap input leaves a slow mode that changes sign each step.
 _PERIODS = (1, 2)
 
-# A trajectory that has not ended after so many links is dropped.
-_USUAL_LINKS = 400
 
-# A trajectory ends once it is within this share of the cross.
-_DEEP = 0.5
 # The trajectories are cut at each of these lengths in turn, until their hull is valid.
 _LENGTHS = [2**power for power in range(11)]
-# No value may then be more than so many times the optimal cost.
-_LOOSEST = 100.0
-# A cross is thinner in more dimensions.
-_LOOSEST_A_STATE = 12.0
-# The first simplices go by the optimal costs. They are found again with the true values, so often.
-_REVISIONS = 4
 
 # The clearance is less than usual where it would add up to this share over a trajectory.
 _CLEARANCE_IN_ALL = 3e-3
 # The starts join in batches, since later ones often lie inside the earlier ones' hull.
 _AT_ONCE = 16
-# A start's trajectory is followed for far longer than others, and ends where M is this tight.
-_LONGEST = 10_000
-_SLACK = 0.2
 
-# A new boundary point gives up one of these shares of its reach, to save as much as its whole cost.
-_REACH_PER_COST = (0.03, 0.003)
 _SLOW_STARTS = (
     "No first hull was found that holds the starts: their trajectories take too many steps to "
     "settle. Move starts inwards, or sample the plant more coarsely."
@@ -87,7 +62,7 @@ class Link(NamedTuple):
     next_cost: float
 
 
-def _skip_factor(planner: Planner, plan: Plan, period: int) -> float:
+def _skip_factor(planner: Planner, plan: Plan, period: int, settings: Settings) -> float:
     """How many periods the line through the first one stays near the plan, and in the limits."""
     if len(plan.states) <= 2 * period or (period > 1 and plan.stride > 1):
         return 0.0
@@ -98,7 +73,9 @@ def _skip_factor(planner: Planner, plan: Plan, period: int) -> float:
     size, speed, curvature = (
         np.sqrt(abs(v @ metric @ v)) + tolerances.TINY for v in (first, step, bend)
     )
-    factor = min(np.sqrt(2 * _SKIP_ERROR * size / curvature), _SKIP_LENGTH * size / speed)
+    factor = min(
+        np.sqrt(2 * settings.skip_error * size / curvature), settings.skip_length * size / speed
+    )
     rows, bounds = planner.plant.state_limits()
     approach = rows @ step
     nearing = approach > tolerances.INCIDENCE * np.abs(step).max()
@@ -106,7 +83,9 @@ def _skip_factor(planner: Planner, plan: Plan, period: int) -> float:
     return min(factor, room.min(initial=np.inf))
 
 
-def _skip(planner: Planner, plan: Plan, period: int, factor: float) -> Plan | None:
+def _skip(
+    planner: Planner, plan: Plan, period: int, factor: float, allowed_loss: float
+) -> Plan | None:
     """The plan from `factor` periods along the first one, if little is lost on the way."""
     landing = plan.states[0] + factor * (plan.states[period] - plan.states[0])
     repeats = factor * plan.stride
@@ -115,7 +94,7 @@ def _skip(planner: Planner, plan: Plan, period: int, factor: float) -> Plan | No
         return None
     spent = repeats * planner.plant.stage_costs(plan.states[:period], plan.inputs[:period]).sum()
     lost = spent + onward.costs[0] - plan.costs[0]
-    return onward if lost <= _SKIP_LOSS * spent else None
+    return onward if lost <= allowed_loss * spent else None
 
 
 def _advanced(planner: Planner, plan: Plan) -> Plan | None:
@@ -129,20 +108,20 @@ def _advanced(planner: Planner, plan: Plan) -> Plan | None:
     return rest if len(rest.inputs) >= 2 else None
 
 
-def links(planner: Planner, plan: Plan | None) -> Iterator[Link]:
+def links(planner: Planner, plan: Plan | None, settings: Settings = POINTS) -> Iterator[Link]:
     """Those along a plan. It skips the steps of a finely sampled plant where it can."""
     longest = np.inf
     while plan is not None:
-        factors = {period: _skip_factor(planner, plan, period) for period in _PERIODS}
+        factors = {period: _skip_factor(planner, plan, period, settings) for period in _PERIODS}
         period = max(factors, key=lambda period: factors[period] / period)
         factor = min(factors[period], longest)
-        worthwhile = factor >= _SHORTEST_SKIP
-        onward = _skip(planner, plan, period, factor) if worthwhile else None
+        worthwhile = factor >= settings.shortest_skip
+        onward = _skip(planner, plan, period, factor, settings.skip_loss) if worthwhile else None
         if onward is not None:
             longest = 2 * factor
         else:
             # After a failed skip, the next is shorter or waits a few steps.
-            longest = factor / 2 if worthwhile else _RECOVERY * longest
+            longest = factor / 2 if worthwhile else settings.skip_recovery * longest
             period = 1
             factor = 1.0
             onward = _advanced(planner, plan)
@@ -164,14 +143,14 @@ def points_along(plant: LinearQuadratic, trajectory: list[Link], last_value: flo
 
 
 def trajectories_into(
-    planner: Planner, points: PointSet, plans: list[Plan], slack: float, longest: int = _USUAL_LINKS
+    planner: Planner, points: PointSet, plans: list[Plan], slack: float, settings: Settings
 ) -> list[Points]:
     """Those of the plans that get to where M is at most the share `slack` above their cost."""
-    sources = {number: links(planner, plan) for number, plan in enumerate(plans)}
+    sources = {number: links(planner, plan, settings) for number, plan in enumerate(plans)}
     trajectories: dict[int, list[Link]] = {number: [] for number in sources}
     finished: dict[int, Points] = {}
     # They advance together, so that their states are located in one batch.
-    for _ in range(longest):
+    for _ in range(settings.most_links):
         latest = {n: link for n, source in sources.items() if (link := next(source, None))}
         if not latest:
             break
@@ -204,11 +183,13 @@ def _repriced(plant: LinearQuadratic, points: PointSet, accuracy: float) -> Poin
     return lowered
 
 
-def _until_deep(planner: Planner, tip: np.ndarray, to_cross: np.ndarray) -> Iterator[Link]:
+def _until_deep(
+    planner: Planner, tip: np.ndarray, to_cross: np.ndarray, settings: Settings
+) -> Iterator[Link]:
     plan = planner.plan(tip)
-    for link in links(planner, plan if isinstance(plan, Plan) else None):
+    for link in links(planner, plan if isinstance(plan, Plan) else None, settings):
         yield link
-        if np.abs(link.next_state @ to_cross).sum() <= _DEEP:
+        if np.abs(link.next_state @ to_cross).sum() <= settings.seed_depth:
             return
 
 
@@ -220,9 +201,9 @@ def seed_around(planner: Planner, setpoint: PointSet, settings: Settings) -> Poi
     plant = planner.plant
     tips = planner.shortest.cross(settings.seed_of_limits, settings.seed_of_region)
     roots = tips if setpoint.symmetric else np.r_[tips, -tips]
-    sources = [_until_deep(planner, root, np.linalg.inv(tips)) for root in roots]
+    sources = [_until_deep(planner, root, np.linalg.inv(tips), settings) for root in roots]
     trajectories: list[list[Link]] = [[] for _ in sources]
-    loosest = max(_LOOSEST, _LOOSEST_A_STATE * plant.nx)
+    loosest = max(settings.loosest_seed, settings.loosest_seed_a_state * plant.nx)
     for length in _LENGTHS:
         for trajectory, source in zip(trajectories, sources, strict=True):
             trajectory += itertools.islice(source, length - len(trajectory))
@@ -232,7 +213,7 @@ def seed_around(planner: Planner, setpoint: PointSet, settings: Settings) -> Poi
         seed = setpoint.extended(parts)
         x, u, optimal = seed.own
         stages = plant.stage_costs(x, u)
-        for _ in range(_REVISIONS):
+        for _ in range(settings.attempts):
             where, inside = seed.locator.locate(plant.successors(x, u))
             if not inside.all():
                 break
@@ -280,14 +261,15 @@ def plans_for_starts(scope: Scope, contraction: float = 1.0) -> list[StartPlans]
     return None
 
 
-def holding(points: PointSet, starts: StartPlans) -> PointSet | None:
+def holding(points: PointSet, starts: StartPlans, settings: Settings) -> PointSet | None:
     """The points grown to hold the start of every plan; None if a trajectory never gets to them."""
+    settings = settings._replace(most_links=settings.start_links)
     moving = (plan for plan in starts.plans if plan.states[0].any())
     waiting = sorted(moving, key=lambda plan: -plan.costs[0])
     while waiting:
         batch = waiting[:_AT_ONCE]
         waiting = waiting[_AT_ONCE:]
-        found = trajectories_into(starts.planner, points, batch, _SLACK, _LONGEST)
+        found = trajectories_into(starts.planner, points, batch, settings.start_slack, settings)
         if len(found) < len(batch):
             return None
         points = points.extended(found)
@@ -326,7 +308,7 @@ class Trajectories(Proposer):
         if points is None:
             raise NoSeed(_SLOW_LOOP)
         for starts in self.starts:
-            points = points and holding(points, starts)
+            points = points and holding(points, starts, self.settings)
         if points is None:
             raise NoSeed(_SLOW_STARTS)
         if len(points) > most:
@@ -335,9 +317,10 @@ class Trajectories(Proposer):
 
     def extended(self, points: PointSet, roots: Roots, most: int) -> PointSet | None:
         settings = self.settings
-        found = trajectories_into(self.planner, points, roots.missed, settings.widening_slack)
-        found += trajectories_into(self.planner, points, roots.costly, settings.lowering_slack)
-        found += trajectories_into(self.planner, points, roots.loose, settings.tightening_slack)
+        slacks = settings.widening_slack, settings.lowering_slack, settings.tightening_slack
+        found = []
+        for plans, slack in zip(roots, slacks, strict=True):
+            found += trajectories_into(self.planner, points, plans, slack, settings)
         sizes = len(points) + points.copies * np.cumsum([len(each.values) for each in found])
         fitting = list(itertools.compress(found, sizes <= most))
         if not fitting:
@@ -353,7 +336,7 @@ class Trajectories(Proposer):
 
     def outermost(self, plan: Plan, normal: Float[np.ndarray, " nx"]) -> Plan:
         reach = plan.states[0] @ normal
-        for share in _REACH_PER_COST:
+        for share in self.settings.reach_per_cost:
             reward = normal * plan.costs[0] / (share * reach)
             found = self.planner.farthest(reward, self.reach, plan.constrained_steps)
             if isinstance(found, Plan) and found.states[0] @ normal >= reach:

@@ -36,37 +36,11 @@ from ..survey import GAMES, Survey, box_walls, game_length, play_from_starts, se
 from .proposer import NoSeed
 from .settings import Settings
 
-# The cuts look after the far future, so a plan of one input looks only so many steps ahead.
-_HORIZON = 64
 # Where no plan is found, that of a state this much nearer is taken.
 _SHRINKINGS = (1.0, 0.97, 0.9, 0.7)
 
-# The share of the volume that the margin may cost grows with the cases times the steps to settle,
-# from this product on,
-_USUAL_BRANCHING = 600
-# and by up to this factor.
-_MOST_LOSS_FACTOR = 5.0
-# The volume is measured on so many draws of a survey.
-_DRAWS = 3
-# The margin narrows by this factor at a time,
-_NARROWING = 2.5
-# down to this share of the gain's rate of decay.
-_NARROWEST_MARGIN = 0.005
-# It widens by this factor if trees stay open.
-_WIDENING = 2.0
-# Paving a boundary takes about this many points, over the margin to the power (nx - 1) / 2.
-_COVERING_POINTS = 6.0
-# Cuts are tightened from states within this share of them; for roots, at most so often.
-_NEAR = 0.1
-_ROOT_CHECKS = 4
-# Trees stay within this multiple of what so many nominal plans from the region reach.
-_WINDOW = 3.0
-_WINDOW_PLANS = 32
 # A target that touches a limit counts as leaving this share of it.
 _LEAST_ROOM = 0.02
-
-# Over all the steps in which the limits bind, the pushes add up to about this share.
-_SATURATED_PUSH = 0.4
 
 
 def _plant_around(
@@ -105,7 +79,9 @@ class TreePlant:
         terminal: the target's vertices, or the set-point.
     """
 
-    def __init__(self, problem: Problem, contraction: float, stated: Statement) -> None:
+    def __init__(
+        self, problem: Problem, contraction: float, stated: Statement, settings: Settings
+    ) -> None:
         """With a tube, `stated` is what the problem was derived from."""
         true = divided_by_rate(problem.polytopic, contraction)
         weight = guiding_weight(problem.cost, true.nx, true.nu)
@@ -133,7 +109,7 @@ class TreePlant:
         A, B = robust.hardest
         model = Model(identity + self.stride * (A - identity), self.stride * B)
         self.planner = Planner(_plant_around(self.system, model, self.stride * weight, self.gain))
-        horizon = int(_HORIZON / np.sqrt(true.nu))
+        horizon = int(settings.horizon / np.sqrt(true.nu))
         self.receding = Condensed(self.planner.plant, self.planner.regulator, horizon, 1)
 
     def plan(self, x: Float[np.ndarray, " nx"]) -> Plan | None:
@@ -152,14 +128,16 @@ class TreePlant:
 def _allowed_loss(plant: TreePlant, settings: Settings) -> float:
     usual = min(settings.least_loss * 2.0 ** (plant.system.nx - 1), settings.usual_loss)
     branching = plant.branches * game_length(plant.rate)
-    return usual * float(np.clip(branching / _USUAL_BRANCHING, 1.0, _MOST_LOSS_FACTOR))
+    return usual * float(
+        np.clip(branching / settings.usual_branching, 1.0, settings.most_loss_factor)
+    )
 
 
 class OuterBound:
     """`feasible` are even samples of the region's states that cuts with no margin leave."""
 
     def __init__(self, plant: TreePlant, scope: Scope, settings: Settings) -> None:
-        self.widest_margin = settings.widest_margin
+        self.settings = settings
         self.plant = plant
         self.starts = scope.starts
         self.walls = unit_walls(scope.region)
@@ -168,15 +146,15 @@ class OuterBound:
         self.has_strays = False
         self.survey = self._surveyed(self._window(), 0.0)
         self._settle(self.survey, np.inf)
-        self.feasible = np.concatenate([self.survey.draw() for _ in range(_DRAWS)])
+        self.feasible = np.concatenate([self.survey.draw() for _ in range(settings.draws)])
         known = self.cuts.rows
-        margin = self.widest_margin
+        margin = settings.widest_margin
         while True:
-            is_last = margin < _NARROWING * _NARROWEST_MARGIN * (1 - plant.rate)
+            is_last = margin < settings.narrowing * settings.narrowest_margin * (1 - plant.rate)
             self.survey = self._surveyed(known, margin)
             if self._settle(self.survey, np.inf if is_last else _allowed_loss(plant, settings)):
                 break
-            margin /= _NARROWING
+            margin /= settings.narrowing
         log.info("The outer bound has %d cuts, at a margin of %.2g.", len(self.cuts.rows), margin)
         self.symmetric = self.cuts.symmetric and is_mirrored(self.walls)
 
@@ -191,11 +169,12 @@ class OuterBound:
     def _window(self) -> Float[np.ndarray, "m nx"]:
         plant = self.plant
         within_limits = self._surveyed(self.walls[:0], 0.0)
-        sampled = within_limits.corners(within_limits.states[:_WINDOW_PLANS])
-        plans = [plant.planner.plan(x) for x in np.r_[sampled, self.starts[:_WINDOW_PLANS]]]
+        count = self.settings.window_plans
+        sampled = within_limits.corners(within_limits.states[:count])
+        plans = [plant.planner.plan(x) for x in np.r_[sampled, self.starts[:count]]]
         paths = [plan.states for plan in plans if isinstance(plan, Plan)]
         reach = np.abs(np.concatenate([plant.terminal, *paths])).max(0)
-        return box_walls(_WINDOW * reach.clip(1))
+        return box_walls(self.settings.window * reach.clip(1))
 
     def _surveyed(self, rows: Float[np.ndarray, "m nx"], margin: float) -> Survey:
         plant = self.plant
@@ -226,14 +205,14 @@ class OuterBound:
         return self.cuts.play(self.drawn_in(x), self.plant.gain, self.steps, self.rng)
 
     def _near(self, x: Float[np.ndarray, "k nx"]) -> Float[np.ndarray, "near nx"]:
-        return x[self.cuts.gauge(x) > 1 - _NEAR]
+        return x[self.cuts.gauge(x) > 1 - self.settings.near_cuts]
 
     def drawn_in(self, x: Float[np.ndarray, "k nx"]) -> Float[np.ndarray, "k nx"]:
         return x / self.cuts.gauge(x).clip(1)[:, None]
 
     def feasible_roots(self, roots: Float[np.ndarray, "k nx"]) -> Float[np.ndarray, "k nx"]:
         """The roots, drawn in until no game from them is lost."""
-        for _ in range(_ROOT_CHECKS):
+        for _ in range(self.settings.root_checks):
             near = self._near(roots)
             if not len(near) or not self._play(near):
                 break
@@ -247,14 +226,18 @@ class OuterBound:
 
     def widen(self, margin: float | None = None) -> None:
         """Give up some of the domain, for trees that close with fewer points."""
-        self.survey = self._surveyed(self.cuts.rows, margin or _WIDENING * self.cuts.margin)
+        self.survey = self._surveyed(
+            self.cuts.rows, margin or self.settings.widening * self.cuts.margin
+        )
         self._settle(self.survey, np.inf)
 
     def expect_strays(self, budget: int) -> None:
-        """Trees that stray from the region end only when they have paved the whole bound."""
+        """Trees that stray from the region end only when they have covered the whole bound."""
         self.has_strays = True
-        affordable = (_COVERING_POINTS / budget) ** (2 / max(self.plant.system.nx - 1, 1))
-        self.widen(max(self.cuts.margin, min(affordable, self.widest_margin)))
+        affordable = (self.settings.covering_points / budget) ** (
+            2 / max(self.plant.system.nx - 1, 1)
+        )
+        self.widen(max(self.cuts.margin, min(affordable, self.settings.widest_margin)))
 
 
 class Frontier(NamedTuple):
@@ -278,7 +261,7 @@ class Guide:
     ) -> None:
         self.settings = settings
         self.scope = scope
-        self.plant = TreePlant(scope.problem, contraction, stated)
+        self.plant = TreePlant(scope.problem, contraction, stated, settings)
         self.bound = OuterBound(self.plant, scope, settings)
 
     @property
@@ -316,7 +299,8 @@ class Guide:
         x = frontier.states
         gauges = self.cuts.gauge(x).clip(tolerances.FLAT)
         # Beyond the region a push gains nothing, and must not outrun a saturated input.
-        slow = _SATURATED_PUSH / (frontier.steps + _SATURATED_PUSH / self.push)
+        in_all = self.settings.saturated_push
+        slow = in_all / (frontier.steps + in_all / self.push)
         most = np.where(support(self.bound.walls, x) <= 1, self.push, slow).clip(least)
         is_near = gauges > 1 - self.settings.depth - self.cuts.margin - self.push
         most = np.where(is_near, np.inf, self.beyond(x, most))

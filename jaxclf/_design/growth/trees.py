@@ -28,44 +28,10 @@ from .proposer import NoSeed, PointSet, Proposer, Roots, TooFewPoints
 from .settings import Settings
 from .tree_guide import Frontier, Guide
 
-# The costliest states are taken first, since their points may hold the others: those down to this
-# share of the highest cost.
-_BAND = 0.7
-# A batch has the successors of at least so many points, within a largest size.
-_LEAST_PARENTS = 48
 _LARGEST_BATCH = 2048
-# Of missed states this near to each other, for their size, one waits for the other's point.
-_NEIGHBOURING = 0.25
-# A state also waits unless it is outside by this share of what the farthest is.
-_FAR_OUTSIDE = 0.3
-# From this share of the budget on, or once trees stray, only states outside the hull get points.
-NEARLY_SPENT = 0.9
-# Shrinking the points mends a breach of the cuts by up to this share at little cost.
-_MOST_BREACH = 0.015
-# A worse one is repaired with tighter cuts, at most so often.
-_MOST_REPAIRS = 100
-# A branch has strayed at this multiple of the highest cost so far, and of the region.
-_STRAY_COST = 4.0
-_STRAY_REACH = 2.0
 
-# The points are shrunk and their successors found again, at most so often.
-_MENDINGS = 8
 # The shrinking is passed on from successors to their points for at most so many steps.
 _MENDING_STEPS = 500
-# Trees whose typical point must shrink by more than this were not near to closing.
-_MOST_SHRINKING = 1.15
-
-# After each round the successors are found again so often,
-_RELOCATIONS = 2
-# and each time the worst cases are chosen so often.
-_REVISIONS = 6
-# Until the last round, the values go by the cases whose successors cost the gain most: so many.
-_PRICED_CASES = 4
-# Each point is charged at least this share of what the gain would save, so that M falls.
-_LEAST_CHARGE = 1e-4
-
-# After each round whose trees did not close, new roots are this much nearer to the set-point.
-_RETREAT = 0.8
 
 
 class EndCondition(NamedTuple):
@@ -92,12 +58,14 @@ def _apart(
     """Those of the states that no neighbour's point is likely to hold, the neediest first."""
     x = missed.states
     round_ones = x @ guide.plant.frame
-    radii = _NEIGHBOURING * np.linalg.norm(round_ones, axis=1)
+    radii = guide.settings.neighbouring * np.linalg.norm(round_ones, axis=1)
     reach = np.sum(where.normals * x, axis=1)
     outside_by = np.where(where.inside, 0.0, np.nan_to_num(where.gauges))
     # A hull that is still spreading would soon swallow the points of states just outside it.
     farthest = outside_by.max() - 1
-    free = where.inside | ~(where.gauges - 1 < _FAR_OUTSIDE * (farthest - 2 * guide.push))
+    free = where.inside | ~(
+        where.gauges - 1 < guide.settings.far_outside * (farthest - 2 * guide.push)
+    )
     chosen = []
     for k in np.lexsort((-missed.costs, -outside_by)):
         if not free[k]:
@@ -144,8 +112,8 @@ class _OpenTrees:
         costs = self.waiting.costs
         order = np.argsort(-costs)
         count = np.clip(
-            np.sum(costs > _BAND * costs.max()),
-            _LEAST_PARENTS * guide.plant.branches,
+            np.sum(costs > guide.settings.costliest_share * costs.max()),
+            guide.settings.least_parents * guide.plant.branches,
             _LARGEST_BATCH,
         )
         # In their own order, the successors of one point stay together.
@@ -158,7 +126,9 @@ class _OpenTrees:
         self.work += points.locator.spent_work()
         values = where.combinations.of(points.points.values)
         is_loose = (values > (1 + slack) * batch.costs) & (batch.costs > floor)
-        has_spare = len(points) < NEARLY_SPENT * self.budget and not guide.bound.has_strays
+        has_spare = (
+            len(points) < guide.settings.nearly_spent * self.budget and not guide.bound.has_strays
+        )
         is_missed = ~where.inside | (is_loose & has_spare)
         if not is_missed.any():
             return True
@@ -174,15 +144,17 @@ class _OpenTrees:
         if not guide.bound.has_strays and self._strays():
             guide.bound.expect_strays(self.budget)
             self._begin_again()
-        elif guide.cuts.gauge(pushed[chosen]).max() > 1 + _MOST_BREACH:
+        elif guide.cuts.gauge(pushed[chosen]).max() > 1 + guide.settings.most_breach:
             self._repair()
-        return self.repairs < _MOST_REPAIRS
+        return self.repairs < guide.settings.most_repairs
 
     def _strays(self) -> bool:
         """Whether the guide's inputs let the uncertainty carry a branch far from the region."""
+        settings = self.guide.settings
         x, _, costs = self.points.own
-        is_dear = costs.max() > _STRAY_COST * costs[: self.first + len(self.roots)].max()
-        return bool(is_dear and (self.guide.bound.walls @ x[costs.argmax()]).max() > _STRAY_REACH)
+        is_costly = costs.max() > settings.stray_cost * costs[: self.first + len(self.roots)].max()
+        reach = (self.guide.bound.walls @ x[costs.argmax()]).max()
+        return bool(is_costly and reach > settings.stray_reach)
 
     def _begin_again(self) -> None:
         self.points = self.points.with_own(self.points.own.take(slice(self.first)))
@@ -229,14 +201,14 @@ def closed(
 
 
 def _least_factors(
-    floors: Float[np.ndarray, " p"], first: int, successors: Combinations
+    floors: Float[np.ndarray, " p"], first: int, successors: Combinations, most: float
 ) -> np.ndarray:
     """The least g >= floors that, from `first` on, is at least what each successor has of it."""
     factors = floors.copy()
     for _ in range(_MENDING_STEPS):
         needed = successors.of(factors).max(1)
         is_settled = (needed - factors[first:]).max() <= tolerances.INCIDENCE
-        if is_settled or np.median(needed) > _MOST_SHRINKING:
+        if is_settled or np.median(needed) > most:
             break
         factors[first:] = np.maximum(factors[first:], needed)
     return factors
@@ -257,7 +229,7 @@ def mended(guide: Guide, closure: Closure, first: int) -> PointSet | None:
     )
     stale = np.ones(shape, bool)
     total = np.ones(len(x))
-    for _ in range(_MENDINGS):
+    for _ in range(guide.settings.attempts):
         # With all values alike, the weights sum to the gauge.
         level = points.with_own(Points(x, u, np.where(x.any(1), 1.0, 0.0)))
         successors = guide.plant.uncertainty.successors(x[first:], u[first:]).swapaxes(0, 1)[stale]
@@ -270,9 +242,9 @@ def mended(guide: Guide, closure: Closure, first: int) -> PointSet | None:
         is_held = where.gauges * (1 + guide.clearance * guide.plant.stride) <= insets
         if is_held.all() and factors.max() == 1:
             break
-        factors = _least_factors(factors, first, combinations)
+        factors = _least_factors(factors, first, combinations, guide.settings.most_shrinking)
         total *= factors
-        if np.median(total[first:]) > _MOST_SHRINKING:
+        if np.median(total[first:]) > guide.settings.most_shrinking:
             return None
         x = x / factors[:, None]
         u = u / factors[:, None]
@@ -304,7 +276,7 @@ class Prices:
         count = len(old)
         if count < len(x):
             stages = plant.stride * cost_values(self.guide.scope.problem.cost, x[count:], u[count:])
-            stages += _LEAST_CHARGE * (1 - plant.rate) * costs[count:]
+            stages += self.guide.settings.least_charge * (1 - plant.rate) * costs[count:]
             self.stages = np.r_[self.stages, stages]
             ratios = old[self.terminal :] / costs[self.terminal : count]
             usual = max(np.median(ratios), 1.0) if len(ratios) else 1.0
@@ -318,17 +290,18 @@ class Prices:
     ) -> None:
         """With the successors of the points from `first` on."""
         plant = self.guide.plant
+        settings = self.guide.settings
         x, u, _ = planned.own
         later = plant.uncertainty.successors(x[first:], u[first:])
-        costliest = np.argsort(-np.sum((later @ plant.frame) ** 2, axis=2), axis=0)[:_PRICED_CASES]
+        gain_costs = np.sum((later @ plant.frame) ** 2, axis=2)
+        costliest = np.argsort(-gain_costs, axis=0)[: settings.priced_cases]
         later = np.take_along_axis(later, costliest[..., None], axis=0)
         later *= 1 + clearance * plant.stride
-        accuracy = self.guide.settings.accuracy
-        for _ in range(_RELOCATIONS):
+        for _ in range(settings.relocations):
             points = planned.with_values(self.values)
             certificate = points.certificate(points.locator.locate(later).combinations)
             self.work += points.locator.spent_work()
-            self.values: Any = priced(certificate, stages, accuracy, _REVISIONS)
+            self.values: Any = priced(certificate, stages, settings.accuracy, settings.revisions)
 
 
 def _terminal_points(guide: Guide) -> PointSet:
@@ -394,7 +367,7 @@ class Trees(Proposer):
         x = np.array([plan.states[0] for plan in roots.missed + roots.costly + roots.loose])
         if not len(x):
             return points
-        x = guide.bound.feasible_roots(x * _RETREAT**self.failures)
+        x = guide.bound.feasible_roots(x * guide.settings.retreat**self.failures)
         if self._added(x * guide.scatter(len(x))[:, None], self.condition, most):
             return self.prices.applied(self.planned, self.clearance)
         return points if self.failures < self.settings.most_failures else None
@@ -434,7 +407,9 @@ class Trees(Proposer):
         if not self.ran_out:
             closure = closed(self.guide, self.planned, roots, condition, most)
             self.search_work += closure.work
-            self.least_budget = max(self.least_budget, int(len(closure.points) / NEARLY_SPENT) + 1)
+            self.least_budget = max(
+                self.least_budget, int(len(closure.points) / self.settings.nearly_spent) + 1
+            )
             self.ran_out = not closure.complete
             larger = mended(self.guide, closure, len(self.planned.own.values))
         if larger is None:

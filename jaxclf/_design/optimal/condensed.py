@@ -290,6 +290,7 @@ class Condensed:
     def _finished(
         self, unknowns: np.ndarray, slope: np.ndarray | None = None, receding: bool = False
     ) -> Plan | Failure:
+        """The plan of these unknowns, if it keeps the limits and LQR can take over at its end."""
         plant = self.plant
         states = self.states @ unknowns
         inputs = self.inputs @ unknowns

@@ -19,7 +19,7 @@ from .condensed import Condensed, Failure, LinearQuadratic, Plan, long_plan, sta
 
 # Near the set-point the limits bind for a few steps at most.
 _SHORTEST_HORIZON = 8
-# A farthest start is a luxury, so few horizons are tried for it.
+# A farthest start is optional, so few horizons are tried for it.
 _FARTHEST_TRIES = 3
 # DAQP's work grows with the cube of the unknowns. Longer trajectories take longer steps instead.
 _USUAL_UNKNOWNS = 128
