@@ -26,6 +26,8 @@ class Settings(NamedTuple):
     # No value of it may exceed so many times the optimal cost. It is thinner with more states.
     loosest_seed: float = 100.0
     loosest_seed_a_state: float = 12.0
+    # Its simplices go by the optimal costs at first, and are found with the true values so often.
+    seed_revisions: int = 4
 
     # --- A round.
     # It adds this share of the points, or the least number. More would crowd the same places.
@@ -44,7 +46,7 @@ class Settings(NamedTuple):
     accuracy: float = 1e-3
     # A stage cost counts as at least this share of the usual one, so that M falls everywhere.
     least_charge: float = 1e-3
-    # Points that are dropped, shrunk or priced anew have their successors found again, so often.
+    # Points that are dropped or shrunk have their successors found again, so often.
     attempts: int = 8
 
     # --- The audit.

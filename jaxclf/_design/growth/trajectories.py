@@ -213,7 +213,7 @@ def seed_around(planner: Planner, setpoint: PointSet, settings: Settings) -> Poi
         seed = setpoint.extended(parts)
         x, u, optimal = seed.own
         stages = plant.stage_costs(x, u)
-        for _ in range(settings.attempts):
+        for _ in range(settings.seed_revisions):
             where, inside = seed.locator.locate(plant.successors(x, u))
             if not inside.all():
                 break
