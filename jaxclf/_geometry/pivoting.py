@@ -24,6 +24,8 @@ _SMALL_PRODUCT = 1024
 # A weight is negative, and a column is off a side, only by more than so many roundings.
 WEIGHT_ROUNDINGS = 4
 SIDE_ROUNDINGS = 16
+# A generator is at the wrong bound only by more than so many, so that noise does not flip it.
+SIGN_ROUNDINGS = 4096
 # This power of the least number is far below any cost, and can still be divided by a rate.
 _TIE_POWER = 0.75
 # A weight below this power of the rounding is 0, even beside a state that is 0 itself.
@@ -299,6 +301,22 @@ def _exchange(listed: Columns, nx: int, progress: _Pivoting) -> _Exchange:
     return _Exchange(after, entering, jnp.abs(rate) > SIDE_ROUNDINGS * care * noise)
 
 
+def _with_right_signs(listed: Columns, nx: int, basis: Basis, care: Array) -> Basis:
+    """With each generator at the bound that its reduced cost asks for.
+
+    Pivots keep that only from a start whose plane is below every column, and no start is trusted.
+    """
+    count = len(basis.signs)
+    if not count:
+        return basis
+    vectors, costs, sizes = (part[..., :count] for part in listed)
+    plane = basis.plane
+    gaps = costs - times(vectors.T, plane)
+    # Their own costs only break ties.
+    noise = SIGN_ROUNDINGS * care * rounding_of(plane, sizes, basis, nx) + costs.max()
+    return basis._replace(signs=jnp.where(basis.signs * gaps > noise, -basis.signs, basis.signs))
+
+
 def pivot_towards(
     listed: Columns, nx: int, target: Float[Array, " m"], basis: Basis, care: Array
 ) -> Pivoted:
@@ -312,6 +330,7 @@ def pivot_towards(
     def step(progress: _Pivoting) -> _Pivoting:
         after, entering, is_clear = _exchange(listed, nx, progress)
         after = jax.tree.map(functools.partial(jnp.where, is_clear), after, progress.basis)
+        after = _with_right_signs(listed, nx, after, care)
         barred = ~is_clear & (progress.barred | (places == entering))
         left = jnp.where(is_clear, care, jnp.maximum(progress.care / 2, 1))
         leaving = _leaving(listed, nx, target, after, progress.pivots + 1)

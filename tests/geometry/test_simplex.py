@@ -8,7 +8,7 @@ import pytest
 from scipy.optimize import linprog
 
 from jaxclf._control.points.law import program_of
-from jaxclf._geometry.pivoting import PLACEHOLDER, weights_of
+from jaxclf._geometry.pivoting import PLACEHOLDER, Basis, Columns, pivot_towards, weights_of
 from jaxclf._geometry.simplex import Query, big_m, search_for
 from jaxclf._problem.uncertainty import Tube
 
@@ -56,3 +56,23 @@ def test_it_finds_the_optimum_with_a_whole_basis(kind):
         else:
             assert cost > 1e-6 * big_m(np.dtype(float))
     assert outcomes == {True, False}
+
+
+def test_pivots_bring_a_generator_back_from_the_wrong_bound():
+    rng = np.random.default_rng(0)
+    points = LATTICE * rng.uniform(0.7, 1, LATTICE.shape)
+    generators = 0.01 * rng.normal(size=(6, 3))
+    vectors = np.c_[np.r_[generators, points], np.r_[np.zeros(6), np.ones(len(points))]].T
+    costs = np.r_[np.zeros(6), np.sum(points**2, axis=1)]
+    bounds = [(-1, 1)] * 6 + [(0, None)] * len(points)
+    here, there = np.array([[0.3, 0.2, -0.4, 1], [0.4, 0.5, -0.1, 1]])
+    first = linprog(costs, None, None, vectors, here, bounds).x
+    is_member = np.r_[np.abs(first[:6]) < 1 - 1e-9, first[6:] > 1e-9]
+    members = np.flatnonzero(is_member).astype(np.int32)
+    wrong = -first[:6].round() * ~is_member[:6]
+    square = vectors[:, members]
+    start = Basis(members, square, costs[members], np.linalg.inv(square), wrong)
+    columns = Columns(vectors, costs, np.abs(vectors[:3]).max(0))
+    basis, found, _ = jax.jit(pivot_towards, static_argnums=1)(columns, 3, there, start, 1.0)
+    cost = basis.costs @ weights_of(basis, there - vectors[:, :6] @ basis.signs)
+    assert found and cost == pytest.approx(linprog(costs, None, None, vectors, there, bounds).fun)

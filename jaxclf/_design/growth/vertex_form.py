@@ -163,9 +163,9 @@ def _controller(
     locator = Locator(x, values, jitter=0.0)
     later = listed_uncertainty(problem.stated.system).distinct().successors(x, u)
     own, inside = locator.locate(later[:1] / rate)
-    inside &= later[:1].any(2)
     corners[:1][inside] = own.corners[inside]
-    weights[:1][inside] = rate * own.weights[inside]
+    is_moving = later[:1].any(2, keepdims=True)
+    weights[:1][inside] = (rate * own.weights * is_moving)[inside]
     successors = Combinations(corners.astype(np.int32), weights * (corners > 0))
 
     axes = _along_axes(locator, x)

@@ -135,6 +135,7 @@ def point_law_in_c(law: PointLaw, dtype: type) -> CLaw:
         "negligible_weight": float(precision.eps) ** pivoting.NEGLIGIBLE_POWER,
         "weight_roundings": pivoting.WEIGHT_ROUNDINGS,
         "side_roundings": pivoting.SIDE_ROUNDINGS,
+        "sign_roundings": pivoting.SIGN_ROUNDINGS,
         "plane_roundings": simplex.PLANE_ROUNDINGS,
         "stalled_roundings": simplex.STALLED_ROUNDINGS,
         "farthest": FARTHEST,
