@@ -51,7 +51,7 @@ import os, signal
 os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
 signal.alarm(60)
 import jax, numpy as np
-from jaxclf._base.callbacks import on_the_host
+from jaxclf._base.tracing import on_the_host
 def total(x):
     for _ in range(20):
         x = jax.numpy.sin(x @ x / len(x)) * 0 + 1

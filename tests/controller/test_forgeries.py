@@ -110,6 +110,9 @@ def broken_promises(controller):
 
 def corruptions(array, rng):
     one = np.arange(array.size).reshape(array.shape) == rng.integers(array.size)
+    if array.dtype.kind == "b":
+        yield ~array
+        return
     if array.dtype.kind == "i":
         yield from (0 * array, array + one, np.roll(array, 1))
         return

@@ -107,7 +107,9 @@ def test_terminal_ingredients(cloud):
     x = cp.Variable(cloud.system.nx)
     cost, constraints = jaxclf.terminal_ingredients(cloud, x)
     for state in (*states_in(cloud, 4)[1:], np.full(x.shape, 9.0)):
-        found = solve(cp.Problem(cp.Minimize(cost), [*constraints, x == state]))
+        program = cp.Problem(cp.Minimize(cost), [*constraints, x == state])
+        # Clarabel's usual accuracy is relative, and too coarse for the largest values.
+        found = program.solve(cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
         assert found == pytest.approx(by_scipy(cloud, state).value, abs=1e-6)
 
 
