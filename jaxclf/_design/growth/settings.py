@@ -17,9 +17,10 @@ class Settings(NamedTuple):
     # The budget counts as spent from this share on.
     spent: float = 0.97
 
-    # --- The seed. From its first points the gain takes at most this share of the limits,
-    seed_of_limits: float = 1 / 1.1
-    # and they reach this share of the region.
+    # --- The seed. The limits are at least this multiple of what the gain takes from its first
+    # points.
+    seed_headroom: float = 1.1
+    # Those reach at most this share of the region.
     seed_of_region: float = 1.0
     # Its trajectories end once they are within this share of those first points.
     seed_depth: float = 0.5
@@ -202,7 +203,7 @@ FACETS = Settings(
 TREES = Settings(
     facets=150_000,
     fewest_points=1000,
-    seed_of_limits=0.5,
+    seed_headroom=2.0,
     seed_of_region=0.1,
     most_samples=600,
     nearest_probe=0.004,

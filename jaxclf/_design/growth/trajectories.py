@@ -199,7 +199,7 @@ def seed_around(planner: Planner, setpoint: PointSet, settings: Settings) -> Poi
     It is the invariant polytope of Guglielmi and Protasov (2013), for the one loop of LQR.
     """
     plant = planner.plant
-    tips = planner.shortest.cross(settings.seed_of_limits, settings.seed_of_region)
+    tips = planner.shortest.cross(settings.seed_headroom, settings.seed_of_region)
     roots = tips if setpoint.symmetric else np.r_[tips, -tips]
     sources = [_until_deep(planner, root, np.linalg.inv(tips), settings) for root in roots]
     trajectories: list[list[Link]] = [[] for _ in sources]

@@ -349,7 +349,7 @@ class Trees(Proposer):
         terminal = len(self.planned)
         if len(round_frame(guide.plant.terminal).flat):
             settings = self.settings
-            tips = self.planner.shortest.cross(settings.seed_of_limits, settings.seed_of_region)
+            tips = self.planner.shortest.cross(settings.seed_headroom, settings.seed_of_region)
             tips = tips if guide.bound.symmetric else np.r_[tips, -tips]
             self._begin(tips, EndCondition(guide.push / 2, np.inf, np.inf), most)
             self._drop_inner_points()

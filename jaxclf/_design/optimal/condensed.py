@@ -223,11 +223,11 @@ class Condensed:
     def follows_lqr(self, x: Float[np.ndarray, " nx"]) -> bool:
         return bool((self.flat_tail @ x <= self.tail_bounds).all())
 
-    def cross(self, of_limits: float, of_region: float) -> Float[np.ndarray, "nx nx"]:
-        """A seed's tips. LQR takes this share of the limits from there, or they that of the box."""
+    def cross(self, headroom: float, of_region: float) -> Float[np.ndarray, "nx nx"]:
+        """A seed's tips: within this share of the box, and with the factor `headroom` to spare."""
         tips = cross_of(self.tail_cost)
         use = (np.abs(tips @ self.tail.mT) / self.plant.bounds).max(initial=0.0)
-        return tips / max(use / of_limits, np.abs(tips).max() / of_region)
+        return tips / max(headroom * use, np.abs(tips).max() / of_region)
 
     def all_follow_lqr(self, x: Float[np.ndarray, "k nx"]) -> Bool[np.ndarray, " k"]:
         parts = blocks(len(x), len(self.tail_bounds))
