@@ -51,6 +51,7 @@ def test_the_closed_loop_is_near_optimal_at_every_depth(step, weights):
     assert np.isfinite(values_of(controller, starts)).all()
 
 
+@pytest.mark.slow
 def test_a_tolerance_trades_regret_for_size():
     problem = jaxclf.plants.paper_nominal()
     rough, fine = (jaxclf.design(*problem, tolerance=share) for share in (0.05, 0.005))

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from clouds import CLOUDS
 from compiled import assert_any_workspace_gives_the_same, c_law, needs_compiler, raises_flags
+from conftest import slow
 from truth import (
     inputs_of,
     states_in,
@@ -17,7 +18,7 @@ from jaxclf._control.facets.walk import INWARD_ROUNDINGS
 
 
 @needs_compiler
-@pytest.mark.parametrize(("precision", "tolerance"), [("double", 1e-10), ("float", 5e-4)])
+@pytest.mark.parametrize(("precision", "tolerance"), [slow("double", 1e-10), ("float", 5e-4)])
 @pytest.mark.parametrize("states", BUILDS)
 def test_c_code_matches_jax(states, precision, tolerance, tmp_path):
     controller = BUILDS[states]()

@@ -11,7 +11,7 @@ import jaxclf
 from jaxclf import plot
 
 
-@pytest.mark.parametrize("states", [*"123", slow("stated")])
+@pytest.mark.parametrize("states", ["1", "2", slow("3"), slow("stated")])
 @pytest.mark.versions
 def test_plots_draw_on_the_axes_given(states):
     controller = BUILDS[states]()

@@ -7,6 +7,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from conftest import slow
 from truth import (
     assert_keeps_promises,
     controller_at_a_wall,
@@ -31,7 +32,7 @@ def path(robust, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "case", ["ellipsoidal noise", "joint polytope", "infinity norm", "zero cost"]
+    "case", ["ellipsoidal noise", slow("joint polytope"), slow("infinity norm"), "zero cost"]
 )
 def test_the_round_trip_is_identical(case, tmp_path):
     saved = designed_for(case, 60)

@@ -53,7 +53,7 @@ def test_derivatives_agree_with_differences(cloud):
         np.testing.assert_allclose(jax.vmap(slope)(x) @ step, expected, atol=1e-12)
 
 
-@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-9), (np.float32, None)])
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-9), slow(np.float32, None)])
 def test_loops_from_the_edge_are_safe_and_the_same_as_single_calls(cloud, dtype, tolerance):
     pushes = pushes_of(cloud)
     w = pushes[np.random.default_rng(0).integers(len(pushes), size=(8, 15))]

@@ -68,7 +68,7 @@ def test_inconsistent_files(member, change, message, tmp_path):
 
 
 @needs_compiler
-@pytest.mark.parametrize("precision", ["double", "float"])
+@pytest.mark.parametrize("precision", [slow("double"), "float"])
 def test_c_code(cloud, precision, tmp_path):
     call, system = c_law(cloud, tmp_path, precision), cloud.system
     assert re.search(r"at most\W+\d+\W+multiplications", (tmp_path / "law.h").read_text())
@@ -141,6 +141,7 @@ def test_plots_of_a_slice():
         assert near < far == np.inf
 
 
+@pytest.mark.slow
 def test_a_stack_of_different_sizes():
     small = quietly(certain().system, jaxclf.QuadraticCost(1, 5), points=250)
     x = states_in(small, 4)[1]

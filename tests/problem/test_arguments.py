@@ -3,6 +3,7 @@ import re
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from conftest import slow
 from scipy import sparse
 from truth import INPUTS, STATES, A, B, Q, R, assert_keeps_promises
 
@@ -45,8 +46,8 @@ def test_input_as_people_type_it(nominal, style):
     ("loose", "wide"),
     [
         ((A, B, box([-1, -inf], [2, inf]), INPUTS), (A, B, box([-1, -50], [2, 50]), INPUTS)),
-        ((A, B, box([-1, -1e6], [2, 1e6]), INPUTS), (A, B, box([-1, -5], [2, 5]), INPUTS)),
-        ((A, B, STATES, box(-inf, inf)), (A, B, STATES, box(-50, 50))),
+        slow((A, B, box([-1, -1e6], [2, 1e6]), INPUTS), (A, B, box([-1, -5], [2, 5]), INPUTS)),
+        slow((A, B, STATES, box(-inf, inf)), (A, B, STATES, box(-50, 50))),
         ((2, 1, box(-inf, inf), INPUTS), (2, 1, box(-50, 50), INPUTS)),
     ],
 )

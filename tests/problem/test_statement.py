@@ -89,6 +89,7 @@ def test_verify_and_simulate_see_the_joint_limit():
     assert "joint limits" in jaxclf.verify(stated_controller()).residuals
 
 
+@pytest.mark.slow
 def test_the_whole_statement_with_uncertainty():
     system = System(
         0.9,

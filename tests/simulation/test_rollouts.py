@@ -80,6 +80,7 @@ def test_gradient_of_the_cost_in_the_start(robust):
     np.testing.assert_allclose(jax.grad(total)(x), differences, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_calling_again_compiles_nothing(robust, caplog):
     template = designed("robust", 45).template
     layer = jaxclf.SynthesisLayer(robust.system, robust.cost, template, "native")

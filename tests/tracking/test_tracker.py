@@ -90,6 +90,7 @@ def test_its_value_falls_and_is_infinite_outside(tracker):
     assert np.isinf(value(np.full((12, 2), 2.0))).all()
 
 
+@pytest.mark.slow
 def test_the_domain_does_not_depend_on_the_reference(tracker):
     points = tracker.internal.joint.points.vertices
     # Its edge is made of the outermost controllers' points, whose references are beyond the box.
