@@ -15,6 +15,8 @@ FACETS = {1: None, 2: 60, 3: 250, 4: 700}
 # The same for the vertex form, where each state gets so many points.
 STATE_CHANCES_WITH_POINTS = {1: 0.1, 2: 0.2, 3: 0.2, 4: 0.15, 5: 0.15, 6: 0.1, 9: 0.06, 12: 0.04}
 POINTS_A_STATE = 150
+# Every third plant gets only so many, so that its design is thinned.
+FEW_POINTS_A_STATE = 12
 ROUND_CORNERS = 36
 
 
@@ -136,9 +138,9 @@ def _obstruct(rng: np.random.Generator, plant: Plant) -> None:
         plant.lower[rng.integers(len(plant.lower))] = 0.0
 
 
-def _for_vertex_form(plant: Plant) -> None:
+def _for_vertex_form(plant: Plant, seed: int) -> None:
     """It needs a target under a disturbance, and room around the set-point."""
-    plant.budget = {"points": POINTS_A_STATE * plant.nx}
+    plant.budget = {"points": (POINTS_A_STATE if seed % 3 else FEW_POINTS_A_STATE) * plant.nx}
     if plant.noise.any():
         plant.cost = "target"
     if plant.obstacle == "on a limit":
@@ -182,7 +184,7 @@ def random_plant(seed: int, vertex_form: bool = False) -> Plant:
     if plant.noise.any() or (len(plant.models) > 1 and rest.any()):
         plant.cost = "zero" if plant.cost == "zero" else "target"
     if vertex_form:
-        _for_vertex_form(plant)
+        _for_vertex_form(plant, seed)
     if rng.random() < 0.35 and not obstructed:
         _loosen(rng, plant)
     if rng.random() < 0.5:

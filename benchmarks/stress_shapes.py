@@ -104,7 +104,12 @@ class Points(Shape):
         self.columns = (np.concatenate(groups) @ self.frame).T
         self.lengths = np.linalg.norm(self.columns, axis=0)
         self.sums = block_diag(*(np.ones(len(group)) for group in groups))
-        self.heights = controller.vertices[1:, -1]
+        # The linear program is for what M has beyond its quadratic.
+        self.quadratic = controller.quadratic
+        self.heights = controller.vertices[1:, -1] - np.sum(
+            points @ self.quadratic * points, axis=1
+        )
+        self.heights = self.heights.clip(0)
 
         normals = np.random.default_rng(0).normal(size=(DIRECTIONS, len(rest))) @ self.frame.T
         farthest = np.array([group[(normals @ group.T).argmax(1)] for group in groups])
@@ -139,7 +144,8 @@ class Points(Shape):
         shares = length / np.maximum(self.lengths, length)
         costs = np.pad(self.heights, (0, len(shares) - len(self.heights))) * shares
         distances = np.abs(self.lengths[: len(self.heights)] - length)
-        unit = costs[np.where(self.heights > 0, distances, np.inf).argmin()]
+        curved = (x - self.middle) @ self.quadratic @ (x - self.middle)
+        unit = curved + costs[np.where(self.heights > 0, distances, np.inf).argmin()]
         equations = self.columns * shares / length, framed / length
         # HiGHS's simplex method sometimes gives up.
         for method, edge in itertools.product(("highs", "highs-ipm"), EDGES):
@@ -148,7 +154,7 @@ class Points(Shape):
                 costs / unit, self.sums * shares, room, *equations, method=method, options=EXACT
             )
             if found.success:
-                return found.fun * unit
+                return curved + found.fun * unit
         return np.inf
 
     def gauges(self, x: np.ndarray) -> np.ndarray:

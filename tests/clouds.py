@@ -116,10 +116,12 @@ class Solved(NamedTuple):
 def by_scipy(controller, x):
     points, nx = controller.vertices, len(x)
     columns, costs = np.c_[points[:, :-1], np.ones(len(points))].T, points[:, -1]
+    errors = points[:, :-1] - controller.system.setpoint
+    costs = costs - np.sum(errors @ controller.quadratic * errors, axis=1)
     right, bounds, walls = np.r_[x, 1], [(0, None)] * len(points), {}
     target = getattr(controller.cost, "target", None)
     # A target's vertices may be points of their own, and then it is no tube.
-    target = None if np.sum(costs == 0) > 1 else target
+    target = None if np.sum(points[:, -1] == 0) > 1 else target
     if isinstance(target, Polytope):
         more, bounds = np.eye(nx), bounds + [(None, None)] * nx
         walls = {"A_ub": np.c_[np.zeros((len(target.h), len(points))), target.H], "b_ub": target.h}
@@ -133,7 +135,11 @@ def by_scipy(controller, x):
     found = linprog(costs, A_eq=columns, b_eq=right, bounds=bounds, options=exact, **walls)
     if not found.success:
         return Solved(np.inf, None)
-    return Solved(found.fun, found.x[: len(points)] @ controller.vertex_inputs)
+    error = x - controller.system.setpoint
+    return Solved(
+        found.fun + error @ controller.quadratic @ error,
+        found.x[: len(points)] @ controller.vertex_inputs,
+    )
 
 
 def states_in(controller, count, seed=0):

@@ -67,6 +67,9 @@ VERIFICATION = 1e-7
 LEAST_ROW_SIZE = 0.05
 # A design makes M fall by this share more than it must, which covers rounding.
 SPARE_DESCENT = 1e-5
+# Where the gain's input costs nothing, a point is charged this share of M's quadratic. Then its
+# value ties with no other, and the set-point is a corner of every simplex around it.
+CORE_COST = 1e-10
 # It keeps successors this share of the domain inside it: a thousand roundings of float32.
 CLEARANCE = 1.2e-4
 # A start near the edge of the feasible states leaves room for less, down to what float64 needs.

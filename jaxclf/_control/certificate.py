@@ -4,12 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from scipy.linalg import block_diag
 
+from .._base.arrays import Numeric, namespace
 from .._geometry.combinations import Combinations
 
 
 class Points(NamedTuple):
-    """States with their inputs and values. M is the lower convex hull of the pairs (x, value)."""
+    """States with their inputs and values, which are interpolated by their lower convex hull."""
 
     states: Float[np.ndarray, "p nx"]
     inputs: Float[np.ndarray, "p nu"]
@@ -23,6 +25,42 @@ def joined(parts: list[Points]) -> Points:
     return Points(*(np.concatenate(column) for column in zip(*parts, strict=True)))
 
 
+class Quadratic(NamedTuple):
+    """A part xᵀ matrix x of M, which leaves the points to pay only for departing from a gain.
+
+    With v = u - gain x, every step obeys L(x, u) + x⁺ᵀ matrix x⁺ - xᵀ matrix x <= vᵀ curvature v.
+    For LQR that is an identity, and the cost of Chisci, Rossiter and Zappa (2001).
+    States and inputs are measured from the set-point.
+    """
+
+    matrix: Float[Numeric, "nx nx"]
+    gain: Float[Numeric, "nu nx"]
+    curvature: Float[Numeric, "nu nu"]
+
+    def at(self, x: Float[Numeric, "... nx"]) -> Float[Numeric, "..."]:
+        return namespace(self, x).sum(x @ self.matrix * x, axis=-1)
+
+    def departure_costs(
+        self, x: Float[Numeric, "... nx"], u: Float[Numeric, "... nu"]
+    ) -> Float[Numeric, "..."]:
+        departures = u - x @ self.gain.T
+        return namespace(self, x).sum(departures @ self.curvature * departures, axis=-1)
+
+    def spare_falls(
+        self, steps: Float[np.ndarray, "models nx nx+nu"], weight: Float[np.ndarray, "nx+nu nx+nu"]
+    ) -> Float[np.ndarray, "models nx+nu nx+nu"]:
+        """For each model, the matrix on (x, v) of what that inequality leaves. None is negative."""
+        nu, nx = self.gain.shape
+        lift = np.eye(nx + nu)
+        lift[nx:, :nx] = self.gain
+        moves = steps @ lift
+        return self.on_both() - lift.T @ weight @ lift - moves.mT @ self.matrix @ moves
+
+    def on_both(self) -> Float[np.ndarray, "nx+nu nx+nu"]:
+        """The matrix on (x, v) of the quadratic plus the cost of the departure."""
+        return np.asarray(block_diag(self.matrix, self.curvature))
+
+
 class Certificate(NamedTuple):
     """Points whose successors are convex combinations of those same points.
 
@@ -33,3 +71,5 @@ class Certificate(NamedTuple):
     points: Points
     # For each case of the `Uncertainty` and each point. What they lack of 1 is on the set-point.
     successors: Combinations
+    # With one, the values are M's excess over it, and their stage cost is that of the departure.
+    quadratic: Quadratic | None = None

@@ -59,7 +59,7 @@ class Feedback(Record):
 
 
 class Controller(Feedback):
-    """A piecewise-affine control Lyapunov function M and the explicit feedback that it proves.
+    """A convex control Lyapunov function M and the explicit feedback that it proves.
 
     `design`, `synthesize`, the layers and `load` make one. It is a pytree, and its methods
     run under `jit`, `vmap` and `grad`, in float32 if the state is.
@@ -71,8 +71,8 @@ class Controller(Feedback):
         system, cost: the problem.
         template, z: the epigraph of M is {(x, y) : template.F (x, y) <= z}.
         contraction: λ.
-        vertices: the epigraph's vertices (x, M(x)), one a row. In vertex form, any target is still
-            to be added to each x.
+        vertices: the epigraph's vertices (x, M(x)), one a row. In vertex form they are the points,
+            and any target is still to be added to each x.
         vertex_inputs: the input at each.
         ok: False if a layer found no solution. The numbers are then NaN.
     """
@@ -97,6 +97,15 @@ class Controller(Feedback):
     @abc.abstractmethod
     def value(self, x: Float[Any, " nx"]) -> Float[Array, ""]:
         """M(x), which bounds the cost to go in every scenario; `inf` outside the domain."""
+
+    @property
+    def quadratic(self) -> Float[Numeric, "nx nx"]:
+        """P: M is eᵀ P e plus a piecewise-affine part, where e is x less the set-point.
+
+        In vertex form under a `QuadraticCost` it is LQR's, or with several models a bound on the
+        robust gain's cost. Otherwise it is zero.
+        """
+        return namespace(self.system).zeros_like(self.system.A)
 
     @property
     @abc.abstractmethod

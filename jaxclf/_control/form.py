@@ -103,6 +103,8 @@ class Plane(NamedTuple):
 
     slope: Float[Array, " nx+nu"]
     offset: Float[Array, ""]
+    # If M has a quadratic, the plane is a tangent, and this is half the piece's Hessian.
+    bend: Float[Array, "nx+nu nx+nu"] | None = None
 
 
 # Finds such a plane for a state and an input.

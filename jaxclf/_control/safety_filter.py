@@ -20,6 +20,7 @@ from .._problem.system import limited
 from .controller import Controller, as_state, require_single
 from .form import law_of, usable_controller, without_overflow, worst_piece, worst_wall
 from .outside import input_bounds
+from .points.controller import has_quadratic
 
 # A cut is met to within so many roundings. One that may be curved is aimed at from this power of
 # the rounding inside, so that the search ends.
@@ -35,12 +36,20 @@ _FARTHEST_POWER = 1 / 3
 _SAME_POWER = 2 / 3
 
 
+class Bend(NamedTuple):
+    """What a piece of M has above its tangent at one (x, u): a quadratic in the change."""
+
+    matrix: Float[Array, "nx+nu nx+nu"]
+    about: Float[Array, " nx+nu"]
+
+
 class Constraint(NamedTuple):
-    """linear (x, u) + offset + shares (γ L - M, the excess over two curved sets) <= 0."""
+    """linear (x, u) + offset + shares (γ L - M, the excess over two curved sets) + bend <= 0."""
 
     linear: Float[Array, " nx+nu"]
     offset: Float[Array, ""]
     shares: Float[Array, " 3"]
+    bend: Bend | None = None
 
 
 class Search(NamedTuple):
@@ -91,6 +100,7 @@ class Admissible:
             for _, region, selector in limits.values()
             if isinstance(region, Polytope) and len(region.h)
         ]
+        self.is_bent = descent is not None and has_quadratic(controller)
         self.is_curved = descent is not None or bool(self.curved)
         # Flat limits are met exactly. They come first.
         others = len(self.curved) + 1 + (descent is not None)
@@ -110,9 +120,13 @@ class Admissible:
         return jnp.stack(terms).astype(x.dtype)
 
     def value(self, constraint: Constraint, x: Array, u: Array) -> Float[Array, "..."]:
-        linear, offset, shares = constraint
+        linear, offset, shares, bend = constraint
+        both = jnp.concatenate([x, u])
         curved = jnp.sum(shares * self._curved_terms(x, u), -1)
-        return jnp.sum(linear * jnp.concatenate([x, u]), -1) + offset + curved
+        if bend is not None:
+            change = both - bend.about
+            curved += jnp.einsum("...i,...ij,...j", change, bend.matrix, change)
+        return jnp.sum(linear * both, -1) + offset + curved
 
     def _of_limits(self, u: Array) -> list[Constraint]:
         """The worst row of each flat limit, and then each curved one."""
@@ -133,9 +147,10 @@ class Admissible:
         bound = 1 - tolerances.CLEARANCE / 2
         found = [Constraint(wall.slope, wall.offset - bound, 0 * picks[0])]
         if self.descent is not None:
-            piece = self.worst_piece(x, u)
-            parts = piece.slope, piece.offset, picks[0]
-            found.append(Constraint(*(jnp.where(self.inside, p / self.size, 0) for p in parts)))
+            both = self.worst_piece(x, u), picks[0]
+            piece, shares = jax.tree.map(lambda p: jnp.where(self.inside, p / self.size, 0), both)
+            bend = None if piece.bend is None else Bend(piece.bend, jnp.concatenate([x, u]))
+            found.append(Constraint(piece.slope, piece.offset, shares, bend))
         return found
 
     def _breaks(self, values: Array, of_own: Array) -> Bool[Array, "..."]:
@@ -149,8 +164,10 @@ class Admissible:
             is_idle |= self._breaks(self.value(limit, self.x, u), own)
         # Under vmap every row searches in every turn, so an idle one gets the quickest search.
         x = jnp.where(is_idle, system.setpoint, self.x)
-        successors = self._of_successors(x, jnp.where(is_idle, system.setpoint_input, u))
-        return jax.tree.map(lambda *parts: jnp.stack(parts), *limits, *successors)
+        *others, last = self._of_successors(x, jnp.where(is_idle, system.setpoint_input, u))
+        straight = jax.tree.map(jnp.zeros_like, last.bend)
+        others = [each._replace(bend=straight) for each in limits + others]
+        return jax.tree.map(lambda *parts: jnp.stack(parts), *others, last)
 
     def admits(self, u: Array, of_own: Array) -> Bool[Array, ""]:
         candidates = self._candidates(u, of_own, jnp.asarray(False))
@@ -181,7 +198,9 @@ class Admissible:
             turns = search.turns + 1
             return Search(added.projection, of_own, met, met | added.stuck | (turns >= most), turns)
 
-        blank = Constraint(jnp.concatenate([self.x, own]), own[0], jnp.zeros(3, own.dtype))
+        both = jnp.concatenate([self.x, own])
+        bend = Bend(jnp.outer(both, both), both) if self.is_bent else None
+        blank = Constraint(both, own[0], jnp.zeros(3, own.dtype), bend)
         unknown = jnp.full(len(self.aimed_inside), jnp.inf, own.dtype)
         no = jnp.asarray(False)
         first = Search(uncut(proposed, blank), unknown, no, no, jnp.asarray(0))

@@ -16,30 +16,28 @@ from .._problem.problem import checked_statement, lacks_facets, with_facets
 from .._problem.successors import is_nominal
 from .._problem.system import System
 from .._templates.template import checked_facets
-from .bellman.refinement import MOST_FACETS, refined_controller
+from .bellman.refinement import refined_controller
 from .coverage import WORTH_A_WARNING, Designed, share_of_facets
-from .growth.facet_form import facet_settings, grown_facets, suits_growth
+from .growth.facet_form import REFINED_STATES, facet_settings, grown_facets, suits_growth
 from .growth.loop import DEFAULT_POINTS, checked_points, facets_a_point
 from .growth.proposer import NoSeed, TooFewPoints
-from .growth.vertex_form import grown_points
+from .growth.vertex_form import Wishes, grown_points
 from .request import checked_starts, find_scope
 from .scope import Scope
-
-# Up to this many states, a few hundred refined facets come close to the optimum under uncertainty.
-_REFINABLE_STATES = 2
 
 
 def _has_few_facets(scope: Scope, facets: int | None) -> bool:
     """Whether they are so few that the Bellman refinement spends them better than growth."""
-    fewest = facet_settings(scope, None).fewest_points * facets_a_point(scope.problem.system.nx)
-    return facets is not None and facets <= min(fewest, MOST_FACETS)
+    nx = scope.problem.system.nx
+    fewest = facet_settings(scope, None).fewest_points * facets_a_point(nx)
+    return facets is not None and nx <= REFINED_STATES and facets <= fewest
 
 
 def _prefers_growth(scope: Scope, facets: int | None) -> bool:
     system = scope.problem.system
     if facets is not None:
         return not _has_few_facets(scope, facets)
-    return is_nominal(system) or _REFINABLE_STATES < system.nx <= tolerances.FEW_STATES
+    return is_nominal(system) or REFINED_STATES < system.nx <= tolerances.FEW_STATES
 
 
 def _with_facets(
@@ -162,6 +160,6 @@ def design(
     if domain is not None:
         raise ValueError("domain needs facets; in vertex form, pass the states to cover as region.")
     with progress_bar("points", points, progress) as bar:
-        found = grown_points(stated, points, tolerance, region, starts, contraction, bar)
+        found = grown_points(stated, Wishes(points, tolerance, region, starts, contraction), bar)
     _warn_if_small(found, f"allow more points than {points}")
     return with_held_starts(found.controller, starts)

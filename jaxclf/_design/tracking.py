@@ -20,7 +20,7 @@ from .._problem.system import System, limited
 from .coverage import WORTH_A_WARNING
 from .growth.loop import DEFAULT_POINTS, checked_points
 from .growth.proposer import TooFewPoints
-from .growth.vertex_form import grown_points
+from .growth.vertex_form import Wishes, grown_points
 from .request import checked_starts
 
 # The levels of each reference in the grid, by their number. Beyond, and for a load, there are two.
@@ -140,10 +140,9 @@ def design_tracker(
             own = Statement(system_at(system, task, equilibria, signal), stated.cost)
             held = np.r_[starts, _steps_to(task, equilibria, signal)]
             silent = progress_bar("", None, False)
+            wishes = Wishes(points // len(signals), None, region, held, 1.0, as_grown=True)
             try:
-                found.append(
-                    grown_points(own, points // len(signals), None, region, held, 1.0, silent)
-                )
+                found.append(grown_points(own, wishes, silent))
             except TooFewPoints as refusal:
                 needs.append(refusal.enough)
             bar.update()

@@ -80,17 +80,22 @@ def priced_columns(
     """With at least `room` columns, in whole blocks."""
     xp = namespace(vectors, costs)
     spare = BLOCK * math.ceil(max(len(costs), room) / BLOCK) - len(costs)
-    vectors = xp.pad(vectors, ((0, spare), (0, 0)))
-    costs = xp.pad(costs, (0, spare), constant_values=_UNUSED)
+
+    def filled(rows: Numeric, value: float = 0.0) -> Numeric:
+        return xp.concatenate([rows, xp.full((*rows.shape[:-1], spare), value, rows.dtype)], -1)
+
     states = vectors[:, :nx]
+    costs = filled(costs, _UNUSED)
     return PricedColumns(
-        Columns(vectors.T, costs, xp.abs(states).max(1)),
+        Columns(filled(vectors.T), costs, filled(xp.abs(states).max(1))),
         floors=costs.reshape(-1, BLOCK).min(1),
-        radii=_RADIUS_ROOM * xp.sqrt((states**2).sum(1).reshape(-1, BLOCK).max(1)),
+        radii=_RADIUS_ROOM * xp.sqrt(filled((states**2).sum(1)).reshape(-1, BLOCK).max(1)),
     )
 
 
-def lowest_beside(priced: PricedColumns, nx: int, plane: Float[Array, " m"]) -> Lowest:
+def lowest_beside(
+    priced: PricedColumns, nx: int, plane: Float[Array, " m"], barred: Int[Array, ""] | None = None
+) -> Lowest:
     """The lowest column of each partition, of the blocks that the plane may reach."""
     columns = priced.columns
     count = len(columns.costs)
@@ -110,6 +115,8 @@ def lowest_beside(priced: PricedColumns, nx: int, plane: Float[Array, " m"]) -> 
             )
 
         gaps = part(columns.costs) - dot(list(plane), [part(row) for row in columns.vectors])
+        if barred is not None:
+            gaps = jnp.where(jnp.arange(BLOCK) == barred - block * BLOCK, _UNUSED, gaps)
         # A gap of 0 would become subnormal with its mark, and be flushed.
         gaps += jnp.finfo(gaps.dtype).tiny
         return jnp.minimum(least, with_block(gaps, block))
@@ -224,14 +231,17 @@ def level_basis(program: LinearProgram, nx: int) -> Basis:
 
 
 def next_round(
-    program: LinearProgram, nx: int, target: Array, search: _SearchState
+    program: LinearProgram, nx: int, query: "Query", search: _SearchState
 ) -> _SearchState:
     """Each round pivots from the start again: only its plane is known to be below them all."""
     start = search.start
+    target = query.target
     fixed = program.fixed(nx)
     count = len(fixed.costs)
     kept = jnp.concatenate([start.members, search.basis.members])
     places = jnp.concatenate([(kept - count).clip(0), search.listed])
+    if query.barred is not None:
+        places = jnp.where(places == query.barred, 0, places)
     listed = jax.tree.map(
         lambda a, b: jnp.concatenate([a, b], axis=-1), fixed, program.priced.columns.take(places)
     )
@@ -245,7 +255,7 @@ def next_round(
     )
 
     plane = basis.plane
-    below = lowest_beside(program.priced, nx, plane)
+    below = lowest_beside(program.priced, nx, plane, query.barred)
     sizes = program.priced.columns.sizes[below.places]
     depth = jnp.max(-below.gaps / rounding_of(plane, sizes, basis, nx))
     same = (basis.members[:, None] == search.basis.members).any(1).all() & (search.rounds > 0)
@@ -282,6 +292,8 @@ class Query(NamedTuple):
     members: Int[Numeric, " m"]
     # Priced columns that the answer is likely to use, if any are known.
     likely: Int[Numeric, " k"] | None = None
+    # A priced column that it must not use, other than the first; or -1.
+    barred: Int[Numeric, ""] | None = None
 
 
 class OptimalBasis(NamedTuple):
@@ -304,7 +316,7 @@ def search_for(nx: int, program: LinearProgram, query: Query) -> OptimalBasis:
     )
     last = jax.lax.while_loop(
         lambda search: ~search.finished,
-        lambda search: next_round(program, nx, query.target, search),
+        lambda search: next_round(program, nx, query, search),
         varying_like(first, query),
     )
     return OptimalBasis(last.basis, last.confirmed, last.rounds)

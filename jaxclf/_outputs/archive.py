@@ -12,7 +12,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 FORMAT = "jaxclf"
-VERSION = 3
+VERSION = 4
 # Each version only added parts, so one reader serves all.
 _READABLE = (1, 2, 3)
 # Above the largest controller, and small enough that a hostile file cannot fill the memory.

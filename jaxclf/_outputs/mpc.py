@@ -3,10 +3,12 @@
 import functools
 from typing import Any
 
+import numpy as np
+
 from .._control.controller import Controller
 from .._control.facets.controller import FacetController, wall_normals
 from .._control.form import usable_controller
-from .._control.points.controller import PointController, weights_giving
+from .._control.points.controller import PointController, certificate_of, weights_giving
 from .._geometry.epigraph import affine_pieces
 
 
@@ -14,8 +16,8 @@ def terminal_ingredients(controller: Controller, x: Any) -> tuple[Any, list[Any]
     """The terminal cost M(x) and the constraints that keep the cvxpy expression `x` in its domain.
 
     With the controller's own plant and stage cost, the MPC is then recursively feasible and
-    stable for any horizon. In vertex form the cost is linear in a new variable for each point, and
-    is M(x) once it is minimised.
+    stable for any horizon. In vertex form the cost is `controller.quadratic` plus a part that is
+    linear in a new variable for each point, and is M(x) once it is minimised.
     """
     import cvxpy as cp
 
@@ -45,5 +47,11 @@ def _(controller: FacetController, state: Any) -> tuple[Any, list[Any]]:
 
 @_ingredients.register
 def _(controller: PointController, state: Any) -> tuple[Any, list[Any]]:
+    import cvxpy as cp
+
     weights, constraints = weights_giving(controller, state)
-    return weights @ controller.vertices[:, -1], constraints
+    value = weights @ certificate_of(controller).points.values
+    if controller.quadratic.any():
+        error = state - controller.system.setpoint
+        value += cp.sum_squares(error @ np.linalg.cholesky(controller.quadratic))
+    return value, constraints

@@ -114,7 +114,7 @@ def partition(
     """The regions of M, the target, and the first 100 trajectories, projected on the plane."""
     from matplotlib.collections import PolyCollection
 
-    view = take_slice(controller, plane, at)
+    view = take_slice(controller, plane, at, of_regions=True)
     ax = _axes(ax)
     if len(view.plane) == 1:
         return _graph_of_one_state(view, ax)

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._base import tolerances
 from .._base.record import assemble, replace
-from .._control.certificate import Certificate, Points
+from .._control.certificate import Certificate, Points, Quadratic
 from .._control.controller import Controller, Feedback, starts_of, with_starts
 from .._control.facets.controller import make_controller, under_first_rule
 from .._control.points.controller import certificate_of, make_point_controller
@@ -227,22 +227,35 @@ class Contents:
         corners = self.take(f"controller.{name}_corners", *shape, below=points)
         return Combinations(corners, self.take(f"controller.{name}_weights", *corners.shape))
 
+    def quadratic(self, nx: int, nu: int) -> Quadratic:
+        return Quadratic(
+            self.take("quadratic.matrix", nx, nx),
+            self.take("quadratic.gain", nu, nx),
+            self.take("quadratic.curvature", nu, nu),
+        )
+
     def in_vertex_form(self, stated: Statement) -> Controller:
         nx, nu = stated.system.B.shape
         vertices = self.take("controller.vertices", None, nx + 1)
         points = len(vertices)
-        if points <= nx or not vertices[:, -1].max() > 0:
-            raise ValueError("controller.vertices has too few points, or no values")
         successors = self.combinations("successors", points, None, points, nx + 1)
         if not len(successors.corners):
             raise ValueError("controller.successors_corners is empty")
         inputs = self.take("controller.inputs", points, nu)
-        certificate = Certificate(Points(vertices[:, :-1], inputs, vertices[:, -1]), successors)
+        values = vertices[:, -1]
+        quadratic = None
+        if any(name.startswith(("quadratic.", "controller.excess")) for name in self.arrays):
+            values = self.take("controller.excess", points)
+            quadratic = self.quadratic(nx, nu)
+        if points <= nx or not values.max() > 0:
+            raise ValueError("controller.vertices has too few points, or no values")
+        certificate = Certificate(Points(vertices[:, :-1], inputs, values), successors, quadratic)
         axes = self.combinations("axes", points, 2 * nx, nx + 1)
         # A listed target's vertices follow the set-point, at its value.
         is_listed = vertices[1, -1] == 0
         contraction = self.take("controller.contraction")
-        return make_point_controller(stated, contraction, certificate, axes, is_listed)
+        found = make_point_controller(stated, contraction, certificate, axes, is_listed)
+        return replace(found, vertices=vertices)
 
     def with_facets(self, stated: Statement) -> Controller:
         system = stated.system

@@ -1,5 +1,6 @@
 """The part of a controller's epigraph above a plane of two states, or a line if there is one."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -12,10 +13,11 @@ from jaxtyping import Bool, Float
 from .._base import tolerances
 from .._base.arguments import as_vector
 from .._base.arrays import repeating
+from .._base.record import replace
 from .._control.controller import Controller
 from .._control.facets.controller import FacetController, epigraph_of
 from .._control.form import host_controller
-from .._control.points.controller import PointController, point_law
+from .._control.points.controller import PointController, certificate_of, has_quadratic, point_law
 from .._control.points.law import BATCH, Tangent, piece_at, wall_at
 from .._geometry.epigraph import Epigraph, enumerate_epigraph
 from .._geometry.hull import group
@@ -25,6 +27,8 @@ from .._problem.uncertainty import zonotope_of
 
 # In vertex form, tangents are added until M and the domain are met to this share,
 _CLOSE = 1e-4
+# or to this one if M has a quadratic, which no number of them meets exactly,
+_CLOSE_TO_CURVE = 1e-2
 # or until there are more than a picture can show, or for so many rounds.
 _MOST_TANGENTS = 1500
 _MOST_ROUNDS = 30
@@ -109,6 +113,7 @@ def _(controller: PointController, plane: list[int], base: np.ndarray) -> Epigra
     pieces = np.zeros((1, len(plane) + 1))
     at = outline.vertices
     floor = 0.0
+    close = _CLOSE_TO_CURVE if controller.quadratic.any() else _CLOSE
     for _ in range(_MOST_ROUNDS):
         fresh = _higher(_tangents(piece_at, controller, plane, base, at), at, floor)
         pieces = np.r_[pieces, fresh]
@@ -116,7 +121,8 @@ def _(controller: PointController, plane: list[int], base: np.ndarray) -> Epigra
         if not len(fresh) or len(pieces) > _MOST_TANGENTS:
             break
         at = epigraph.states
-        floor = (1 + _CLOSE) * epigraph.values + tolerances.INCIDENCE * epigraph.values.max()
+        least = close**2 if controller.quadratic.any() else tolerances.INCIDENCE
+        floor = (1 + close) * epigraph.values + least * epigraph.values.max()
     return epigraph  # pyright: ignore[reportPossiblyUnboundVariable]
 
 
@@ -168,8 +174,19 @@ def in_order(corners: np.ndarray) -> np.ndarray:
     return corners[np.argsort(np.arctan2(offsets[:, min(1, offsets.shape[1] - 1)], offsets[:, 0]))]
 
 
-def take_slice(controller: Controller, plane: Any, at: Any) -> Slice:
+def _interpolated_part(controller: Controller) -> Controller:
+    if not has_quadratic(controller):
+        return controller
+    x, _, excess = certificate_of(controller).points
+    tables = dataclasses.replace(controller.internal, split=None)
+    return replace(controller, vertices=np.c_[x, excess], internal=tables)
+
+
+def take_slice(controller: Controller, plane: Any, at: Any, of_regions: bool = False) -> Slice:
+    """With `of_regions`, any quadratic is left out, so that the faces are the law's regions."""
     controller = host_controller(controller)
+    if of_regions and controller.system.nx > 1:
+        controller = _interpolated_part(controller)
     nx = controller.system.nx
     chosen = [0] if nx == 1 else as_vector(plane, "plane", 2).astype(int).tolist()
     if len(set(chosen) & set(range(nx))) < min(nx, 2):

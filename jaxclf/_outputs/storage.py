@@ -13,7 +13,7 @@ from .._base.messages import DomainWarning, SynthesisError, warn
 from .._control.controller import Controller, Feedback, starts_of
 from .._control.facets.controller import FacetController
 from .._control.form import check, hosted, indexed
-from .._control.points.controller import PointController
+from .._control.points.controller import PointController, has_quadratic
 from .._control.report import is_safe
 from .._control.tracking.tracker import Tracker
 from .._control.verification import unverified
@@ -131,6 +131,9 @@ def _contents(controller: Controller) -> Contents:
         arrays |= {key: np.asarray(value) for key, value in values.items() if value is not None}
     if len(starts_of(controller)):
         arrays["controller.starts"] = starts_of(controller)
+    if has_quadratic(controller):
+        quadratic, arrays["controller.excess"] = controller.internal.split
+        arrays |= {f"quadratic.{name}": part for name, part in quadratic._asdict().items()}
     header = {"version": VERSION, "kinds": kinds} | _form_header(controller)
     if isinstance(base := parts["base_cost"] or cost, NormCost):
         header["norm"] = f"{base.order:g}"

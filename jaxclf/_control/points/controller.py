@@ -19,7 +19,7 @@ from ..._geometry.hull import whitening
 from ..._geometry.pivoting import times
 from ..._problem.problem import Statement
 from ..._problem.uncertainty import Tube, no_tube, tube_of
-from ..certificate import Certificate, Points
+from ..certificate import Certificate, Points, Quadratic
 from ..controller import Controller, Premises, as_state, is_sound, premises_of, require_usable
 from ..outside import input_room
 from .law import BATCH, NO_START, PointLaw, program_of, wall_at
@@ -49,6 +49,13 @@ def axis_slopes(
     return (axes.of(values) / reach).reshape(2, -1).max(0)
 
 
+class Split(NamedTuple):
+    """M as a quadratic plus an excess. That is kept, as a difference would lose its digits."""
+
+    quadratic: Quadratic
+    excess: Float[Numeric, " p"]
+
+
 class PointTables(Record):
     premises: Premises
     # The certificate's weights, for the cases of the controller's `Uncertainty`.
@@ -63,6 +70,8 @@ class PointTables(Record):
     is_listed: Bool[Numeric, ""]
     # The same for the compiler. A stack may have some of each.
     target: Literal["tube", "listed", "either"] = eqx.field(static=True)
+    # None if the values in `vertices` are interpolated as they are.
+    split: Split | None = None
 
 
 class PointController(Controller):
@@ -77,6 +86,11 @@ class PointController(Controller):
     def value(self, x: Float[Any, " nx"]) -> Float[Array, ""]:
         require_usable(self)
         return on_any_mesh(_value, self, as_state(x, self.system.nx))
+
+    @property
+    def quadratic(self) -> Float[Numeric, "nx nx"]:
+        split = self.internal.split
+        return super().quadratic if split is None else split.quadratic.matrix
 
     @property
     def domain(self) -> "PointDomain":
@@ -107,11 +121,14 @@ class PointController(Controller):
         )
 
 
+def has_quadratic(controller: Controller) -> bool:
+    return isinstance(controller, PointController) and controller.internal.split is not None
+
+
 def certificate_of(controller: Controller) -> Certificate:
-    points = Points(
-        controller.vertices[:, :-1], controller.vertex_inputs, controller.vertices[:, -1]
-    )
-    return Certificate(points, controller.internal.successors)
+    quadratic, values = controller.internal.split or (None, controller.vertices[:, -1])
+    points = Points(controller.vertices[:, :-1], controller.vertex_inputs, values)
+    return Certificate(points, controller.internal.successors, quadratic)
 
 
 def own_tube(controller: Controller) -> Tube:
@@ -185,17 +202,17 @@ def point_law(controller: PointController, dtype: Any, tube: Tube | None = None)
     system = controller.system
     tables = controller.internal
     tube = tube or own_tube(controller)
-    vertices = controller.vertices
-    vertices = unfolded(vertices) if is_traced(vertices) else vertices
-    values = vertices[:, -1]
+    points, _, quadratic = certificate_of(controller)
+    states, _, values = unfolded(points) if is_traced(points) else points
     law = PointLaw(
         room=input_room(system, tables.premises.curved, dtype),
         sound=is_sound(controller),
-        program=program_of(vertices[:, :-1] - system.setpoint, values, tube, tables.frame),
+        program=program_of(states - system.setpoint, values, tube, tables.frame),
         origin=system.setpoint + tube.centre,
         frame=tables.frame,
         tube=tube,
         values=values,
+        quadratic=None if quadratic is None else quadratic.matrix,
         inputs=controller.vertex_inputs - system.setpoint_input,
         setpoint_input=system.setpoint_input,
         simplices=tables.successors.corners[0],
@@ -213,10 +230,10 @@ def _input(controller: PointController, x: Float[Array, " nx"]) -> Float[Array, 
 def _value(controller: PointController, x: Float[Array, " nx"]) -> Float[Array, ""]:
     law = point_law(controller, x.dtype)
     combination = law.combination(x)
-    value = jnp.where(
-        combination.gauge <= 1 + tolerances.boundary(x.dtype), law.value(combination), jnp.inf
-    )
-    return law.unless_nan(x, value)
+    inside = combination.gauge <= 1 + tolerances.boundary(x.dtype)
+    # The square of a far state would overflow, and spoil the derivative.
+    value = law.value(combination) + law.quadratic_at(jnp.where(inside, x, law.origin))
+    return law.unless_nan(x, jnp.where(inside, value, jnp.inf))
 
 
 @jax.jit
@@ -255,7 +272,7 @@ def make_point_controller(
     frame: Float[np.ndarray, "nx nx"] | None = None,
 ) -> PointController:
     """A controller that is not yet verified, from a certificate in the user's coordinates."""
-    (x, inputs, values), successors = certificate
+    (x, inputs, values), successors, quadratic = certificate
     states = x - stated.system.setpoint
     frame = whitening(states).T if frame is None else frame
     planes = _planes(states @ frame, values / values.max(), successors.corners[0])
@@ -263,13 +280,15 @@ def make_point_controller(
     planes[:, -1] -= tube._replace(centre=0 * tube.centre).support(planes[:, :-1] @ frame.T)
     kind = "listed" if is_listed else "tube"
     premises = premises_of(stated.system)
-    tables = PointTables(premises, successors, axes, frame, planes, np.asarray(is_listed), kind)
+    split = None if quadratic is None else Split(quadratic, values)
+    listed = np.asarray(is_listed)
+    tables = PointTables(premises, successors, axes, frame, planes, listed, kind, split)
     return assemble(
         PointController,
         system=stated.system,
         cost=stated.cost,
         contraction=np.asarray(contraction, float),
-        vertices=np.c_[x, values],
+        vertices=np.c_[x, values if quadratic is None else values + quadratic.at(states)],
         vertex_inputs=inputs,
         ok=np.asarray(True),
         internal=jax.tree.map(freeze, tables),

@@ -22,13 +22,16 @@ from ..._problem.uncertainty import (
     zonotope_of,
 )
 from .. import form
+from ..certificate import Quadratic
 from ..form import NEAR_BOUNDARY, Plane, WorstPlane
-from .controller import PointController, point_law
+from .controller import PointController, Split, point_law
 from .law import Tangent, piece_at, wall_at
 from .verification import check_points, points_miss
 
 
-def _finder(controller: PointController, dtype: Any, tangent_at: Callable) -> WorstPlane:
+def _finder(
+    controller: PointController, dtype: Any, tangent_at: Callable, split: Split | None = None
+) -> WorstPlane:
     """It tries each corner of the disturbance if it can, and else relies on the tube."""
     system = controller.system
     lists_corners = has_few_corners(system) or controller.internal.target != "tube"
@@ -54,8 +57,10 @@ def _finder(controller: PointController, dtype: Any, tangent_at: Callable) -> Wo
             slopes, offsets = jax.lax.map(tangent_in_image, (cases.loops(tube.gain), successors))
         values = jnp.sum(slopes * successors, axis=1) + offsets
         case = values.argmax()
-        slope = slopes[case] @ cases.steps[case]
-        return Plane(slope, values[case] - slope @ jnp.concatenate([x, u]))
+        step = cases.steps[case]
+        slope = slopes[case] @ step
+        bend = split and (step.T @ split.quadratic.matrix @ step).astype(dtype)
+        return Plane(slope, values[case] - slope @ jnp.concatenate([x, u]), bend)
 
     return worst
 
@@ -67,7 +72,7 @@ def _(controller: PointController, dtype: Any) -> WorstPlane:
 
 @form.worst_piece.register
 def _(controller: PointController, dtype: Any) -> WorstPlane:
-    return _finder(controller, dtype, piece_at)
+    return _finder(controller, dtype, piece_at, controller.internal.split)
 
 
 class _PointCounts(NamedTuple):
@@ -101,20 +106,33 @@ def _padded(controller: PointController, sizes: _PointCounts, target: Any) -> Po
         )
         longer = np.pad(zonotope.generators, (more, (0, 0)))
         cost = replace(cost, target=Zonotope(zonotope.center, longer, invariance))
+    split = tables.split and tables.split._replace(excess=tables.split.excess[rows])
     return replace(
         controller,
         cost=cost,
         vertices=controller.vertices[rows],
         vertex_inputs=controller.vertex_inputs[rows],
         internal=dataclasses.replace(
-            tables, successors=successors, planes=tables.planes[rows], target=target
+            tables, successors=successors, planes=tables.planes[rows], target=target, split=split
         ),
     )
+
+
+def _with_split(controller: PointController) -> PointController:
+    """A quadratic of zero stands in for none."""
+    if controller.internal.split is not None:
+        return controller
+    nx, nu = controller.system.B.shape
+    zero = Quadratic(np.zeros((nx, nx)), np.zeros((nu, nx)), np.zeros((nu, nu)))
+    tables = dataclasses.replace(controller.internal, split=Split(zero, controller.vertices[:, -1]))
+    return replace(controller, internal=tables)
 
 
 @form.padded_alike.register
 def _(first: PointController, others: list[Any]) -> list[PointController]:
     every = [first, *others]
+    if any(each.internal.split is not None for each in every):
+        every = [_with_split(each) for each in every]
     sizes = _PointCounts(*np.max([_sizes(each) for each in every], axis=0))
     kinds = {each.internal.target for each in every}
     target = kinds.pop() if len(kinds) == 1 else "either"

@@ -6,6 +6,7 @@ Combining the points' inputs so is the vertex control of Gutman and Cwikel (1986
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -63,7 +64,9 @@ class PointLaw(Law):
     origin: Float[Array, " nx"]
     frame: Float[Array, "nx nx"]
     tube: Tube
+    # M is their interpolation, plus any quadratic.
     values: Float[Array, " p"]
+    quadratic: Float[Array, "nx nx"] | None
     # Measured from the set-point's input.
     inputs: Float[Array, "p nu"]
     setpoint_input: Float[Array, " nu"]
@@ -90,7 +93,14 @@ class PointLaw(Law):
         return self.applied(without_overflow(x), combination.gauge, u, scaled)
 
     def value(self, combination: Combination) -> Float[Array, ""]:
+        """The interpolated part of M."""
         return times(self.values[combination.points], combination.weights)
+
+    def quadratic_at(self, x: Float[Array, " nx"]) -> Float[Array, ""] | float:
+        if self.quadratic is None:
+            return 0.0
+        error = x - self.origin
+        return times(times(self.quadratic, error), error)
 
     def _framed(self, x: Float[Array, " nx"]) -> Float[Array, " nx"]:
         offset = jnp.where(jnp.isnan(x), 0, without_overflow(x - self.origin))
@@ -282,4 +292,7 @@ def wall_at(law: PointLaw, x: Float[Array, " nx"], least: float = 0.0) -> Tangen
 
 def piece_at(law: PointLaw, x: Float[Array, " nx"]) -> Tangent:
     """To M, which rises steeply beyond the domain."""
-    return Tangent(*(part * law.values.max() for part in _tangent(law, x, 1)))
+    slope, offset = (part * law.values.max() for part in _tangent(law, x, 1))
+    law, x = constant((law, x))
+    level, rise = jax.value_and_grad(law.quadratic_at)(x)
+    return Tangent(slope + rise, offset + (level - times(rise, x)))

@@ -3,6 +3,9 @@
 With a tube, a state is a convex combination of the points plus a state of the target. The gain
 keeps the second part there, so the conditions are on the points, with the limits that it leaves.
 A listed target's vertices are points, and every point has a successor for each corner too.
+
+A quadratic in M must fall by the stage cost, less that of the departure from its gain. That is one
+condition on eigenvalues for each model, and the points then pay for the departure alone.
 """
 
 from typing import Any, NamedTuple
@@ -17,12 +20,12 @@ from ..._base import tolerances
 from ..._geometry.combinations import Combinations
 from ..._geometry.polytope import Polytope, is_unlisted
 from ..._invariance.target_cost import TargetCost
-from ..._problem.costs import cost_values, has_target, target_of
-from ..._problem.successors import distinct_models, setpoint_drifts, step_rounding
+from ..._problem.costs import QuadraticCost, cost_values, has_target, joint_weight, target_of
+from ..._problem.successors import distinct_models, is_additive, setpoint_drifts, step_rounding
 from ..._problem.system import Models, System, inconsistency, models_of
 from ..._problem.uncertainty import Tube, escape_from_tube, tube_cost, tube_of
 from ..._problem.units import own_units, scaled_system
-from ..certificate import Points
+from ..certificate import Points, Quadratic
 from ..controller import are_current, starts_of
 from ..outside import input_bounds
 from ..report import NOT_IN_FLOAT32, Report, limit_breaches
@@ -47,6 +50,7 @@ def _is_well_formed(controller: PointController) -> bool:
     vertices = controller.vertices
     successors = controller.internal.successors
     axes = controller.internal.axes
+    values = certificate_of(controller).points.values
     count = len(vertices)
     is_listed = controller.internal.is_listed
     noise = system.disturbance
@@ -69,7 +73,8 @@ def _is_well_formed(controller: PointController) -> bool:
             for combinations in (successors, axes)
         )
         and (not has_target(controller.cost) or isinstance(controller.cost, TargetCost))
-        and vertices[:, -1].max() > 0
+        and values.shape == (count,)
+        and values.max() > 0
     )
 
 
@@ -77,6 +82,24 @@ def _from_rest(controller: PointController) -> Points:
     """The points, measured from the set-point."""
     x, u, values = certificate_of(controller).points
     return Points(x - controller.system.setpoint, u - controller.system.setpoint_input, values)
+
+
+def _quadratic_breach(controller: PointController, quadratic: Quadratic, cases: Models) -> float:
+    """The most by which its inequality fails in a step, as a share of M at the step's start."""
+    cost = controller.cost
+    both = quadratic.on_both()
+    if type(cost) is not QuadraticCost or is_additive(controller.system):
+        return np.inf
+    if not (np.array_equal(both, both.T) and (np.diag(both) > 0).all()):
+        return np.inf
+    # Units can set the entries many decades apart.
+    scale = np.outer(np.diag(both), np.diag(both)) ** -0.5
+    spectrum, basis = np.linalg.eigh(both * scale)
+    if not spectrum[0] > tolerances.SINGULAR:
+        return np.inf
+    inverse_root = basis / np.sqrt(spectrum)
+    spare = quadratic.spare_falls(cases.steps, joint_weight(cost)) * scale
+    return -np.linalg.eigvalsh(inverse_root.T @ spare @ inverse_root).min()
 
 
 def _cases(centred: System, is_listed: bool) -> Models:
@@ -207,25 +230,36 @@ def check_points(controller: PointController, index: bool) -> Report:
     errors = np.abs(cases.successors(x, u) - successors.of(x))
     reached = (successors.weights.sum(-1) + errors @ slopes.gauge).max()
     later = (successors.of(values) + errors @ slopes.value).max(0)
-    stage = cost_values(cost if is_listed else tube_cost(cost), x, u)
+    quadratic = certificate_of(controller).quadratic
+    # A stack pads a controller that has none with a quadratic of zero.
+    if quadratic is None or not quadratic.matrix.any():
+        stage = cost_values(cost if is_listed else tube_cost(cost), x, u)
+        whole = values
+        breach = 0.0
+    else:
+        stage = quadratic.departure_costs(x, u)
+        whole = values + quadratic.at(x)
+        breach = _quadratic_breach(controller, quadratic, cases)
     if is_listed:
         # The target's own invariance keeps the cost and M at 0 there.
         stage, later = (np.where(values > 0, part, 0.0) for part in (stage, later))
     # Each point is judged by its own value. Where that is 0, nothing is allowed.
-    own = values.clip(tolerances.TINY)
+    own = whole.clip(tolerances.TINY)
 
     def missing_clearance(dtype: Any) -> float:
         return 1 - (1 - reached) / (_errors(controller, tube, escape, dtype) @ slopes.gauge)
 
     is_round = _is_round(x @ controller.internal.frame)
-    is_resolved = values[values > 0].min() >= tolerances.LEAST_VALUE * values.max()
+    is_resolved = own[values > 0].min() >= tolerances.LEAST_VALUE * own.max()
+    # The values in `vertices` must be those that are proven.
+    breach = np.maximum(breach, _worst_share(np.abs(controller.vertices[:, -1] - whole), own))
     at_rest = not (x[0].any() or u[0].any() or values[0]) and values.min() >= 0
     residuals = {
         **limit_breaches(system, controller.vertices[:, :-1], controller.vertex_inputs, tube),
         "target": _target_error(controller, x, u, escape),
         "contraction": reached - controller.contraction,
         "clearance": missing_clearance(np.float64),
-        "descent": _worst_share(stage + later - values, own),
+        "descent": np.maximum(_worst_share(stage + later - values, own), breach),
         "zero minimum": _worst_share(-stage, own) if at_rest else np.inf,
         "tables": 0.0 if is_round and is_resolved else np.inf,
         "starts": points_miss(controller, starts_of(controller)) if is_round else 0.0,

@@ -16,6 +16,7 @@ from ..._problem.successors import is_nominal
 from ..._problem.system import inconsistency
 from .. import form
 from ..form import Signals
+from ..points.controller import has_quadratic
 from ..points.verification import check_points, least_fall, points_miss
 from ..report import Report, is_safe
 from .task import equilibria_of, system_at
@@ -49,6 +50,9 @@ def _is_well_formed(tracker: Tracker) -> bool:
     if not (task.box[0] < task.box[1]).all():
         return False
     if inconsistency(system) is not None or not is_nominal(system):
+        return False
+    # The joint law interpolates all of M.
+    if any(has_quadratic(each) for each in tables.controllers):
         return False
     try:
         equilibria = equilibria_of(system, task)

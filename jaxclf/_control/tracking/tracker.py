@@ -245,7 +245,7 @@ def _joint_points(
     parts = []
     corners = []
     for signal, each in zip(signals, controllers, strict=True):
-        (x, u, values), successors = certificate_of(each)
+        (x, u, values), successors, _ = certificate_of(each)
         corners.append(sum(len(part.values) for part in parts) + successors.corners[0])
         parts.append(Points(np.c_[x, np.tile(signal, (len(x), 1))], u, values))
     points = joined(parts)

@@ -1,19 +1,22 @@
 """Values that pay for the user's own cost, with the successors as the user's numbers give them."""
 
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Float
 
 from ..._base import tolerances
 from ..._base.messages import SynthesisError
-from ..._control.certificate import Certificate, Points
+from ..._control.certificate import Certificate, Points, Quadratic
 from ..._control.points.controller import axis_slopes
 from ..._geometry.combinations import Combinations
 from ..._problem.costs import cost_values
 from ..._problem.problem import Problem
 from ..._problem.uncertainty import listed_uncertainty
 from ..pricing import priced
+from ..quadratic import in_outer_units
 from .locator import Locator, jittered
-from .proposer import PointSet, Proposer
+from .settings import POINTS
 
 # The certificate keeps this share of the clearance.
 _PROVEN = 0.9
@@ -22,6 +25,8 @@ _PAID = 0.3
 # The difference pays for jitter. That breaks ties, so the law is one function of the state, and
 # Qhull merges no facets that are not quite flat.
 _JITTER = 0.5
+# The certificate's states along the axes lie this share of the way to the boundary.
+_ALONG_AXES = 0.999
 REMEDY = "Try a smaller region, or another size."
 
 
@@ -40,22 +45,50 @@ def with_margin(points: Points, clearance: float) -> Points:
     )
 
 
-def proven_rate(proposer: Proposer, contraction: float) -> float:
+def proven_rate(clearance: float, contraction: float) -> float:
     """The share of the domain that holds every successor."""
-    return contraction * (1 - _PROVEN * proposer.clearance)
+    return contraction * (1 - _PROVEN * clearance)
 
 
-def certified_points(
-    problem: Problem, proposer: Proposer, grown: PointSet, contraction: float
-) -> Certificate:
+def along_axes(locator: Locator, states: Float[np.ndarray, "p nx"]) -> Combinations:
+    far = 2 * np.diag(np.abs(states).max(0))
+    far = np.r_[far, -far]
+    gauges = np.nan_to_num(locator.search(far).gauges, nan=np.inf)
+    corners, weights = locator.locate(_ALONG_AXES * far / gauges[:, None]).combinations
+    return Combinations(corners.astype(np.int32), weights * (corners > 0))
+
+
+class Grown(NamedTuple):
+    """Points whose successors lie inside their hull by the share `clearance`."""
+
+    points: Points
+    clearance: float
+    # If M has one, the values are its excess.
+    quadratic: Quadratic | None = None
+
+
+def _stage_costs(problem: Problem, stored: Points, quadratic: Quadratic | None) -> np.ndarray:
+    """In the user's units."""
+    x, u, values = stored
+    if quadratic is not None:
+        return quadratic.departure_costs(x, u) + tolerances.CORE_COST * quadratic.at(x)
+    moving = values > 0
+    stages = np.zeros(len(values))
+    stages[moving] = cost_values(problem.stated.cost, x[moving], u[moving])
+    usual = (stages[moving] / values[moving]).mean() or 1.0
+    return np.maximum(stages, POINTS.least_charge * usual * values)
+
+
+def certified_points(problem: Problem, grown: Grown, contraction: float) -> Certificate:
     """In the problem's units."""
-    points = proposer.kept(grown)
-    rate = proven_rate(proposer, contraction)
+    points, clearance, quadratic = grown
+    rate = proven_rate(clearance, contraction)
     uncertainty = listed_uncertainty(problem.stated.system).distinct()
-    for _ in range(proposer.settings.attempts):
+    for _ in range(POINTS.attempts):
         x, u, values = as_stored = stored(problem, points)
         later = uncertainty.successors(x, u)
-        where = Locator(x, values).locate(later / rate)
+        locator = Locator(x, values)
+        where = locator.locate(later / rate)
         if where.inside.all():
             break
         points = points.take(np.asarray(where.inside.all(0)))
@@ -65,19 +98,23 @@ def certified_points(
     corners, weights = where.combinations
     weights = weights * later.any(2, keepdims=True)
 
-    moving = values > 0
-    stages = np.zeros(len(values))
-    stages[moving] = cost_values(problem.stated.cost, x[moving], u[moving])
-    least = (
-        proposer.settings.least_charge * ((stages[moving] / values[moving]).mean() or 1.0) * values
+    stages = _stage_costs(
+        problem, as_stored, quadratic and in_outer_units(quadratic, problem.units)
     )
-    stages = np.maximum(stages, least)
-    paid = Combinations(corners, contraction * (1 - _PAID * proposer.clearance) * weights)
-    values = priced(Certificate(as_stored, paid), stages, proposer.settings.accuracy)
+    paid = Combinations(corners, contraction * (1 - _PAID * clearance) * weights)
+    certificate = Certificate(as_stored, paid)
+    if quadratic is not None:
+        # In the core nothing else pays for the rounding that verification charges.
+        terms = Combinations(corners, weights).of(np.abs(x)).max(0)
+        stages += tolerances.ROUNDING * terms @ axis_slopes(along_axes(locator, x), x, values)
+        # A point that follows the gain may still have a high value, whose digits hide its own cost.
+        estimate = priced(certificate, stages, POINTS.accuracy, POINTS.revisions)
+        stages = np.fmax(stages, tolerances.JOGGLED * estimate)
+    values = priced(certificate, stages, POINTS.accuracy)
     if values is None:
         raise SynthesisError(f"Some points of M lead only to one another. {REMEDY}")
-    points = with_margin(points._replace(values=values / problem.units.cost), proposer.clearance)
-    return Certificate(points, Combinations(corners, rate * weights))
+    points = with_margin(points._replace(values=values / problem.units.cost), clearance)
+    return Certificate(points, Combinations(corners, rate * weights), quadratic)
 
 
 def refined(

@@ -16,11 +16,15 @@ from ..._templates.template import configure, in_user_units
 from ..coverage import Designed
 from ..scope import START_CLEARANCES, Scope
 from .certification import certified_points, with_margin
-from .loop import Budget, facets_a_point, grow
-from .proposer import NoSeed
+from .loop import Budget, facets_a_point
+from .proposer import NoSeed, Proposer
 from .settings import FACETS, TREES, Settings
+from .sizing import Request, sized
 from .trajectories import Trajectories
 from .trees import Trees
+
+# Up to this many states, a few hundred refined facets come close to the optimum.
+REFINED_STATES = 2
 
 
 def suits_growth(scope: Scope, contraction: float) -> bool:
@@ -62,28 +66,33 @@ def _default_facets(nx: int, settings: Settings) -> int:
 
 def grown_facets(scope: Scope, facets: int | None, settings: Settings, bar: tqdm) -> Designed:
     problem = scope.problem
-    budget = Budget(facets or _default_facets(problem.system.nx, settings), "facets")
+    usual = _default_facets(problem.system.nx, settings)
+    budget = Budget(facets or usual, "facets")
     bar.reset(budget.most)
-    if is_nominal(problem.system):
-        proposer = Trajectories(scope, 1.0, settings, Mesh)
-    else:
-        proposer = Trees(scope, 1.0, settings, problem.stated)
-    if proposer.clearance <= START_CLEARANCES[-1]:
-        # Its successors would be nearer to a wall than a hull can place that wall.
-        raise NoSeed("A start is on the very edge of the feasible states.")
-    growth = grow(proposer, scope.region, budget, bar)
-    # Only the exact hull tells whether the last round has fitted.
-    for stage in reversed(growth.stages):
+
+    def proposer() -> Proposer:
         if is_nominal(problem.system):
-            # Along trajectories the values pay for a quadratic cost as they are.
-            points = with_margin(stage.points, proposer.clearance)
+            found = Trajectories(scope, 1.0, settings, Mesh)
         else:
-            points = certified_points(problem, proposer, stage, 1.0).points
+            found = Trees(scope, 1.0, settings, problem.stated)
+        if found.clearance <= START_CLEARANCES[-1]:
+            # Its successors would be nearer to a wall than a hull can place that wall.
+            raise NoSeed("A start is on the very edge of the feasible states.")
+        return found
+
+    ceiling = usual if problem.system.nx > REFINED_STATES else budget.most
+    # Only the exact hull tells whether the points fit.
+    for found in sized(Request(scope, 1.0, False, proposer), budget, ceiling, bar):
+        if found.is_as_grown and is_nominal(problem.system):
+            # Along trajectories the values pay for a quadratic cost as they are.
+            points = with_margin(found.grown.points, found.grown.clearance)
+        else:
+            points = certified_points(problem, found.grown, 1.0).points
         x = _on_the_walls(points.states, scope)
         epigraph, kept = lower_hull(np.c_[x, points.values], merge=False)
         if len(epigraph.F) <= budget.most:
             template = configure(epigraph, points.inputs[kept], exact_zeros=True)
             controller = own_controller(problem, in_user_units(template, problem.units), 1.0)
-            return Designed(controller, growth.spent, growth.coverage)
-        log.info("A round is undone: its hull has %d facets.", len(epigraph.F))
+            return Designed(controller, found.spent, found.coverage)
+        log.info("Fewer points are taken, since the hull has %d facets.", len(epigraph.F))
     raise NoSeed(f"The first hull has more than {budget.most} facets.")

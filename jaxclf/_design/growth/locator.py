@@ -37,6 +37,10 @@ _AT_ONCE = 1024
 _PRICING_WORK = 0.1
 _PIVOTING_WORK = 300
 
+# Members of a basis that are no points.
+SLACK = -1
+UNKNOWN = -2
+
 
 class RayLocation(NamedTuple):
     """Each state's simplex and convex weights. Outside, those of its ray's boundary point."""
@@ -48,6 +52,10 @@ class RayLocation(NamedTuple):
     gauges: Float[np.ndarray, " k"]
     # For a state outside, the wall normal x <= 1 that its ray meets.
     normals: Float[np.ndarray, "k nx"]
+    # For a state inside, the gradient of the interpolated values.
+    slopes: Float[np.ndarray, "k nx"]
+    # The search's last basis, to begin a later one from: points, `SLACK` or `UNKNOWN`.
+    bases: Int[np.ndarray, "k n"]
 
     @property
     def combinations(self) -> Combinations:
@@ -82,6 +90,11 @@ def _samples_first(places: Int[np.ndarray, " k"]) -> list[Int[np.ndarray, " turn
     return [places[samples], np.delete(places, samples)]
 
 
+def _in_order(found: list[RayLocation], turns: list[Int[np.ndarray, " turn"]]) -> RayLocation:
+    back = np.argsort(np.concatenate(turns))
+    return RayLocation(*(np.concatenate(column)[back] for column in zip(*found, strict=True)))
+
+
 class Locator:
     """The first point is the set-point, at value 0. So are the vertices of any listed target.
 
@@ -100,7 +113,9 @@ class Locator:
         # The search is quickest with the points in the order of their values.
         self.order = np.argsort(values, kind="stable")
         self.framed = states[self.order] @ self.frame
-        self.costs = values[self.order] / values.max()
+        self.ranks = np.argsort(self.order)
+        self.top = values.max()
+        self.costs = values[self.order] / self.top
         power = np.ceil(np.log(max(count / _LEAST_ROOM, 1)) / np.log(_ROOM_STEP))
         room = int(_LEAST_ROOM * _ROOM_STEP**power)
         priced = priced_columns(np.c_[self.framed, np.ones(count)], self.costs, nx, room)
@@ -143,9 +158,37 @@ class Locator:
         else:
             turns = np.split(places, np.arange(_AT_ONCE // 8, len(x), _AT_ONCE))
         with jax.enable_x64(True):
-            found = [self._located(x[turn]) for turn in turns]
-        back = np.argsort(np.concatenate(turns))
-        return RayLocation(*(np.concatenate(column)[back] for column in zip(*found, strict=True)))
+            found = [self._located(x[turn], None, np.full(len(turn), -1)) for turn in turns]
+        return _in_order(found, turns)
+
+    def search_from(
+        self,
+        x: Float[np.ndarray, "k nx"],
+        bases: Int[np.ndarray, "k n"],
+        barred: Int[np.ndarray, " k"] | None = None,
+    ) -> RayLocation:
+        """From the bases of searches among points that were nearly these.
+
+        `barred` names a point for each state, which is then located among the others.
+        """
+        if not len(x):
+            return RayLocation(bases, 1.0 * bases, np.ones(0, bool), np.ones(0), x, x, bases)
+        is_known = (bases != UNKNOWN).all(1)
+        # Those with a basis leave good starts for the others.
+        unknown = np.flatnonzero(~is_known)
+        firsts = np.arange(_BATCH if not is_known.any() else _AT_ONCE, len(unknown), _AT_ONCE)
+        turns = [
+            turn for turn in (np.flatnonzero(is_known), *np.split(unknown, firsts)) if len(turn)
+        ]
+        first = fixed_count(x.shape[1], 0)
+        members = np.where(bases == SLACK, 0, first + self.ranks[bases]).astype(np.int32)
+        columns = np.full(len(x), -1) if barred is None else self.ranks[barred]
+        with jax.enable_x64(True):
+            found = [
+                self._located(x[turn], members[turn] if is_known[turn[0]] else None, columns[turn])
+                for turn in turns
+            ]
+        return _in_order(found, turns)
 
     def spent_work(self) -> float:
         """The work of the searches since the last call, in multiplications."""
@@ -173,22 +216,33 @@ class Locator:
         places = (cosines.argmax(1) * width + np.arange(width)).clip(max=count - 1)
         return np.take_along_axis(places, np.argsort(-cosines.max(1)), 1).astype(np.int32)
 
-    def _searches(self, x: Float[np.ndarray, "k nx"]) -> _Searches:
+    def _highest_bases(self, targets: np.ndarray, barred: np.ndarray) -> Int[np.ndarray, "k n"]:
+        heights = targets @ self.planes.T
+        if (barred >= 0).any():
+            first = fixed_count(targets.shape[1] - 1, 0)
+            uses = np.zeros((len(self.costs), len(self.bases)), bool)
+            uses[(self.bases - first).clip(0).T, np.arange(len(self.bases))] = True
+            heights[uses[barred]] = -np.inf
+        return self.bases[heights.argmax(1)]
+
+    def _searches(self, x: np.ndarray, members: np.ndarray | None, barred: np.ndarray) -> _Searches:
         targets = np.c_[x @ self.frame, np.ones(len(x))]
-        members = self.bases[(targets @ self.planes.T).argmax(1)]
+        members = self._highest_bases(targets, barred) if members is None else members
         # The set-point fills up the last batch, since it is found at once.
         spare = -len(x) % _BATCH
         targets = np.r_[targets, np.tile(np.eye(targets.shape[1])[-1], (spare, 1))]
         members = np.r_[members, np.tile(np.asarray(self.program.level), (spare, 1))]
+        barred = np.pad(barred, (0, spare), constant_values=-1).astype(np.int32)
         batches = []
         for part in np.arange(len(targets)).reshape(-1, _BATCH):
-            query = Query(targets[part], members[part], self._aligned(targets[part, :-1]))
+            likely = self._aligned(targets[part, :-1])
+            query = Query(targets[part], members[part], likely, barred[part])
             batches.append(_batch(self.program, query))
         return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(x)], *batches)
 
-    def _located(self, x: Float[np.ndarray, "k nx"]) -> RayLocation:
+    def _located(self, x: np.ndarray, starts: np.ndarray | None, barred: np.ndarray) -> RayLocation:
         nx = x.shape[1]
-        members, weights, planes, confirmed, rounds = self._searches(x)
+        members, weights, planes, confirmed, rounds = self._searches(x, starts, barred)
         self.work += rounds.sum() * self.round_work
         first = fixed_count(nx, 0)
         weights = np.where(members >= first, weights.clip(0), 0.0)
@@ -202,14 +256,19 @@ class Locator:
         allowed = np.where(uses_slack, outside, tolerances.INCIDENCE)
         sound &= np.abs(combined - framed).max(1) <= allowed
         totals = np.where(sound, weights.sum(1), np.nan)
-        met = sound & (members >= first).all(1)
+        met = sound & (members >= first).all(1) & (barred < 0)
         self.bases = np.r_[members[met], self.bases][:_REMEMBERED]
         self.planes = np.r_[planes[met], self.planes][:_REMEMBERED]
         corners = np.where(members >= first, members, members.max(1, keepdims=True)) - first
+        corners = self.order[corners.clip(0)]
+        slopes = planes[:, :nx] @ self.frame.T
+        bases = np.where(members >= first, corners, SLACK)
         return RayLocation(
-            corners=self.order[corners.clip(0)],
+            corners=corners,
             weights=np.where(sound[:, None], weights / totals[:, None], 0.0),
             inside=sound & (~uses_slack | (totals <= 1 + tolerances.MERGE)),
             gauges=totals,
-            normals=planes[:, :nx] @ self.frame.T / big_m(np.dtype(float)),
+            normals=slopes / big_m(np.dtype(float)),
+            slopes=np.where((sound & ~uses_slack)[:, None], self.top * slopes, 0.0),
+            bases=np.where(sound[:, None] & (members >= 0), bases, UNKNOWN),
         )

@@ -11,7 +11,7 @@ from ..._base.arguments import as_count
 from ..._base.messages import log
 from ..._geometry.combinations import Combinations
 from ..._geometry.epigraph import Mesh
-from ..._geometry.hull import facets_per_vertex
+from ..._geometry.hull import facets_per_vertex, support
 from ..._geometry.polytope import Polytope
 from ..coverage import Domain, Rays, RaySampler
 from ..optimal.condensed import Plan
@@ -37,6 +37,13 @@ class _Visit(NamedTuple):
     plan: Plan
     # The part of the whole plan's cost that this step stands for.
     share: float
+
+
+def least_depth(proposer: Proposer, edge: Float[np.ndarray, "k nx"]) -> float:
+    """A share of these boundary states at which LQR mostly keeps the limits."""
+    lqr = proposer.planner.shortest
+    overreach = support(lqr.flat_tail / lqr.tail_bounds[:, None], edge).clip(1)
+    return min(proposer.settings.least_depth, 0.5 / float(np.median(overreach)))
 
 
 class Audit:
@@ -82,9 +89,7 @@ class Audit:
         """States of the domain and the region, from full size down to the least depth."""
         edge = self._rays(points, wanted).points
         count, nx = edge.shape
-        lqr = self.proposer.planner.shortest
-        overreach = (edge @ lqr.flat_tail.T / lqr.tail_bounds).max(1, initial=1.0)
-        deepest = min(self.settings.least_depth, 0.5 / float(np.median(overreach)))
+        deepest = least_depth(self.proposer, edge)
         levels = (np.linspace(0, 1, count) - self.settings.at_full_size).clip(0) / (
             1 - self.settings.at_full_size
         )
@@ -169,6 +174,8 @@ class Budget(NamedTuple):
     most: int
     # "points", or the "facets" of their lower hull.
     unit: str
+    # If set, `most` only says when to stop, and a seed or a round may pass it up to this.
+    ceiling: int | None = None
 
     def size(self, points: PointSet) -> int:
         if self.unit == "points":
@@ -212,8 +219,12 @@ def grow(proposer: Proposer, region: Polytope, budget: Budget, bar: tqdm) -> Gro
     nx = region.dimension
     usual_work = settings.doubling_work * max(budget.in_points(nx) / DEFAULT_POINTS, 1)
     audit = Audit(proposer, region)
-    log.info("Growth along %s, up to %d %s.", type(proposer).__name__.lower(), *budget)
-    stages = [proposer.seed(budget.in_points(nx))]
+    log.info("Growth along %s, up to %d %s.", type(proposer).__name__.lower(), *budget[:2])
+    hard = Budget(budget.ceiling or budget.most, budget.unit)
+    stages = [proposer.seed(hard.in_points(nx))]
+    if budget.ceiling:
+        least = min(settings.beyond_seed * budget.size(stages[0]), hard.most)
+        budget = budget._replace(most=max(budget.most, least))
     shortfalls = [np.inf]
     weights = np.array([settings.missed_weight, 1.0, settings.excess_weight])
     shares = np.full(len(weights), 1 / 2)
@@ -249,7 +260,7 @@ def grow(proposer: Proposer, region: Polytope, budget: Budget, bar: tqdm) -> Gro
         shares = (needs / (needs.sum() or 1.0)).clip(settings.least_share)
 
         roots = Roots(missed.plans, costly.plans, loose.plans)
-        larger = proposer.extended(points, roots, most)
+        larger = proposer.extended(points, roots, hard.in_points(nx, len(points), size))
         search_work += points.locator.spent_work()
         if larger is None:
             spent = True

@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 from ..._base.messages import SynthesisError
 from ..._control.certificate import Certificate, Points, joined
 from ..._geometry.combinations import Combinations, Location
+from ..._invariance.gains import Regulator
 from ..optimal.condensed import Plan
 from ..optimal.planner import Planner
 from .settings import Settings
@@ -102,6 +103,7 @@ class Proposer(abc.ABC):
 
     Attributes:
         planner: that of the nominal model against which the audit compares.
+        regulator: its gain is the law where no limit binds.
         clearance: the share of the domain by which every successor stays inside it.
         work: about how many multiplications it has spent. Effort is counted, never timed, so that
             a design repeats exactly.
@@ -110,6 +112,7 @@ class Proposer(abc.ABC):
     settings: Settings
     planner: Planner
     clearance: float
+    regulator: Regulator
 
     @property
     def work(self) -> float:
@@ -134,7 +137,3 @@ class Proposer(abc.ABC):
     def attainable_cost(self, plan: Plan) -> float:
         """The least that a safe law costs from the plan's start."""
         return plan.costs[0]
-
-    def kept(self, points: PointSet) -> Points:
-        """Those that the controller stores."""
-        return points.points

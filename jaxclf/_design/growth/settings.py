@@ -12,10 +12,12 @@ class Settings(NamedTuple):
     # --- The budget.
     # The most facets, if the user sets none. Four states reach this in about half a minute.
     facets: int = 100_000
-    # With facets for fewer points than this, the Bellman refinement spends them better.
+    # With one or two states and facets for fewer points, the Bellman refinement spends them better.
     fewest_points: int = 400
     # The budget counts as spent from this share on.
     spent: float = 0.97
+    # A growth that is to be thinned goes on to at least this multiple of its seed.
+    beyond_seed: int = 4
 
     # --- The seed. The limits are at least this multiple of what the gain takes from its first
     # points.
@@ -210,3 +212,84 @@ TREES = Settings(
     tolerance=0.015,
     patience=3,
 )
+
+
+class Thinning(NamedTuple):
+    """How a growth that has passed its budget is thinned back to it."""
+
+    # --- The course. Growth goes on to this multiple of the budget,
+    overgrowth: int = 8
+    # if the budget is below this share of the default one.
+    of_ceiling: float = 0.9
+    # A round removes this share of the points, and twice that above this multiple of the budget.
+    removed: float = 0.05
+    far_above: float = 3.0
+    # At these multiples of the budget come descents of so many steps. Among more points a step
+    # is longer than their spacing, and does harm.
+    descents: tuple[tuple[float, int], ...] = ((2.0, 35), (1.55, 35), (1.25, 35), (1.0, 60))
+    # One is left out unless removals have added this much to the loss since the last,
+    worth_a_descent: float = 0.005
+    # or if the descents' searches would take more multiplications than this.
+    work: float = 1.5e10
+    # In a step, each sample and each successor takes about so many rounds of searches.
+    rounds_a_sample: float = 4.0
+
+    # --- The loss. The log of the coverage has this weight beside the mean of log M.
+    coverage_weight: float = 0.7
+    # A start has this weight where the boundary is within this share of it.
+    start_weight: float = 1.0
+    start_room: float = 0.02
+    # This share of the states lies anywhere in the hull, and the others ever deeper in it.
+    at_full_size: float = 0.5
+    # They are on rays from a stock of so many. Two sets of points are compared on so many.
+    rays: int = 4096
+    compared: int = 2048
+    # This share of them is drawn anew for each step, and this for each round of removals.
+    renewed: float = 0.125
+    renewed_to_remove: float = 0.25
+
+    # --- The factors. Conditions this near to binding share the derivative.
+    softness: float = 0.003
+    # The simplices are found anew if a factor changes by more than this, at most so often.
+    shrink_accuracy: float = 0.03
+    shrink_rounds: int = 6
+    # A point may lie this factor beyond a limit, and shrink to this share, and still come back.
+    outside: float = 1.02
+    least_floor: float = 0.7
+
+    # --- A descent. A step moves a point by up to this share, from so many steps on.
+    rate: float = 0.005
+    warm_up: int = 5
+    # A step that is undone halves the rate, and each other one raises it by this factor.
+    recovery: float = 1.2
+    # It is measured in the hull's round frame, and with these weights by the inputs' range and M.
+    input_metric: float = 0.1
+    cost_metric: float = 0.2
+    # Adam's moments keep these shares. A gradient is cut to this multiple of its usual size.
+    momentum: float = 0.9
+    square_memory: float = 0.95
+    largest_spike: float = 1.5
+    # A point hardly moves if its gradient is below this, over the number of points.
+    least_spread: float = 0.01
+    # It stays if M's excess there is below this share of the quadratic,
+    core: float = 1e-3
+    # or if a start was lost whose gauge has this derivative in its factor.
+    needed: float = 0.01
+
+    # --- Removals. They are chosen among this multiple of their number.
+    candidates: int = 3
+    # A successor this near to the boundary counts as on it, since a removal may bring it there.
+    reach: float = 0.02
+    # From one round to the next, a point's adjoints and its measured worth keep these shares.
+    adjoint_memory: float = 0.5
+    measure_memory: float = 0.9
+    # A batch is undone if the loss rises by this multiple of its worth, and this much more.
+    surprise: float = 2.0
+    least_surprise: float = 0.01
+    # A point that cannot be spared at all counts as worth this much.
+    largest_measure: float = 1000.0
+    # Thinning gives up when so many trials in a row are undone.
+    most_failures: int = 40
+
+
+THINNING = Thinning()

@@ -249,7 +249,8 @@ def plans_for_starts(scope: Scope, contraction: float = 1.0) -> list[StartPlans]
     groups = []
     waiting = list(scope.starts)
     for own in [clearance, *(less for less in START_CLEARANCES if less < clearance)]:
-        planner = planner_for(scope.problem, contraction * (1 - own))
+        # The clearance is too small to be worth another gain, and LQR's then holds exactly.
+        planner = planner_for(scope.problem, contraction * (1 - own), exact.regulator)
         plans = [start_plan(planner, start) for start in waiting]
         waiting = [x for x, plan in zip(waiting, plans, strict=True) if not isinstance(plan, Plan)]
         if not groups:
@@ -291,6 +292,7 @@ class Trajectories(Proposer):
         self.settings = settings
         self.starts = starts
         self.planner = starts[0].planner
+        self.regulator = self.planner.regulator
         self.clearance = starts[-1].clearance
         region = scope.region
         # Where new boundary points may lie.

@@ -4,7 +4,7 @@ A branch ends where the hull holds it. The values here are the guide's estimates
 only say where the points are too sparse.
 
 The cuts are a little too wide, so a few points pass a limit. And where the budget ran out, some
-successors lie just outside the hull. So new points are mended, by shrinking them, and then priced.
+successors lie just outside the hull. So new points are shrunk by the map of `valid_points.py`.
 """
 
 from typing import Any, NamedTuple
@@ -15,7 +15,6 @@ from jaxtyping import Float, Int
 from ..._base import tolerances
 from ..._base.messages import log
 from ..._control.certificate import Points
-from ..._geometry.combinations import Combinations
 from ..._geometry.hull import round_frame, support
 from ..._problem.costs import cost_values
 from ..._problem.limits import limit_rows
@@ -23,15 +22,14 @@ from ..._problem.problem import Statement
 from ..optimal.condensed import Plan
 from ..pricing import priced
 from ..scope import Scope, start_name
+from ..valid_points import PointPlant
 from .locator import Locator, RayLocation
+from .movable_points import PointMap, movable, room_for
 from .proposer import NoSeed, PointSet, Proposer, Roots, TooFewPoints
 from .settings import Settings
 from .tree_guide import Frontier, Guide
 
 _LARGEST_BATCH = 2048
-
-# The shrinking is passed on from successors to their points for at most so many steps.
-_MENDING_STEPS = 500
 
 
 class EndCondition(NamedTuple):
@@ -200,62 +198,32 @@ def closed(
     return Closure(trees.points, True, trees.work)
 
 
-def _least_factors(
-    floors: Float[np.ndarray, " p"], first: int, successors: Combinations, most: float
-) -> np.ndarray:
-    """The least g >= floors that, from `first` on, is at least what each successor has of it."""
-    factors = floors.copy()
-    for _ in range(_MENDING_STEPS):
-        needed = successors.of(factors).max(1)
-        is_settled = (needed - factors[first:]).max() <= tolerances.INCIDENCE
-        if is_settled or np.median(needed) > most:
-            break
-        factors[first:] = np.maximum(factors[first:], needed)
-    return factors
-
-
 def mended(guide: Guide, closure: Closure, first: int) -> PointSet | None:
     """With its own points from `first` on shrunk; None if that takes too much."""
     rows, bounds = limit_rows(guide.plant.system)
+    limits = rows / bounds[:, None]
     points = closure.points
-    x, u, values = points.own
-    use = support(rows / bounds[:, None], np.c_[x, u])
-    factors = np.r_[np.ones(first), use[first:].clip(1)]
-    if closure.complete and factors.max() <= 1 + tolerances.ROUNDING:
+    x, u, costs = points.own
+    if (
+        closure.complete
+        and support(limits, np.c_[x, u][first:]).max(initial=0) <= 1 + tolerances.ROUNDING
+    ):
         return points
-    shape = len(x) - first, guide.plant.branches
-    combinations = Combinations(
-        np.zeros((*shape, x.shape[1] + 1), int), np.zeros((*shape, x.shape[1] + 1))
+    # Half of this is the clearance of a true step, and half is for the factors' error.
+    margin = 2 * guide.clearance * guide.plant.stride
+    cases = guide.plant.uncertainty.cases
+    plant = PointPlant(cases, limits, np.asarray(1 / (1 + margin)))
+    new = movable(points.own, np.arange(len(x)) >= first, cases.size)
+    shrunk = PointMap(plant, points.copies, room_for(len(x))).shrunk(
+        new, margin / 4, guide.settings.attempts
     )
-    stale = np.ones(shape, bool)
-    total = np.ones(len(x))
-    for _ in range(guide.settings.attempts):
-        # With all values alike, the weights sum to the gauge.
-        level = points.with_own(Points(x, u, np.where(x.any(1), 1.0, 0.0)))
-        successors = guide.plant.uncertainty.successors(x[first:], u[first:]).swapaxes(0, 1)[stale]
-        insets = guide.beyond(successors, guide.inset)
-        where = level.locator.search(successors * insets[:, None], grouped=True)
-        # A search that fails is tried again when the points are certified.
-        where = where._replace(gauges=np.nan_to_num(where.gauges))
-        combinations.corners[stale] = points.originals(where.corners)
-        combinations.weights[stale] = where.weights * (where.corners > 0) * where.gauges[:, None]
-        is_held = where.gauges * (1 + guide.clearance * guide.plant.stride) <= insets
-        if is_held.all() and factors.max() == 1:
-            break
-        factors = _least_factors(factors, first, combinations, guide.settings.most_shrinking)
-        total *= factors
-        if np.median(total[first:]) > guide.settings.most_shrinking:
-            return None
-        x = x / factors[:, None]
-        u = u / factors[:, None]
-        moved = factors > 1
-        stale = moved[first:, None] | moved[combinations.corners].any(2)
-        factors = np.ones(len(x))
-        if not stale.any():
-            break
-    else:
+    if (
+        shrunk is None
+        or np.median(shrunk.points.floors[first:]) < 1 / guide.settings.most_shrinking
+    ):
         return None
-    return points.with_own(Points(x, u, values / total**2))
+    x, u = np.split(shrunk.points.pairs, [x.shape[1]], axis=1)
+    return points.with_own(Points(x, u, costs * shrunk.points.floors**2))
 
 
 class Prices:
@@ -329,7 +297,11 @@ class Trees(Proposer):
     ) -> None:
         self.settings = settings
         self.guide = Guide(scope, contraction, stated, settings)
-        self.planner = self.guide.plant.planner
+        plant = self.guide.plant
+        self.planner = plant.planner
+        # The planner's is for a longer step, at that times the cost.
+        curvature = self.planner.regulator.curvature / plant.stride
+        self.regulator = self.planner.regulator._replace(gain=plant.gain, curvature=curvature)
         self.clearance = self.guide.clearance
         self.planned = _terminal_points(self.guide)
         self.prices = Prices(self.guide, len(self.planned.own.values))
@@ -392,13 +364,6 @@ class Trees(Proposer):
         u = self.guide.inputs(x, (self.plan(x[0]) or plan).inputs[:1])
         onward = self.plan(model.successors(x, u)[0])
         return model.stage_costs(x, u)[0] + onward.costs[0] if onward else np.nan
-
-    def kept(self, points: PointSet) -> Points:
-        """Less those above the others' hull, which changes neither M nor the law."""
-        x, _, values = points.points
-        where = points.locator.locate(x)
-        is_idle = values > (1 + self.settings.accuracy) * where.combinations.of(values)
-        return points.points.take(~(where.inside & is_idle))
 
     def _added(self, roots: Float[np.ndarray, "k nx"], condition: EndCondition, most: int) -> bool:
         """Whether the trees from these roots closed, and are now among the planned points."""

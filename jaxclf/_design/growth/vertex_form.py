@@ -3,6 +3,7 @@
 The points list the disturbance's corners, or leave it to a tube and keep the limits that it leaves.
 """
 
+import contextlib
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from jaxtyping import Float
 from tqdm import tqdm
 
 from ..._base import tolerances
-from ..._base.messages import SynthesisError
+from ..._base.messages import SynthesisError, log
 from ..._base.record import replace
 from ..._control.certificate import Certificate, Points
 from ..._control.controller import Controller
@@ -20,7 +21,7 @@ from ..._geometry.combinations import Combinations
 from ..._geometry.transforms import in_units
 from ..._invariance.gains import require_recoverable
 from ..._invariance.target_cost import TargetCost
-from ..._problem.costs import gain_of, has_target, target_of
+from ..._problem.costs import QuadraticCost, gain_of, has_target, joint_weight, target_of
 from ..._problem.equilibrium import listed
 from ..._problem.limits import feedback_limits, limit_rows, polytopic
 from ..._problem.problem import Problem, Statement, posed
@@ -37,27 +38,27 @@ from ..._problem.units import own_units, scaled_system
 from ..coverage import WORTH_A_WARNING, Designed, Domain, covered_share
 from ..optimal.condensed import Failure, Plan, long_plan
 from ..optimal.planner import planner_for
+from ..quadratic import in_outer_units
 from ..request import find_scope
 from ..scope import Scope
 from ..survey import share_held
-from .certification import REMEDY, certified_points, proven_rate, refined, stored
+from .certification import REMEDY, along_axes, certified_points, proven_rate, refined, stored
 from .locator import Locator
-from .loop import DEFAULT_POINTS, Budget, grow
+from .loop import DEFAULT_POINTS, Budget
 from .proposer import Proposer, TooFewPoints
 from .settings import POINTS, TREES
+from .sizing import Request, sized
 from .trajectories import Trajectories
 from .trees import Trees
 
 # A tube that takes no more than this share of any limit costs less than listing would.
 _THIN_TUBE = 0.15
-# Trees need a budget of so many points for each of a listed target's own.
-_POINTS_A_VERTEX = 8
-
-# The certificate's states along the axes lie this share of the way to the boundary.
-_ALONG_AXES = 0.999
+# A listed target needs a budget of so many points for each of its own, and this many are ample.
+_POINTS_A_VERTEX = 2
+_AMPLE_POINTS_A_VERTEX = 8
 
 
-def _require_suitable(stated: Statement, contraction: float) -> None:
+def require_suitable(stated: Statement, contraction: float) -> None:
     system, cost = stated
     facets = f"with up to {tolerances.MAX_FACET_STATES} states, pass facets in place of points"
     if (count := distinct_models(system).size) > tolerances.MAX_CASES:
@@ -75,25 +76,23 @@ def _require_suitable(stated: Statement, contraction: float) -> None:
         raise ValueError(f"contraction must be above 0 in vertex form. Raise it, or, {facets}.")
 
 
-def _lists_corners(stated: Statement, contraction: float, points: int) -> bool:
-    """Whether a tube would take much of a limit, and listing the corners is affordable."""
+def _vertices_to_list(stated: Statement, contraction: float) -> float:
+    """The target's, if a tube would take much of a limit and the cases are few; or else `inf`."""
     system, cost = stated
     target = target_of(cost)
     if target is None or contraction < 1 or not is_additive(system):
-        return False
-    if points < _POINTS_A_VERTEX * len(target.vertices):
-        return False
+        return np.inf
     if not has_few_corners(system) or listed_uncertainty(system).cases.size > tolerances.MAX_CASES:
-        return False
+        return np.inf
     centred = polytopic(scaled_system(replace(system, disturbance=None), own_units(system)))
     rows, bounds = feedback_limits(centred, gain_of(cost))
-    return bool((tube_of(system, cost).support(rows) > _THIN_TUBE * bounds).any())
+    is_thick = (tube_of(system, cost).support(rows) > _THIN_TUBE * bounds).any()
+    return len(target.vertices) if is_thick else np.inf
 
 
-def points_problem(stated: Statement, contraction: float, points: int) -> Problem:
-    _require_suitable(stated, contraction)
+def points_problem(stated: Statement, lists_corners: bool) -> Problem:
     own = stated
-    if not _lists_corners(stated, contraction, points):
+    if not lists_corners:
         uncertainty = tube_uncertainty(*stated).distinct()
         own = Statement(within_tube(stated.system, uncertainty), tube_cost(stated.cost))
     system = own.system
@@ -140,14 +139,6 @@ def starts_of_points(stated: Statement, problem: Problem, starts: np.ndarray) ->
     return found
 
 
-def _along_axes(locator: Locator, states: Float[np.ndarray, "p nx"]) -> Combinations:
-    far = 2 * np.diag(np.abs(states).max(0))
-    far = np.r_[far, -far]
-    gauges = np.nan_to_num(locator.search(far).gauges, nan=np.inf)
-    corners, weights = locator.locate(_ALONG_AXES * far / gauges[:, None]).combinations
-    return Combinations(corners.astype(np.int32), weights * (corners > 0))
-
-
 def _controller(
     stated: Statement, problem: Problem, found: Certificate, contraction: float, rate: float
 ) -> Controller:
@@ -168,34 +159,40 @@ def _controller(
     weights[:1][inside] = (rate * own.weights * is_moving)[inside]
     successors = Combinations(corners.astype(np.int32), weights * (corners > 0))
 
-    axes = _along_axes(locator, x)
+    axes = along_axes(locator, x)
     inputs = points.inputs * problem.units.input + stated.system.setpoint_input
     points = Points(problem.units.outer_states(points.states), inputs, values)
-    certificate = Certificate(points, refined(successors, later, as_stored, axes))
+    quadratic = found.quadratic and in_outer_units(found.quadratic, problem.units)
+    certificate = Certificate(points, refined(successors, later, as_stored, axes), quadratic)
     is_listed = has_target(problem.cost)
     return certified(
         make_point_controller(stated, contraction, certificate, axes, is_listed), REMEDY
     )
 
 
+class Wishes(NamedTuple):
+    """The arguments of `design` that say which controller is wanted."""
+
+    points: int
+    tolerance: float | None
+    region: Any
+    starts: Float[np.ndarray, "k nx"]
+    contraction: float
+    # If set, M is interpolated whole, and growth keeps within the budget.
+    as_grown: bool = False
+
+
 class _Prepared(NamedTuple):
-    proposer: Proposer
+    # Its scope is the part of `scope` that float64 resolves.
+    request: Request
     scope: Scope
-    # The part of the scope that float64 resolves.
-    aim: Scope
     # With a tube, the scope of the problem as the user stated it.
     as_stated: Scope | None
 
 
-def _prepared(
-    stated: Statement,
-    points: int,
-    tolerance: float | None,
-    region: Any,
-    starts: Float[np.ndarray, "k nx"],
-    contraction: float,
-) -> _Prepared:
-    problem = points_problem(stated, contraction, points)
+def _prepared(stated: Statement, wishes: Wishes, lists_corners: bool) -> _Prepared:
+    _, tolerance, region, starts, contraction, as_grown = wishes
+    problem = points_problem(stated, lists_corners)
     as_stated = None
     if has_tube(stated, problem):
         as_stated = find_scope(posed(stated), region, starts, None)
@@ -205,11 +202,15 @@ def _prepared(
 
     settings = POINTS if is_nominal(problem.system) else TREES
     settings = settings._replace(tolerance=tolerance or settings.tolerance)
-    if is_nominal(problem.system):
-        proposer = Trajectories(aim, contraction, settings, Locator)
-    else:
-        proposer = Trees(aim, contraction, settings, stated)
-    return _Prepared(proposer, scope, aim, as_stated)
+
+    def proposer() -> Proposer:
+        if is_nominal(problem.system):
+            return Trajectories(aim, contraction, settings, Locator)
+        return Trees(aim, contraction, settings, stated)
+
+    is_quadratic = type(stated.cost) is QuadraticCost and bool(joint_weight(stated.cost).any())
+    request = Request(aim, contraction, is_quadratic and not as_grown, proposer)
+    return _Prepared(request, scope, as_stated)
 
 
 def _enough_points(trees: Any) -> int | None:
@@ -221,45 +222,57 @@ def _enough_points(trees: Any) -> int | None:
     return trees.least_budget
 
 
-def grown_points(
-    stated: Statement,
-    points: int,
-    tolerance: float | None,
-    region: Any,
-    starts: Float[np.ndarray, "k nx"],
-    contraction: float,
-    bar: tqdm,
-) -> Designed:
-    def prepared(points: int) -> _Prepared:
-        return _prepared(stated, points, tolerance, region, starts, contraction)
+def grown_points(stated: Statement, wishes: Wishes, bar: tqdm) -> Designed:
+    require_suitable(stated, wishes.contraction)
+    vertices = _vertices_to_list(stated, wishes.contraction)
+    is_ample = wishes.points >= _AMPLE_POINTS_A_VERTEX * vertices
+    listed = None
+    if wishes.points >= _POINTS_A_VERTEX * vertices and not is_ample:
+        # Only the design tells whether the target has left enough of the budget.
+        with contextlib.suppress(TooFewPoints, SynthesisError):
+            listed = _designed(stated, wishes, _prepared(stated, wishes, True), bar)
+        if listed is not None and (listed.share or 0.0) >= WORTH_A_WARNING:
+            return listed
+        log.info("Listing the target leaves too few points, so it is tried as a tube.")
 
-    proposer, scope, aim, as_stated = prepared(points)
+    prepared = _prepared(stated, wishes, is_ample)
     try:
-        growth = grow(proposer, aim.region, Budget(points, "points"), bar)
+        found = _designed(stated, wishes, prepared, bar)
     except TooFewPoints as refusal:
-        enough = refusal.enough or _enough_points(prepared(points).proposer)
+        if listed is not None:
+            return listed
+        enough = refusal.enough or _enough_points(prepared.request.proposer())
         # With more points the disturbance's corners may be listed, which takes more again.
-        if enough and _lists_corners(stated, contraction, enough) and as_stated is not None:
-            enough = max(enough, _enough_points(prepared(enough).proposer) or 0)
-        raise TooFewPoints(points, enough) from None
-    grown = growth.stages[-1]
-    found = certified_points(aim.problem, proposer, grown, contraction)
-    controller = _controller(
-        stated, aim.problem, found, contraction, proven_rate(proposer, contraction)
-    )
+        if enough and not is_ample and enough >= _AMPLE_POINTS_A_VERTEX * vertices:
+            trees = _prepared(stated, wishes, True).request.proposer()
+            enough = max(enough, _enough_points(trees) or 0)
+        raise TooFewPoints(wishes.points, enough) from None
+    return max(found, listed or found, key=lambda each: each.share or 0.0)
+
+
+def _designed(stated: Statement, wishes: Wishes, prepared: _Prepared, bar: tqdm) -> Designed:
+    request, scope, as_stated = prepared
+    aim = request.scope
+    contraction = wishes.contraction
+    ceiling = wishes.points if wishes.as_grown else DEFAULT_POINTS
+    best = next(sized(request, Budget(wishes.points, "points"), ceiling, bar))
+    found = certified_points(aim.problem, best.grown, contraction)
+    rate = proven_rate(best.grown.clearance, contraction)
+    controller = _controller(stated, aim.problem, found, contraction, rate)
+    locator = Locator(found.points.states, found.points.values)
 
     def holds(x: np.ndarray) -> np.ndarray:
         assert as_stated is not None
         x = as_stated.problem.units.outer_states(x)
-        inside = grown.locator.locate(aim.problem.units.inner_states(x)).inside
+        inside = locator.locate(aim.problem.units.inner_states(x)).inside
         # The domain adds the tube, but its search would have to be compiled.
         return inside if inside.mean() >= WORTH_A_WARNING else controller.domain.contains(x)
 
-    if as_stated is None and aim is scope and growth.coverage is not None:
-        share = growth.coverage
+    if as_stated is None and aim is scope and best.coverage is not None:
+        share = best.coverage
     elif as_stated is None:
-        domain = Domain(grown.points.states, grown.locator.walls_beyond)
+        domain = Domain(found.points.states, locator.walls_beyond)
         share = covered_share(scope, contraction, aim.problem, domain)
     else:
         share = share_held(as_stated, contraction, holds, WORTH_A_WARNING)
-    return Designed(controller, growth.spent, share, aim is scope)
+    return Designed(controller, best.spent, share, aim is scope)

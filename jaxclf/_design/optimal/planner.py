@@ -10,7 +10,7 @@ from ..._base import tolerances
 from ..._base.messages import SynthesisError
 from ..._geometry.polytope import Polytope
 from ..._geometry.transforms import box_around
-from ..._invariance.gains import summed_cost
+from ..._invariance.gains import Regulator, summed_cost
 from ..._problem.costs import Cost, WeightedCost, cost_values, joint_weight
 from ..._problem.limits import limit_rows, unstable_rows
 from ..._problem.problem import Problem
@@ -67,8 +67,12 @@ class Planner:
         regulator: LQR for the cost as given.
     """
 
-    def __init__(self, plant: LinearQuadratic) -> None:
-        regulator = stabilising_regulator(plant)
+    def __init__(self, plant: LinearQuadratic, regulator: Regulator | None = None) -> None:
+        """Given another's `regulator`, the plans depart from its gain as little as they can."""
+        if regulator is None:
+            regulator = stabilising_regulator(plant)
+        else:
+            regulator = regulator._replace(loop=plant.A + plant.B @ regulator.gain)
         if regulator is None:
             raise SynthesisError(
                 "No linear gain was found that stabilises (A, B), so a mode is all but out of the "
@@ -173,7 +177,9 @@ def guiding_weight(cost: Cost, nx: int, nu: int) -> Float[np.ndarray, "nx+nu nx+
     return np.diag((whole / whole.max()) ** (2 / degree))
 
 
-def planner_for(problem: Problem, contraction: float = 1.0) -> Planner:
+def planner_for(
+    problem: Problem, contraction: float = 1.0, regulator: Regulator | None = None
+) -> Planner:
     """For the mean model, with quadratic weights like the cost's.
 
     A set contracts at λ exactly if it is invariant for the plant (A, B) / λ.
@@ -186,4 +192,4 @@ def planner_for(problem: Problem, contraction: float = 1.0) -> Planner:
     rows = np.r_[rows, np.pad(modes, ((0, 0), (0, system.nu)))]
     weight = guiding_weight(problem.cost, system.nx, system.nu)
     plant = LinearQuadratic(A, B, weight, rows, np.r_[bounds, reach])
-    return Planner(plant)
+    return Planner(plant, regulator)

@@ -9,7 +9,12 @@ from ..._base.arrays import Numeric, namespace
 from ..._base.record import Record
 from ..._control.certificate import Points
 from ..._control.controller import Controller, starts_of
-from ..._design.growth.vertex_form import has_tube, points_problem, starts_of_points
+from ..._design.growth.vertex_form import (
+    has_tube,
+    points_problem,
+    require_suitable,
+    starts_of_points,
+)
 from ..._design.optimal.condensed import Plan
 from ..._design.optimal.planner import Planner, planner_for
 from ..._geometry.combinations import Combinations
@@ -114,8 +119,9 @@ def skeleton_of(
     """
     stated = Statement(controller.system, controller.cost)
     contraction = float(controller.contraction)
-    # With no points to list corners, any target is a tube, and leaves a nominal problem.
-    problem = points_problem(stated, contraction, points=0).zoomed_to(controller.vertices)
+    require_suitable(stated, contraction)
+    # Any target is a tube, and leaves a nominal problem.
+    problem = points_problem(stated, lists_corners=False).zoomed_to(controller.vertices)
     units = problem.units
     x, u, values = _points_of(controller, units)
     # Points that list the disturbance's corners may pass the limits that a tube leaves.

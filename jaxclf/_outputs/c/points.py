@@ -99,6 +99,7 @@ def point_law_in_c(law: PointLaw, dtype: type) -> CLaw:
         "origin": law.origin,
         "origin_input": law.setpoint_input + tube.gain @ tube.centre,
         "frame": law.frame.T,
+        "quadratic": np.zeros((nx, nx)) if law.quadratic is None else law.quadratic,
         "columns": columns,
         "generator_sums": np.abs(fixed.vectors[:, :generators]).sum(1),
         "inputs": inputs,

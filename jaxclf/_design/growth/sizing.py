@@ -1,0 +1,212 @@
+"""The best points within a budget: those of growth, or of a longer one that is thinned back."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from tqdm import tqdm
+
+from ..._base.messages import SynthesisError, log
+from ..._control.certificate import Points, Quadratic
+from ..._problem.costs import has_target, joint_weight
+from ..._problem.limits import limit_rows
+from ..._problem.uncertainty import listed_uncertainty
+from ..coverage import Domain, RaySampler
+from ..quadratic import quadratic_for
+from ..scope import Scope
+from ..valid_points import Charges, PointPlant
+from .certification import Grown
+from .hull_loss import HullLoss
+from .locator import Locator
+from .loop import Budget, Growth, grow, least_depth
+from .movable_points import MovablePoints, PointMap, movable, room_for
+from .proposer import PointSet, Proposer, TooFewPoints
+from .settings import THINNING
+from .thinning import Thinner
+
+# Growth's points keep all of the clearance, and the certificate less than this share. So the
+# former need not shrink, and what has shrunk can be certified.
+_KEPT = 0.95
+# The factors of the last points are found to this share of the clearance, in so many rounds.
+_FINAL_ACCURACY = 0.02
+_FINAL_ROUNDS = 30
+# Steps of policy iteration, when values begin as those of another M or of other points.
+_REVISIONS = 3
+
+
+class Request(NamedTuple):
+    scope: Scope
+    contraction: float
+    # Whether M is to be a quadratic plus an excess.
+    is_split: bool
+    # It makes a proposer that has not been used yet.
+    proposer: Callable[[], Proposer]
+
+
+class Sized(NamedTuple):
+    grown: Grown
+    # Whether growth ran out of points or facets.
+    spent: bool
+    # An estimate of the share of the region's feasible states that it holds, if one is at hand.
+    coverage: float | None
+    # Whether these are growth's own points and values.
+    is_as_grown: bool = False
+
+
+class _Points:
+    """Those of one growth, and the map that they go through."""
+
+    def __init__(self, request: Request, proposer: Proposer, growth: Growth) -> None:
+        self.request = request
+        self.proposer = proposer
+        self.growth = growth
+        problem = request.scope.problem
+        cases = listed_uncertainty(problem.polytopic).distinct().cases
+        self.quadratic: Quadratic | None = None
+        if request.is_split:
+            self.quadratic = quadratic_for(proposer.regulator, cases, joint_weight(problem.cost))
+        rows, bounds = limit_rows(problem.polytopic)
+        rate = request.contraction * (1 - _KEPT * proposer.clearance)
+        plant = PointPlant(cases, rows / bounds[:, None], np.asarray(rate))
+        definite = proposer.planner.shortest.tail_cost
+        on_target = np.asarray(float(has_target(problem.cost)))
+        charges = Charges(problem.cost, self.quadratic, definite, on_target)
+        last = growth.stages[-1]
+        room = room_for(len(last.own.values), step=2)
+        self.map = PointMap(plant, last.copies, room, charges, proposer.clearance)
+
+    def repriced(self, points: MovablePoints) -> MovablePoints:
+        for _ in range(_REVISIONS):
+            points = self.map.priced(points).points
+        return points
+
+    def useful(self, stage: PointSet) -> MovablePoints:
+        points = movable(stage.own, stage.own.values > 0, self.map.plant.cases.size)
+        return self.map.without_idle(self.repriced(points) if self.quadratic else points)
+
+    def with_images(self, points: MovablePoints) -> PointSet:
+        x, u = np.split(points.pairs, [self.map.nx], axis=1)
+        return PointSet(Points(x, u, points.values), self.map.copies > 1, Locator)
+
+    def grown(self, points: MovablePoints) -> Grown:
+        return Grown(self.with_images(points).points, self.proposer.clearance, self.quadratic)
+
+    def loss(self, first: MovablePoints) -> HullLoss:
+        scope = self.request.scope
+        whole = self.with_images(first)
+        domain = Domain(whole.points.states, whole.locator.walls_beyond)
+        sampler = RaySampler(scope.region, np.random.default_rng(0))
+        # The first rays find the walls that spread the next ones evenly.
+        sampler.rays(domain, THINNING.rays // 8)
+        rays = sampler.rays(domain, THINNING.rays)
+        depth = least_depth(self.proposer, rays.points)
+        return HullLoss(self.map, rays, depth, scope.starts, first)
+
+
+class _Thinning:
+    """Removals and descents in turn, with their progress shown."""
+
+    def __init__(self, source: _Points, thinner: Thinner, budget: Budget, bar: tqdm) -> None:
+        self.source = source
+        self.thinner = thinner
+        self.budget = budget
+        self.bar = bar
+        self.first_size = self.size()
+        bar.set_description("thinning", refresh=False)
+        bar.reset(max(self.first_size - budget.most, 1))
+
+    def size(self) -> int:
+        return self.budget.size(self.source.with_images(self.thinner.points))
+
+    def reduced_to(self, most: float) -> bool:
+        thinner = self.thinner
+        while (size := self.size()) > most:
+            self.bar.update(self.first_size - size - self.bar.n)
+            is_far = size > THINNING.far_above * self.budget.most
+            share = min(THINNING.removed * (1 + is_far), 1 - most / size)
+            if not thinner.remove(int(np.ceil(share * (len(thinner.points.values) - 1)))):
+                log.info("Thinning stops at %d %s: it needs them all.", size, self.budget.unit)
+                return False
+        return True
+
+    def fitted(self) -> bool:
+        """The last descents are made, as far as their work is affordable."""
+        thinner = self.thinner
+        work_left = THINNING.work
+        for number, (multiple, steps) in enumerate(THINNING.descents):
+            if not self.reduced_to(multiple * self.budget.most):
+                return False
+            if not number:
+                thinner.map.room = room_for(len(thinner.points.values), step=2)
+            later_steps = sum(steps for _, steps in THINNING.descents[number:])
+            step_work = thinner.step_work()
+            if thinner.lost > THINNING.worth_a_descent and later_steps * step_work <= work_left:
+                thinner.descend(steps)
+                work_left -= steps * step_work
+            message = "Thinning: %d %s, with about %.3f of the grown domain."
+            log.info(message, self.size(), self.budget.unit, thinner.trial.terms.coverage)
+        return self.reduced_to(self.budget.most)
+
+
+def _thinned(
+    source: _Points, budget: Budget, rival: MovablePoints | None, bar: tqdm
+) -> Iterator[Sized]:
+    """Ever fewer points that fit the budget, for as long as they are better than the rival's."""
+    points = source.useful(source.growth.stages[-1])
+    points = points if source.quadratic else source.repriced(points)
+    loss = source.loss(points)
+    wanted = budget.in_points(source.map.nx) // source.map.copies
+    first = loss.tried(points, loss.samples(room_for(wanted)))
+    if first is None:
+        return
+    thinner = Thinner(loss, first, source.proposer.regulator)
+    thinning = _Thinning(source, thinner, budget, bar)
+    fits = thinning.fitted()
+    while fits:
+        accuracy = _FINAL_ACCURACY * source.proposer.clearance
+        shrunk = source.map.shrunk(thinner.points, accuracy, _FINAL_ROUNDS)
+        if shrunk is None or loss.lost_starts(loss.start_gauges(shrunk.points)).any():
+            return
+        points = source.map.without_idle(source.repriced(shrunk.points))
+        if rival is not None and loss.gain(rival, points, THINNING.compared) <= 0:
+            log.info("The thinned points are no better than those of growth within the budget.")
+            return
+        coverage = (source.growth.coverage or 0.0) * loss.coverage(source.map.gauge(points))
+        is_trusted = coverage >= source.proposer.settings.trusted_coverage
+        yield Sized(source.grown(points), True, coverage if is_trusted else None)
+        fits = thinning.reduced_to(thinning.size() * (1 - THINNING.removed / 2))
+
+
+def sized(request: Request, budget: Budget, ceiling: int, bar: tqdm) -> Iterator[Sized]:
+    """Sets of points that about fit the budget, the best first.
+
+    A budget that binds is passed, but never the `ceiling`, which sets the longest design.
+    """
+    region = request.scope.region
+    may_pass = budget.most < THINNING.of_ceiling * ceiling
+    refusal = within = None
+    try:
+        proposer = request.proposer()
+        within = _Points(request, proposer, grow(proposer, region, budget, bar))
+    except TooFewPoints as error:
+        refusal = error
+    best = within and within.useful(within.growth.stages[-1])
+
+    if may_pass and (within is None or within.growth.spent):
+        longer = Budget(min(THINNING.overgrowth * budget.most, ceiling), budget.unit, ceiling)
+        bar.reset(longer.most)
+        try:
+            proposer = request.proposer()
+            beyond = _Points(request, proposer, grow(proposer, region, longer, bar))
+        except (TooFewPoints, SynthesisError) as error:
+            log.info("Growth does not pass the budget. %s", error)
+        else:
+            yield from _thinned(beyond, budget, best, bar)
+
+    if within is None or best is None:
+        assert refusal is not None
+        raise refusal
+    stages, spent, coverage = within.growth
+    yield Sized(within.grown(best), spent, coverage, True)
+    for stage in reversed(stages[:-1]):
+        yield Sized(within.grown(within.useful(stage)), spent, coverage, True)

@@ -1,0 +1,98 @@
+"""The quadratic part of M, for a `QuadraticCost` and the gain that a design's points follow."""
+
+import numpy as np
+from jaxtyping import Float
+from scipy.linalg import eigh
+
+from .._base import tolerances
+from .._base.messages import log
+from .._control.certificate import Quadratic
+from .._geometry.solvers import Outcome, solve_conic
+from .._invariance.gains import Regulator, summed_cost
+from .._problem.system import Models
+from .._problem.units import Units
+
+# Under several models, a larger quadratic allows a cheaper departure from the gain. This is about
+# the share of M that departures make up.
+_DEPARTURES = 0.2
+# The solver's quadratic is to fall by this share of itself more than it must, for its own errors.
+_SOLVER_ROOM = 1e-4
+# A solve that stalls still counts from this accuracy on, since the result is checked.
+_NEAR_ENOUGH = 1e-2
+
+
+def _largest_ratio(above: np.ndarray, below: np.ndarray) -> float:
+    """The least α with above <= α below, for a definite `below`."""
+    return eigh(above, below, eigvals_only=True)[-1]
+
+
+def _with_least_curvature(
+    matrix: np.ndarray, gain: np.ndarray, models: Models, weight: np.ndarray
+) -> Quadratic | None:
+    """By Schur's complement. None unless the quadratic falls by more than the gain's stage cost."""
+    nu, nx = gain.shape
+    quadratic = Quadratic((matrix + matrix.T) / 2, gain, np.zeros((nu, nu)))
+    spare = quadratic.spare_falls(models.steps, weight)
+    on_gain = spare[:, :nx, :nx]
+    crossed = spare[:, :nx, nx:]
+    if not (np.linalg.eigvalsh(on_gain) > 0).all():
+        return None
+    needed = crossed.mT @ np.linalg.solve(on_gain, crossed) - spare[:, nx:, nx:]
+    shape = needed.mean(0)
+    shape += tolerances.REGULARISATION * np.diag(
+        np.diag(shape)
+    ) + tolerances.FLAT * shape.max() * np.eye(nu)
+    size = max(_largest_ratio(each, shape) for each in needed) * (1 + tolerances.REGULARISATION)
+    return quadratic._replace(curvature=size * (shape + shape.T) / 2)
+
+
+def _of_one_model(regulator: Regulator, models: Models) -> Float[np.ndarray, "nx nx"]:
+    """LQR's. Every state is charged a little more, so that M is definite and falls strictly."""
+    lingering = summed_cost(models.loops(regulator.gain)[0], np.eye(len(regulator.loop)))
+    size = max(np.linalg.norm(regulator.riccati, 2), tolerances.REGULARISATION)
+    extra = tolerances.JOGGLED * size / np.linalg.norm(lingering, 2)
+    return (1 + tolerances.REGULARISATION) * regulator.riccati + extra * lingering
+
+
+def _of_several_models(
+    regulator: Regulator, models: Models, weight: np.ndarray
+) -> np.ndarray | None:
+    """The least for the gain, by a program in coordinates where the regulator's are identities."""
+    import cvxpy as cp
+
+    nu, nx = regulator.gain.shape
+    inward = np.linalg.cholesky(regulator.riccati).T
+    lift = np.zeros((nx + nu, nx + nu))
+    lift[:, :nx] = np.r_[np.eye(nx), regulator.gain] @ np.linalg.inv(inward)
+    lift[nx:, nx:] = np.linalg.inv(np.linalg.cholesky(regulator.curvature).T)
+    matrix = cp.Variable((nx, nx), PSD=True)
+    curvature = cp.Variable((nu, nu), symmetric=True)
+    gap = np.zeros((nx, nu))
+    both = cp.bmat([[(1 - _SOLVER_ROOM) * matrix, gap], [gap.T, curvature]])
+    stage = lift.T @ weight @ lift + tolerances.CONVERGED * np.eye(nx + nu)
+    falls = [both - stage - move.T @ matrix @ move >> 0 for move in inward @ models.steps @ lift]
+    size = cp.trace(matrix) / nx + _DEPARTURES * cp.trace(curvature) / nu
+    ending = solve_conic(cp.Problem(cp.Minimize(size), falls), tolerances.HARD_CONIC, _NEAR_ENOUGH)
+    return inward.T @ matrix.value @ inward if ending.outcome is Outcome.SOLVED else None
+
+
+def quadratic_for(regulator: Regulator, models: Models, weight: np.ndarray) -> Quadratic | None:
+    """None if no quadratic was found that falls under all the models."""
+    if models.size == 1:
+        matrix = _of_one_model(regulator, models)
+    else:
+        matrix = _of_several_models(regulator, models, weight)
+    found = (
+        None if matrix is None else _with_least_curvature(matrix, regulator.gain, models, weight)
+    )
+    if found is None:
+        log.info("M gets no quadratic: none was found that falls under the gain in every model.")
+    return found
+
+
+def in_outer_units(quadratic: Quadratic, units: Units) -> Quadratic:
+    return Quadratic(
+        quadratic.matrix * units.cost / np.outer(units.state, units.state),
+        quadratic.gain * units.input[:, None] / units.state,
+        quadratic.curvature * units.cost / np.outer(units.input, units.input),
+    )
