@@ -212,11 +212,12 @@ class Charges(NamedTuple):
             return self.quadratic.at(x)
         return self.on_target * (x @ self.matrix * x).sum(1)
 
-    def stages(self, x: Float[Array, "p nx"], u: Float[Array, "p nu"]) -> Float[Array, " p"]:
-        least = tolerances.CORE_COST * jnp.sum(x @ self.matrix * x, axis=1)
+    def stage(self, pair: Float[Array, " nx+nu"]) -> Float[Array, ""]:
+        x, u = jnp.split(pair, [len(self.matrix)])
+        least = tolerances.CORE_COST * x @ self.matrix @ x
         if self.quadratic is not None:
             return least + self.quadratic.departure_costs(x, u)
-        return least + jax.vmap(self.cost.__call__)(x, u)
+        return least + self.cost(x, u)
 
 
 class Pricing(NamedTuple):
@@ -240,18 +241,16 @@ class Pricing(NamedTuple):
 
 def pricing_of(
     plant: PointPlant,
-    charges: Charges,
     pairs: Float[Array, "p nx+nu"],
+    stages: Float[Array, " p"],
     is_free: Bool[Array, " p"],
     simplices: Simplices,
     copies: int,
 ) -> Pricing:
     """The simplices are the values', at each case's successors. Only free points have a value."""
-    # A cost may have no derivative at the set-point.
-    pairs = jnp.where(is_free[:, None], pairs, constant(pairs))
     x, u = jnp.split(pairs, [plant.cases.w.shape[1]], axis=1)
     later = interpolation(simplices, plant.cases.successors(x, u), x, copies)
-    offsets = (charges.stages(x, u) + later.offsets) * is_free
-    return Pricing(
-        _solved_for_own(Affine(later.points, later.weights * is_free[:, None], offsets), 0.0)
+    needs = Affine(
+        later.points, later.weights * is_free[:, None], (stages + later.offsets) * is_free
     )
+    return Pricing(_solved_for_own(needs, 0.0))

@@ -68,7 +68,6 @@ def grown_facets(scope: Scope, facets: int | None, settings: Settings, bar: tqdm
     problem = scope.problem
     usual = _default_facets(problem.system.nx, settings)
     budget = Budget(facets or usual, "facets")
-    bar.reset(budget.most)
 
     def proposer() -> Proposer:
         if is_nominal(problem.system):

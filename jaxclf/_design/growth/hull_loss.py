@@ -17,7 +17,6 @@ from ..._base.arrays import Numeric, constant
 from ..._geometry.hull import GeometryError
 from ..coverage import Rays
 from ..valid_points import (
-    Charges,
     PointPlant,
     Simplices,
     interpolation,
@@ -30,6 +29,7 @@ from .movable_points import (
     Gauge,
     MovablePoints,
     PointMap,
+    Stages,
     for_kernel,
     on_cpu,
     padded,
@@ -73,17 +73,19 @@ class _Linearisation(NamedTuple):
     points: MovablePoints
     for_factors: Simplices
     for_values: Simplices
+    stages: Stages
     # The rays end on the region's boundary, where the grown hull's gauge is `grown`.
     rays: _Located
     grown: Float[Numeric, " k"]
+    # States of the hull, and what the loss adds to the interpolated values there.
     inside: _Located
+    base: Float[Numeric, " k"]
     starts: _Located
 
 
 @eqx.filter_jit
 def _adjoints(
     plant: PointPlant,
-    charges: Charges,
     at: _Linearisation,
     weights: Terms,
     reach: Array,
@@ -100,13 +102,14 @@ def _adjoints(
         )
         factors = with_derivative(ones, shrinking.binding(ones, softness, reach), moved.factors)
         pairs = moved.pairs / factors[:, None]
-        pricing = pricing_of(plant, charges, pairs, points.is_free, at.for_values, copies)
+        stages = at.stages.costs + jnp.sum(at.stages.slopes * (pairs - points.pairs), axis=1)
+        pricing = pricing_of(plant, pairs, stages, points.is_free, at.for_values, copies)
         values = with_derivative(points.values, pricing.binding(points.values), moved.values)
 
         def interpolated(where: _Located, heights: Array) -> Array:
             return interpolation(where.simplices, where.states, pairs[:, :nx], copies).of(heights)
 
-        levels = interpolated(at.inside, values).clip(0) + charges.base(at.inside.states)
+        levels = interpolated(at.inside, values).clip(0) + at.base
         shares = at.grown / interpolated(at.rays, ones).clip(1)
         terms = Terms(
             cost=jnp.log(levels + tolerances.TINY).mean(),
@@ -206,7 +209,7 @@ class HullLoss:
         )
         weights, reach = jax.tree.map(np.asarray, (weights, reach))
         weights = weights._replace(starts=padded(weights.starts, room))
-        given = point_map.plant, point_map.charges, padding, weights, reach, point_map.copies
+        given = point_map.plant, padding, weights, reach, point_map.copies
         adjoints, terms = on_cpu(_adjoints, *given)
         # The searches' own sums have no error from the linearisation.
         terms = terms._replace(starts=at.starts.simplices.weights.sum(1))
@@ -224,7 +227,7 @@ class HullLoss:
         # A point that a limit holds stays just outside it, so that its gradient runs along it.
         uses = (points.pairs @ self.map.plant.limits.T).max(1, initial=0.0)
         floors = points.floors.clip(uses / THINNING.outside).clip(THINNING.least_floor)
-        points, for_values = self.map.priced(points._replace(floors=floors))
+        points, for_values, stages = self.map.priced(points._replace(floors=floors))
 
         gauge = self.map.gauge(points)
         ends = self.ends[samples.numbers]
@@ -241,9 +244,11 @@ class HullLoss:
             points,
             shrunk.simplices,
             for_values,
+            stages,
             rays=_Located(ends, jax.tree.map(np.nan_to_num, on_rays.simplices)),
             grown=grown,
             inside=_Located(x, jax.tree.map(np.nan_to_num, inside.simplices)),
+            base=self.map.charges.base(x),
             starts=_Located(self.starts, at_starts.simplices),
         )
         adjoints, terms = self.adjoints(at, self.weights())

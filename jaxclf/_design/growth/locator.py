@@ -204,12 +204,15 @@ class Locator:
         lengths = np.sqrt(np.abs(np.sum(turned * self.framed, axis=1))).clip(tolerances.TINY)
         return np.ascontiguousarray(turned.T / lengths, np.float32)
 
-    def _aligned(self, framed: Float[np.ndarray, "k nx"]) -> Int[np.ndarray, "k listed"] | None:
+    def _likely(self, framed: np.ndarray, is_warm: bool) -> Int[np.ndarray, "k listed"] | None:
         """Points in about each state's direction. With many states they halve the pivots."""
         count, nx = self.framed.shape
         width = list_length(nx)
         if nx <= tolerances.MAX_FACET_STATES:
             return None
+        if is_warm:
+            # A basis that was optimal just before mostly needs no pivot.
+            return np.zeros((len(framed), width), np.int32)
         cosines = framed.astype(np.float32) @ self._bearings
         cosines = np.pad(cosines, ((0, 0), (0, -count % width)), constant_values=-np.inf)
         cosines = cosines.reshape(len(framed), -1, width)
@@ -227,6 +230,7 @@ class Locator:
 
     def _searches(self, x: np.ndarray, members: np.ndarray | None, barred: np.ndarray) -> _Searches:
         targets = np.c_[x @ self.frame, np.ones(len(x))]
+        is_warm = members is not None
         members = self._highest_bases(targets, barred) if members is None else members
         # The set-point fills up the last batch, since it is found at once.
         spare = -len(x) % _BATCH
@@ -235,7 +239,7 @@ class Locator:
         barred = np.pad(barred, (0, spare), constant_values=-1).astype(np.int32)
         batches = []
         for part in np.arange(len(targets)).reshape(-1, _BATCH):
-            likely = self._aligned(targets[part, :-1])
+            likely = self._likely(targets[part, :-1], is_warm)
             query = Query(targets[part], members[part], likely, barred[part])
             batches.append(_batch(self.program, query))
         return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(x)], *batches)

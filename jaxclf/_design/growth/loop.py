@@ -16,7 +16,7 @@ from ..._geometry.polytope import Polytope
 from ..coverage import Domain, Rays, RaySampler
 from ..optimal.condensed import Plan
 from .proposer import PointSet, Proposer, Roots
-from .settings import Settings
+from .settings import THINNING, Settings
 
 # At six states this many cover nine tenths of the feasible states, in about a minute.
 DEFAULT_POINTS = 12_000
@@ -174,7 +174,7 @@ class Budget(NamedTuple):
     most: int
     # "points", or the "facets" of their lower hull.
     unit: str
-    # If set, `most` only says when to stop, and a seed or a round may pass it up to this.
+    # If set, growth goes on past `most`, to be thinned, but never past this.
     ceiling: int | None = None
 
     def size(self, points: PointSet) -> int:
@@ -222,14 +222,17 @@ def grow(proposer: Proposer, region: Polytope, budget: Budget, bar: tqdm) -> Gro
     log.info("Growth along %s, up to %d %s.", type(proposer).__name__.lower(), *budget[:2])
     hard = Budget(budget.ceiling or budget.most, budget.unit)
     stages = [proposer.seed(hard.in_points(nx))]
+    least_growth = min(settings.least_growth, settings.least_of_budget * budget.in_points(nx))
+    ample = THINNING.ample * budget.most if budget.ceiling else np.inf
     if budget.ceiling:
-        least = min(settings.beyond_seed * budget.size(stages[0]), hard.most)
-        budget = budget._replace(most=max(budget.most, least))
+        goal = max(THINNING.overgrowth * budget.most, THINNING.of_seed * budget.size(stages[0]))
+        budget = budget._replace(most=min(goal, budget.ceiling))
+    bar.set_description(budget.unit, refresh=False)
+    bar.reset(budget.most)
     shortfalls = [np.inf]
     weights = np.array([settings.missed_weight, 1.0, settings.excess_weight])
     shares = np.full(len(weights), 1 / 2)
     points_a_root = settings.first_points_a_root * stages[0].copies
-    least_growth = min(settings.least_growth, settings.least_of_budget * budget.in_points(nx))
     search_work = 0.0
     coverage = 0.0
     spent = False
@@ -251,6 +254,9 @@ def grow(proposer: Proposer, region: Polytope, budget: Budget, bar: tqdm) -> Gro
         coverage = 1 - missed.shortfall
         message = "Round %d: %d %s, coverage about %.3f, regret about %.3f."
         log.info(message, number, size, budget.unit, coverage, costly.shortfall)
+        if spent := size >= ample and coverage >= THINNING.ample_coverage:
+            reason = "it has enough to thin"
+            break
         needs = weights * np.minimum([missed.shortfall, costly.shortfall, loose.shortfall], 1)
         shortfalls.append(needs.sum())
         effort = (proposer.work + search_work) / usual_work

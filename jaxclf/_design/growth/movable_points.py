@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._base import tolerances
+from ..._base.arrays import Numeric
 from ..._base.record import to_host
 from ..._control.certificate import Points
 from ..valid_points import (
@@ -28,6 +29,7 @@ from .locator import UNKNOWN, Locator
 
 # Arrays are padded to at least this many points.
 _LEAST_ROOM = 512
+_COSTS_AT_ONCE = 128
 # A gauge is found from a state on the same ray, with this share of the hull's size.
 _DEEP_INSIDE = 0.02
 # The factors are swept to this share of the accuracy that is wanted of them.
@@ -137,11 +139,23 @@ def _least_factors(
     return shrinking.least(accuracy)
 
 
+class Stages(NamedTuple):
+    """Each point's stage cost, and its gradient in (x, u)."""
+
+    costs: Float[Numeric, " p"]
+    slopes: Float[Numeric, "p nx+nu"]
+
+
+@eqx.filter_jit
+def _stages(charges: Charges, pairs: Float[Array, "k nx+nu"]) -> Stages:
+    return Stages(*jax.vmap(jax.value_and_grad(charges.stage))(pairs))
+
+
 @eqx.filter_jit
 def _least_values(
-    plant: PointPlant, charges: Charges, points: MovablePoints, simplices: Simplices, copies: int
+    plant: PointPlant, points: MovablePoints, stages: Array, simplices: Simplices, copies: int
 ) -> FixedPoint:
-    pricing = pricing_of(plant, charges, points.pairs, points.is_free, simplices, copies)
+    pricing = pricing_of(plant, points.pairs, stages, points.is_free, simplices, copies)
     return pricing.least(points.values, _VALUE_ACCURACY)
 
 
@@ -151,10 +165,17 @@ def for_kernel(points: MovablePoints, room: int) -> MovablePoints:
     return jax.tree.map(lambda part: padded(part, room), bare)
 
 
-class Evaluated(NamedTuple):
+class Shrunk(NamedTuple):
     points: MovablePoints
     # Those of each case's successors, padded.
     simplices: Simplices
+
+
+class Priced(NamedTuple):
+    points: MovablePoints
+    # Both are padded.
+    simplices: Simplices
+    stages: Stages
 
 
 class PointMap:
@@ -205,7 +226,7 @@ class PointMap:
             Simplices(*(padded(part.swapaxes(0, 1), self.room, 1) for part in simplices)), bases
         )
 
-    def shrunk(self, points: MovablePoints, accuracy: float, rounds: int) -> Evaluated | None:
+    def shrunk(self, points: MovablePoints, accuracy: float, rounds: int) -> Shrunk | None:
         """Divided by their least factors; None if those have not settled after so many rounds.
 
         Each round finds the simplices anew, and the last changes no point by more than `accuracy`.
@@ -228,7 +249,7 @@ class PointMap:
             points = points._replace(gauge_bases=bases).divided(factors[: len(bases)])
             if is_reached and np.abs(factors - 1).max() <= accuracy:
                 shares = factors[simplices.corners // self.copies] / factors[:, None]
-                return Evaluated(points, simplices._replace(weights=simplices.weights * shares))
+                return Shrunk(points, simplices._replace(weights=simplices.weights * shares))
         return None
 
     def locator(self, points: MovablePoints) -> Locator:
@@ -248,7 +269,18 @@ class PointMap:
         is_idle = points.is_free & where.inside & (values > (1 + _IDLE) * hull)
         return points.take(~is_idle, self.copies)
 
-    def priced(self, points: MovablePoints) -> Evaluated:
+    def _stages(self, points: MovablePoints) -> Stages:
+        """Padded. A cost can take long to compile, so it gets batches of one size."""
+        count = len(points.pairs)
+        batches = padded(points.pairs, count + -count % _COSTS_AT_ONCE).reshape(
+            -1, _COSTS_AT_ONCE, points.pairs.shape[1]
+        )
+        found = [on_cpu(_stages, self.charges, batch) for batch in batches]
+        costs, slopes = (np.concatenate(part)[:count] for part in zip(*found, strict=True))
+        # A cost may have no derivative where it is 0.
+        return Stages(padded(costs, self.room), padded(np.nan_to_num(slopes), self.room))
+
+    def priced(self, points: MovablePoints) -> Priced:
         """One step of policy iteration, from the simplices of the present values."""
         locator = self.locator(points)
         # A successor that is right on the boundary might be found outside it.
@@ -257,14 +289,9 @@ class PointMap:
         simplices, bases = self._successors_found(points, search, points.value_bases)
         self.work += locator.spent_work()
         simplices = jax.tree.map(np.nan_to_num, simplices)
-        values, _ = on_cpu(
-            _least_values,
-            self.plant,
-            self.charges,
-            for_kernel(points, self.room),
-            simplices,
-            self.copies,
-        )
+        stages = self._stages(points)
+        padding = for_kernel(points, self.room)
+        values, _ = on_cpu(_least_values, self.plant, padding, stages.costs, simplices, self.copies)
         # Rounding must not leave a free point at the value of the set-point.
         values = values[: len(bases)].clip(tolerances.LEAST_VALUE * values.max()) * points.is_free
-        return Evaluated(points._replace(values=values, value_bases=bases), simplices)
+        return Priced(points._replace(values=values, value_bases=bases), simplices, stages)

@@ -16,8 +16,6 @@ class Settings(NamedTuple):
     fewest_points: int = 400
     # The budget counts as spent from this share on.
     spent: float = 0.97
-    # A growth that is to be thinned goes on to at least this multiple of its seed.
-    beyond_seed: int = 4
 
     # --- The seed. The limits are at least this multiple of what the gain takes from its first
     # points.
@@ -217,10 +215,16 @@ TREES = Settings(
 class Thinning(NamedTuple):
     """How a growth that has passed its budget is thinned back to it."""
 
-    # --- The course. Growth goes on to this multiple of the budget,
+    # --- The course. Growth goes on to these multiples of the budget and of its seed,
     overgrowth: int = 8
-    # if the budget is below this share of the default one.
-    of_ceiling: float = 0.9
+    of_seed: int = 4
+    # or to this multiple if it then has this coverage,
+    ample: int = 4
+    ample_coverage: float = 0.98
+    # but never past this multiple of the budget,
+    ceiling: int = 16
+    # and only if the budget is below this share of the default one.
+    of_usual: float = 0.9
     # A round removes this share of the points, and twice that above this multiple of the budget.
     removed: float = 0.05
     far_above: float = 3.0

@@ -1,12 +1,14 @@
 """The best points within a budget: those of growth, or of a longer one that is thinned back."""
 
+import functools
+import itertools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 from tqdm import tqdm
 
-from ..._base.messages import SynthesisError, log
+from ..._base.messages import log
 from ..._control.certificate import Points, Quadratic
 from ..._problem.costs import has_target, joint_weight
 from ..._problem.limits import limit_rows
@@ -31,7 +33,7 @@ _KEPT = 0.95
 _FINAL_ACCURACY = 0.02
 _FINAL_ROUNDS = 30
 # Steps of policy iteration, when values begin as those of another M or of other points.
-_REVISIONS = 3
+_REVISIONS = 2
 
 
 class Request(NamedTuple):
@@ -60,6 +62,7 @@ class _Points:
         self.request = request
         self.proposer = proposer
         self.growth = growth
+        self.known: dict[PointSet, MovablePoints] = {}
         problem = request.scope.problem
         cases = listed_uncertainty(problem.polytopic).distinct().cases
         self.quadratic: Quadratic | None = None
@@ -81,8 +84,18 @@ class _Points:
         return points
 
     def useful(self, stage: PointSet) -> MovablePoints:
-        points = movable(stage.own, stage.own.values > 0, self.map.plant.cases.size)
-        return self.map.without_idle(self.repriced(points) if self.quadratic else points)
+        """Less the idle ones, and with any quadratic taken out of their values."""
+        if stage not in self.known:
+            points = movable(stage.own, stage.own.values > 0, self.map.plant.cases.size)
+            self.known[stage] = self.map.without_idle(
+                self.repriced(points) if self.quadratic else points
+            )
+        return self.known[stage]
+
+    def priced(self, stage: PointSet) -> MovablePoints:
+        """The same, with values that the map has given them."""
+        points = self.useful(stage)
+        return points if self.quadratic else self.repriced(points)
 
     def with_images(self, points: MovablePoints) -> PointSet:
         x, u = np.split(points.pairs, [self.map.nx], axis=1)
@@ -148,65 +161,86 @@ class _Thinning:
         return self.reduced_to(self.budget.most)
 
 
-def _thinned(
-    source: _Points, budget: Budget, rival: MovablePoints | None, bar: tqdm
-) -> Iterator[Sized]:
-    """Ever fewer points that fit the budget, for as long as they are better than the rival's."""
-    points = source.useful(source.growth.stages[-1])
-    points = points if source.quadratic else source.repriced(points)
-    loss = source.loss(points)
-    wanted = budget.in_points(source.map.nx) // source.map.copies
-    first = loss.tried(points, loss.samples(room_for(wanted)))
-    if first is None:
-        return
-    thinner = Thinner(loss, first, source.proposer.regulator)
-    thinning = _Thinning(source, thinner, budget, bar)
+def _thinned(thinning: _Thinning) -> Iterator[MovablePoints]:
+    """Ever fewer points that fit the budget, with factors exact enough to be certified."""
+    source = thinning.source
+    thinner = thinning.thinner
+    accuracy = _FINAL_ACCURACY * source.proposer.clearance
     fits = thinning.fitted()
     while fits:
-        accuracy = _FINAL_ACCURACY * source.proposer.clearance
         shrunk = source.map.shrunk(thinner.points, accuracy, _FINAL_ROUNDS)
-        if shrunk is None or loss.lost_starts(loss.start_gauges(shrunk.points)).any():
+        if (
+            shrunk is None
+            or thinner.loss.lost_starts(thinner.loss.start_gauges(shrunk.points)).any()
+        ):
             return
-        points = source.map.without_idle(source.repriced(shrunk.points))
-        if rival is not None and loss.gain(rival, points, THINNING.compared) <= 0:
-            log.info("The thinned points are no better than those of growth within the budget.")
-            return
-        coverage = (source.growth.coverage or 0.0) * loss.coverage(source.map.gauge(points))
-        is_trusted = coverage >= source.proposer.settings.trusted_coverage
-        yield Sized(source.grown(points), True, coverage if is_trusted else None)
+        yield source.map.without_idle(source.repriced(shrunk.points))
         fits = thinning.reduced_to(thinning.size() * (1 - THINNING.removed / 2))
 
 
-def sized(request: Request, budget: Budget, ceiling: int, bar: tqdm) -> Iterator[Sized]:
+def _grown(request: Request, budget: Budget, bar: tqdm) -> _Points:
+    proposer = request.proposer()
+    return _Points(request, proposer, grow(proposer, request.scope.region, budget, bar))
+
+
+def _stages(source: _Points, budget: Budget) -> Iterator[Sized]:
+    """Growth's own, from the last that fits back to the first."""
+    stages, spent, coverage = source.growth
+    for stage in reversed(stages):
+        points = source.useful(stage)
+        if budget.size(source.with_images(points)) <= budget.most or stage is stages[0]:
+            yield Sized(source.grown(points), spent, coverage, is_as_grown=True)
+        spent = True
+        coverage = None
+
+
+def _past_budget(
+    source: _Points, budget: Budget, within: Callable[[], _Points], bar: tqdm
+) -> Iterator[Sized]:
+    """The thinned points, for as long as they are better than those of growth `within` it."""
+    stages = source.growth.stages
+    points = source.priced(stages[-1])
+    loss = source.loss(points)
+    samples = room_for(budget.in_points(source.map.nx) // source.map.copies)
+    first = loss.tried(points, loss.samples(samples))
+    if first is None:
+        return
+    # Growth within the budget cannot beat the first stage beyond it, so that often settles it.
+    beyond = source.priced(next(stage for stage in stages if budget.size(stage) > budget.most))
+
+    def is_best(points: MovablePoints) -> bool:
+        if loss.gain(beyond, points, THINNING.compared) > 0:
+            return True
+        try:
+            rival = within()
+        except TooFewPoints:
+            return True
+        return loss.gain(rival.priced(rival.growth.stages[-1]), points, THINNING.compared) > 0
+
+    thinner = Thinner(loss, first, source.proposer.regulator)
+    for points in itertools.takewhile(is_best, _thinned(_Thinning(source, thinner, budget, bar))):
+        coverage = (source.growth.coverage or 0.0) * loss.coverage(source.map.gauge(points))
+        is_trusted = coverage >= source.proposer.settings.trusted_coverage
+        yield Sized(source.grown(points), True, coverage if is_trusted else None)
+
+
+def sized(request: Request, budget: Budget, usual: int, bar: tqdm) -> Iterator[Sized]:
     """Sets of points that about fit the budget, the best first.
 
-    A budget that binds is passed, but never the `ceiling`, which sets the longest design.
+    Growth passes a budget that binds, but never the `usual` one, which sets the longest design.
     """
-    region = request.scope.region
-    may_pass = budget.most < THINNING.of_ceiling * ceiling
-    refusal = within = None
-    try:
-        proposer = request.proposer()
-        within = _Points(request, proposer, grow(proposer, region, budget, bar))
-    except TooFewPoints as error:
-        refusal = error
-    best = within and within.useful(within.growth.stages[-1])
-
-    if may_pass and (within is None or within.growth.spent):
-        longer = Budget(min(THINNING.overgrowth * budget.most, ceiling), budget.unit, ceiling)
-        bar.reset(longer.most)
+    within = functools.cache(lambda: _grown(request, budget, bar))
+    if budget.most < THINNING.of_usual * usual:
+        ceiling = min(THINNING.ceiling * budget.most, usual)
         try:
-            proposer = request.proposer()
-            beyond = _Points(request, proposer, grow(proposer, region, longer, bar))
-        except (TooFewPoints, SynthesisError) as error:
-            log.info("Growth does not pass the budget. %s", error)
+            source = _grown(request, budget._replace(ceiling=ceiling), bar)
+        except TooFewPoints:
+            log.info("Not even %d %s hold the first points.", ceiling, budget.unit)
         else:
-            yield from _thinned(beyond, budget, best, bar)
-
-    if within is None or best is None:
-        assert refusal is not None
-        raise refusal
-    stages, spent, coverage = within.growth
-    yield Sized(within.grown(best), spent, coverage, True)
-    for stage in reversed(stages[:-1]):
-        yield Sized(within.grown(within.useful(stage)), spent, coverage, True)
+            last = source.with_images(source.useful(source.growth.stages[-1]))
+            if budget.size(last) <= budget.most:
+                yield from _stages(source, budget)
+            else:
+                yield from _past_budget(source, budget, within, bar)
+        log.info("The points are those of growth within the budget.")
+    yield from _stages(within(), budget)
