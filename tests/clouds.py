@@ -43,8 +43,8 @@ def certain():
 
 @shared
 def with_polytope():
-    """Too few points to list the corners, so its target is a tube."""
-    return quietly(*jaxclf.plants.paper_robust(), points=40)
+    """With λ below 1 no corners are listed, so its target is a tube."""
+    return quietly(*jaxclf.plants.paper_robust(), points=400, contraction=0.999)
 
 
 def varied(noise=None):
@@ -78,7 +78,7 @@ def with_zonotope():
     # `for_system` would take a polytope, as this plant is quick enough for one.
     gain = -control.dlqr(TANKS, PUMPS, np.eye(5), np.eye(2))[0]
     cost = jaxclf.TargetCost(1, 1, gain, invariant_zonotope(system, gain))
-    return quietly(system, cost, points=400, starts=[1.5, 1.5, 1, 1, 0.2])
+    return quietly(system, cost, points=1000, tolerance=0.3, starts=[1.5, 1.5, 1, 1, 0.2])
 
 
 CLOUDS = {

@@ -210,7 +210,9 @@ def larger_controller(nx):
     system = jaxclf.System(dynamics, np.eye(nx)[-1], Polytope.box(-2, 2), Polytope.box(-1, 1))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jaxclf.DomainWarning)
-        return jaxclf.design(system, jaxclf.QuadraticCost(1, 1), 400)
+        cost = jaxclf.QuadraticCost(1, 1)
+        # A design would thin its facets, which takes several times as long.
+        return jaxclf.synthesize(system, cost, jaxclf.refined_template(system, cost, 400))
 
 
 @shared

@@ -109,9 +109,10 @@ def design(
     """A verified controller, close to the optimal one, on as much of the region as is feasible.
 
     The vertices of M come from optimal trajectories, which under uncertainty branch into trees.
-    With few `facets`, an uncertain plant of one or two states, or a cost that is not quadratic,
-    they come from the Bellman refinement of `refined_template`, and the convex program is solved
-    on that template. `logging.getLogger("jaxclf")` tells of each step, at the level INFO.
+    They grow past a budget that binds, and are thinned back to it. With one or two states and few
+    `facets` or uncertainty, and with facets for a cost that is not quadratic, they come from the
+    Bellman refinement of `refined_template`, and the convex program is solved on that template.
+    `logging.getLogger("jaxclf")` tells of each step, at the level INFO.
 
     Args:
         system, cost: the problem.

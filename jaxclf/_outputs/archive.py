@@ -14,7 +14,7 @@ from numpy.lib import format as npy
 FORMAT = "jaxclf"
 VERSION = 4
 # Each version only added parts, so one reader serves all.
-_READABLE = (1, 2, 3)
+_READABLE = range(1, VERSION + 1)
 # Above the largest controller, and small enough that a hostile file cannot fill the memory.
 _MAX_BYTES = 2**28
 _MAX_HEADER_BYTES = 2**16

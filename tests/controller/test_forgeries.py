@@ -1,5 +1,6 @@
 """Whatever is done to a controller's numbers, `verify` fails or the promises still hold."""
 
+import dataclasses
 import functools
 import io
 import zipfile
@@ -16,18 +17,22 @@ import jaxclf
 from jaxclf import Polytope, QuadraticCost, System, TargetCost
 from jaxclf._control.controller import starts_of, with_starts
 from jaxclf._control.facets.controller import make_controller
+from jaxclf._geometry.combinations import Combinations
 from jaxclf._problem.problem import Statement
 from jaxclf._templates.template import Solution
 
 box = Polytope.box
 SCALAR = System(1.1, 1, box(-2, 2), box(-1, 1))
 PUSHED = System(1.1, 1, box(-2, 2), box(-1, 1), disturbance=box(-0.05, 0.1))
+NAMES = ["points", "points, no quadratic", "points, target", "facets", "facets, target"]
 
 
 @functools.cache
 def built(name):
     if name == "points":
         return quietly(SCALAR, QuadraticCost(1, 1), points=200)
+    if name == "points, no quadratic":
+        return quietly(SCALAR, jaxclf.NormCost(1, 1), points=200)
     if name == "points, target":
         return quietly(PUSHED, TargetCost.for_system(PUSHED, 1, 1), points=200)
     return designed(*{"facets": ("nominal", 45), "facets, target": ("robust", 91)}[name])
@@ -38,15 +43,23 @@ def with_heights(controller, heights):
     return eqx.tree_at(lambda c: c.vertices, controller, vertices)
 
 
-def unused_point(controller):
+def with_unused_point(controller):
+    """Its last point again, which no combination uses."""
+    rows = [*range(len(controller.vertices)), -1]
     tables = controller.internal
-    used = [mixes.corners[mixes.weights > 0] for mixes in (tables.successors, tables.axes)]
-    return np.setdiff1d(np.arange(1, len(controller.vertices)), np.concatenate(used))[0]
+    successors = Combinations(*(part[:, rows] for part in tables.successors))
+    split = tables.split and tables.split._replace(excess=tables.split.excess[rows])
+    tables = dataclasses.replace(
+        tables, successors=successors, planes=tables.planes[rows], split=split
+    )
+    longer = controller.vertices[rows], controller.vertex_inputs[rows], tables
+    return eqx.tree_at(lambda c: (c.vertices, c.vertex_inputs, c.internal), controller, longer)
 
 
 def test_one_high_point_does_not_excuse_the_others(tmp_path):
-    controller = built("points")
-    heights = 1e12 * (np.arange(len(controller.vertices)) == unused_point(controller))
+    controller = with_unused_point(built("points, no quadratic"))
+    heights = np.zeros(len(controller.vertices))
+    heights[-1] = 1e12
     assert not jaxclf.verify(with_heights(controller, heights)).ok
     # A second point at height 0 would claim a listed target, and fail for that alone.
     heights[1] = controller.vertices[1, -1]
@@ -58,12 +71,20 @@ def test_one_high_point_does_not_excuse_the_others(tmp_path):
         jaxclf.load(tmp_path / "forged")
 
 
+def test_one_high_excess_does_not_excuse_the_others():
+    controller = with_unused_point(built("points"))
+    assert jaxclf.verify(controller).ok
+    excess = np.zeros(len(controller.vertices))
+    excess[-1] = 1e12
+    forged = eqx.tree_at(lambda c: c.internal.split.excess, controller, excess)
+    heights = excess + controller.quadratic[0, 0] * controller.vertices[:, 0] ** 2
+    assert "descent" in jaxclf.verify(with_heights(forged, heights)).failures
+
+
 @pytest.mark.parametrize("height", [1e3, 1e14])
 def test_one_high_point_leaves_the_law_on_the_others_alone(height):
-    controller = built("points, target")
-    heights = np.array(controller.vertices[:, -1])
-    heights[unused_point(controller)] = height
-    raised = with_heights(controller, heights)
+    controller = with_unused_point(built("points, target"))
+    raised = with_heights(controller, np.r_[controller.vertices[:-1, -1], height])
     assert jaxclf.verify(raised).ok and not broken_promises(raised)
 
 
@@ -126,7 +147,7 @@ def corruptions(array, rng):
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
-@pytest.mark.parametrize("name", ["points", "points, target", "facets", "facets, target"])
+@pytest.mark.parametrize("name", NAMES)
 @pytest.mark.slow
 def test_a_corrupt_file_is_refused_or_keeps_every_promise(name, tmp_path):
     path, rng = tmp_path / "saved", np.random.default_rng(0)
@@ -182,7 +203,7 @@ def test_verify_sees_a_start_that_is_not_held(build, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
-@pytest.mark.parametrize("name", ["points", "points, target", "facets", "facets, target"])
+@pytest.mark.parametrize("name", NAMES)
 @pytest.mark.slow
 def test_a_corrupt_table_is_refused_or_keeps_every_promise(name):
     """Files hold no tables, so these are corrupted in memory."""

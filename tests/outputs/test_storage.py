@@ -57,7 +57,7 @@ def test_the_round_trip_of_a_rate_on_curved_sets_and_a_norm(tmp_path):
     assert jaxclf.load(tmp_path / "name") == saved
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 @pytest.mark.versions
 def test_a_file_of_each_version_still_opens(version):
     controller = jaxclf.load(DATA / f"version_{version}.clf")

@@ -144,6 +144,7 @@ def test_a_cost_that_sees_no_state():
 
 
 @pytest.mark.parametrize("system", [PLAIN, varied()], ids=["trajectories", "trees"])
+@pytest.mark.slow
 def test_too_few_points_says_how_many_are_enough(system):
     with pytest.raises(ValueError, match=f"points is {system.nx + 1}, too few") as caught:
         jaxclf.design(system, COST, points=system.nx + 1)

@@ -40,7 +40,7 @@ def test_the_round_trip_is_identical(cloud, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "name", ["version_2_points", slow("version_3_points"), "version_3_corners"]
+    "name", ["version_2_points", slow("version_3_points"), "version_3_corners", "version_4_points"]
 )
 def test_a_saved_file_still_opens(name):
     controller = jaxclf.load(DATA / f"{name}.clf")
@@ -57,7 +57,9 @@ def test_a_saved_file_still_opens(name):
         ("successors_corners", lambda corners: corners + 600, "out of range"),
         ("successors_weights", lambda weights: weights / 2, "failed verification"),
         ("inputs", lambda inputs: inputs[1:], "has the shape"),
-        ("vertices", lambda vertices: 0 * vertices, "too few points"),
+        ("vertices", lambda vertices: 0 * vertices, "failed verification"),
+        ("excess", lambda excess: 0 * excess, "no values"),
+        ("excess", lambda excess: excess[1:], "has the shape"),
     ],
 )
 def test_inconsistent_files(member, change, message, tmp_path):
@@ -151,7 +153,14 @@ def test_a_stack_of_different_sizes():
 
 @pytest.mark.parametrize(
     ("name", "descent"),
-    [("certain", None), ("polytope", 0.5), ("zonotope", None), ("models", 0.5), ("corners", None)],
+    [
+        ("certain", None),
+        ("certain", 0.5),
+        ("polytope", 0.5),
+        ("zonotope", None),
+        ("models", 0.5),
+        ("corners", None),
+    ],
 )
 @pytest.mark.slow
 def test_the_safety_filter_is_the_projection(name, descent):
@@ -170,7 +179,9 @@ def test_the_safety_filter_is_the_projection(name, descent):
             later, inside = jaxclf.terminal_ingredients(cloud, y)
             rows += [*inside, y == successor]
             if descent:
-                stage, extra = cloud.cost.expression(cp.Constant(state[None]), u)
+                stage, extra = cloud.cost.expression(
+                    cp.Constant(state[None] - system.setpoint), u - system.setpoint_input[None]
+                )
                 rows += [*extra, descent * stage + later <= by_scipy(cloud, state).value + 1e-9]
         solve(cp.Problem(cp.Minimize(cp.sum_squares(u[0] - wish)), rows))
         np.testing.assert_allclose(filtered, u.value[0], atol=2e-3)

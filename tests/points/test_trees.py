@@ -181,7 +181,7 @@ def test_contraction_and_a_finely_sampled_plant():
 @pytest.mark.slow
 def test_a_stack_of_a_listed_target_and_a_tube():
     listed = with_corners()
-    tube = quietly(listed.system, listed.cost, points=200)
+    tube = quietly(listed.system, listed.cost, points=2000, contraction=0.999)
     batch = jaxclf.stack([listed, tube])
     x = states_in(tube, 4)[1]
     found = jax.vmap(lambda each: each.value(x))(batch)

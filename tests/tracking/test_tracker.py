@@ -10,13 +10,15 @@ import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from clouds import TASK, quietly
+from clouds import TASK
 from compiled import c_library, needs_compiler, workspace
 from truth import INPUTS, STATES, A, B, on_array, optimal_cost, rewrite
 
 import jaxclf
 from jaxclf import Polytope, QuadraticCost, System
+from jaxclf._base.messages import progress_bar
 from jaxclf._control.tracking.tracker import make_tracker
+from jaxclf._design.growth.vertex_form import Wishes, grown_points
 from jaxclf._problem.problem import Statement
 
 box = Polytope.box
@@ -157,12 +159,15 @@ def test_verify_sees_a_step_that_the_controllers_do_not_hold(tracker):
     near = box(
         tables.controllers[0].system.setpoint - 0.1, tables.controllers[0].system.setpoint + 0.1
     )
-    small = quietly(tables.controllers[0].system, COST, points=100, region=near)
+    own = Statement(tables.controllers[0].system, tracker.cost)
     stated = Statement(tracker.system, tracker.cost)
-    forged = make_tracker(
-        stated, tables.joint.task, tables.signals, [small, *tables.controllers[1:]]
-    )
-    assert jaxclf.verify(forged).failures == ["steps"]
+    # A tracker's law interpolates all of M, so none of its controllers may have a quadratic.
+    for as_grown, fault in ((True, "steps"), (False, "well formed")):
+        wishes = Wishes(300, None, near, np.zeros((0, 2)), 1.0, as_grown)
+        small = grown_points(own, wishes, progress_bar("", None, False)).controller
+        controllers = [small, *tables.controllers[1:]]
+        forged = make_tracker(stated, tables.joint.task, tables.signals, controllers)
+        assert jaxclf.verify(forged).failures == [fault]
 
 
 def test_a_file_keeps_it_and_a_forged_one_is_refused(tracker, tmp_path):
@@ -174,8 +179,9 @@ def test_a_file_keeps_it_and_a_forged_one_is_refused(tracker, tmp_path):
         jaxclf.load(tmp_path / "tracker.clf")
 
 
-def test_a_saved_file_still_opens():
-    kept = jaxclf.load(Path(__file__).parents[1] / "data" / "version_3_tracker.clf")
+@pytest.mark.parametrize("version", [3, 4])
+def test_a_saved_file_still_opens(version):
+    kept = jaxclf.load(Path(__file__).parents[1] / "data" / f"version_{version}_tracker.clf")
     assert repr(kept).startswith("Tracker(nx=1, outputs=1, loads=1")
     np.testing.assert_allclose(np.ravel(kept.equilibrium(1.0, 0.1)), [1, 0.4])
 

@@ -10,7 +10,7 @@ from ..._base import tolerances
 from ..._base.arguments import as_count
 from ..._base.messages import log
 from ..._geometry.combinations import Combinations
-from ..._geometry.epigraph import Mesh
+from ..._geometry.epigraph import Mesh, lower_hull
 from ..._geometry.hull import facets_per_vertex, support
 from ..._geometry.polytope import Polytope
 from ..coverage import Domain, Rays, RaySampler
@@ -180,10 +180,10 @@ class Budget(NamedTuple):
     def size(self, points: PointSet) -> int:
         if self.unit == "points":
             return len(points)
-        mesh = points.locator
-        if not isinstance(mesh, Mesh):
-            mesh = Mesh(points.points.states, points.points.values)
-        return mesh.facet_count()
+        if points.locator_type is Mesh:
+            return points.locator.facet_count()
+        x, _, values = points.points
+        return len(lower_hull(np.c_[x, values], merge=False).epigraph.F)
 
     def in_points(self, nx: int, count: int = 0, size: int = 0) -> int:
         """About how many it allows in all, if `count` of them have this size."""

@@ -256,7 +256,7 @@ class Thinning(NamedTuple):
     softness: float = 0.003
     # The simplices are found anew if a factor changes by more than this, at most so often.
     shrink_accuracy: float = 0.03
-    shrink_rounds: int = 6
+    shrink_rounds: int = 20
     # A point may lie this factor beyond a limit, and shrink to this share, and still come back.
     outside: float = 1.02
     least_floor: float = 0.7

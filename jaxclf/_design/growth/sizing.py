@@ -230,7 +230,8 @@ def sized(request: Request, budget: Budget, usual: int, bar: tqdm) -> Iterator[S
     Growth passes a budget that binds, but never the `usual` one, which sets the longest design.
     """
     within = functools.cache(lambda: _grown(request, budget, bar))
-    if budget.most < THINNING.of_usual * usual:
+    # A cross around the set-point has two points for each state.
+    if 2 * request.scope.region.dimension < budget.most < THINNING.of_usual * usual:
         ceiling = min(THINNING.ceiling * budget.most, usual)
         try:
             source = _grown(request, budget._replace(ceiling=ceiling), bar)
