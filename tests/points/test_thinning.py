@@ -13,7 +13,7 @@ import jaxclf
 from jaxclf import Polytope, QuadraticCost, System, TargetCost
 from jaxclf._control.certificate import Points
 from jaxclf._design.coverage import Rays
-from jaxclf._design.growth.hull_loss import HullLoss, Terms
+from jaxclf._design.growth.hull_loss import HullLoss, Nearness, Terms
 from jaxclf._design.growth.movable_points import PointMap, movable
 from jaxclf._design.valid_points import Charges, PointPlant
 from jaxclf._problem.system import Models
@@ -100,12 +100,15 @@ def test_the_adjoints_are_the_derivatives():
         values = point_map.locator(points).search(x).combinations.of(np.repeat(points.values, 2))
         return np.array([np.log(values).mean(), -np.log(loss.coverage(point_map.gauge(points)))])
 
-    move = 1e-4 * np.random.default_rng(1).normal(size=given.pairs.shape) * trial.points.pairs
+    move = 1e-5 * np.random.default_rng(1).normal(size=given.pairs.shape) * trial.points.pairs
     ahead, behind = (trial.points._replace(pairs=trial.points.pairs + h) for h in (move, -move))
     weights = Terms(1.0, 0.0, np.zeros(0)), Terms(0.0, 1.0, np.zeros(0))
-    slopes = [loss.adjoints(trial.linearisation, each)[0].pairs for each in weights]
+    slopes = [
+        loss.adjoints(trial.linearisation, each, Nearness(softness=1e-9))[0].pairs
+        for each in weights
+    ]
     np.testing.assert_allclose(
-        np.sum(slopes * move, (1, 2)), (terms(ahead) - terms(behind)) / 2, 0.05
+        np.sum(slopes * move, (1, 2)), (terms(ahead) - terms(behind)) / 2, 0.02
     )
 
 

@@ -62,6 +62,13 @@ class Adjoints(NamedTuple):
     values: Float[Numeric, " p"]
 
 
+class Nearness(NamedTuple):
+    """How near a condition on a factor must be to count as binding: see `Shrinking.binding`."""
+
+    softness: Numeric = THINNING.softness
+    reach: Numeric = 0.0
+
+
 class _Located(NamedTuple):
     states: Float[Numeric, "k nx"]
     simplices: Simplices
@@ -88,7 +95,7 @@ def _adjoints(
     plant: PointPlant,
     at: _Linearisation,
     weights: Terms,
-    reach: Array,
+    nearness: Nearness,
     copies: int,
 ) -> tuple[Adjoints, Terms]:
     points = at.points
@@ -100,7 +107,7 @@ def _adjoints(
         shrinking = shrinking_of(
             plant, moved.pairs, points.floors, points.is_free, at.for_factors, copies
         )
-        factors = with_derivative(ones, shrinking.binding(ones, softness, reach), moved.factors)
+        factors = with_derivative(ones, shrinking.binding(ones, *nearness), moved.factors)
         pairs = moved.pairs / factors[:, None]
         stages = at.stages.costs + jnp.sum(at.stages.slopes * (pairs - points.pairs), axis=1)
         pricing = pricing_of(plant, pairs, stages, points.is_free, at.for_values, copies)
@@ -198,18 +205,17 @@ class HullLoss:
         return both._replace(bases=both.bases._replace(starts=samples.bases.starts))
 
     def adjoints(
-        self, at: _Linearisation, weights: Terms, reach: float = 0.0
+        self, at: _Linearisation, weights: Terms, nearness: Nearness
     ) -> tuple[Adjoints, Terms]:
-        """`reach` is as for `Shrinking.binding`."""
         point_map = self.map
         room = room_for(len(self.starts))
         starts = jax.tree.map(lambda part: padded(part, room), at.starts)
         padding = at._replace(
             points=for_kernel(at.points, len(at.for_values.corners[0])), starts=starts
         )
-        weights, reach = jax.tree.map(np.asarray, (weights, reach))
+        weights, nearness = jax.tree.map(np.asarray, (weights, nearness))
         weights = weights._replace(starts=padded(weights.starts, room))
-        given = point_map.plant, padding, weights, reach, point_map.copies
+        given = point_map.plant, padding, weights, nearness, point_map.copies
         adjoints, terms = on_cpu(_adjoints, *given)
         # The searches' own sums have no error from the linearisation.
         terms = terms._replace(starts=at.starts.simplices.weights.sum(1))
@@ -251,7 +257,7 @@ class HullLoss:
             base=self.map.charges.base(x),
             starts=_Located(self.starts, at_starts.simplices),
         )
-        adjoints, terms = self.adjoints(at, self.weights())
+        adjoints, terms = self.adjoints(at, self.weights(), Nearness())
         if not all(np.isfinite(part).all() for part in (*adjoints, *terms)):
             return None
         bases = Bases(on_rays.bases, inside.bases, at_starts.bases)

@@ -234,7 +234,7 @@ class Thinning(NamedTuple):
     # One is left out unless removals have added this much to the loss since the last,
     worth_a_descent: float = 0.005
     # or if the descents' searches would take more multiplications than this.
-    work: float = 1.5e10
+    work: float = 2.5e10
     # In a step, each sample and each successor takes about so many rounds of searches.
     rounds_a_sample: float = 4.0
 

@@ -13,7 +13,7 @@ from scipy.linalg import block_diag
 from ..._base import tolerances
 from ..._geometry.hull import whitening
 from ..._invariance.gains import Regulator
-from .hull_loss import HullLoss, Terms, Trial
+from .hull_loss import HullLoss, Nearness, Terms, Trial
 from .locator import UNKNOWN
 from .movable_points import MovablePoints, renumbered
 from .settings import THINNING
@@ -157,7 +157,7 @@ class Thinner:
     def _pin_for_starts(self, trial: Trial) -> None:
         """The points on which the gauges of this trial's lost starts depend."""
         weights = Terms(0.0, 0.0, 1.0 * self.loss.lost_starts(trial.terms.starts))
-        adjoints, _ = self.loss.adjoints(trial.linearisation, weights)
+        adjoints, _ = self.loss.adjoints(trial.linearisation, weights, Nearness())
         self.records.is_pinned[adjoints.factors > THINNING.needed] = True
 
     def _worths(self) -> _Worths:
@@ -166,7 +166,9 @@ class Thinner:
         copies = self.map.copies
         # M's derivative in a factor swings either way at each of its kinks, so it is left out.
         weights = self.loss.weights(cost=0.0)
-        of_hull, _ = self.loss.adjoints(self.trial.linearisation, weights, THINNING.reach)
+        of_hull, _ = self.loss.adjoints(
+            self.trial.linearisation, weights, Nearness(reach=THINNING.reach)
+        )
         records = self.records
         fresh = 1 - THINNING.adjoint_memory
         records.of_factor[:] += fresh * (of_hull.factors - records.of_factor)
