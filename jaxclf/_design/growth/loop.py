@@ -254,7 +254,8 @@ def grow(proposer: Proposer, region: Polytope, budget: Budget, bar: tqdm) -> Gro
         coverage = 1 - missed.shortfall
         message = "Round %d: %d %s, coverage about %.3f, regret about %.3f."
         log.info(message, number, size, budget.unit, coverage, costly.shortfall)
-        if spent := size >= ample and coverage >= THINNING.ample_coverage:
+        is_ample = size >= ample and len(points) >= THINNING.ample_points
+        if spent := is_ample and coverage >= THINNING.ample_coverage:
             reason = "it has enough to thin"
             break
         needs = weights * np.minimum([missed.shortfall, costly.shortfall, loose.shortfall], 1)

@@ -218,8 +218,9 @@ class Thinning(NamedTuple):
     # --- The course. Growth goes on to these multiples of the budget and of its seed,
     overgrowth: int = 8
     of_seed: int = 4
-    # or to this multiple if it then has this coverage,
+    # or to this multiple if it then has so many points, which are slow to thin, and this coverage,
     ample: int = 4
+    ample_points: int = 1500
     ample_coverage: float = 0.98
     # but never past this multiple of the budget,
     ceiling: int = 16
