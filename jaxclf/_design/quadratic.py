@@ -73,7 +73,9 @@ def _of_several_models(
     falls = [both - stage - move.T @ matrix @ move >> 0 for move in inward @ models.steps @ lift]
     size = cp.trace(matrix) / nx + _DEPARTURES * cp.trace(curvature) / nu
     ending = solve_conic(cp.Problem(cp.Minimize(size), falls), tolerances.HARD_CONIC, _NEAR_ENOUGH)
-    return inward.T @ matrix.value @ inward if ending.outcome is Outcome.SOLVED else None
+    if ending.outcome is not Outcome.SOLVED:
+        return None
+    return inward.T @ np.asarray(matrix.value) @ inward
 
 
 def quadratic_for(regulator: Regulator, models: Models, weight: np.ndarray) -> Quadratic | None:

@@ -65,7 +65,7 @@ class PointLaw(Law):
     frame: Float[Array, "nx nx"]
     tube: Tube
     # M is their interpolation, plus any quadratic.
-    values: Float[Array, " p"]
+    values: Float[Numeric, " p"]
     quadratic: Float[Array, "nx nx"] | None
     # Measured from the set-point's input.
     inputs: Float[Array, "p nu"]

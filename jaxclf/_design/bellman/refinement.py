@@ -67,7 +67,7 @@ _ABSOLUTE_EVERY = 3
 # The default facets, by the number of states. With two they give an error of a few per cent, and
 # with more they keep a design within a minute.
 _USUAL_FACETS = {1: 40, 2: 200, 3: 1500, 4: 3000, 5: 6000}
-MOST_FACETS = 12_000
+_MOST_FACETS = 12_000
 # A wide domain is refined from the inside out, in steps of this ratio.
 _DECADE = 10.0
 
@@ -283,7 +283,7 @@ def _decades(spread: float) -> int:
 
 
 def _default_facets(scope: Scope) -> int:
-    usual = _USUAL_FACETS.get(scope.problem.system.nx, MOST_FACETS)
+    usual = _USUAL_FACETS.get(scope.problem.system.nx, _MOST_FACETS)
     # Each decade between the domain and LQR's reach needs facets of its own.
     return usual * min(_decades(scope.spread), 1 + CHEAP_FACETS // usual)
 

@@ -1,6 +1,6 @@
 """Values that pay for the user's own cost, with the successors as the user's numbers give them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -108,7 +108,7 @@ def certified_points(problem: Problem, grown: Grown, contraction: float) -> Cert
         terms = Combinations(corners, weights).of(np.abs(x)).max(0)
         stages += tolerances.ROUNDING * terms @ axis_slopes(along_axes(locator, x), x, values)
         # A point that follows the gain may still have a high value, whose digits hide its own cost.
-        estimate = priced(certificate, stages, POINTS.accuracy, POINTS.revisions)
+        estimate: Any = priced(certificate, stages, POINTS.accuracy, POINTS.revisions)
         stages = np.fmax(stages, tolerances.JOGGLED * estimate)
     values = priced(certificate, stages, POINTS.accuracy)
     if values is None:

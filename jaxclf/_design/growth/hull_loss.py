@@ -244,7 +244,6 @@ class HullLoss:
         x = ends * (samples.depths / np.where(gauges > 0, gauges, grown).clip(1))[:, None]
         locator = self.map.locator(points)
         inside = value_search(locator, x, samples.bases.inside)
-        self.map.work += gauge.locator.spent_work() + locator.spent_work()
 
         at = _Linearisation(
             points,

@@ -228,10 +228,10 @@ class Locator:
             heights[uses[barred]] = -np.inf
         return self.bases[heights.argmax(1)]
 
-    def _searches(self, x: np.ndarray, members: np.ndarray | None, barred: np.ndarray) -> _Searches:
+    def _searches(self, x: np.ndarray, starts: np.ndarray | None, barred: np.ndarray) -> _Searches:
         targets = np.c_[x @ self.frame, np.ones(len(x))]
-        is_warm = members is not None
-        members = self._highest_bases(targets, barred) if members is None else members
+        is_warm = starts is not None
+        members = self._highest_bases(targets, barred) if starts is None else starts
         # The set-point fills up the last batch, since it is found at once.
         spare = -len(x) % _BATCH
         targets = np.r_[targets, np.tile(np.eye(targets.shape[1])[-1], (spare, 1))]

@@ -43,14 +43,14 @@ _IDLE = 1e-3
 class MovablePoints(NamedTuple):
     """The first is the set-point. Each array has a row for each point."""
 
-    pairs: Float[np.ndarray, "p nx+nu"]
-    values: Float[np.ndarray, " p"]
+    pairs: Float[Numeric, "p nx+nu"]
+    values: Float[Numeric, " p"]
     # Those that may shrink, and the least factor of each: below 1 if it has shrunk before.
-    is_free: Bool[np.ndarray, " p"]
-    floors: Float[np.ndarray, " p"]
+    is_free: Bool[Numeric, " p"]
+    floors: Float[Numeric, " p"]
     # The last bases of each case's successor, for the gauge and for the values.
-    gauge_bases: Int[np.ndarray, "p cases n"]
-    value_bases: Int[np.ndarray, "p cases n"]
+    gauge_bases: Int[Numeric, "p cases n"]
+    value_bases: Int[Numeric, "p cases n"]
 
     def divided(self, factors: Float[np.ndarray, " p"]) -> "MovablePoints":
         return self._replace(pairs=self.pairs / factors[:, None], floors=self.floors / factors)
@@ -179,11 +179,12 @@ class Priced(NamedTuple):
 
 
 class PointMap:
-    """Attributes:
-    copies: 2 if each point stands for its mirror image too.
-    charges, clearance: for the values alone. The plant's rate is that share short of λ.
-    room: the number of points that arrays are padded to.
-    work: about how many multiplications the searches have taken.
+    """The map for one plant.
+
+    Attributes:
+        copies: 2 if each point stands for its mirror image too.
+        room: the number of points that arrays are padded to.
+        charges, clearance: for the values alone. The plant's rate is that share short of λ.
     """
 
     def __init__(
@@ -195,7 +196,6 @@ class PointMap:
         self.charges = charges
         self.clearance = clearance
         self.nx = plant.cases.w.shape[1]
-        self.work = 0.0
 
     def gauge(self, points: MovablePoints) -> Gauge:
         return Gauge(points.pairs[:, : self.nx], self.copies)
@@ -234,7 +234,6 @@ class PointMap:
         for _ in range(rounds):
             gauge = self.gauge(points)
             simplices, bases = self._successors_found(points, gauge.search, points.gauge_bases)
-            self.work += gauge.locator.spent_work()
             # A search that fails is made again when the points are certified.
             simplices = jax.tree.map(np.nan_to_num, simplices)
             swept = np.asarray(_SWEPT_SHARE * min(accuracy, tolerances.CLEARANCE))
@@ -264,7 +263,6 @@ class PointMap:
         values = np.where(self.in_core(points, tolerances.COINCIDENT), least, points.values)
         locator = self.locator(points._replace(values=values))
         where = locator.search(x)
-        self.work += locator.spent_work()
         hull = where.combinations.of(np.repeat(values, self.copies))
         is_idle = points.is_free & where.inside & (values > (1 + _IDLE) * hull)
         return points.take(~is_idle, self.copies)
@@ -287,7 +285,6 @@ class PointMap:
         rate = self.plant.rate * (1 + self.clearance / 2)
         search = functools.partial(value_search, locator, rate=rate)
         simplices, bases = self._successors_found(points, search, points.value_bases)
-        self.work += locator.spent_work()
         simplices = jax.tree.map(np.nan_to_num, simplices)
         stages = self._stages(points)
         padding = for_kernel(points, self.room)

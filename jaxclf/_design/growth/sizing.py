@@ -10,6 +10,7 @@ from tqdm import tqdm
 
 from ..._base.messages import log
 from ..._control.certificate import Points, Quadratic
+from ..._geometry.epigraph import Mesh
 from ..._problem.costs import has_target, joint_weight
 from ..._problem.limits import limit_rows
 from ..._problem.uncertainty import listed_uncertainty
@@ -134,12 +135,16 @@ class _Thinning:
     def reduced_to(self, most: float) -> bool:
         thinner = self.thinner
         while (size := self.size()) > most:
-            self.bar.update(self.first_size - size - self.bar.n)
-            is_far = size > THINNING.far_above * self.budget.most
-            share = min(THINNING.removed * (1 + is_far), 1 - most / size)
-            if not thinner.remove(int(np.ceil(share * (len(thinner.points.values) - 1)))):
-                log.info("Thinning stops at %d %s: it needs them all.", size, self.budget.unit)
-                return False
+            # Facets take long to count, so they are taken to fall as the points do.
+            each = size / (len(thinner.points.values) - 1)
+            wanted = min(round(most / each), len(thinner.points.values) - 2)
+            while (count := len(thinner.points.values) - 1) > wanted:
+                self.bar.update(self.first_size - int(count * each) - self.bar.n)
+                is_far = count * each > THINNING.far_above * self.budget.most
+                removed = min(THINNING.removed * (1 + is_far) * count, count - wanted)
+                if not thinner.remove(int(np.ceil(removed))):
+                    log.info("Thinning stops at %d %s.", self.size(), self.budget.unit)
+                    return False
         return True
 
     def fitted(self) -> bool:
@@ -165,14 +170,12 @@ def _thinned(thinning: _Thinning) -> Iterator[MovablePoints]:
     """Ever fewer points that fit the budget, with factors exact enough to be certified."""
     source = thinning.source
     thinner = thinning.thinner
+    loss = thinner.loss
     accuracy = _FINAL_ACCURACY * source.proposer.clearance
     fits = thinning.fitted()
     while fits:
         shrunk = source.map.shrunk(thinner.points, accuracy, _FINAL_ROUNDS)
-        if (
-            shrunk is None
-            or thinner.loss.lost_starts(thinner.loss.start_gauges(shrunk.points)).any()
-        ):
+        if shrunk is None or loss.lost_starts(loss.start_gauges(shrunk.points)).any():
             return
         yield source.map.without_idle(source.repriced(shrunk.points))
         fits = thinning.reduced_to(thinning.size() * (1 - THINNING.removed / 2))
@@ -183,15 +186,25 @@ def _grown(request: Request, budget: Budget, bar: tqdm) -> _Points:
     return _Points(request, proposer, grow(proposer, request.scope.region, budget, bar))
 
 
-def _stages(source: _Points, budget: Budget) -> Iterator[Sized]:
-    """Growth's own, from the last that fits back to the first."""
+def _stages(source: _Points) -> Iterator[Sized]:
+    """Growth's own, from the last back to the first."""
     stages, spent, coverage = source.growth
     for stage in reversed(stages):
-        points = source.useful(stage)
-        if budget.size(source.with_images(points)) <= budget.most or stage is stages[0]:
-            yield Sized(source.grown(points), spent, coverage, is_as_grown=True)
+        grown = Grown(stage.points, source.proposer.clearance)
+        # A hull leaves out the idle points by itself.
+        if stage.locator_type is not Mesh:
+            grown = source.grown(source.useful(stage))
+        yield Sized(grown, spent, coverage, is_as_grown=True)
         spent = True
         coverage = None
+
+
+def _fits(source: _Points, budget: Budget) -> bool:
+    """Whether growth has ended within the budget, at least without its idle points."""
+    last = source.growth.stages[-1]
+    if budget.size(last) <= budget.most:
+        return True
+    return budget.unit == "points" and len(source.with_images(source.useful(last))) <= budget.most
 
 
 def _past_budget(
@@ -225,7 +238,7 @@ def _past_budget(
 
 
 def sized(request: Request, budget: Budget, usual: int, bar: tqdm) -> Iterator[Sized]:
-    """Sets of points that about fit the budget, the best first.
+    """Sets of points, the best first. They fit a budget of points, and about fit one of facets.
 
     Growth passes a budget that binds, but never the `usual` one, which sets the longest design.
     """
@@ -238,10 +251,9 @@ def sized(request: Request, budget: Budget, usual: int, bar: tqdm) -> Iterator[S
         except TooFewPoints:
             log.info("Not even %d %s hold the first points.", ceiling, budget.unit)
         else:
-            last = source.with_images(source.useful(source.growth.stages[-1]))
-            if budget.size(last) <= budget.most:
-                yield from _stages(source, budget)
+            if _fits(source, budget):
+                yield from _stages(source)
             else:
                 yield from _past_budget(source, budget, within, bar)
         log.info("The points are those of growth within the budget.")
-    yield from _stages(within(), budget)
+    yield from _stages(within())

@@ -81,10 +81,12 @@ def _least_worth_apart(worths: _Worths, count: int) -> Int[np.ndarray, " removed
 
 
 class Thinner:
-    """Attributes:
-    trial: the present points. They are valid, and hold the starts.
-    lost: what removals have added to the loss since the last descent.
-    failures: how many trials in a row have been undone.
+    """Removals and descents, from a first trial on.
+
+    Attributes:
+        trial: the present points. They are valid, and hold the starts.
+        lost: what removals have added to the loss since the last descent.
+        failures: how many removals in a row have been undone.
     """
 
     def __init__(self, loss: HullLoss, first: Trial, regulator: Regulator) -> None:
@@ -95,8 +97,13 @@ class Thinner:
         self.failures = 0
         x, u = np.split(first.points.pairs, [self.map.nx], axis=1)
         count, nx = x.shape
-        zeros = np.zeros((3, count))
-        self.records = _Records(*zeros, np.zeros(count, bool), np.full((count, nx + 1), UNKNOWN))
+        self.records = _Records(
+            of_factor=np.zeros(count),
+            of_value=np.zeros(count),
+            measured=np.zeros(count),
+            is_pinned=np.zeros(count, bool),
+            bases=np.full((count, nx + 1), UNKNOWN),
+        )
 
         frame = whitening(x)
         input_sizes = np.abs(u).max(0).clip(tolerances.FLAT)
@@ -179,7 +186,6 @@ class Thinner:
         locator = self.map.locator(points)
         x = points.pairs[free, : self.map.nx]
         where = locator.search_from(x, records.bases[free], barred=copies * free)
-        self.map.work += locator.spent_work()
         records.bases[free] = where.bases
         # Where the hull falls short of the point, M is compared at the hull's boundary.
         others = where.combinations.of(np.repeat(points.values, copies))
