@@ -90,7 +90,7 @@ def merit_of(name: str, costs: np.ndarray) -> Merit:
     depths, optimal_costs, _ = samples(name)
     held = np.isfinite(costs)
     coverage = held[depths == 1].mean()
-    if "w_vertices" in STATEMENTS[name]:
+    if "w_vertices" in STATEMENTS.get(name, ()):
         return Merit(coverage, None)
     regrets = costs / optimal_costs - 1
     return Merit(
