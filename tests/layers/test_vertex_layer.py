@@ -189,7 +189,8 @@ def test_a_target_must_stay_invariant():
 
 @pytest.mark.slow
 def test_tune_lowers_the_closed_loop_cost_of_points():
-    start = quietly(*problem(np.zeros(5)).values(), points=80)
+    # A design of this size is all but optimal. A layer's controller has no quadratic, and is not.
+    start = VertexLayer(quietly(*problem(np.zeros(5)).values(), points=80))()
     result = jaxclf.tune(start, steps=25)
     assert result.loss < result.start_loss and jaxclf.verify(result.controller).ok
 

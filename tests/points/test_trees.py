@@ -145,9 +145,9 @@ def test_a_start_that_the_uncertainty_wins_is_refused_for_certain(budget):
 
 @pytest.mark.slow
 def test_a_small_budget_gives_a_sound_controller_and_names_the_budget():
-    with pytest.warns(jaxclf.DomainWarning, match="more points than 40"):
-        controller = jaxclf.design(varied(), COST, points=40)
-    assert len(controller.vertices) <= 40 and jaxclf.verify(controller).ok
+    with pytest.warns(jaxclf.DomainWarning, match="more points than 9"):
+        controller = jaxclf.design(varied(), COST, points=9)
+    assert len(controller.vertices) <= 9 and jaxclf.verify(controller).ok
 
 
 @pytest.mark.slow

@@ -89,6 +89,10 @@ class Settings(NamedTuple):
     patience: int = 60
     progress: float = 0.85
 
+    # Whether plans keep LQR's own gain, although the clearance scales their plant. M's quadratic
+    # needs that: under any other gain each point of the core has a departure to pay for.
+    keeps_gain: bool = False
+
     # --- Trajectories. One ends where M is at most this share above the optimal cost:
     # if it is to widen the domain, to lower the regret, or to lower M. The law needs no tight M.
     widening_slack: float = 2.0

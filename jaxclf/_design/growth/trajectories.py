@@ -240,7 +240,7 @@ def _usual_clearance(exact: Planner, scope: Scope) -> float:
     return min(tolerances.CLEARANCE, _CLEARANCE_IN_ALL / max(settling / 3, scope.spread))
 
 
-def plans_for_starts(scope: Scope, contraction: float = 1.0) -> list[StartPlans] | None:
+def plans_for_starts(scope: Scope, contraction: float, keeps_gain: bool) -> list[StartPlans] | None:
     """Plans for the starts, each with the most clearance that it allows; None if one has none."""
     exact = planner_for(scope.problem, contraction)
     clearance = _usual_clearance(exact, scope)
@@ -249,8 +249,9 @@ def plans_for_starts(scope: Scope, contraction: float = 1.0) -> list[StartPlans]
     groups = []
     waiting = list(scope.starts)
     for own in [clearance, *(less for less in START_CLEARANCES if less < clearance)]:
-        # The clearance is too small to be worth another gain, and LQR's then holds exactly.
-        planner = planner_for(scope.problem, contraction * (1 - own), exact.regulator)
+        planner = planner_for(
+            scope.problem, contraction * (1 - own), exact.regulator if keeps_gain else None
+        )
         plans = [start_plan(planner, start) for start in waiting]
         waiting = [x for x, plan in zip(waiting, plans, strict=True) if not isinstance(plan, Plan)]
         if not groups:
@@ -286,7 +287,7 @@ class Trajectories(Proposer):
     def __init__(
         self, scope: Scope, contraction: float, settings: Settings, locator_type: type[Locating]
     ) -> None:
-        starts = plans_for_starts(scope, contraction)
+        starts = plans_for_starts(scope, contraction, settings.keeps_gain)
         if starts is None:
             raise NoSeed(_SLOW_STARTS)
         self.settings = settings

@@ -201,16 +201,16 @@ def _prepared(stated: Statement, wishes: Wishes, lists_corners: bool) -> _Prepar
     aim = scope.resolvable()
 
     settings = POINTS if is_nominal(problem.system) else TREES
-    settings = settings._replace(tolerance=tolerance or settings.tolerance)
+    is_quadratic = type(stated.cost) is QuadraticCost and bool(joint_weight(stated.cost).any())
+    is_split = is_quadratic and not as_grown
+    settings = settings._replace(tolerance=tolerance or settings.tolerance, keeps_gain=is_split)
 
     def proposer() -> Proposer:
         if is_nominal(problem.system):
             return Trajectories(aim, contraction, settings, Locator)
         return Trees(aim, contraction, settings, stated)
 
-    is_quadratic = type(stated.cost) is QuadraticCost and bool(joint_weight(stated.cost).any())
-    request = Request(aim, contraction, is_quadratic and not as_grown, proposer)
-    return _Prepared(request, scope, as_stated)
+    return _Prepared(Request(aim, contraction, is_split, proposer), scope, as_stated)
 
 
 def _enough_points(trees: Any) -> int | None:
