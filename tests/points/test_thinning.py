@@ -68,7 +68,8 @@ def test_points_that_no_factor_makes_valid_are_refused():
 
 def settled(loss, points, samples):
     points = loss.map.shrunk(points, 1e-12, 30).points
-    for _ in range(12):
+    # Near its fixed point each of these makes one sweep, which passes a change on by one step.
+    for _ in range(100):
         points = loss.map.priced(points).points
     return loss.tried(points, samples)
 
@@ -93,7 +94,7 @@ def test_the_adjoints_are_the_derivatives():
     loss = HullLoss(point_map, Rays(ends, 0 * ends, np.ones(512)), 0.1, np.zeros((0, 2)), given)
     samples = loss.samples(512)
     trial = settled(loss, given, samples)
-    x = 0.999 * trial.linearisation.inside.states
+    x = trial.linearisation.inside.states
 
     def terms(points):
         points = settled(loss, points, samples).points
@@ -108,7 +109,7 @@ def test_the_adjoints_are_the_derivatives():
         for each in weights
     ]
     np.testing.assert_allclose(
-        np.sum(slopes * move, (1, 2)), (terms(ahead) - terms(behind)) / 2, 0.02
+        np.sum(slopes * move, (1, 2)), (terms(ahead) - terms(behind)) / 2, 0.01
     )
 
 
