@@ -11,7 +11,10 @@ from truth import INPUTS, STATES, A, B, optimal_cost, values_of
 
 import jaxclf
 from jaxclf import Polytope, QuadraticCost, System, VertexLayer
+from jaxclf._base.messages import progress_bar
+from jaxclf._design.growth.vertex_form import Wishes, grown_points
 from jaxclf._layers.vertex import saddle
+from jaxclf._problem.problem import checked_statement
 
 box = Polytope.box
 STARTS = np.array([[1.8, -0.3], [-0.7, 0.9], [0.2, 1.0]])
@@ -189,8 +192,10 @@ def test_a_target_must_stay_invariant():
 
 @pytest.mark.slow
 def test_tune_lowers_the_closed_loop_cost_of_points():
-    # A design of this size is all but optimal. A layer's controller has no quadratic, and is not.
-    start = VertexLayer(quietly(*problem(np.zeros(5)).values(), points=80))()
+    # With a quadratic in M, a design of this size leaves the layer nothing to gain.
+    stated = checked_statement(*problem(np.zeros(5)).values())
+    wishes = Wishes(80, None, None, np.zeros((0, 2)), 1.0, as_grown=True)
+    start = grown_points(stated, wishes, progress_bar("", None, False)).controller
     result = jaxclf.tune(start, steps=25)
     assert result.loss < result.start_loss and jaxclf.verify(result.controller).ok
 

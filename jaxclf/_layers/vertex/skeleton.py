@@ -7,9 +7,8 @@ from scipy.sparse.linalg import SuperLU, splu
 
 from ..._base.arrays import Numeric, namespace
 from ..._base.record import Record
-from ..._control.certificate import Points, joined
+from ..._control.certificate import Points
 from ..._control.controller import Controller, starts_of
-from ..._control.points.controller import certificate_of, has_quadratic
 from ..._design.growth.vertex_form import (
     has_tube,
     points_problem,
@@ -28,9 +27,6 @@ from .saddle import fills_in
 
 # Where a point has no plan, as on the very edge of the feasible states, one this near is taken.
 _SHRINKINGS = (1.0, 0.99, 0.9, 0.5, 0.0)
-# A point is in the core if M's excess is under this share of M. It is repeated at these sizes.
-_CORE = 1e-3
-_SHELLS = (0.6, 0.3, 0.1)
 
 
 class Skeleton(Record):
@@ -85,14 +81,7 @@ def _points_of(controller: Controller, units: Units) -> Points:
     x = units.inner_states(controller.vertices[moving, :-1])
     u = (controller.vertex_inputs[moving] - units.setpoint_input) / units.input
     values = controller.vertices[moving, -1] / units.cost
-    parts = [Points(0 * x[:1], 0 * u[:1], np.zeros(1)), Points(x, u, values)]
-    if has_quadratic(controller):
-        # The layer interpolates all of M, so it needs the inner points that a quadratic spares.
-        excess = certificate_of(controller).points.values[moving] / units.cost
-        core = parts[-1].take(excess <= _CORE * values)
-        for share in _SHELLS:
-            parts.append(Points(share * core.states, share * core.inputs, share**2 * core.values))
-    return joined(parts)
+    return Points(np.pad(x, ((1, 0), (0, 0))), np.pad(u, ((1, 0), (0, 0))), np.r_[0.0, values])
 
 
 def _plan_near(planner: Planner, x: Float[np.ndarray, " nx"]) -> Plan:
