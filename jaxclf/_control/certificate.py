@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy.linalg import block_diag
 
 from .._base.arrays import Numeric, namespace
 from .._geometry.combinations import Combinations
@@ -46,19 +45,39 @@ class Quadratic(NamedTuple):
         departures = u - x @ self.gain.T
         return namespace(self, x).sum(departures @ self.curvature * departures, axis=-1)
 
+    def in_units(self, sizes: Float[Numeric, " nx+nu"], cost: Numeric = 1.0) -> "Quadratic":
+        """That of (x, u) over these sizes, and over this cost."""
+        state, input = sizes[: len(self.matrix)], sizes[len(self.matrix) :]
+        return Quadratic(
+            self.matrix * (state * state[:, None]) / cost,
+            self.gain * state / input[:, None],
+            self.curvature * (input * input[:, None]) / cost,
+        )
+
     def spare_falls(
-        self, steps: Float[np.ndarray, "models nx nx+nu"], weight: Float[np.ndarray, "nx+nu nx+nu"]
-    ) -> Float[np.ndarray, "models nx+nu nx+nu"]:
+        self, steps: Float[Numeric, "models nx nx+nu"], weight: Float[Numeric, "nx+nu nx+nu"]
+    ) -> Float[Numeric, "models nx+nu nx+nu"]:
         """For each model, the matrix on (x, v) of what that inequality leaves. None is negative."""
-        nu, nx = self.gain.shape
-        lift = np.eye(nx + nu)
-        lift[nx:, :nx] = self.gain
+        lift = self._lift(self.gain)
         moves = steps @ lift
         return self.on_both() - lift.T @ weight @ lift - moves.mT @ self.matrix @ moves
 
-    def on_both(self) -> Float[np.ndarray, "nx+nu nx+nu"]:
+    def on_both(self) -> Float[Numeric, "nx+nu nx+nu"]:
         """The matrix on (x, v) of the quadratic plus the cost of the departure."""
-        return np.asarray(block_diag(self.matrix, self.curvature))
+        xp = namespace(self)
+        zeros = xp.zeros_like(self.gain)
+        return xp.block([[self.matrix, zeros.T], [zeros, self.curvature]])
+
+    def on_pairs(self) -> Float[Numeric, "nx+nu nx+nu"]:
+        """The same on (x, u)."""
+        drop = self._lift(-self.gain)
+        return drop.T @ self.on_both() @ drop
+
+    @staticmethod
+    def _lift(gain: Float[Numeric, "nu nx"]) -> Float[Numeric, "nx+nu nx+nu"]:
+        """The map from (x, v) to (x, v + gain x)."""
+        nu, nx = gain.shape
+        return np.eye(nx + nu) + namespace(gain).pad(gain, ((nx, 0), (0, nu)))
 
 
 class Certificate(NamedTuple):

@@ -5,10 +5,11 @@ from jaxtyping import Float
 from scipy.linalg import eigh
 
 from .._base import tolerances
+from .._base.arrays import Numeric
 from .._base.messages import log
 from .._control.certificate import Quadratic
 from .._geometry.solvers import Outcome, solve_conic
-from .._invariance.gains import Regulator, summed_cost
+from .._invariance.gains import Regulator, spectral_radius, summed_cost
 from .._problem.system import Models
 from .._problem.units import Units
 
@@ -92,9 +93,29 @@ def quadratic_for(regulator: Regulator, models: Models, weight: np.ndarray) -> Q
     return found
 
 
+def in_sizes(
+    models: Models, weight: Numeric, sizes: Float[Numeric, " nx+nu"]
+) -> tuple[Models, Numeric]:
+    """Both for (x, u) over these sizes."""
+    nx = models.w.shape[1]
+    steps = models.steps * sizes / sizes[:nx, None]
+    return Models(steps[..., :nx], steps[..., nx:], models.w), weight * sizes * sizes[:, None]
+
+
+def quadratic_for_gain(guide: Quadratic, models: Models, weight: np.ndarray) -> Quadratic | None:
+    """The same in any units, for the gain of a quadratic of about the right size."""
+    sizes = np.diag(guide.on_both()) ** -0.5
+    matrix, gain, curvature = guide.in_units(sizes)
+    models, weight = in_sizes(models, weight, sizes)
+    loop = models.loops(gain).mean(0)
+    if not (np.isfinite(loop).all() and spectral_radius(loop) < tolerances.MARGINAL):
+        return None
+    if models.size == 1:
+        feedback = np.r_[np.eye(len(loop)), gain]
+        matrix = summed_cost(loop, feedback.T @ weight @ feedback)
+    found = quadratic_for(Regulator(gain, loop, matrix, curvature), models, weight)
+    return found and found.in_units(1 / sizes)
+
+
 def in_outer_units(quadratic: Quadratic, units: Units) -> Quadratic:
-    return Quadratic(
-        quadratic.matrix * units.cost / np.outer(units.state, units.state),
-        quadratic.gain * units.input[:, None] / units.state,
-        quadratic.curvature * units.cost / np.outer(units.input, units.input),
-    )
+    return quadratic.in_units(1 / np.r_[units.state, units.input], 1 / units.cost)

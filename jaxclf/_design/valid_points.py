@@ -30,8 +30,9 @@ _LARGEST_FACTOR = 1.1
 # A finely sampled plant leaves a successor mostly on its own point. A sweep solves for that
 # weight, up to this short of the whole, and so goes many steps at once.
 _LEAST_MOVE = 1e-3
-# The sweeps of a derivative stop at this share of its size.
-_DERIVATIVE_ACCURACY = 1e-4
+# The sweeps of a derivative stop at this share of its size: for a descent, and for a user.
+_ROUGH = 1e-4
+EXACT = tolerances.JOGGLED
 
 
 class PointPlant(NamedTuple):
@@ -114,20 +115,22 @@ def _iterated(
         return FixedPoint(later, is_near(later, values)), count + 1
 
     def goes_on(state: tuple[FixedPoint, Array]) -> Array:
-        (_, is_reached), count = state
-        return ~is_reached & (count < _MOST_SWEEPS)
+        (values, is_reached), count = state
+        return ~is_reached & (count < _MOST_SWEEPS) & jnp.isfinite(values.sum())
 
     start = FixedPoint(first, jnp.asarray(False))
     return jax.lax.while_loop(goes_on, turn, (start, jnp.int32(0)))[0]
 
 
-def with_derivative(solution: Array, sweep: Affine, push: Numeric = 0.0) -> Float[Array, " p"]:
+def with_derivative(
+    solution: Array, sweep: Affine, push: Numeric = 0.0, accuracy: float = _ROUGH
+) -> Float[Array, " p"]:
     """The solution of v = sweep.of(v) + push, with the derivative that this equation gives it."""
     solution = constant(solution)
     linear = constant(sweep._replace(offsets=jnp.zeros_like(solution)))
 
     def is_near(new: Array, old: Array) -> Array:
-        return jnp.abs(new - old).sum() <= _DERIVATIVE_ACCURACY * jnp.abs(new).sum()
+        return jnp.abs(new - old).sum() <= accuracy * jnp.abs(new).sum()
 
     def solve(product: Callable[[Array], Array], right: Array) -> Array:
         return _iterated(lambda v: v + right - product(v), right, is_near).values
@@ -153,15 +156,16 @@ class Shrinking(NamedTuple):
     # What each case's successor asks for.
     needs: Affine
 
-    def least(self, accuracy: Numeric) -> FixedPoint:
-        """Sweeps from below rise to the least factors."""
+    def least(self, accuracy: Numeric, guess: Array | None = None) -> FixedPoint:
+        """Without a guess, the sweeps rise to the least factors from below."""
         floors = self.floors.max(0)
         most = _LARGEST_FACTOR * jnp.maximum(floors, 1)
 
         def sweep(factors: Array) -> Array:
             return self.needs.of(factors).max(0).clip(floors, most)
 
-        found = _iterated(sweep, floors, lambda new, old: (new - old).max() <= accuracy)
+        first = floors if guess is None else guess
+        found = _iterated(sweep, first, lambda new, old: jnp.abs(new - old).max() <= accuracy)
         return found._replace(is_reached=found.is_reached & (found.values < most).all())
 
     def binding(self, factors: Array, softness: Numeric, reach: Numeric = 0.0) -> Affine:
@@ -249,6 +253,8 @@ def pricing_of(
 ) -> Pricing:
     """The simplices are the values', at each case's successors. Only free points have a value."""
     x, u = jnp.split(pairs, [plant.cases.w.shape[1]], axis=1)
+    # The weights sum to the rate, and so have a derivative in it.
+    simplices = simplices._replace(weights=simplices.weights * (plant.rate / constant(plant.rate)))
     later = interpolation(simplices, plant.cases.successors(x, u), x, copies)
     needs = Affine(
         later.points, later.weights * is_free[:, None], (stages + later.offsets) * is_free

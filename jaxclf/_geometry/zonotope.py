@@ -63,6 +63,17 @@ class Zonotope(ConvexSet):
         return f"Zonotope(dimension={self.dimension}, generators={self.generators.shape[-2]})"
 
 
+def nearest_transitions(
+    zonotope: Zonotope, loops: Float[Numeric, "models n n"]
+) -> Float[Numeric, "models g g"]:
+    """For each loop, the transition of the proof that explains it best."""
+    xp = namespace(zonotope, loops)
+    generators = zonotope.generators.T
+    transitions = xp.asarray(zonotope.internal.transition)
+    misses = xp.abs((loops @ generators)[:, None] - generators @ transitions)
+    return transitions[misses.sum((2, 3)).argmin(1)]
+
+
 class _Corral(NamedTuple):
     """Vertices, and convex weights that give the nearest point so far. A free slot has weight 0."""
 
@@ -130,6 +141,9 @@ def _squared_distance(region: ConvexSet, weight: Array, x: Array) -> Array:
     # The nearest point is optimal, so to first order its change does not move the distance.
     nearest = functools.partial(_nearest, *constant((region, weight)))
     gaps = x - jnp.vectorize(nearest, signature="(n)->(n)")(constant(x))
+    # It moves along the normal as its whole face does, when the set is scaled or shifted.
+    on_face = region.support_point(constant(gaps @ weight))
+    gaps -= on_face - constant(on_face)
     return jnp.sum(gaps @ weight * gaps, axis=-1)
 
 

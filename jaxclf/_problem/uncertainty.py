@@ -12,12 +12,12 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base import tolerances
-from .._base.arrays import Numeric, namespace, repeating
+from .._base.arrays import Numeric, largest, namespace
 from .._base.record import assemble, replace
 from .._geometry.hull import support
 from .._geometry.polytope import Polytope, provisional, refreshed
 from .._geometry.transforms import inner_polytope
-from .._geometry.zonotope import Zonotope
+from .._geometry.zonotope import Zonotope, nearest_transitions
 from .costs import Cost, QuadraticCost, SingleEntries, gain_of, has_target, target_of
 from .limits import polytopic
 from .successors import distinct_models, margins, setpoint_drifts, worst_rows
@@ -32,9 +32,12 @@ class Tube(NamedTuple):
     corners: Float[Numeric, "t nx"]
     gain: Float[Numeric, "nu nx"]
 
-    def support(self, rows: Float[np.ndarray, "m nx"]) -> Float[np.ndarray, " m"]:
-        on_corners = support(self.corners, rows) if len(self.corners) else 0.0
-        return rows @ self.centre + np.abs(rows @ self.generators.T).sum(1) + on_corners
+    def support(self, rows: Float[Numeric, "m nx"]) -> Float[Numeric, " m"]:
+        xp = namespace(self, rows)
+        reach = rows @ self.centre + xp.abs(rows @ self.generators.T).sum(1)
+        if not len(self.corners):
+            return reach
+        return reach + (support(self.corners, rows) if xp is np else largest(rows @ self.corners.T))
 
     @property
     def extent(self) -> Float[np.ndarray, " nx"]:
@@ -156,11 +159,11 @@ def escape_from_tube(centred: System, cost: Cost) -> Float[np.ndarray, " nx"]:
         growth = (beyond[~flat] / depths[~flat]).max(initial=0.0)
         return growth * np.ptp(tube.corners, axis=0) + beyond[flat] @ np.abs(target.H[flat])
     assert zonotope is not None
-    transition, spread = zonotope.internal
+    spread = zonotope.internal.spread
     generators = tube.generators.T
     drifts = (models_of(centred).loops(tube.gain) - axes) @ tube.centre
     loops = distinct_models(centred).loops(tube.gain)
-    transition = transition[repeating(len(transition), len(loops))]
+    transition = nearest_transitions(zonotope, loops)
 
     def disturbed(rows: np.ndarray) -> np.ndarray:
         return np.maximum(*(margins(centred, r) + drifts @ r.T for r in (rows, -rows))).max(0)

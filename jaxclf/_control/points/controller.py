@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..._base import tolerances
 from ..._base.arrays import Numeric, blocks, float_array, full_precision, namespace
-from ..._base.record import Record, assemble, cast, freeze, is_traced
+from ..._base.record import Record, assemble, cast, freeze, is_traced, replace
 from ..._base.tracing import on_any_mesh, unfolded
 from ..._geometry.combinations import Combinations
 from ..._geometry.convex_set import ConvexSet, on_host
@@ -129,6 +129,21 @@ def certificate_of(controller: Controller) -> Certificate:
     quadratic, values = controller.internal.split or (None, controller.vertices[:, -1])
     points = Points(controller.vertices[:, :-1], controller.vertex_inputs, values)
     return Certificate(points, controller.internal.successors, quadratic)
+
+
+def with_points(
+    controller: PointController, pairs: Float[Array, "p nx+nu"], values: Float[Array, " p"]
+) -> PointController:
+    """With these (x, u) from the set-point and these interpolated values. Nothing is checked."""
+    system = controller.system
+    tables = controller.internal
+    x, u = jnp.split(pairs, [system.nx], axis=1)
+    if (split := tables.split) is not None:
+        tables = replace(tables, split=split._replace(excess=values))
+        values = values + split.quadratic.at(x)
+    vertices = jnp.c_[x + system.setpoint, values]
+    inputs = u + system.setpoint_input
+    return replace(controller, vertices=vertices, vertex_inputs=inputs, internal=tables)
 
 
 def own_tube(controller: Controller) -> Tube:

@@ -11,8 +11,9 @@ condition on eigenvalues for each model, and the points then pay for the departu
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Bool, Float
 from scipy.optimize import nnls
 from scipy.spatial.distance import cdist
 
@@ -29,7 +30,7 @@ from ..certificate import Points, Quadratic
 from ..controller import are_current, starts_of
 from ..outside import input_bounds
 from ..report import NOT_IN_FLOAT32, Report, limit_breaches
-from .controller import PointController, PointDomain, certificate_of, own_tube
+from .controller import PointController, PointDomain, axis_slopes, certificate_of, own_tube
 
 # The frame must give the points a size within this factor of 1, and the states on the axes may be
 # off them by its inverse.
@@ -110,6 +111,19 @@ def _cases(centred: System, is_listed: bool) -> Models:
     corners = np.zeros((1, centred.nx)) if noise is None else noise.vertices
     A, B, w = (np.repeat(part, len(corners), axis=0) for part in models_of(centred))
     return Models(A, B, w + np.resize(corners, w.shape)).distinct()
+
+
+def _in_order(
+    successors: Combinations, moved: Float[np.ndarray, "cases p nx"], x: np.ndarray, slopes: Slopes
+) -> Combinations:
+    """For each case, the stored one that fits it best. A wrong match can only fail the check.
+
+    The order of a traced disturbance's corners is not known until the host lists them.
+    """
+    mix = np.cos(np.arange(len(x)) ** 2.0)
+    wanted, stored = (mix @ part * slopes.gauge for part in (moved, successors.of(x)))
+    places = cdist(wanted, stored).argmin(1)
+    return Combinations(*(part[places] for part in successors))
 
 
 def slopes_of(controller: PointController) -> Slopes | None:
@@ -224,10 +238,9 @@ def check_points(controller: PointController, index: bool) -> Report:
     centred = scaled_system(system, own_units(system))
     escape = escape_from_tube(centred, cost)
     cases = _cases(centred, is_listed)
-    if len(successors.corners) < cases.size:
-        return Report({"well formed": np.inf})
-    successors = Combinations(*(part[: cases.size] for part in successors))
-    errors = np.abs(cases.successors(x, u) - successors.of(x))
+    moved = cases.successors(x, u)
+    successors = _in_order(successors, moved, x, slopes)
+    errors = np.abs(moved - successors.of(x))
     reached = (successors.weights.sum(-1) + errors @ slopes.gauge).max()
     later = (successors.of(values) + errors @ slopes.value).max(0)
     quadratic = certificate_of(controller).quadratic
@@ -267,6 +280,36 @@ def check_points(controller: PointController, index: bool) -> Report:
     caveats = (NOT_IN_FLOAT32,) if missing_clearance(np.float32) > 0 else ()
     residuals = {name: float(np.maximum(value, 0.0)) for name, value in residuals.items()}
     return Report(residuals, caveats=caveats)
+
+
+def points_pass(
+    controller: PointController,
+    cases: Models,
+    limits: Float[Array, "m nx+nu"],
+    stages: Float[Array, " p"],
+) -> Bool[Array, ""]:
+    """The conditions of `check_points` on the points, in JAX, for a layer that has built the rest.
+
+    The limits are rows (x, u) <= 1, and `stages` are what the values must pay for.
+    """
+    x, u, values = _from_rest(controller)
+    whole = controller.vertices[:, -1]
+    stored = jnp.c_[controller.vertices[:, :-1], controller.vertex_inputs]
+    successors = controller.internal.successors
+    axes = controller.internal.axes
+    gauge_slopes = axis_slopes(axes, x, jnp.ones(len(x)))
+    errors = jnp.abs(cases.successors(x, u) - successors.of(x))
+    reached = successors.weights.sum(-1) + errors @ gauge_slopes
+    later = successors.of(values) + errors @ axis_slopes(axes, x, values)
+    rounding = tolerances.ROUNDING * gauge_slopes @ jnp.abs(cases.steps).max(0) @ abs(stored).max(0)
+    falls = stages + later - values <= tolerances.RECHECK * whole
+    conditions = [
+        jnp.isfinite(stored) & jnp.isfinite(whole)[:, None],
+        jnp.c_[x, u] @ limits.T <= 1 + tolerances.RECHECK,
+        reached <= jnp.minimum(controller.contraction + tolerances.RECHECK, 1 - rounding),
+        (values == 0) | (falls & (whole >= tolerances.LEAST_VALUE * whole.max())),
+    ]
+    return jnp.array([condition.all() for condition in conditions]).all()
 
 
 def least_fall(controller: PointController) -> float:

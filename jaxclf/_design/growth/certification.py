@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._base import tolerances
+from ..._base.arrays import Numeric
 from ..._base.messages import SynthesisError
 from ..._control.certificate import Certificate, Points, Quadratic
 from ..._control.points.controller import axis_slopes
@@ -45,7 +46,7 @@ def with_margin(points: Points, clearance: float) -> Points:
     )
 
 
-def proven_rate(clearance: float, contraction: float) -> float:
+def proven_rate(clearance: Numeric, contraction: Numeric) -> Numeric:
     """The share of the domain that holds every successor."""
     return contraction * (1 - _PROVEN * clearance)
 

@@ -15,7 +15,8 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._base import tolerances
 from ..._base.arrays import Numeric, constant
 from ..._geometry.hull import GeometryError
-from ..coverage import Rays
+from ..._geometry.polytope import Polytope
+from ..coverage import Domain, Rays, RaySampler
 from ..valid_points import (
     PointPlant,
     Simplices,
@@ -37,6 +38,7 @@ from .movable_points import (
     room_for,
     value_search,
 )
+from .proposer import Locating
 from .settings import THINNING
 
 # A start is still held if it is this much farther out than it was.
@@ -55,10 +57,18 @@ class Terms(NamedTuple):
 
 
 class Adjoints(NamedTuple):
-    """A loss's derivatives in each point's (x, u), in its factor and in its value."""
+    """A loss's derivatives in each point's (x, u), its factor and its value, and in the rate."""
 
     pairs: Float[Numeric, "p nx+nu"]
     factors: Float[Numeric, " p"]
+    values: Float[Numeric, " p"]
+    rate: Float[Numeric, ""]
+
+
+class Pull(NamedTuple):
+    """The gradient of a further loss, in the valid points' (x, u) and in their values."""
+
+    pairs: Float[Numeric, "p nx+nu"]
     values: Float[Numeric, " p"]
 
 
@@ -92,10 +102,11 @@ class _Linearisation(NamedTuple):
 
 @eqx.filter_jit
 def _adjoints(
-    plant: PointPlant,
+    given: PointPlant,
     at: _Linearisation,
     weights: Terms,
     nearness: Nearness,
+    pull: Pull,
     copies: int,
 ) -> tuple[Adjoints, Terms]:
     points = at.points
@@ -104,6 +115,7 @@ def _adjoints(
     softness = THINNING.softness
 
     def loss(moved: Adjoints) -> tuple[Array, Terms]:
+        plant = given._replace(rate=moved.rate)
         shrinking = shrinking_of(
             plant, moved.pairs, points.floors, points.is_free, at.for_factors, copies
         )
@@ -125,9 +137,10 @@ def _adjoints(
         )
         crowding = jax.nn.softplus((terms.starts - 1 + THINNING.start_room) / softness)
         total = weights.cost * terms.cost - weights.coverage * jnp.log(terms.coverage)
+        total += jnp.sum(pull.pairs * pairs) + pull.values @ values
         return total + softness * weights.starts @ crowding, constant(terms)
 
-    return jax.grad(loss, has_aux=True)(Adjoints(points.pairs, 0 * ones, 0 * ones))
+    return jax.grad(loss, has_aux=True)(Adjoints(points.pairs, 0 * ones, 0 * ones, given.rate))
 
 
 class Bases(NamedTuple):
@@ -158,6 +171,14 @@ class Trial(NamedTuple):
     linearisation: _Linearisation
 
 
+def stock_of_rays(region: Polytope, states: Float[np.ndarray, "p nx"], locator: Locating) -> Rays:
+    domain = Domain(states, locator.walls_beyond)
+    sampler = RaySampler(region, np.random.default_rng(0))
+    # The first rays find the walls that spread the next ones evenly.
+    sampler.rays(domain, THINNING.rays // 8)
+    return sampler.rays(domain, THINNING.rays)
+
+
 class HullLoss:
     """`rays` are a stock of them, drawn in proportion to the grown hull's volume."""
 
@@ -176,6 +197,7 @@ class HullLoss:
         self.starts = starts
         self.rng = np.random.default_rng(0)
         self.drawn = 0
+        self.coverage_weight = THINNING.coverage_weight
         # A start on the very edge of the feasible states is held only to within rounding.
         self.start_limits = self.start_gauges(first).clip(1) + _START_NOISE
 
@@ -185,9 +207,17 @@ class HullLoss:
     def lost_starts(self, gauges: Float[np.ndarray, " s"]) -> Bool[np.ndarray, " s"]:
         return ~(gauges <= self.start_limits)
 
+    def start_breach(self, trial: Trial) -> float:
+        """How far the starts are outside the hull, in all."""
+        return float((trial.terms.starts - 1 - _START_NOISE).clip(0).sum())
+
+    def reweigh(self, coverage: float) -> None:
+        weight = THINNING.coverage_weight + THINNING.weight_per_miss * max(1 - coverage, 0.0)
+        self.coverage_weight = min(weight, THINNING.largest_coverage_weight)
+
     def weights(self, cost: float = 1.0) -> Terms:
         starts = np.full(len(self.starts), THINNING.start_weight)
-        return Terms(cost, THINNING.coverage_weight, starts)
+        return Terms(cost, self.coverage_weight, starts)
 
     def samples(self, count: int) -> Samples:
         nx = self.map.nx
@@ -205,7 +235,7 @@ class HullLoss:
         return both._replace(bases=both.bases._replace(starts=samples.bases.starts))
 
     def adjoints(
-        self, at: _Linearisation, weights: Terms, nearness: Nearness
+        self, at: _Linearisation, weights: Terms, nearness: Nearness, pull: Pull | None = None
     ) -> tuple[Adjoints, Terms]:
         point_map = self.map
         room = room_for(len(self.starts))
@@ -215,11 +245,14 @@ class HullLoss:
         )
         weights, nearness = jax.tree.map(np.asarray, (weights, nearness))
         weights = weights._replace(starts=padded(weights.starts, room))
-        given = point_map.plant, padding, weights, nearness, point_map.copies
+        pull = pull or Pull(0 * at.points.pairs, 0 * at.points.values)
+        pull = Pull(*(padded(part, len(padding.points.values)) for part in pull))
+        given = point_map.plant, padding, weights, nearness, pull, point_map.copies
         adjoints, terms = on_cpu(_adjoints, *given)
         # The searches' own sums have no error from the linearisation.
         terms = terms._replace(starts=at.starts.simplices.weights.sum(1))
-        return Adjoints(*(part[: len(at.points.values)] for part in adjoints)), terms
+        of_points = (part[: len(at.points.values)] for part in adjoints[:-1])
+        return Adjoints(*of_points, rate=adjoints.rate), terms
 
     def tried(self, points: MovablePoints, samples: Samples) -> Trial | None:
         """None if no factors make these points valid."""
@@ -274,7 +307,7 @@ class HullLoss:
         is_found = np.isfinite(gauges).all(0)
         x = (ends * (depths / gauges.max(0))[:, None])[is_found]
         shares = (self.grown[numbers] / gauges)[:, is_found]
-        losses = -THINNING.coverage_weight * np.log(np.mean(shares**self.map.nx, axis=1))
+        losses = -self.coverage_weight * np.log(np.mean(shares**self.map.nx, axis=1))
         for k, points in enumerate((before, after)):
             where = self.map.locator(points).search(x).combinations
             levels = where.of(np.repeat(points.values, self.map.copies)) + self.map.charges.base(x)

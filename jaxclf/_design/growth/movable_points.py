@@ -31,7 +31,7 @@ from .locator import UNKNOWN, Locator
 _LEAST_ROOM = 512
 _COSTS_AT_ONCE = 128
 # A gauge is found from a state on the same ray, with this share of the hull's size.
-_DEEP_INSIDE = 0.02
+DEEP_INSIDE = 0.02
 # The factors are swept to this share of the accuracy that is wanted of them.
 _SWEPT_SHARE = 1e-3
 # Values are swept until none changes by more than this share.
@@ -114,7 +114,7 @@ class Gauge:
 
     def search(self, x: Float[np.ndarray, "k nx"], bases: Int[np.ndarray, "k n"]) -> Found:
         """The weights sum to the gauge. They are NaN where the search failed."""
-        sizes = np.abs(x @ self.locator.frame).max(1, keepdims=True) / _DEEP_INSIDE
+        sizes = np.abs(x @ self.locator.frame).max(1, keepdims=True) / DEEP_INSIDE
         where = self.locator.search_from(x / sizes.clip(tolerances.TINY), bases)
         weights = where.weights * (where.corners >= self.copies) * sizes * where.gauges[:, None]
         return Found(Simplices(where.corners, weights, where.slopes), where.bases)
@@ -267,7 +267,7 @@ class PointMap:
         is_idle = points.is_free & where.inside & (values > (1 + _IDLE) * hull)
         return points.take(~is_idle, self.copies)
 
-    def _stages(self, points: MovablePoints) -> Stages:
+    def stages(self, points: MovablePoints) -> Stages:
         """Padded. A cost can take long to compile, so it gets batches of one size."""
         count = len(points.pairs)
         batches = padded(points.pairs, count + -count % _COSTS_AT_ONCE).reshape(
@@ -286,7 +286,7 @@ class PointMap:
         search = functools.partial(value_search, locator, rate=rate)
         simplices, bases = self._successors_found(points, search, points.value_bases)
         simplices = jax.tree.map(np.nan_to_num, simplices)
-        stages = self._stages(points)
+        stages = self.stages(points)
         padding = for_kernel(points, self.room)
         values, _ = on_cpu(_least_values, self.plant, padding, stages.costs, simplices, self.copies)
         # Rounding must not leave a free point at the value of the set-point.

@@ -103,6 +103,8 @@ class Settings(NamedTuple):
     # A start's own is followed for far longer, and ends where M is this tight.
     start_links: int = 10_000
     start_slack: float = 0.2
+    # It begins this share farther out. A start on the boundary is lost by any change of the plant.
+    start_room: float = 0.0
     # A new boundary point gives up one of these shares of its reach, to save its whole cost.
     reach_per_cost: tuple[float, ...] = (0.03, 0.003)
     # A skip along a straight line may miss the trajectory by this share of the state's size,
@@ -235,16 +237,20 @@ class Thinning(NamedTuple):
     far_above: float = 3.0
     # At these multiples of the budget come descents of so many steps. Among more points a step
     # is longer than their spacing, and does harm.
-    descents: tuple[tuple[float, int], ...] = ((2.0, 35), (1.55, 35), (1.25, 35), (1.0, 60))
+    descents: tuple[tuple[float, int], ...] = ((2.0, 50), (1.55, 50), (1.25, 50), (1.0, 120))
     # One is left out unless removals have added this much to the loss since the last,
     worth_a_descent: float = 0.005
     # or if the descents' searches would take more multiplications than this.
-    work: float = 2.5e10
+    work: float = 4.5e10
     # In a step, each sample and each successor takes about so many rounds of searches.
     rounds_a_sample: float = 4.0
 
     # --- The loss. The log of the coverage has this weight beside the mean of log M.
     coverage_weight: float = 0.7
+    # A missed state has no guarantee, so in a descent the weight rises by this times the missed
+    # share, up to a limit.
+    weight_per_miss: float = 10.0
+    largest_coverage_weight: float = 1.3
     # A start has this weight where the boundary is within this share of it.
     start_weight: float = 1.0
     start_room: float = 0.02

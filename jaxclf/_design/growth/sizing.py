@@ -14,12 +14,12 @@ from ..._geometry.epigraph import Mesh
 from ..._problem.costs import has_target, joint_weight
 from ..._problem.limits import limit_rows
 from ..._problem.uncertainty import listed_uncertainty
-from ..coverage import Domain, RaySampler
 from ..quadratic import quadratic_for
 from ..scope import Scope
 from ..valid_points import Charges, PointPlant
 from .certification import Grown
-from .hull_loss import HullLoss
+from .descent import step_work
+from .hull_loss import HullLoss, stock_of_rays
 from .locator import Locator
 from .loop import Budget, Growth, grow, least_depth
 from .movable_points import MovablePoints, PointMap, movable, room_for
@@ -108,11 +108,7 @@ class _Points:
     def loss(self, first: MovablePoints) -> HullLoss:
         scope = self.request.scope
         whole = self.with_images(first)
-        domain = Domain(whole.points.states, whole.locator.walls_beyond)
-        sampler = RaySampler(scope.region, np.random.default_rng(0))
-        # The first rays find the walls that spread the next ones evenly.
-        sampler.rays(domain, THINNING.rays // 8)
-        rays = sampler.rays(domain, THINNING.rays)
+        rays = stock_of_rays(scope.region, whole.points.states, whole.locator)
         depth = least_depth(self.proposer, rays.points)
         return HullLoss(self.map, rays, depth, scope.starts, first)
 
@@ -157,10 +153,11 @@ class _Thinning:
             if not number:
                 thinner.map.room = room_for(len(thinner.points.values), step=2)
             later_steps = sum(steps for _, steps in THINNING.descents[number:])
-            step_work = thinner.step_work()
-            if thinner.lost > THINNING.worth_a_descent and later_steps * step_work <= work_left:
+            work = step_work(thinner.map, thinner.points, len(thinner.trial.samples.depths))
+            if thinner.lost > THINNING.worth_a_descent and later_steps * work <= work_left:
                 thinner.descend(steps)
-                work_left -= steps * step_work
+                thinner.lost = 0.0
+                work_left -= steps * work
             message = "Thinning: %d %s, with about %.3f of the grown domain."
             log.info(message, self.size(), self.budget.unit, thinner.trial.terms.coverage)
         return self.reduced_to(self.budget.most)
@@ -230,7 +227,8 @@ def _past_budget(
             return True
         return loss.gain(rival.priced(rival.growth.stages[-1]), points, THINNING.compared) > 0
 
-    thinner = Thinner(loss, first, source.proposer.regulator)
+    gain, _, riccati, curvature = source.proposer.regulator
+    thinner = Thinner(loss, first, Quadratic(riccati, gain, curvature))
     for points in itertools.takewhile(is_best, _thinned(_Thinning(source, thinner, budget, bar))):
         coverage = (source.growth.coverage or 0.0) * loss.coverage(source.map.gauge(points))
         is_trusted = coverage >= source.proposer.settings.trusted_coverage

@@ -1,4 +1,4 @@
-"""Thin grown points: remove those of least worth, and move the rest down `hull_loss.py`'s loss.
+"""Thin grown points: remove those of least worth, between the descents of `descent.py`.
 
 Each trial goes through the map to valid points. One that loses a start, or has no finite factors,
 is undone. So the points can be certified at any time.
@@ -7,44 +7,14 @@ is undone. So the points can be certified at any time.
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
-from scipy.linalg import block_diag
+from jaxtyping import Float, Int
 
-from ..._base import tolerances
-from ..._geometry.hull import whitening
-from ..._invariance.gains import Regulator
-from .hull_loss import HullLoss, Nearness, Terms, Trial
+from ..._control.certificate import Quadratic
+from .descent import Descent
+from .hull_loss import HullLoss, Nearness, Trial
 from .locator import UNKNOWN
-from .movable_points import MovablePoints, renumbered
+from .movable_points import renumbered
 from .settings import THINNING
-
-
-class _Adam:
-    """Adam's moments, with one second moment for each point, in that point's own metric."""
-
-    def __init__(self, pairs: Float[np.ndarray, "p nx+nu"]) -> None:
-        self.mean = np.zeros_like(pairs)
-        self.square = np.zeros(len(pairs))
-        self.steps = 0
-
-    def _spreads(self) -> Float[np.ndarray, " p"]:
-        spreads = np.sqrt(self.square / (1 - THINNING.square_memory**self.steps))
-        return spreads + THINNING.least_spread / len(spreads)
-
-    def direction(
-        self, gradient: Float[np.ndarray, "p nx+nu"], metrics: Float[np.ndarray, "p nx+nu nx+nu"]
-    ) -> Float[np.ndarray, "p nx+nu"]:
-        """Uphill, and of a length up to about 1 for each point."""
-        inverses = np.linalg.inv(metrics)
-        sizes = np.sqrt(np.einsum("pi,pij,pj->p", gradient, inverses, gradient).clip(0))
-        # A successor on a steep sliver of M gives a spike, which would throw its point far.
-        most = THINNING.largest_spike * self._spreads() if self.steps else sizes
-        shares = (most / (sizes + tolerances.TINY)).clip(max=1)
-        self.steps += 1
-        self.mean += (1 - THINNING.momentum) * (shares[:, None] * gradient - self.mean)
-        self.square += (1 - THINNING.square_memory) * ((shares * sizes) ** 2 - self.square)
-        mean = self.mean / (1 - THINNING.momentum**self.steps)
-        return np.einsum("pij,pj->pi", inverses, mean) / self._spreads()[:, None]
 
 
 class _Records(NamedTuple):
@@ -55,8 +25,6 @@ class _Records(NamedTuple):
     of_value: Float[np.ndarray, " p"]
     # What the loss rose by when it was last left out alone, if that was far more than expected.
     measured: Float[np.ndarray, " p"]
-    # Whether a start was lost by moving it.
-    is_pinned: Bool[np.ndarray, " p"]
     # The last basis of its own state among the other points.
     bases: Int[np.ndarray, "p n"]
 
@@ -80,92 +48,25 @@ def _least_worth_apart(worths: _Worths, count: int) -> Int[np.ndarray, " removed
     return order[is_chosen[order]][:count]
 
 
-class Thinner:
-    """Removals and descents, from a first trial on.
+class Thinner(Descent):
+    """Removals between the descents.
 
     Attributes:
-        trial: the present points. They are valid, and hold the starts.
         lost: what removals have added to the loss since the last descent.
         failures: how many removals in a row have been undone.
     """
 
-    def __init__(self, loss: HullLoss, first: Trial, regulator: Regulator) -> None:
-        self.loss = loss
-        self.map = loss.map
-        self.trial = first
+    def __init__(self, loss: HullLoss, first: Trial, guide: Quadratic) -> None:
+        super().__init__(loss, first, guide)
         self.lost = 0.0
         self.failures = 0
-        x, u = np.split(first.points.pairs, [self.map.nx], axis=1)
-        count, nx = x.shape
+        count = len(first.points.pairs)
         self.records = _Records(
             of_factor=np.zeros(count),
             of_value=np.zeros(count),
             measured=np.zeros(count),
-            is_pinned=np.zeros(count, bool),
-            bases=np.full((count, nx + 1), UNKNOWN),
+            bases=np.full((count, self.map.nx + 1), UNKNOWN),
         )
-
-        frame = whitening(x)
-        input_sizes = np.abs(u).max(0).clip(tolerances.FLAT)
-        on_inputs = np.diag(THINNING.input_metric / input_sizes**2)
-        self.hull_metric = np.asarray(block_diag(frame.T @ frame, on_inputs))
-        departure = np.c_[-regulator.gain, np.eye(u.shape[1])]
-        self.cost_metric = departure.T @ regulator.curvature @ departure
-        self.cost_metric[:nx, :nx] += regulator.riccati
-
-    @property
-    def points(self) -> MovablePoints:
-        return self.trial.points
-
-    def step_work(self) -> float:
-        """About how many multiplications the searches of one step take."""
-        searches = self.points.gauge_bases[self.points.is_free, :, 0].size + len(
-            self.trial.samples.depths
-        )
-        return THINNING.rounds_a_sample * searches * self.map.locator(self.points).round_work
-
-    def _holds_starts(self, trial: Trial | None) -> bool:
-        return trial is not None and not self.loss.lost_starts(trial.terms.starts).any()
-
-    def _metrics(self) -> Float[np.ndarray, "p nx+nu nx+nu"]:
-        """In each point's, a move of length 1 is as large as that point, by the hull or by M."""
-        pairs = self.points.pairs
-        lengths = np.sum(pairs @ self.hull_metric * pairs, axis=1)
-        levels = np.sum(pairs @ self.cost_metric * pairs, axis=1)
-        if self.map.charges.quadratic is not None:
-            levels = self.points.values + self.map.charges.base(pairs[:, : self.map.nx])
-        lengths, levels = np.where(self.points.is_free, [lengths, levels], 1.0)[..., None, None]
-        return self.hull_metric / lengths + THINNING.cost_metric * self.cost_metric / levels
-
-    def descend(self, steps: int) -> None:
-        """So many steps, at a rate that falls to 0. They are undone unless the loss has fallen."""
-        before = self.trial
-        adam = _Adam(self.points.pairs)
-        # The gradient is blind to what keeps the core invariant, since M's excess is 0 all over it.
-        may_move = self.points.is_free & ~self.map.in_core(self.points, THINNING.core)
-        caution = 1.0
-        for step in range(steps):
-            rate = THINNING.rate * caution * min((step + 1) / THINNING.warm_up, 1 - step / steps)
-            moves = rate * adam.direction(self.trial.adjoints.pairs, self._metrics())
-            moves *= (may_move & ~self.records.is_pinned)[:, None]
-            samples = self.loss.renewed(self.trial.samples, THINNING.renewed)
-            trial = self.loss.tried(self.points._replace(pairs=self.points.pairs - moves), samples)
-            if trial is not None and self._holds_starts(trial):
-                self.trial = trial
-                caution = min(THINNING.recovery * caution, 1.0)
-                continue
-            caution /= 2
-            if trial is not None:
-                self._pin_for_starts(trial)
-        if not self.loss.gain(before.points, self.points, THINNING.compared) > 0:
-            self.trial = before
-        self.lost = 0.0
-
-    def _pin_for_starts(self, trial: Trial) -> None:
-        """The points on which the gauges of this trial's lost starts depend."""
-        weights = Terms(0.0, 0.0, 1.0 * self.loss.lost_starts(trial.terms.starts))
-        adjoints, _ = self.loss.adjoints(trial.linearisation, weights, Nearness())
-        self.records.is_pinned[adjoints.factors > THINNING.needed] = True
 
     def _worths(self) -> _Worths:
         """How far the gauge and M rise at each point's place without it, times their adjoints."""
@@ -201,11 +102,11 @@ class Thinner:
 
     def _rise(self, trial: Trial | None) -> float:
         """The samples move in with the hull, so a fall of their cost is no gain."""
-        if trial is None or not self._holds_starts(trial):
+        if trial is None or not self.holds_starts(trial):
             return np.inf
         before = self.trial.terms
         lost_volume = np.log(before.coverage / trial.terms.coverage)
-        return max(trial.terms.cost - before.cost, 0.0) + THINNING.coverage_weight * lost_volume
+        return max(trial.terms.cost - before.cost, 0.0) + self.loss.coverage_weight * lost_volume
 
     def remove(self, count: int) -> bool:
         """Up to so many points. False if none is left to try.
@@ -214,7 +115,7 @@ class Thinner:
         """
         samples = self.loss.renewed(self.trial.samples, THINNING.renewed_to_remove)
         fresh = self.loss.tried(self.points, samples)
-        if fresh is not None and self._holds_starts(fresh):
+        if fresh is not None and self.holds_starts(fresh):
             self.trial = fresh
         worths = self._worths()
         batches = [_least_worth_apart(worths, count)]
@@ -235,6 +136,7 @@ class Thinner:
                 self.failures = 0
                 records = _Records(*(part[kept] for part in self.records))
                 self.records = records._replace(bases=renumbered(records.bases, kept, copies))
+                self.is_pinned = self.is_pinned[kept]
                 numbers = numbers[kept]
                 continue
             self.failures += 1

@@ -18,7 +18,7 @@ from ..._control.certificate import Points, joined
 from ..._geometry.polytope import from_both
 from ..._geometry.sampling import is_mirrored
 from ..._invariance.gains import spectral_radius
-from ..optimal.condensed import LinearQuadratic, Plan
+from ..optimal.condensed import Failure, LinearQuadratic, Plan
 from ..optimal.planner import Planner, planner_for, start_plan
 from ..pricing import priced
 from ..scope import START_CLEARANCES, Scope, start_plans
@@ -240,7 +240,15 @@ def _usual_clearance(exact: Planner, scope: Scope) -> float:
     return min(tolerances.CLEARANCE, _CLEARANCE_IN_ALL / max(settling / 3, scope.spread))
 
 
-def plans_for_starts(scope: Scope, contraction: float, keeps_gain: bool) -> list[StartPlans] | None:
+def _roomy_plan(planner: Planner, start: Float[np.ndarray, " nx"], room: float) -> Plan | Failure:
+    """From that share beyond the start, or from the start itself if the limits leave no room."""
+    plan = planner.plan((1 + room) * start) if room else None
+    return plan if isinstance(plan, Plan) else start_plan(planner, start)
+
+
+def plans_for_starts(
+    scope: Scope, contraction: float, settings: Settings
+) -> list[StartPlans] | None:
     """Plans for the starts, each with the most clearance that it allows; None if one has none."""
     exact = planner_for(scope.problem, contraction)
     clearance = _usual_clearance(exact, scope)
@@ -249,10 +257,9 @@ def plans_for_starts(scope: Scope, contraction: float, keeps_gain: bool) -> list
     groups = []
     waiting = list(scope.starts)
     for own in [clearance, *(less for less in START_CLEARANCES if less < clearance)]:
-        planner = planner_for(
-            scope.problem, contraction * (1 - own), exact.regulator if keeps_gain else None
-        )
-        plans = [start_plan(planner, start) for start in waiting]
+        regulator = exact.regulator if settings.keeps_gain else None
+        planner = planner_for(scope.problem, contraction * (1 - own), regulator)
+        plans = [_roomy_plan(planner, start, settings.start_room) for start in waiting]
         waiting = [x for x, plan in zip(waiting, plans, strict=True) if not isinstance(plan, Plan)]
         if not groups:
             # The trajectory with less clearance then ends as soon as it comes near this one.
@@ -287,7 +294,7 @@ class Trajectories(Proposer):
     def __init__(
         self, scope: Scope, contraction: float, settings: Settings, locator_type: type[Locating]
     ) -> None:
-        starts = plans_for_starts(scope, contraction, settings.keeps_gain)
+        starts = plans_for_starts(scope, contraction, settings)
         if starts is None:
             raise NoSeed(_SLOW_STARTS)
         self.settings = settings

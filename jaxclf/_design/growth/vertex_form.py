@@ -53,6 +53,8 @@ from .trees import Trees
 
 # A tube that takes no more than this share of any limit costs less than listing would.
 _THIN_TUBE = 0.15
+# The domain reaches this share beyond each start where it can, which a `VertexLayer` needs.
+_START_ROOM = 0.01
 # A listed target needs a budget of so many points for each of its own, and this many are ample.
 _POINTS_A_VERTEX = 2
 _AMPLE_POINTS_A_VERTEX = 8
@@ -204,6 +206,7 @@ def _prepared(stated: Statement, wishes: Wishes, lists_corners: bool) -> _Prepar
     is_quadratic = type(stated.cost) is QuadraticCost and bool(joint_weight(stated.cost).any())
     is_split = is_quadratic and not as_grown
     settings = settings._replace(tolerance=tolerance or settings.tolerance, keeps_gain=is_split)
+    settings = settings if as_grown else settings._replace(start_room=_START_ROOM)
 
     def proposer() -> Proposer:
         if is_nominal(problem.system):
