@@ -30,7 +30,7 @@ def gradient_time(name: str, points: int) -> list[float]:
     began = time.perf_counter()
     layer = jaxclf.VertexLayer(controller)
     building = time.perf_counter() - began
-    (timing,) = side_by_side(lambda: cost(1.0, layer), repeats=3)
+    (timing,) = side_by_side(lambda: cost(1.01, layer), repeats=3)
     return [len(layer.directions), building, timing.warm]
 
 

@@ -13,11 +13,14 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
 
 @pytest.fixture
 def run(tmp_path, monkeypatch, capsys):
-    """An example that leaves x64 off gets a process of its own, as its users have it."""
+    """An example that leaves x64 off gets a process of its own, as its users have it.
 
-    def run_example(name, *options, pictures=1):
+    So does a `heavy` one, which needs the compiler's optimiser that the tests turn off.
+    """
+
+    def run_example(name, *options, pictures=1, heavy=False):
         path = EXAMPLES / f"{name}.py"
-        if "jax_enable_x64" in path.read_text(encoding="utf-8"):
+        if "jax_enable_x64" in path.read_text(encoding="utf-8") and not heavy:
             monkeypatch.chdir(tmp_path)
             monkeypatch.syspath_prepend(EXAMPLES)
             monkeypatch.setattr(sys, "argv", [str(path), *map(str, options)])
@@ -95,9 +98,16 @@ def test_quadrotor(run, tmp_path):
 
 
 def test_size_motors(run):
-    output = run("size_motors", "--steps", 3, "--points", 500, pictures=0)
+    output = run("size_motors", "--steps", 2, pictures=0, heavy=True)
     losses = numbers(r"loss (\S+)", output)
     assert losses[-1] < losses[0] and "Report(ok=True" in output
+
+
+def test_price_tolerance(run):
+    output = run("price_tolerance", "--steps", 60, "--points", 150, pictures=0)
+    before, after = numbers(r"([\d.]+)(?= ->|\nall)", output)[1:]
+    assert after < before and "limits: True" in output
+    assert numbers(r"costs (\S+) %", output)[0] > 0
 
 
 def test_offset_free(run):

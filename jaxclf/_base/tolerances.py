@@ -50,9 +50,6 @@ HARD_CONIC = 1e-7
 CONVERGED = 1e-5
 # A weight that makes a Hessian definite, or a solution unique, and is too small to bias it.
 REGULARISATION = 1e-6
-# In the vertex layer, the equation of a start gives way by this times its multiplier. On a limit
-# it all but depends on the others, and a solver would creep towards meeting it exactly.
-GIVE = 1e-12
 # The step of a central difference, and of a move that parts ties well above Qhull's merging.
 NUDGE = 1e-6
 # Values are raised by up to this share at random, so that they do not tie.
@@ -63,6 +60,8 @@ MARGINAL = 1 - 1e-9
 # --- The certificate.
 # The largest residual that verification accepts.
 VERIFICATION = 1e-7
+# A layer's own check allows less, since its sizes and its rounding differ.
+RECHECK = VERIFICATION / 4
 # A row is measured against at least this share of its terms, which is where they round.
 LEAST_ROW_SIZE = 0.05
 # A design makes M fall by this share more than it must, which covers rounding.

@@ -20,6 +20,7 @@ from .._geometry.polytope import (
     Polytope,
     from_both,
     is_current,
+    is_unlisted,
     provisional,
     traced_corners,
 )
@@ -64,9 +65,9 @@ def require_untraced(*arguments: Any) -> None:
         raise ValueError("follow runs on the host; call it between steps, outside jit and grad.")
 
 
-def _from_public_fields(region: ConvexSet | None) -> ConvexSet | None:
+def with_present_corners(region: ConvexSet | None) -> ConvexSet | None:
     """A disturbance with the vertices of its present H and h, where there are few enough."""
-    if not isinstance(region, Polytope):
+    if not isinstance(region, Polytope) or is_unlisted(region):
         return region
     if not 0 < math.comb(*region.H.shape) <= MOST_BASES:
         seen = jnp.isnan(region.internal.stamp) | is_current(region.internal, region.H, region.h)
@@ -86,7 +87,7 @@ def posed_setting(bare: Setting, stated: Statement) -> Setting:
     system, cost = stated
     units = bare.units._replace(setpoint=system.setpoint, setpoint_input=system.setpoint_input)
     if is_traced(system):
-        system = replace(system, disturbance=_from_public_fields(system.disturbance))
+        system = replace(system, disturbance=with_present_corners(system.disturbance))
     system = scaled_system(system, units)
     system = replace(system, **{name: _near(getattr(system, name)) for name in LIMIT_NAMES})
     cost = scaled_cost(cost, units)

@@ -1,6 +1,6 @@
-"""A controller in vertex form as a differentiable function of directions, λ, system and cost."""
+"""A controller in vertex form as a differentiable function of its points, λ, system and cost."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,84 +8,76 @@ from jaxtyping import Float
 
 from ..._base.arguments import as_array, as_contraction, require_x64
 from ..._base.arrays import Numeric, namespace
-from ..._base.messages import SynthesisError, log
+from ..._base.messages import SynthesisError
 from ..._base.record import Record, freeze, is_traced, replace, to_host
 from ..._control.controller import Controller
 from ..._control.form import usable_controller
+from ..._control.points.controller import PointController
 from ..._control.verification import passing_report
+from ..._design.growth.vertex_form import require_suitable
 from ..._geometry.polytope import Polytope
-from ..._problem.costs import Cost, has_plain_weights
+from ..._problem.costs import Cost
 from ..._problem.problem import Statement
-from ..._problem.successors import has_several_models
-from ..._problem.system import LIMIT_NAMES, System, models_of
+from ..._problem.system import LIMIT_NAMES, System
 from ..arguments import checked_if_concrete, require_same_shapes, require_untraced
-from .evaluation import evaluate, solved
-from .skeleton import Skeleton, skeleton_of
+from .anchor import Anchor, anchor_of
+from .evaluation import Arguments, evaluate, lists_target
+from .following import followed
 
 
-def _require_suitable(stated: Statement) -> None:
-    system, cost = stated
-    if not is_traced(models_of(system)) and has_several_models(system):
-        raise ValueError(
-            "system has several models, which a VertexLayer cannot take: each would fix the points "
-            "anew. Use SynthesisLayer, with few states, or cover the spread by a disturbance."
-        )
-    if not has_plain_weights(cost):
-        raise ValueError(
-            f"cost is a {type(cost).__name__}, but a VertexLayer needs a QuadraticCost or a "
-            "TargetCost. SynthesisLayer takes any cost."
-        )
-    for name in LIMIT_NAMES:
+def _require_polytopes(system: System, names: tuple[str, ...]) -> None:
+    for name in names:
         if not isinstance(region := getattr(system, name), Polytope | None):
             raise ValueError(
                 f"{name} is a {type(region).__name__}, but a VertexLayer needs polytopes; give a "
-                "Polytope inside it."
+                f"Polytope {'around' if name == 'disturbance' else 'inside'} it."
             )
 
 
 class VertexLayer(Record):
-    """`layer(directions, contraction, system=, cost=)` returns a `Controller`, differentiably.
+    """`layer(directions, contraction, inputs=, system=, cost=)` returns a `Controller`.
 
-    It moves the points of a controller by one sparse convex program, in which each successor stays
-    the same combination of points. The result is in vertex form, and holds the design's `starts`.
-    It runs under `jit`, `vmap` and `grad`, solves on the host, and needs x64. `controller.ok` is
-    whether it has passed `verify`; if not, its numbers are NaN and their gradient is 0.
+    Each point is drawn towards the set-point until it keeps the limits and its successors lie among
+    the points, and then gets its value. The result is in vertex form, and holds the design's
+    `starts`. It is JAX throughout, runs under `jit`, `vmap` and `grad`, and needs x64.
+    `controller.ok` is whether it meets the conditions of `verify`; if not, its numbers are NaN and
+    their gradient is 0.
 
     Args:
-        controller: of either form, for one model, limits that are polytopes, and a `QuadraticCost`
-            or a `TargetCost`. A target becomes a tube, and must stay invariant as the plant moves.
+        controller: of either form, with limits that are polytopes. With no arguments the layer
+            gives back one in vertex form as it is.
 
     Attributes:
-        directions: one row a point. Each point seeks the state at which the optimal cost has that
-            gradient. They begin as the gradients at the controller's own points.
-        system, cost, contraction: what a call takes where it is given none.
+        directions, inputs: each point's state and input, measured from the set-point. The first
+            row is the set-point's, and is ignored. On another plant the inputs are corrected.
+        system, cost, contraction: what a call takes where it is given none. The result's cost has
+            any target grown as far as it must be to stay invariant.
     """
 
     system: System
     cost: Cost
     contraction: Float[Numeric, ""]
     directions: Float[Numeric, "p nx"]
-    internal: Skeleton
+    inputs: Float[Numeric, "p nu"]
+    internal: Anchor
 
     def __init__(self, controller: Controller) -> None:
         require_x64("VertexLayer")
         controller = usable_controller(controller)
-        _require_suitable(Statement(controller.system, controller.cost))
-        passing_report(controller, "VertexLayer needs a valid start, such as one from design.")
+        _require_polytopes(controller.system, LIMIT_NAMES)
         self.system = controller.system
         self.cost = controller.cost
         self.contraction = controller.contraction
-        skeleton = skeleton_of(controller)
-        self.directions = freeze(skeleton.slopes)
-        stated = Statement(self.system, self.cost)
-        internal = solved(skeleton, self.directions, self.contraction, stated)
-        if internal is None:
+        require_suitable(Statement(self.system, self.cost), float(self.contraction))
+        passing_report(controller, "VertexLayer needs a valid start, such as one from design.")
+        self.internal = anchor_of(controller)
+        self.directions, self.inputs = _split(self.internal)
+        # Points from a design are valid as they are. Facets' vertices may have to be drawn in.
+        if not isinstance(controller, PointController) and not self().ok:
             raise SynthesisError(
-                "No solution was found that holds this controller's starts. One may need a mode "
-                "that no input moves, or stay on the limits. Design again, with region "
-                "in place of starts."
+                "This controller's vertices cannot be made into points that hold its starts and "
+                "keep a clearance. Use design(..., points=N) for the layer's start."
             )
-        self.internal = internal
 
     @property
     def scale(self) -> Float[Numeric, "p nx"]:
@@ -94,119 +86,92 @@ class VertexLayer(Record):
         Multiply both the gradient and the optimiser's update by it. A learning rate is then about
         the share of its distance from the set-point by which a point moves in a step.
         """
-        skeleton = self.internal
         xp = namespace(self)
-        reach = xp.diag(xp.linalg.inv(skeleton.metric))
-        units = skeleton.units
-        return 2 * xp.sqrt(skeleton.costs[:, None] / reach) * units.cost / units.state
+        frame = self.internal.layout.frame
+        lengths = xp.linalg.norm(self.directions @ frame, axis=1, keepdims=True)
+        return lengths / xp.linalg.norm(frame, axis=1)
 
     def __call__(
         self,
         directions: Float[Any, "p nx"] | None = None,
         contraction: Float[Any, ""] | None = None,
         *,
+        inputs: Float[Any, "p nu"] | None = None,
         system: System | None = None,
         cost: Cost | None = None,
     ) -> Controller:
         """The controller for these arguments, each of which may be built from traced values."""
         require_x64("VertexLayer")
-        directions, contraction = _arguments(self, directions, contraction)
-        return evaluate(self.internal, directions, contraction, _statement(self, system, cost))
+        arguments = _arguments(self, directions, contraction, inputs, system, cost)
+        return evaluate(self.internal, arguments).controller
 
     def follow(
         self,
         directions: Float[Any, "p nx"] | None = None,
         contraction: float | None = None,
         *,
+        inputs: Float[Any, "p nu"] | None = None,
         system: System | None = None,
         cost: Cost | None = None,
     ) -> "VertexLayer":
-        """A layer that has these arguments for its own, and begins each solve from their solution.
+        """A layer that has these arguments for its own, and a verified controller there.
 
-        Call it after a large move, outside `jit`. For another λ, system or cost, the points are
-        drawn to their new places, and the directions move as the optimal cost's gradients have. The
-        shapes stay, so nothing is compiled again.
-        Raises `SynthesisError` if there is no solution.
+        Call it after each move, outside `jit`. The points go to the directions and inputs that you
+        give, or as far towards them as has a solution. Another λ, system or cost is reached by
+        small moves, between which the points are improved. The shapes stay.
+        Raises `SynthesisError` if those are not reached.
         """
         require_x64("VertexLayer")
-        require_untraced(self, directions, contraction, system, cost)
+        require_untraced(self, directions, contraction, inputs, system, cost)
         layer = to_host(self)
-        directions, contraction = to_host(_arguments(layer, directions, contraction))
-        stated = _statement(layer, system, cost)
-        followed = _followed(layer.internal, directions, contraction, stated)
-        if followed is None:
-            raise SynthesisError(
-                "No solution was found for these arguments: a start cannot be held, the cost's "
-                "target is not invariant, or the solver stalled. Change them less, pass a cost "
-                "from TargetCost.for_system for the new system, or design again."
-            )
-        if (contraction, stated) != (layer.contraction, _statement(layer, None, None)):
-            followed = _anchored(followed, layer.internal.sag, contraction, stated)
-        changes = {
-            "directions": followed.directions,
-            "contraction": contraction,
-            "internal": followed.skeleton,
-        }
-        return replace(layer, system=stated.system, cost=stated.cost, **changes)
+        wanted = to_host(_arguments(layer, directions, contraction, inputs, system, cost))
+        anchor = followed(layer.internal, to_host(_arguments(layer)), wanted)
+        _, contraction, stated = wanted
+        directions, inputs = _split(anchor)
+        moved = {"directions": directions, "inputs": inputs, "contraction": contraction}
+        return replace(layer, system=stated.system, cost=stated.cost, internal=anchor, **moved)
 
     def __repr__(self) -> str:
         return f"VertexLayer(points={self.directions.shape[-2]})"
 
 
-class _Followed(NamedTuple):
-    skeleton: Skeleton
-    directions: Float[Numeric, "p nx"]
-    controller: Controller
+def _split(anchor: Anchor) -> list[np.ndarray]:
+    """The directions and the inputs."""
+    return [freeze(part) for part in np.split(anchor.own_rows, [len(anchor.layout.frame)], axis=1)]
 
 
-def _followed(
-    skeleton: Skeleton,
-    directions: Float[Numeric, "p nx"],
-    contraction: Float[Numeric, ""],
-    stated: Statement,
-) -> _Followed | None:
-    moved = solved(skeleton, directions, contraction, stated)
-    if moved is None:
-        return None
-    found = to_host(evaluate(moved, directions, contraction, stated))
-    return _Followed(moved, directions, usable_controller(found)) if found.ok else None
-
-
-def _anchored(
-    followed: _Followed, sag: np.ndarray, contraction: Float[Numeric, ""], stated: Statement
-) -> _Followed:
-    """With the points drawn to the new optimal trajectories, and their ends linked anew."""
-    skeleton = skeleton_of(followed.controller, followed.skeleton.links, sag)
-    directions = followed.directions + skeleton.slopes - followed.skeleton.slopes
-    closer = _followed(skeleton, directions, contraction, stated)
-    # New links are a guess, and need not admit a solution as the old ones do.
-    if closer is None:
-        log.info("The vertex layer keeps its links, since the new ones have no solution.")
-    return closer or followed
-
-
-class _Arguments(NamedTuple):
-    directions: Float[Numeric, "p nx"]
-    contraction: Float[Numeric, ""]
-
-
-def _arguments(layer: VertexLayer, directions: Any, contraction: Any) -> _Arguments:
-    directions = layer.directions if directions is None else directions
-    directions = as_array(directions, "directions", traceable=True)
-    contraction = layer.contraction if contraction is None else contraction
-    if directions.shape != layer.directions.shape or jnp.size(contraction) != 1:
+def _rows(given: Any, own: Float[Numeric, "p n"], name: str) -> Float[Numeric, "p n"]:
+    rows = own if given is None else as_array(given, name, traceable=True)
+    if rows.shape != own.shape:
         raise ValueError(
-            f"directions must have the shape {layer.directions.shape} of layer.directions and "
-            f"contraction be one number, got {directions.shape} and {jnp.shape(contraction)}; "
-            "batch with jax.vmap."
+            f"{name} must have the shape {own.shape} of layer.{name}, got {rows.shape}; batch with "
+            "jax.vmap."
+        )
+    return rows
+
+
+def _arguments(
+    layer: VertexLayer,
+    directions: Any = None,
+    contraction: Any = None,
+    inputs: Any = None,
+    system: System | None = None,
+    cost: Cost | None = None,
+) -> Arguments:
+    rows = _rows(directions, layer.directions, "directions"), _rows(inputs, layer.inputs, "inputs")
+    contraction = layer.contraction if contraction is None else contraction
+    if jnp.size(contraction) != 1:
+        raise ValueError(
+            f"contraction must be one number, got the shape {jnp.shape(contraction)}; batch with "
+            "jax.vmap."
         )
     contraction = contraction if is_traced(contraction) else as_contraction(contraction)
-    return _Arguments(directions, jnp.asarray(contraction, float).reshape(()))
-
-
-def _statement(layer: VertexLayer, system: System | None, cost: Cost | None) -> Statement:
     given = Statement(layer.system if system is None else system, cost or layer.cost)
     stated = checked_if_concrete(given)
-    _require_suitable(stated)
     require_same_shapes(stated.system, layer.system)
-    return stated
+    is_listed = lists_target(layer.internal, stated.cost)
+    _require_polytopes(stated.system, LIMIT_NAMES + ("disturbance",) * is_listed)
+    if not is_traced(stated, contraction):
+        require_suitable(stated, contraction)
+    pairs = namespace(rows).concatenate(rows, axis=1)
+    return Arguments(pairs, jnp.asarray(contraction, float).reshape(()), stated)
