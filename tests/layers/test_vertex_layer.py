@@ -111,6 +111,8 @@ def test_derivatives_agree_with_central_differences(layer):
 
 def test_whatever_is_ok_is_verified_and_holds_the_starts(layer):
     moves = np.random.default_rng(0).normal(size=(12, 8)) * [3, 20, 20, 20, 20, 0.5, 5, 5] / 100
+    # With a tenth of the force, no controller holds the starts.
+    moves[-1, 2] = -0.9
     found = [jax.device_get(total(move, layer)[0][1]) for move in moves]
     passed = [controller for controller in found if controller.ok]
     assert 0 < len(passed) < len(found) and all(map(jaxclf.verify, passed))

@@ -238,6 +238,8 @@ def check_points(controller: PointController, index: bool) -> Report:
     centred = scaled_system(system, own_units(system))
     escape = escape_from_tube(centred, cost)
     cases = _cases(centred, is_listed)
+    if len(successors.corners) < cases.size:
+        return Report({"well formed": np.inf})
     moved = cases.successors(x, u)
     successors = _in_order(successors, moved, x, slopes)
     errors = np.abs(moved - successors.of(x))
