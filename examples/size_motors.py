@@ -15,7 +15,7 @@ from jaxclf import Polytope
 jax.config.update("jax_enable_x64", True)
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--steps", type=int, default=4)
-parser.add_argument("--points", type=int, default=12_000)
+parser.add_argument("--points", type=int, default=2000)
 options = parser.parse_args()
 
 # Near hover, in SI units. The state is position, roll, pitch and yaw, and the rates of all six.
@@ -56,7 +56,7 @@ thrust = jnp.array(0.5)
 near = Polytope.box(-REACH / 20, REACH / 20)
 with warnings.catch_warnings(action="ignore", category=jaxclf.DomainWarning):
     start = jaxclf.design(
-        quadrotor(thrust), COST, points=options.points, region=near, starts=STARTS
+        quadrotor(thrust), COST, points=options.points, tolerance=0.05, region=near, starts=STARTS
     )
 layer = jaxclf.VertexLayer(start)
 optimizer = optax.adam(optax.cosine_decay_schedule(0.15, options.steps))
