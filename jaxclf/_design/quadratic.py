@@ -102,11 +102,16 @@ def in_sizes(
     return Models(steps[..., :nx], steps[..., nx:], models.w), weight * sizes * sizes[:, None]
 
 
-def quadratic_for_gain(guide: Quadratic, models: Models, weight: np.ndarray) -> Quadratic | None:
-    """The same in any units, for the gain of a quadratic of about the right size."""
-    sizes = np.diag(guide.on_both()) ** -0.5
-    matrix, gain, curvature = guide.in_units(sizes)
-    models, weight = in_sizes(models, weight, sizes)
+def quadratic_for_gain(
+    guide: Quadratic, models: Models, weight: np.ndarray, sizes: Float[np.ndarray, " nx+nu"]
+) -> Quadratic | None:
+    """The same in any units, for the gain of a quadratic of about the right size.
+
+    `sizes` are those of (x, u) in the domain. In them M is made definite where the cost is blind.
+    """
+    top = guide.in_units(sizes).matrix.diagonal().max()
+    matrix, gain, curvature = guide.in_units(sizes, top)
+    models, weight = in_sizes(models, weight / top, sizes)
     loop = models.loops(gain).mean(0)
     if not (np.isfinite(loop).all() and spectral_radius(loop) < tolerances.MARGINAL):
         return None
@@ -114,7 +119,7 @@ def quadratic_for_gain(guide: Quadratic, models: Models, weight: np.ndarray) -> 
         feedback = np.r_[np.eye(len(loop)), gain]
         matrix = summed_cost(loop, feedback.T @ weight @ feedback)
     found = quadratic_for(Regulator(gain, loop, matrix, curvature), models, weight)
-    return found and found.in_units(1 / sizes)
+    return found and found.in_units(1 / sizes, 1 / top)
 
 
 def in_outer_units(quadratic: Quadratic, units: Units) -> Quadratic:

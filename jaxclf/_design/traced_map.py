@@ -11,6 +11,7 @@ from .._base import tolerances
 from .._base.arrays import constant
 from .._control.points.controller import axis_slopes
 from .._control.points.law import program_of
+from .._control.points.verification import successor_errors
 from .._geometry.combinations import Combinations
 from .._geometry.pivoting import weights_of
 from .._geometry.simplex import Query, fixed_count, optimal_basis
@@ -29,7 +30,7 @@ from .valid_points import (
 
 # The simplices are found anew at most so often. Two to five rounds are usual.
 _MOST_ROUNDS = 30
-# Verification rounds an error otherwise, and charges it a little more than its slopes.
+# Verification charges an error a little more than its slopes along the axes.
 _ERROR_PRICE = 2.0
 
 
@@ -180,7 +181,7 @@ def valued(
 
     def charges(values: Array, found: Simplices) -> Array:
         """For what the search has left of each successor."""
-        errors = jnp.abs(later - Combinations(found.corners, found.weights).of(x))
+        errors = successor_errors(fixed_plant.cases, x, u, Combinations(*found[:2]))
         return _ERROR_PRICE * errors @ axis_slopes(axes, x, values)
 
     def turn(values: Array, corners: Array) -> tuple[Array, Simplices]:

@@ -44,7 +44,9 @@ from .plan import (
 )
 
 # The mean of log M has this weight beside the loss over its first value.
-_WEIGHT_OF_M = 0.1
+_WEIGHT_OF_M = 0.2
+# The loops' gradient is noisier than M's, so Adam makes less of a rate. It gets this multiple.
+_RATE_FACTOR = 2.0
 # The log of the domain's volume begins with this weight, which changes by this factor at each step
 # until the volume is kept.
 _WEIGHT_OF_VOLUME = 0.3
@@ -201,9 +203,8 @@ class PointTuning:
             scales = {"directions": np.diagonal(metrics, 0, 1, 2) ** -0.5, "contraction": 1.0}
             changes = optimiser.changes(gradient, scales)
             if adam:
-                changes["directions"] = -scheduled_rate(step, plan.steps) * adam.direction(
-                    adjoints.pairs, metrics
-                )
+                rate = _RATE_FACTOR * scheduled_rate(step, plan.steps)
+                changes["directions"] = -rate * adam.direction(adjoints.pairs, metrics)
             if "contraction" in changes:
                 contraction = float(
                     np.clip(

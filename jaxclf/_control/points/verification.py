@@ -284,6 +284,14 @@ def check_points(controller: PointController, index: bool) -> Report:
     return Report(residuals, caveats=caveats)
 
 
+def successor_errors(
+    cases: Models, x: Float[Array, "p nx"], u: Float[Array, "p nu"], successors: Combinations
+) -> Float[Array, "cases p nx"]:
+    """A bound on those that `check_points` finds, since it may round each term otherwise."""
+    terms = jnp.abs(jnp.c_[x, u]) @ jnp.abs(cases.steps).mT + successors.of(jnp.abs(x))
+    return jnp.abs(cases.successors(x, u) - successors.of(x)) + tolerances.LAST_DIGIT * terms
+
+
 def points_pass(
     controller: PointController,
     cases: Models,
@@ -300,7 +308,7 @@ def points_pass(
     successors = controller.internal.successors
     axes = controller.internal.axes
     gauge_slopes = axis_slopes(axes, x, jnp.ones(len(x)))
-    errors = jnp.abs(cases.successors(x, u) - successors.of(x))
+    errors = successor_errors(cases, x, u, successors)
     reached = successors.weights.sum(-1) + errors @ gauge_slopes
     later = successors.of(values) + errors @ axis_slopes(axes, x, values)
     rounding = tolerances.ROUNDING * gauge_slopes @ jnp.abs(cases.steps).max(0) @ abs(stored).max(0)

@@ -45,6 +45,7 @@ _WORK = 1.5e10
 _DESCENTS_FOR_STARTS = 3
 # The domain seeks to grow as much as a limit has widened, up to this factor.
 _LARGEST_REACH = 2.0
+_REMEDY = "Change them less, or design again."
 
 _input_changes = jax.jit(input_changes)
 _carried_quadratic = eqx.filter_jit(carried_quadratic)
@@ -80,7 +81,9 @@ def _quadratic(anchor: Anchor, stated: Statement, guide: Quadratic) -> Quadratic
     models = models_of(stated.system)
     if anchor.riccati and models.size > 1:
         guide = guide._replace(gain=np.asarray(_carried_quadratic(anchor.riccati, stated).gain))
-    if (found := quadratic_for_gain(guide, models, joint_weight(stated.cost))) is None:
+    sizes = np.abs(anchor.layout.pairs).max(0)
+    sizes = np.where(sizes > 0, sizes, 1.0)
+    if (found := quadratic_for_gain(guide, models, joint_weight(stated.cost), sizes)) is None:
         raise SynthesisError(
             "No quadratic was found that falls under the layer's gain in every model. Change the "
             "models less at a time, or design again."
@@ -249,6 +252,8 @@ def _to_setting(anchor: Anchor, setting: Setting) -> Anchor:
     for _ in range(_DESCENTS_FOR_STARTS):
         if follower.lacks_a_start():
             follower.descend(_STEPS)
+    if follower.lacks_a_start():
+        raise SynthesisError(f"With these arguments a start cannot be held. {_REMEDY}")
     return anchored(setting, follower.points, follower.map)
 
 
@@ -259,6 +264,5 @@ def followed(anchor: Anchor, own: Arguments, wanted: Arguments) -> Anchor:
         return anchor
     anchor = _to_setting(anchor, _setting_for(anchor, wanted))
     if _verified(anchor, wanted._replace(pairs=anchor.own_rows)) is None:
-        cause = "a start cannot be held" if len(anchor.setting.starts) else "no points are valid"
-        raise SynthesisError(f"With these arguments {cause}. Change them less, or design again.")
+        raise SynthesisError(f"With these arguments the points fail verification. {_REMEDY}")
     return anchor
