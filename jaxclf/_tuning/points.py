@@ -20,7 +20,7 @@ from .._base.record import Record, replace, to_host
 from .._control.certificate import Certificate, Points
 from .._control.controller import Controller, with_starts
 from .._control.points.controller import make_point_controller, with_points
-from .._design.growth.descent import Adam, scheduled_rate
+from .._design.growth.descent import Adam
 from .._design.growth.hull_loss import Nearness, Pull, Trial
 from .._design.growth.movable_points import Gauge
 from .._geometry.combinations import Combinations
@@ -45,8 +45,6 @@ from .plan import (
 
 # The mean of log M has this weight beside the loss over its first value.
 _WEIGHT_OF_M = 0.2
-# The loops' gradient is noisier than M's, so Adam makes less of a rate. It gets this multiple.
-_RATE_FACTOR = 2.0
 # The log of the domain's volume begins with this weight, which changes by this factor at each step
 # until the volume is kept.
 _WEIGHT_OF_VOLUME = 0.3
@@ -203,7 +201,7 @@ class PointTuning:
             scales = {"directions": np.diagonal(metrics, 0, 1, 2) ** -0.5, "contraction": 1.0}
             changes = optimiser.changes(gradient, scales)
             if adam:
-                rate = _RATE_FACTOR * scheduled_rate(step, plan.steps)
+                rate = descent.scheduled_rate(step, plan.steps)
                 changes["directions"] = -rate * adam.direction(adjoints.pairs, metrics)
             if "contraction" in changes:
                 contraction = float(

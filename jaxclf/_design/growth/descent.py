@@ -44,11 +44,6 @@ class Adam:
         return np.einsum("pij,pj->pi", inverses, mean) / self._spreads()[:, None]
 
 
-def scheduled_rate(step: int, steps: int) -> float:
-    """It rises at first, and then falls to 0."""
-    return THINNING.rate * min((step + 1) / THINNING.warm_up, 1 - step / steps)
-
-
 def step_work(point_map: PointMap, points: MovablePoints, samples: int) -> float:
     """About how many multiplications the searches of one step take."""
     searches = points.gauge_bases[points.is_free, :, 0].size + samples
@@ -64,7 +59,10 @@ class Descent:
         caution: the share of a step that is taken.
     """
 
-    def __init__(self, loss: HullLoss, first: Trial, guide: Quadratic) -> None:
+    def __init__(
+        self, loss: HullLoss, first: Trial, guide: Quadratic, rate: float = THINNING.rate
+    ) -> None:
+        self.rate = rate
         self.loss = loss
         self.map = loss.map
         self.trial = first
@@ -80,6 +78,10 @@ class Descent:
     @property
     def points(self) -> MovablePoints:
         return self.trial.points
+
+    def scheduled_rate(self, step: int, steps: int) -> float:
+        """It rises at first, and then falls to 0."""
+        return self.rate * min((step + 1) / THINNING.warm_up, 1 - step / steps)
 
     def holds_starts(self, trial: Trial | None) -> bool:
         return trial is not None and not self.loss.lost_starts(trial.terms.starts).any()
@@ -121,7 +123,7 @@ class Descent:
         self.caution = 1.0
         for step in range(steps):
             uphill = adam.direction(self.trial.adjoints.pairs, self.metrics())
-            self.step(-scheduled_rate(step, steps) * uphill * may_move)
+            self.step(-self.scheduled_rate(step, steps) * uphill * may_move)
         regains = self.loss.start_breach(self.trial) < self.loss.start_breach(before)
         if not (regains or self.loss.gain(before.points, self.points, THINNING.compared) > 0):
             self.trial = before
@@ -168,4 +170,4 @@ class HeldDomain:
         depth = min(POINTS.least_depth, 0.5 / max(float(np.median(uses)), 1.0))
         loss = HullLoss(point_map, self.rays, depth, self.starts, points)
         first = loss.tried(points, loss.samples(room_for(len(points.values), step=2)))
-        return first and Descent(loss, first, self.guide)
+        return first and Descent(loss, first, self.guide, THINNING.tuning_rate)

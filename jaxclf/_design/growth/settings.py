@@ -275,6 +275,8 @@ class Thinning(NamedTuple):
     # --- A descent. A step moves a point by up to this share, from so many steps on.
     rate: float = 0.005
     warm_up: int = 5
+    # Points that follow another plant or loss have farther to go than after a removal.
+    tuning_rate: float = 0.01
     # A step that is undone halves the rate, and each other one raises it by this factor.
     recovery: float = 1.2
     # It is measured in the hull's round frame, and with these weights by the inputs' range and M.
