@@ -1,5 +1,6 @@
 import functools
 import gc
+import mmap
 import os
 import pickle
 import tempfile
@@ -13,6 +14,7 @@ import jaxclf
 from jaxclf._base.record import freeze
 
 _SHARED = "JAXCLF_TESTS_SHARED"
+_MOST_MEMORY = 5e9
 # The workers already use both cores. They, and the programs that tests start, inherit this.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Tracing makes millions of small objects, which the collector need not visit so often.
@@ -45,6 +47,16 @@ def pytest_configure(config):
         os.environ[_SHARED] = folder.name
     jax.config.update("jax_compilation_cache_dir", os.environ[_SHARED])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _bounded_memory():
+    """Compiled code only piles up, to 10 GB a worker among the slow tests."""
+    yield
+    status = Path("/proc/self/statm")
+    if status.exists() and int(status.read_text().split()[1]) * mmap.PAGESIZE > _MOST_MEMORY:
+        jax.clear_caches()
+        gc.collect()
 
 
 def shared(build):

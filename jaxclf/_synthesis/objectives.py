@@ -45,7 +45,8 @@ def user_goal(objective: Objective, setting: Setting, template: Template) -> Goa
     for nudge in (0.0, _NUDGE, -_NUDGE):
         probe.value = setting.template.z + nudge
         with np.errstate(all="ignore"):
-            values.append(np.nan if expression.value is None else np.sum(expression.value))
+            value = expression.value
+            values.append(np.nan if value is None else np.sum(np.asarray(value)))
     size = np.ptp(values) if np.isfinite(values).all() and np.ptp(values) else 1.0
 
     def goal(program: ConvexProgram) -> Minimand:
