@@ -46,6 +46,7 @@ nav:
       - uncertainty.md
       - vertex-form.md
       - tracking.md
+      - sensors.md
       - loops.md
       - tuning.md
       - templates.md

@@ -17,6 +17,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from stress_judge import fault
+from stress_observers import loop_fault, with_sensor
 from stress_plants import Plant, random_plant
 
 import jaxclf
@@ -36,9 +37,9 @@ class Verdict(NamedTuple):
     seconds: float
 
 
-def statement(plant: Plant) -> tuple[jaxclf.System, jaxclf.Cost]:
+def system_of(plant: Plant) -> jaxclf.System:
     nx = plant.nx
-    system = jaxclf.System(
+    return jaxclf.System(
         plant.A,
         plant.B,
         Polytope.box(plant.lower[:nx], plant.upper[:nx]),
@@ -50,7 +51,11 @@ def statement(plant: Plant) -> tuple[jaxclf.System, jaxclf.Cost]:
         setpoint=plant.rest[:nx],
         setpoint_input=plant.rest[nx:],
     )
-    weights = np.split(plant.weights, [nx])
+
+
+def statement(plant: Plant) -> tuple[jaxclf.System, jaxclf.Cost]:
+    system = system_of(plant)
+    weights = np.split(plant.weights, [plant.nx])
     if plant.cost == "target":
         return system, jaxclf.TargetCost.for_system(system, *weights)
     if plant.cost == "zero":
@@ -58,9 +63,8 @@ def statement(plant: Plant) -> tuple[jaxclf.System, jaxclf.Cost]:
     return system, (jaxclf.NormCost if plant.cost == "norm" else jaxclf.QuadraticCost)(*weights)
 
 
-def designed(plant: Plant) -> jaxclf.Controller:
+def designed(plant: Plant, problem: tuple) -> jaxclf.Controller:
     """As a user would: with a region where the limits are loose, and a larger budget if told to."""
-    problem = statement(plant)
     loose = not np.array_equal(plant.region, [plant.lower[: plant.nx], plant.upper[: plant.nx]])
     region = Polytope.box(*plant.region) if loose and not plant.obstacle else None
     try:
@@ -75,7 +79,7 @@ def designed(plant: Plant) -> jaxclf.Controller:
 
 def judged(plant: Plant, in_jax: bool) -> tuple[str, str]:
     try:
-        controller = designed(plant)
+        controller = designed(plant, statement(plant))
     except (ValueError, jaxclf.SynthesisError) as error:
         if plant.obstacle is not None and plant.obstacle in str(error):
             return "true refusal", plant.obstacle
@@ -89,7 +93,21 @@ def judged(plant: Plant, in_jax: bool) -> tuple[str, str]:
     return "sound, with a caveat on float32" if caveats else "sound", ""
 
 
-def verdict(vertex_form: bool, seed: int) -> Verdict:
+def judged_with_observer(plant: Plant, seed: int) -> tuple[str, str]:
+    """No witness proves that a controller exists here, so a refusal is no failure."""
+    plant, sensor = with_sensor(plant, seed)
+    try:
+        noise = Polytope.from_vertices(sensor.noise)
+        observer = jaxclf.Observer(system_of(plant), sensor.matrix, noise)
+        cost = jaxclf.TargetCost.for_system(observer.system, *np.split(plant.weights, [plant.nx]))
+        controller = designed(plant, (observer.system, cost))
+    except (ValueError, jaxclf.SynthesisError) as error:
+        return "refusal, with no proof either way", str(error)
+    broken = loop_fault(plant, sensor, controller, observer)
+    return ("sound", "") if broken is None else ("false certificate", broken)
+
+
+def verdict(vertex_form: bool, observed: bool, seed: int) -> Verdict:
     jax.config.update("jax_enable_x64", True)
     start = time.perf_counter()
     with warnings.catch_warnings():
@@ -97,7 +115,11 @@ def verdict(vertex_form: bool, seed: int) -> Verdict:
         warnings.simplefilter("ignore", jaxclf.DomainWarning)
         warnings.filterwarnings("ignore", "The cost's gain is not LQR's")
         try:
-            kind, detail = judged(random_plant(seed, vertex_form), seed % JAX_EVERY == 0)
+            plant = random_plant(seed, vertex_form)
+            if observed:
+                kind, detail = judged_with_observer(plant, seed)
+            else:
+                kind, detail = judged(plant, seed % JAX_EVERY == 0)
         except Exception:
             kind, detail = "stray exception", traceback.format_exc(-3)
     return Verdict(seed, kind, detail, time.perf_counter() - start)
@@ -105,16 +127,19 @@ def verdict(vertex_form: bool, seed: int) -> Verdict:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("seeds", type=int, nargs="*", help="by default 1,000, or 200 with --points")
+    parser.add_argument("seeds", type=int, nargs="*", help="by default 1,000, or else 200")
     parser.add_argument("--points", action="store_true", help="design in vertex form")
+    parser.add_argument("--observers", action="store_true", help="the same, behind a noisy sensor")
     parser.add_argument("--workers", type=int, default=1)
     parser.add_argument("--verbose", action="store_true", help="print every verdict")
     options = parser.parse_args()
+    in_vertex_form = options.points or options.observers
     counts = collections.Counter()
     context = multiprocessing.get_context("spawn")
     with context.Pool(options.workers, maxtasksperchild=PLANTS_A_WORKER) as pool:
-        seeds = options.seeds or range(200 if options.points else 1000)
-        for found in pool.imap_unordered(functools.partial(verdict, options.points), seeds):
+        seeds = options.seeds or range(200 if in_vertex_form else 1000)
+        judge = functools.partial(verdict, in_vertex_form, options.observers)
+        for found in pool.imap_unordered(judge, seeds):
             counts[found.kind] += 1
             if options.verbose or found.kind in FAILURES:
                 print(

@@ -112,9 +112,9 @@ def _one_step(
     return None if falls.all() else "M does not fall enough"
 
 
-def _compiled(controller: jaxclf.Controller, precision: str) -> ctypes.CDLL:
+def compiled(controller: jaxclf.Controller, precision: str, **options: object) -> ctypes.CDLL:
     with tempfile.TemporaryDirectory() as folder:
-        _, source = jaxclf.export_c(controller, folder, "law", precision=precision)
+        _, source = jaxclf.export_c(controller, folder, "law", precision=precision, **options)
         driver, library = Path(__file__).with_name("stress.c"), Path(folder) / "law.so"
         flags = ["-std=c99", "-O1", "-shared", "-fPIC", f"-DREAL={precision}", f"-I{folder}"]
         subprocess.run(["cc", *flags, source, driver, "-o", library], check=True)
@@ -158,11 +158,11 @@ def _long_runs(plant: Plant, library: ctypes.CDLL, shape: Shape, precision: str)
 def fault(plant: Plant, controller: jaxclf.Controller, in_float: bool, in_jax: bool) -> str | None:
     """The first promise that is broken, if any. Single steps take the law from JAX or from C."""
     shape = shape_of(controller)
-    library = _compiled(controller, "double")
+    library = compiled(controller, "double")
     by_c = functools.partial(_inputs_by_c, library, plant.B.shape[1])
     found = _one_step(plant, controller, shape, jax.vmap(controller) if in_jax else by_c)
     found = found or _filtered_step(plant, controller, shape)
     found = found or _long_runs(plant, library, shape, "double")
     if found is None and in_float:
-        return _long_runs(plant, _compiled(controller, "float"), shape, "float")
+        return _long_runs(plant, compiled(controller, "float"), shape, "float")
     return found

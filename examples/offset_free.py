@@ -1,4 +1,4 @@
-"""Follow a reference that jumps, and remove the offset of a load that nobody measures."""
+"""A whole loop: a noisy sensor, an unknown load, references that jump, no offset, a plot, and C."""
 
 import jax
 import jax.numpy as jnp
@@ -9,44 +9,46 @@ from jaxclf import Polytope
 
 jax.config.update("jax_enable_x64", True)
 
-# A cart, with its position and its speed. The load is a force, as on a slope.
+# A cart, with its position and its speed. The load is a force that nobody measures, as on a slope.
 A = np.array([[1, 0.2], [0, 1]])
-B = np.array([[0.02], [0.2]])
-E = B
-system = jaxclf.System(A, B, Polytope.box([-2.2, -1], [2.2, 1]), Polytope.box(-1, 1))
-tracker = jaxclf.design_tracker(
-    system,
-    jaxclf.QuadraticCost([1, 0.1], 0.1),
-    output=[1, 0],
-    references=Polytope.box(-2, 2),
-    load=E,
-    loads=Polytope.box(-0.4, 0.4),
-)
-print(tracker, jaxclf.verify(tracker))
+B = np.array([0.02, 0.2])
+LOAD = 0.1
+limits = Polytope.box([-2.2, -1], [2.2, 1]), Polytope.box(-1, 1)
+plant = jaxclf.System(A, B, *limits, disturbance=Polytope.from_vertices([LOAD * B, -LOAD * B]))
 
-LOAD = 0.3
-# The last reference lies outside the box, so the cart stops at 2.
-references = np.repeat([1.0, -1.5, 3.0], 60)
+# Only the position is measured, to 5 mm.
+observer = jaxclf.Observer(plant, sensor=[1, 0], noise=Polytope.box(-0.005, 0.005))
+cost = jaxclf.TargetCost.for_system(observer.system, Q=[1, 0.1], R=0.1)
+references = Polytope.box(-1.9, 1.9)
+tracker = jaxclf.design_tracker(observer.system, cost, output=[1, 0], references=references)
+print(tracker, jaxclf.verify(tracker, observer))
 
-
-def closed_loop(learning_rate: float) -> jaxclf.Rollout:
-    def step(carry: tuple, r: jax.Array) -> tuple:
-        x, estimate = carry
-        u = tracker(x, r, estimate)
-        later = A @ x + B @ u + E[:, 0] * LOAD
-        # The estimator moves towards the load that explains what the model has missed.
-        missed = later - A @ x - B @ u - E @ estimate
-        return (later, estimate + learning_rate * np.linalg.pinv(E) @ missed), (x, u)
-
-    (last, _), (x, u) = jax.lax.scan(step, (jnp.zeros(2), jnp.zeros(1)), references)
-    states = jnp.concatenate([x, last[None]])
-    within = system.state_set.contains(states).all()
-    return jaxclf.Rollout(states[None], u[None], jnp.zeros(1), within[None])
+wanted = np.repeat([1.0, -1.5, 0.5], 100)
+# The load stays at its largest, and the sensor's noise is drawn.
+noise = jaxclf.sample_scenarios(observer, key=0, count=1, steps=len(wanted)).v
+scenarios = jaxclf.Scenarios(w=np.tile(LOAD * B, (1, len(wanted), 1)), v=noise)
 
 
-for name, rate in {"without": 0.0, "with": 0.5}.items():
+def closed_loop(rate: float) -> jaxclf.Rollout:
+    """The limits hold for every sequence of references, so an integrator may move them."""
+
+    def policy(estimate: jax.Array, memory: tuple, now: jaxclf.Scenarios) -> tuple:
+        step, shift = memory
+        r = jnp.asarray(wanted)[step]
+        error = r - estimate[0]
+        # It rests while the cart is far away, so that it does not wind up.
+        shift += jnp.where(jnp.abs(error) < 0.2, rate * error, 0)
+        return tracker(estimate, r + shift), (step + 1, shift)
+
+    return jaxclf.simulate(policy, [0, 0], scenarios, observer=observer, cost=cost, memory=(0, 0))
+
+
+for name, rate in {"without": 0.0, "with": 0.1}.items():
     rollout = closed_loop(rate)
-    print(f"offset {name} the estimator: {abs(rollout.states[0, 60, 0] - references[0]):.1e}")
-print(f"limits kept with it: {bool(rollout.ok[0])}")
-axes = jaxclf.plot.response(rollout, tracker, references=references, dt=0.2)
+    offset = rollout.states[0, -40:, 0].mean() - wanted[-1]
+    print(f"offset {name} the integrator: {abs(offset):.4f}")
+print(f"the true state kept the limits: {bool(rollout.ok[0])}")
+
+axes = jaxclf.plot.response(rollout, tracker, references=wanted, dt=0.2)
 axes[0].figure.savefig("offset_free.png", dpi=120)
+print(*jaxclf.export_c(tracker, "generated", "cart", observer=observer))

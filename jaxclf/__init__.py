@@ -26,8 +26,10 @@ from ._outputs.storage import load, save
 from ._problem.costs import Cost, NormCost, QuadraticCost, ZeroCost
 from ._problem.system import System
 from ._reductions.input_rate import with_input_rate
+from ._reductions.observer import Observer
+from ._simulation.rollout import Rollout
 from ._simulation.scenarios import Scenarios, sample_scenarios, shard
-from ._simulation.simulation import Rollout, Summary, simulate, summarize
+from ._simulation.simulation import Summary, simulate, summarize
 from ._synthesis.configured_target import configured_target
 from ._synthesis.synthesize import synthesize
 from ._templates.horizon import outer_bound
@@ -45,6 +47,7 @@ __all__ = [
     "ImplicitFeedback",
     "LowerBound",
     "NormCost",
+    "Observer",
     "Polytope",
     "QuadraticCost",
     "Report",

@@ -22,8 +22,8 @@ class Answers(NamedTuple):
     values: np.ndarray
 
 
-def c_library(controller, directory, precision):
-    _, source = jaxclf.export_c(controller, directory, "law", precision=precision)
+def c_library(controller, directory, precision, **options):
+    _, source = jaxclf.export_c(controller, directory, "law", precision=precision, **options)
     text = source.read_text()
     if text not in _LIBRARIES:
         command = ["cc", *FLAGS.split(), "-Wl,-z,defs", source, "-o", directory / "law.so"]

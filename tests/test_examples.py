@@ -110,7 +110,9 @@ def test_price_tolerance(run):
     assert numbers(r"costs (\S+) %", output)[0] > 0
 
 
-def test_offset_free(run):
+def test_offset_free(run, tmp_path):
     output = run("offset_free")
-    without, with_it = numbers(r"estimator: (\S+)", output)
-    assert without > 0.01 and with_it < 1e-6 and "kept with it: True" in output
+    without, with_it = numbers(r"integrator: (\S+)", output)
+    assert without > 0.02 and with_it < 0.002 and "kept the limits: True" in output
+    assert "Report(ok=True" in output
+    assert "cart_estimate" in (tmp_path / "generated" / "cart.h").read_text()

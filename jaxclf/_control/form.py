@@ -135,7 +135,7 @@ def worst_piece(controller: Controller, dtype: Any) -> WorstPlane:
 
 
 @functools.singledispatch
-def check(feedback: Feedback, index: bool) -> Report:
+def check(feedback: Any, index: bool) -> Report:
     """Verify it on the host; with `index`, the tables of `indexed` too."""
     raise NotImplementedError
 

@@ -1,6 +1,5 @@
 """The inputs that keep a controller's guarantees at a state, and the nearest to a proposal."""
 
-import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._base import tolerances
-from .._base.arguments import as_number, require_type
+from .._base.arguments import as_number, as_vector, require_type
 from .._base.arrays import constant, float_array, full_precision
 from .._base.record import Record, cast, is_traced
 from .._base.tracing import on_any_mesh, unfolded, varying_like
@@ -70,7 +69,7 @@ class Search(NamedTuple):
 class Admissible:
     """The set is widened to hold the explicit law's input, so it is never empty."""
 
-    def __init__(self, controller: Controller, descent: float | None, x: Array) -> None:
+    def __init__(self, controller: Controller, descent: Array | None, x: Array) -> None:
         system = controller.system
         self.controller = controller
         self.descent = descent
@@ -222,11 +221,29 @@ class _Held:
         return isinstance(other, _Held) and self.controller == other.controller
 
 
+class _Descent(Record):
+    """At most one is given. A concrete γ is no leaf, so that no optimiser moves it."""
+
+    traced: Float[Array, ""] | None
+    fixed: float | None = eqx.field(static=True)
+
+
 class _Source(Record):
-    """One of the two is None."""
+    """One of the first two is None."""
 
     traced: Controller | None
     held: _Held | None = eqx.field(static=True)
+    descent: _Descent
+
+
+def _checked_descent(descent: Any) -> _Descent:
+    if is_traced(descent):
+        given = jnp.asarray(as_vector(descent, "descent", 1, traceable=True))[0]
+        return _Descent(jnp.where(given > 1, 1, jnp.where(given < 0, 0, given)), None)
+    fixed = None if descent is None else as_number(descent, "descent")
+    if not 0 <= (fixed or 0) <= 1:
+        raise ValueError(f"descent (γ) must lie in [0, 1], or be None; got {descent}.")
+    return _Descent(None, fixed)
 
 
 class SafetyFilter(Record):
@@ -243,22 +260,20 @@ class SafetyFilter(Record):
 
     Args:
         controller: the controller whose domain and M are kept.
-        descent: γ in [0, 1]. If given, M must also fall by γ times the stage cost.
+        descent: γ in [0, 1]. If given, M must also fall by γ times the stage cost. It may be
+            traced, and is then clipped to that range and has a derivative.
     """
 
-    descent: float | None = eqx.field(static=True)
     internal: _Source
 
-    def __init__(self, controller: Controller, descent: float | None = None) -> None:
+    def __init__(self, controller: Controller, descent: Float[Any, ""] | None = None) -> None:
         require_type(controller, "controller", Controller, "design or load returns one")
         require_single(controller)
-        self.descent = None if descent is None else as_number(descent, "descent")
-        if not 0 <= (self.descent or 0) <= 1:
-            raise ValueError(f"descent (γ) must lie in [0, 1], or be None; got {descent}.")
+        share = _checked_descent(descent)
         if is_traced(controller):
-            self.internal = _Source(controller, None)
+            self.internal = _Source(controller, None, share)
         elif controller.ok:
-            self.internal = _Source(None, _Held(usable_controller(controller)))
+            self.internal = _Source(None, _Held(usable_controller(controller)), share)
         else:
             raise ValueError("controller.ok is False, so it proves nothing; check the solve.")
 
@@ -267,6 +282,12 @@ class SafetyFilter(Record):
         """The controller, without a derivative in its own numbers."""
         held = self.internal.held
         return constant(self.internal.traced) if held is None else held.controller
+
+    @property
+    def descent(self) -> Float[Any, ""] | None:
+        """γ."""
+        share = self.internal.descent
+        return share.fixed if share.traced is None else share.traced
 
     def __call__(self, x: Float[Any, " nx"], proposed: Float[Any, " nu"]) -> Float[Array, " nu"]:
         """The input to apply at one state."""
@@ -325,9 +346,9 @@ def _projected(region: Admissible, search: Search, x: Array, proposed: Array) ->
     return _with_derivative(u, step)
 
 
-@functools.partial(jax.jit, static_argnames="descent")
+@jax.jit
 @full_precision
-def _filtered(controller: Controller, x: Array, proposed: Array, descent: float | None) -> Array:
+def _filtered(controller: Controller, x: Array, proposed: Array, descent: Any) -> Array:
     """The admissible input nearest to the proposal, or the law's own if none is confirmed."""
     controller = unfolded(controller)
     own, gauge, _ = law_of(controller, x.dtype).act(x, None, None)
@@ -339,7 +360,8 @@ def _filtered(controller: Controller, x: Array, proposed: Array, descent: float 
     x = jnp.where(known, without_overflow(x), controller.system.setpoint)
     anchor = jnp.where(known, own, controller.system.setpoint_input)
     proposed = jnp.where(known, proposed, anchor)
-    region = Admissible(controller, descent, constant(x))
+    descent = None if descent is None else jnp.asarray(descent, x.dtype)
+    region = Admissible(controller, *constant((descent, x)))
 
     span = jnp.ptp(controller.vertex_inputs, axis=0).max()
     farthest = jnp.where(span > 0, span, 1) * region.eps**-_FARTHEST_POWER
@@ -347,6 +369,8 @@ def _filtered(controller: Controller, x: Array, proposed: Array, descent: float 
     share = farthest / jnp.maximum(jnp.abs(offset).max(), farthest)
     near = jnp.where(jnp.abs(offset).max() <= farthest, proposed, anchor + share * offset)
     search = region.nearest(*constant((anchor, near, inside)))
+    # The search is over, so γ may have its derivative again.
+    region.descent = descent
     u = jnp.where(search.unchanged, near, _projected(region, search, x, near))
     # This removes rounding only, so the derivative passes through.
     u -= constant(u - u.clip(*bounds))

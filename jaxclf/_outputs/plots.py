@@ -14,7 +14,8 @@ from .._control.tracking.tracker import Tracker
 from .._geometry.polytope import Polytope
 from .._geometry.transforms import box_around
 from .._problem.system import System
-from .._simulation.simulation import Rollout, as_sequences
+from .._simulation.rollout import Rollout
+from .._simulation.simulation import as_sequences
 from .._tuning.tune import TuneResult
 from .slices import Slice, in_order, take_slice
 
@@ -210,8 +211,8 @@ def history(result: TuneResult, ax: Any = None) -> Any:
 
 
 def _output_limits(system: System, output: np.ndarray) -> np.ndarray:
-    """Those that the bounds of single states give."""
-    box = box_around(system.state_set)
+    """Those that the bounds of single states and inputs give, for rows on (x, u)."""
+    box = np.c_[box_around(system.state_set), box_around(system.input_set)]
     terms = np.multiply(output, box[:, None], out=np.zeros((2, *output.shape)), where=output != 0)
     return np.array([terms.min(0).sum(1), terms.max(0).sum(1)])
 
@@ -263,8 +264,12 @@ def response(
     each = np.ravel(axes)
 
     times = as_number(dt, "dt") * np.arange(steps + 1)
+    inputs = np.asarray(rollout.inputs[index]).T
+    direct = np.asarray(getattr(controller, "feedthrough", np.zeros((len(output), nu))))
     for k, y in enumerate(output @ np.asarray(rollout.states[index]).T):
-        each[k].plot(times, y)
+        # The last state has no input.
+        y = y[:-1] + direct[k] @ inputs if direct[k].any() else y
+        each[k].plot(times[: len(y)], y)
         each[k].set_ylabel(f"${letter}_{{{k + 1}}}$")
     if references is not None:
         wanted = np.asarray(as_sequences(references, "references", len(output)))
@@ -273,10 +278,10 @@ def response(
         wanted = np.broadcast_to(wanted, (count, steps, len(output)))[index]
         for ax, r in zip(each, wanted.T, strict=False):
             ax.stairs(r, times, baseline=None, **_REFERENCE_STYLE)
-    for k, u in enumerate(np.asarray(rollout.inputs[index]).T):
+    for k, u in enumerate(inputs):
         each[len(output) + k].stairs(u, times, baseline=None, linewidth=1.5)
         each[len(output) + k].set_ylabel(f"$u_{{{k + 1}}}$")
-    limits = np.c_[_output_limits(system, output), box_around(system.input_set)]
+    limits = np.c_[_output_limits(system, np.c_[output, direct]), box_around(system.input_set)]
     for ax, bounds in zip(each, limits.T, strict=True):
         for bound in bounds[np.isfinite(bounds)]:
             ax.axhline(bound, **_LIMIT_STYLE)

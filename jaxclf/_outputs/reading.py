@@ -24,11 +24,14 @@ from .._problem.costs import Cost, NormCost, QuadraticCost, ZeroCost
 from .._problem.problem import Statement, checked_statement, lacks_facets
 from .._problem.system import System
 from .._reductions.input_rate import RateCost
+from .._reductions.observer import Observer, checked_sensing, restored_observer
 from .._templates.template import Configuration, Solution, Template, count_walls
 
 SET_NAMES = ("state_set", "input_set", "disturbance", "joint_set")
 # The fields in which a tracker's system differs from those of its controllers.
 TRACKER_REST = ("setpoint", "setpoint_input", "offset")
+# Those in which an observer's system differs from its plant.
+ESTIMATE_SETS = ("state_set", "disturbance", "joint_set")
 
 
 def _flat_polytope(name: str, H: np.ndarray, h: np.ndarray, vertices: np.ndarray) -> Polytope:
@@ -57,8 +60,17 @@ def _require_same(
 
 
 def _for_system(controller: Controller, system: System) -> Controller:
-    parts = controller.contraction, certificate_of(controller), controller.internal.axes
-    exact = make_point_controller(Statement(system, controller.cost), *parts, is_listed=False)
+    """Its first point may differ from that system's set-point by another machine's rounding."""
+    certificate = certificate_of(controller)
+    x, u, values = certificate.points
+    pairs = np.c_[x, u]
+    rest = np.r_[system.setpoint, system.setpoint_input]
+    if (np.abs(pairs[0] - rest) <= tolerances.NEGLIGIBLE * np.abs(pairs).max(0)).all():
+        pairs[0] = rest
+    points = Points(pairs[:, : system.nx], pairs[:, system.nx :], values)
+    parts = controller.contraction, certificate._replace(points=points), controller.internal.axes
+    stated = Statement(system, controller.cost)
+    exact = make_point_controller(stated, *parts, controller.internal.is_listed)
     return with_starts(exact, starts_of(controller))
 
 
@@ -178,7 +190,20 @@ class Contents:
         z = self.take("template.z", f)
         return assemble(Template, F=F, z=z, walls=count_walls(F), internal=internal)
 
-    def feedback(self) -> Feedback:
+    def observer(self) -> Observer:
+        plant = self.system()
+        nx, nu = plant.B.shape
+        sensor = self.take("observer.sensor", None, nx)
+        gain = self.take("observer.gain", nx, len(sensor))
+        noise = self.region("noise", len(sensor))
+        sensing = checked_sensing(plant, sensor, noise, gain, self.region("initial_error", nx))
+        sizes = zip(ESTIMATE_SETS, (nx, nx, nx + nu), strict=True)
+        sets = {name: self.region(f"estimate_{name}", n) for name, n in sizes}
+        return restored_observer(sensing, replace(plant, internal=None, **sets))
+
+    def feedback(self) -> Feedback | Observer:
+        if self.header.get("observer"):
+            return self.observer()
         return self.tracker() if self.header.get("tracker") else self.controller()
 
     def controller(self) -> Controller:
@@ -204,15 +229,24 @@ class Contents:
         }
         output = self.take("tracker.output", None, system.nx)
         load = self.take("tracker.load", system.nx, signals.shape[1] - len(output))
-        task = Task(output, load, self.take("tracker.box", 2, signals.shape[1]))
+        feedthrough = np.zeros((len(output), system.nu))
+        if "tracker.feedthrough" in self.arrays:
+            feedthrough = self.take("tracker.feedthrough", *feedthrough.shape)
+        task = Task(output, feedthrough, load, self.take("tracker.box", 2, signals.shape[1]))
         if not len(output) or (task.box[0] >= task.box[1]).any():
             raise ValueError("tracker.output or tracker.box is empty")
         stated = Statement(replace(system, **rest), controllers[0].cost)
         # Reading a system rounds its set-point anew, so each is given the exact one.
         equilibria = equilibria_of(stated.system, task)
         exact = [system_at(stated.system, task, equilibria, signal) for signal in signals]
-        pairs = zip(controllers, exact, strict=True)
-        return make_tracker(stated, task, signals, [_for_system(*pair) for pair in pairs])
+        controllers = [_for_system(*pair) for pair in zip(controllers, exact, strict=True)]
+        shape = len(output), None, system.nx + 1
+        beside = [
+            self._numbered(k).combinations("beside", len(each.vertices), *shape)
+            for k, each in enumerate(controllers)
+            if each.internal.is_listed
+        ]
+        return make_tracker(stated, task, signals, controllers, beside)
 
     def _numbered(self, number: int) -> "Contents":
         prefix = f"{number}/"

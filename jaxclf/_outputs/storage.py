@@ -25,9 +25,10 @@ from .._invariance.target_cost import TargetCost
 from .._problem.costs import NormCost, QuadraticCost, ZeroCost
 from .._problem.system import System, models_of
 from .._reductions.input_rate import RateCost
+from .._reductions.observer import Observer
 from .._templates.template import Template
 from .archive import VERSION, read_archive, write_archive
-from .reading import SET_NAMES, TRACKER_REST, Contents
+from .reading import ESTIMATE_SETS, SET_NAMES, TRACKER_REST, Contents
 
 _CONFIGURATION = (
     "vertices",
@@ -98,23 +99,15 @@ def _(controller: FacetController) -> dict[str, Any]:
     }
 
 
-@functools.singledispatch
-def _contents(controller: Controller) -> Contents:
-    if not controller.ok:
-        raise ValueError("controller.ok is False, so there is nothing to save; check the solve.")
-    system = controller.system
-    cost = controller.cost
-    parts = {
-        "system": system,
-        "cost": cost,
-        "template": getattr(controller, "template", None),
-        "controller": controller,
-    }
-    parts |= {name: getattr(system, name) for name in SET_NAMES}
-    parts["target"] = cost.target if isinstance(cost, TargetCost) else None
-    parts["base_cost"] = cost.original if isinstance(cost, RateCost) else None
+def _parts_of(system: System) -> dict[str, Any]:
+    return {"system": system} | {name: getattr(system, name) for name in SET_NAMES}
+
+
+def _listed(parts: dict[str, Any]) -> Contents:
+    """The kind and the arrays of each part, by its name. One of them is the system."""
     kinds = {}
-    arrays = {f"system.model_{name}": part for name, part in models_of(system)._asdict().items()}
+    models = models_of(parts["system"])
+    arrays = {f"system.model_{name}": part for name, part in models._asdict().items()}
     waiting = [(name, part) for name, part in parts.items() if part is not None]
     while waiting:
         name, part = waiting.pop(0)
@@ -129,12 +122,29 @@ def _contents(controller: Controller) -> Contents:
         kinds[name], fields = _KINDS[type(part)]
         values = {f"{name}.{key}": attrgetter(field)(part) for key, field in fields.items()}
         arrays |= {key: np.asarray(value) for key, value in values.items() if value is not None}
+    return Contents({"version": VERSION, "kinds": kinds}, arrays)
+
+
+@functools.singledispatch
+def _contents(controller: Controller) -> Contents:
+    if not controller.ok:
+        raise ValueError("controller.ok is False, so there is nothing to save; check the solve.")
+    cost = controller.cost
+    parts = _parts_of(controller.system) | {
+        "cost": cost,
+        "template": getattr(controller, "template", None),
+        "controller": controller,
+        "target": cost.target if isinstance(cost, TargetCost) else None,
+        "base_cost": cost.original if isinstance(cost, RateCost) else None,
+    }
+    listed = _listed(parts)
+    arrays = listed.arrays
     if len(starts_of(controller)):
         arrays["controller.starts"] = starts_of(controller)
     if has_quadratic(controller):
         quadratic, arrays["controller.excess"] = controller.internal.split
         arrays |= {f"quadratic.{name}": part for name, part in quadratic._asdict().items()}
-    header = {"version": VERSION, "kinds": kinds} | _form_header(controller)
+    header = listed.header | _form_header(controller)
     if isinstance(base := parts["base_cost"] or cost, NormCost):
         header["norm"] = f"{base.order:g}"
     return Contents(header, arrays)
@@ -149,12 +159,25 @@ def _(tracker: Tracker) -> Contents:
     parts = [_contents(each) for each in tables.controllers]
     arrays = {f"{k}/{name}": a for k, part in enumerate(parts) for name, a in part.arrays.items()}
     own = tables.joint.task._asdict() | {"signals": tables.signals}
+    for k, found in enumerate(tables.beside):
+        arrays |= {f"{k}/controller.beside_{name}": a for name, a in found._asdict().items()}
     own |= {name: getattr(tracker.system, name) for name in TRACKER_REST}
     arrays |= {f"tracker.{name}": np.asarray(array) for name, array in own.items()}
     return Contents(parts[0].header | {"tracker": True}, arrays)
 
 
-def _require_safe(found: Feedback, path: str | os.PathLike) -> None:
+@_contents.register
+def _(observer: Observer) -> Contents:
+    """The sets in which `observer.system` differs from the plant are kept, and not built anew."""
+    parts = _parts_of(observer.plant)
+    parts |= {name: getattr(observer, name) for name in ("noise", "initial_error")}
+    parts |= {f"estimate_{name}": getattr(observer.system, name) for name in ESTIMATE_SETS}
+    listed = _listed(parts)
+    own = {"observer.sensor": observer.sensor, "observer.gain": observer.gain}
+    return Contents(listed.header | {"observer": True}, listed.arrays | own)
+
+
+def _require_safe(found: Feedback | Observer, path: str | os.PathLike) -> None:
     """Earlier releases saved a design without a check that it holds its starts, and those open."""
     report = check(found, index=False)
     if not is_safe(report):
@@ -167,7 +190,7 @@ def _require_safe(found: Feedback, path: str | os.PathLike) -> None:
         )
 
 
-def _require_loadable(contents: Contents, given: Feedback) -> None:
+def _require_loadable(contents: Contents, given: Feedback | Observer) -> None:
     """Read the contents back, as `load` will."""
     try:
         report = check(contents.feedback(), index=False)
@@ -182,8 +205,8 @@ def _require_loadable(contents: Contents, given: Feedback) -> None:
     raise ValueError(f"controller was not saved: {fault}. {remedy}")
 
 
-def save(controller: Controller | Tracker, path: str | os.PathLike) -> None:
-    """Verify the controller or the tracker, and write one file, in float64 and with no pickle.
+def save(controller: Controller | Tracker | Observer, path: str | os.PathLike) -> None:
+    """Verify a controller, a tracker or an observer, and write one file, in float64 with no pickle.
 
     If that fails, any old file is intact. Your own subclasses of `Cost` and `ConvexSet` are code,
     and cannot be saved.
@@ -194,7 +217,7 @@ def save(controller: Controller | Tracker, path: str | os.PathLike) -> None:
 
 
 def load(path: str | os.PathLike, *, verify: bool = True) -> Any:
-    """Read a file that `save` wrote, and verify its controller or tracker unless `verify` is False.
+    """Read a file that `save` wrote, and verify what it holds unless `verify` is False.
 
     Raises `ValueError` for a file that is truncated, foreign, inconsistent or of a newer format.
     """

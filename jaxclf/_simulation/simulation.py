@@ -1,34 +1,32 @@
-"""Closed loops in batch."""
+"""`simulate` and `summarize`: their arguments, and batches of any size."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from .._base import tolerances
 from .._base.arguments import as_count, require_type
-from .._base.arrays import dot, float_array
+from .._base.arrays import float_array
 from .._base.messages import progress_bar
-from .._base.record import Record, cast, is_traced
-from .._base.tracing import on_any_mesh, varying_like
-from .._control.controller import Controller, Feedback
-from .._control.form import Action, Runnable, Signals, law_of, require_runnable, signals_of
-from .._control.implicit import ImplicitFeedback
+from .._base.record import Record, is_traced
+from .._base.tracing import on_any_mesh
+from .._control.controller import Controller
+from .._control.form import Signals, require_runnable, signals_of
+from .._control.observer_check import require_observer, require_same_sizes
 from .._control.safety_filter import SafetyFilter
 from .._control.tracking.tracker import Tracker
 from .._problem.costs import Cost, fitted_cost
-from .._problem.equilibrium import Equilibrium
 from .._problem.system import System
-from .scenarios import Scenarios, scenario_source
+from .._reductions.observer import Observer
+from .rollout import Dynamics, Loop, Rollout, Size, Starts, owner_of, rollouts
+from .scenarios import Drawing, Scenarios, require_fitting, scenario_source
 
-Policy = Callable[[Float[Array, " nx"]], Float[Array, " nu"]]
-Dynamics = Callable[
-    [Float[Array, " nx"], Float[Array, " nu"], Float[Array, " nx"]], Float[Array, " nx"]
-]
+# From x to u, or with memory from (x, memory, now) to (u, memory).
+Policy = Callable[..., Any]
 
 
 def as_sequences(value: Any, name: str, size: int) -> Float[Array, "count steps size"]:
@@ -72,23 +70,6 @@ def _joined_signals(signals: dict[str, Array], count: int, steps: int) -> Array 
     return jnp.concatenate(parts, axis=2) if parts else None
 
 
-class Rollout(Record):
-    """The result of `simulate`.
-
-    Attributes:
-        states: (count, steps + 1, nx).
-        inputs: (count, steps, nu).
-        cost: (count,), the sum of the stage costs.
-        ok: (count,), False if a limit was broken, a controller's domain was left, or a state or
-            an input is not finite.
-    """
-
-    states: Float[Array, "count steps+1 nx"]
-    inputs: Float[Array, "count steps nu"]
-    cost: Float[Array, " count"]
-    ok: Bool[Array, " count"]
-
-
 class Summary(Record):
     """The result of `summarize`.
 
@@ -105,65 +86,41 @@ class Summary(Record):
     worst_cost: float
 
 
-class _Carry(NamedTuple):
-    # The state in components, which XLA keeps in registers.
-    state: list[Array]
-    cost: Array
-    ok: Array
-    hint: Any
-
-
-class _Loop(NamedTuple):
-    """What is the same in every rollout."""
-
-    policy: Any
-    system: System
-    cost: Cost
-    dynamics: Dynamics | None
-
-
-def _owner(policy: Any) -> Feedback | None:
-    """The feedback whose problem and domain go with the policy."""
-    owner = policy.controller if isinstance(policy, ImplicitFeedback) else policy
-    return owner if isinstance(owner, Feedback) else None
-
-
-class _OwnPolicy(NamedTuple):
-    """A function from x to u, as a `Runnable`. The law of any owner tells the domain."""
-
-    policy: Policy
-    nu: int
-    law: Runnable | None
-
-    def act(self, x: Array, signal: None, hint: None) -> Action:
-        u = jnp.asarray(self.policy(x), x.dtype)
-        if u.size != self.nu:
-            raise ValueError(f"The policy must return {self.nu} inputs, got shape {u.shape}.")
-        gauge = jnp.zeros((), x.dtype) if self.law is None else self.law.act(x, None, None).gauge
-        return Action(u.reshape(self.nu), gauge)
-
-    def first_hint(self, x: Array, signal: None) -> None:
+def _checked_memory(memory: Any, policy: Any) -> Any:
+    if memory is None:
         return None
+    if owner_of(policy) is not None:
+        raise ValueError(
+            "memory is for a policy of your own, policy(x, memory, now); leave it out."
+        )
+    try:
+        return jax.tree.map(jnp.asarray, memory)
+    except TypeError:
+        raise ValueError("memory must be a number, an array, or a pytree of them.") from None
 
-    def rest(self, system: System, signal: None) -> Equilibrium:
-        return Equilibrium(system.setpoint, system.setpoint_input)
 
-
-def _require_dynamics(dynamics: Any) -> None:
+def _closed_loop(
+    policy: Any,
+    system: System | None,
+    cost: Cost | None,
+    dynamics: Dynamics | None,
+    observer: Observer | None,
+    memory: Any,
+) -> Loop:
+    """Checked, and with the defaults filled in."""
     if dynamics is not None and not callable(dynamics):
         raise ValueError("dynamics must be a JAX function f(x, u, w) that gives the next state.")
-
-
-def _closed_loop(policy: Any, system: System | None, cost: Cost | None, dynamics: Any) -> _Loop:
-    _require_dynamics(dynamics)
     if isinstance(policy, SafetyFilter):
         raise ValueError(
             "controller is a SafetyFilter, which needs a proposal; pass lambda x: filter(x, "
             "policy(x)), with system= and cost=."
         )
-    if not callable(policy):
+    if not callable(policy) or isinstance(policy, Observer):
         raise ValueError("controller must be a Controller or a function from x to u.")
-    if (owner := _owner(policy)) is not None:
+    if observer is not None:
+        require_observer(observer)
+        system = system or observer.plant
+    if (owner := owner_of(policy)) is not None:
         require_runnable(owner)
         system = system or owner.system
         cost = cost or owner.cost
@@ -171,89 +128,34 @@ def _closed_loop(policy: Any, system: System | None, cost: Cost | None, dynamics
         raise ValueError("A policy of your own needs system= and cost=; pass both.")
     require_type(system, "system", System, "build one with jaxclf.System")
     require_type(cost, "cost", Cost, "use jaxclf.QuadraticCost(Q, R), for example")
+    if observer is not None:
+        require_same_sizes(observer, system if owner is None else owner.system)
     if owner is not None and owner.system.B.shape != system.B.shape:
         raise ValueError(f"system is {system}, but the controller is for {owner.system}.")
     if not is_traced(cost):
         cost = fitted_cost(cost, system.nx, system.nu)
-    return _Loop(policy, system, cost, dynamics)
+    return Loop(policy, system, cost, dynamics, observer, _checked_memory(memory, policy))
 
 
-def _starts(x0: Any, nx: int, count: int | None) -> Float[Array, "starts nx"]:
-    x0 = float_array(x0)
-    if x0.shape in ((nx,), (nx, 1)) or (nx == 1 and x0.ndim < 2):
-        x0 = x0.reshape(-1, nx)
-    if x0.ndim != 2 or x0.shape[1] != nx or not len(x0) or len(x0) not in (1, count or len(x0)):
+def _as_states(given: Any, name: str, nx: int, count: int | None) -> Float[Array, "starts nx"]:
+    x = float_array(given)
+    if x.shape in ((nx,), (nx, 1)) or (nx == 1 and x.ndim < 2):
+        x = x.reshape(-1, nx)
+    if x.ndim != 2 or x.shape[1] != nx or not len(x) or len(x) not in (1, count or len(x)):
         raise ValueError(
-            f"x0 must have shape ({nx},) or ({count or 'count'}, {nx}); got {x0.shape}."
+            f"{name} must have shape ({nx},) or ({count or 'count'}, {nx}); got {x.shape}."
         )
-    return x0
+    return x
 
 
-def _successor(
-    loop: _Loop, now: Scenarios | None, x: list[Array], u: Array, signal: Any
-) -> list[Array]:
-    """Under this step's case, which need not be an extreme one."""
-    system = loop.system
-    w = jnp.zeros(len(x), u.dtype) if now is None or now.w is None else now.w
-    output, load = signals_of(loop.policy, system.nx)
-    if load.size:
-        w += jnp.sum(load.astype(u.dtype) * signal[len(output) :], axis=1)
-    if loop.dynamics is not None:
-        found = jnp.asarray(loop.dynamics(jnp.stack(x), u, w), u.dtype)
-        if found.size != len(x):
-            raise ValueError(f"dynamics must return {len(x)} states, got shape {found.shape}.")
-        return list(found.ravel())
-    A = system.A if now is None or now.A is None else now.A
-    B = system.B if now is None or now.B is None else now.B
-    return [dot([*A[i], *B[i]], [*x, *u]) + (system.offset[i] + w[i]) for i in range(len(x))]
-
-
-@eqx.filter_jit
-def _run(
-    loop: _Loop, x0: Array, scenarios: Scenarios | None, steps: int, signals: Array | None = None
-) -> Rollout:
-    policy = loop.policy
-    dtype = x0.dtype
-    owner = _owner(policy)
-    system, cost, scenarios, signals = cast((loop.system, loop.cost, scenarios, signals), dtype)
-    law = None if owner is None else law_of(owner, dtype)
-    if law is None or policy is not owner:
-        law = _OwnPolicy(policy, system.nu, law)
-    slack = tolerances.boundary(dtype)
-
-    def roll(x: Array, scenario: Scenarios | None, signals: Any) -> Rollout:
-        def step(carry: _Carry, k: Array) -> tuple[_Carry, Any]:
-            parts, total, ok, hint = carry
-            x = jnp.stack(parts)
-            counted = k < steps
-            now, signal = jax.tree.map(
-                lambda part: jax.lax.dynamic_index_in_dim(part, k, 0, False), (scenario, signals)
-            )
-            u, gauge, hint = law.act(x, signal, hint)
-            # A maximum may pass over NaN, and no limit may be there to meet it.
-            inside = jnp.isfinite(x).all() & (gauge <= 1 + slack)
-            inside &= system.state_set.excess(x) <= slack
-            successor = _successor(loop._replace(system=system), now, parts, u, signal)
-            admissible = jnp.isfinite(u).all() & (system.input_set.excess(u) <= slack)
-            if system.joint_set is not None:
-                admissible &= system.joint_set.excess(jnp.concatenate([x, u])) <= slack
-            ok &= inside & (~counted | admissible)
-            rest = law.rest(system, signal)
-            stage = cost(x - rest.state, u - rest.input)
-            total += jnp.where(counted, stage.astype(dtype), 0)
-            return _Carry(successor, total, ok, hint), (parts, u)
-
-        # One extra step records and checks the last state, with no second copy of the law.
-        hint = law.first_hint(x, None if signals is None else signals[0])
-        start = _Carry(list(x), jnp.zeros((), dtype), jnp.asarray(True), hint)
-        end, (states, inputs) = jax.lax.scan(
-            step, varying_like(start, x, scenario, signals), jnp.arange(steps + 1)
-        )
-        return Rollout(jnp.stack(states, axis=1), inputs[:-1], end.cost, end.ok)
-
-    count = len(x0) if scenarios is None else scenarios.count
-    count = count if signals is None else len(signals)
-    return jax.vmap(roll)(jnp.broadcast_to(x0, (count, system.nx)), scenarios, signals)
+def _starts(loop: Loop, x0: Any, estimate: Any, count: int | None) -> Starts:
+    nx = loop.system.nx
+    states = _as_states(x0, "x0", nx, count)
+    if estimate is None:
+        return Starts(states, None if loop.observer is None else states)
+    if loop.observer is None:
+        raise ValueError("estimate is an observer's first; pass observer, or leave estimate out.")
+    return Starts(states, _as_states(estimate, "estimate", nx, count).astype(states.dtype))
 
 
 def simulate(
@@ -267,6 +169,9 @@ def simulate(
     dynamics: Dynamics | None = None,
     references: Any = None,
     loads: Any = None,
+    observer: Observer | None = None,
+    estimate: Any = None,
+    memory: Any = None,
 ) -> Rollout:
     """Run the closed loop in every scenario, under `jit` and differentiably.
 
@@ -282,37 +187,41 @@ def simulate(
             the system's uncertainty; `ok` tells what happened.
         references, loads: a tracker's r and d. Each is constant, or one a step, (steps, size), or
             also one for each rollout, (count, steps, size). E d is added to w.
+        observer: the controller then gets its estimate, and `system` defaults to the true plant.
+            `sample_scenarios(observer, ...)` draws that plant's w and the sensor's v.
+        estimate: the first, shaped as `x0` may be. The default is `x0`.
+        memory: a pytree with which each rollout begins. The policy is then
+            `policy(x, memory, now) -> (u, memory)`, where `now` has this step's A, B, w and v.
     """
-    loop = _closed_loop(controller, system, cost, dynamics)
-    system = loop.system
-    signals = _given_signals(signals_of(controller, system.nx), references, loads)
+    loop = _closed_loop(controller, system, cost, dynamics, observer, memory)
+    signals = _given_signals(signals_of(controller, loop.system.nx), references, loads)
     if scenarios is not None:
-        _require_fitting(scenarios, system, steps)
-        steps = scenarios.steps
-    if steps is None:
-        steps = next((part.shape[1] for part in signals.values() if part.shape[1] > 1), None)
+        require_fitting(scenarios, loop.system, observer and len(observer.sensor))
+    steps = _steps(steps, scenarios, signals)
+    starts = _starts(loop, x0, estimate, scenarios and scenarios.count)
+    counts = map(len, jax.tree.leaves((starts, signals)))
+    size = Size(scenarios.count if scenarios else max(counts), steps)
+    starts = _starts(loop, starts.states, starts.estimates, size.rollouts)
+    return on_any_mesh(rollouts, loop, starts, scenarios, size, _joined_signals(signals, *size))
+
+
+def _steps(given: int | None, scenarios: Scenarios | None, signals: dict[str, Array]) -> int:
+    steps = scenarios and scenarios.steps
+    if steps is not None and given not in (None, steps):
+        raise ValueError(f"steps is {given}, but scenarios has {steps}; leave steps out.")
+    of_signals = (part.shape[1] for part in signals.values() if part.shape[1] > 1)
+    steps = next((each for each in (steps, given, *of_signals) if each is not None), None)
+    if steps is None and scenarios is not None:
+        raise ValueError("scenarios has only constant models, and so no length; pass steps.")
     if steps is None:
         raise ValueError("simulate needs scenarios or steps; pass one of them.")
-    steps = as_count(steps, "steps")
-    starts = _starts(x0, system.nx, scenarios.count if scenarios else None)
-    count = scenarios.count if scenarios else max([len(starts), *map(len, signals.values())])
-    starts = _starts(starts, system.nx, count)
-    return on_any_mesh(_run, loop, starts, scenarios, steps, _joined_signals(signals, count, steps))
-
-
-def _require_fitting(scenarios: Scenarios, system: System, steps: int | None) -> None:
-    require_type(scenarios, "scenarios", Scenarios, "use sample_scenarios, or pass steps= by name")
-    if steps not in (None, scenarios.steps):
-        raise ValueError(f"steps is {steps}, but scenarios has {scenarios.steps}; leave steps out.")
-    for name, wanted in {"w": (system.nx,), "A": system.A.shape, "B": system.B.shape}.items():
-        if (part := getattr(scenarios, name)) is not None and part.shape[2:] != wanted:
-            raise ValueError(f"scenarios.{name} must end in the shape {wanted}, got {part.shape}.")
+    return as_count(steps, "steps")
 
 
 @eqx.filter_jit
 def _outcomes(*arguments: Any) -> tuple[Array, Array]:
     """Only the costs and flags, so that XLA never stores the trajectories."""
-    rollout = _run(*arguments)
+    rollout = rollouts(*arguments)
     return rollout.cost, rollout.ok
 
 
@@ -324,10 +233,14 @@ def summarize(
     steps: int = 50,
     *,
     extreme: bool = False,
+    constant_model: bool = False,
     chunk: int = 10_000,
     system: System | None = None,
     cost: Cost | None = None,
     dynamics: Dynamics | None = None,
+    observer: Observer | None = None,
+    estimate: Any = None,
+    memory: Any = None,
     progress: bool | None = None,
 ) -> Summary:
     """Simulate the scenarios of `sample_scenarios(system, key, count, steps)`, `chunk` at a time.
@@ -335,15 +248,16 @@ def summarize(
     It keeps no trajectories, so memory does not grow with `count`. Other arguments are those of
     `simulate` and `sample_scenarios`.
     """
-    loop = _closed_loop(controller, system, cost, dynamics)
+    loop = _closed_loop(controller, system, cost, dynamics, observer, memory)
     system = loop.system
     if len(signals_of(controller, system.nx).output):
         raise ValueError("controller is a Tracker, which needs references; use simulate.")
     count = as_count(count, "count")
     steps = as_count(steps, "steps")
     chunk = min(as_count(chunk, "chunk"), count)
-    starts = _starts(x0, system.nx, count)
-    source = scenario_source(system, key, steps, extreme)
+    starts = _starts(loop, x0, estimate, count)
+    how = Drawing(steps, extreme, constant_model)
+    source = scenario_source(system, observer and observer.noise, key, how)
     failures = 0
     mean = 0.0
     scatter = 0.0
@@ -352,8 +266,9 @@ def summarize(
         for done in range(0, count, chunk):
             # The last chunk is filled up, so that nothing compiles twice.
             numbers = np.arange(done, done + chunk).clip(max=count - 1)
-            here = starts[numbers] if len(starts) > 1 else starts
-            outcomes = _outcomes(loop, here, source(numbers), steps)
+            outcomes = _outcomes(
+                loop, starts.of(numbers), source(numbers), Size(chunk, steps), None
+            )
             costs, ok = (np.asarray(part, float)[: count - done] for part in outcomes)
             shift = costs.mean() - mean
             share = len(costs) / (done + len(costs))

@@ -29,7 +29,7 @@ from .._layers.vertex.evaluation import Arguments, evaluate
 from .._layers.vertex.following import held_domain
 from .._layers.vertex.layer import VertexLayer
 from .._problem.costs import cost_values
-from .._simulation.scenarios import Scenarios, scenario_source
+from .._simulation.scenarios import Drawing, Scenarios, scenario_source
 from .._simulation.simulation import simulate
 from .losses import Loss
 from .plan import (
@@ -127,7 +127,7 @@ class PointTuning:
         levels = points.values[points.is_free] + self.map.charges.base(x)
         falls = np.median(cost_values(self.map.charges.cost, x, u) / levels)
         steps = int(np.clip(_TIME_CONSTANTS / (falls + tolerances.FLAT), *_LOOP_STEPS))
-        self.source = scenario_source(self.setting.stated.system, 0, steps, extreme=False)
+        self.source = scenario_source(self.setting.stated.system, None, 0, Drawing(steps))
         self.loops = _SIMULATED_STEPS // steps
         return self._fresh_loops(_COMPARED * self.loops)
 

@@ -173,3 +173,15 @@ def test_a_tube_takes_up_the_drift_of_a_model_once(descent):
     successors = np.array([a * x + u + w for a in (1, 1.1) for w in (-0.1, 0.1)])
     assert low <= successors.min() and successors.max() <= high
     assert descent or successors.min() < low + 0.1 * (high - low)
+
+
+@pytest.mark.slow
+def test_descent_may_be_traced(nominal):
+    x, proposed = np.array([1.0, -0.2]), np.array([0.4])
+
+    def filtered(descent):
+        return jaxclf.SafetyFilter(nominal, descent)(x, proposed)[0]
+
+    inputs, slopes = jax.vmap(jax.value_and_grad(filtered))(np.array([0.5, 1.0, 7.0]))
+    assert inputs[0] == pytest.approx(float(filtered(0.5))) and inputs[1] == inputs[2] < inputs[0]
+    assert slopes[0] == pytest.approx(float(filtered(0.5001) - filtered(0.4999)) / 2e-4, rel=1e-4)

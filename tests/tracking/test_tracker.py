@@ -18,7 +18,7 @@ import jaxclf
 from jaxclf import Polytope, QuadraticCost, System
 from jaxclf._base.messages import progress_bar
 from jaxclf._control.tracking.tracker import make_tracker
-from jaxclf._design.growth.vertex_form import Wishes, grown_points
+from jaxclf._design.growth.vertex_form import GridMember, Wishes, grown_points
 from jaxclf._problem.problem import Statement
 
 box = Polytope.box
@@ -162,11 +162,11 @@ def test_verify_sees_a_step_that_the_controllers_do_not_hold(tracker):
     own = Statement(tables.controllers[0].system, tracker.cost)
     stated = Statement(tracker.system, tracker.cost)
     # A tracker's law interpolates all of M, so none of its controllers may have a quadratic.
-    for as_grown, fault in ((True, "steps"), (False, "well formed")):
-        wishes = Wishes(300, None, near, np.zeros((0, 2)), 1.0, as_grown)
+    for member, fault in ((GridMember(300, False), "steps"), (None, "well formed")):
+        wishes = Wishes(300, None, near, np.zeros((0, 2)), 1.0, member)
         small = grown_points(own, wishes, progress_bar("", None, False)).controller
         controllers = [small, *tables.controllers[1:]]
-        forged = make_tracker(stated, tables.joint.task, tables.signals, controllers)
+        forged = make_tracker(stated, tables.joint.task, tables.signals, controllers, ())
         assert jaxclf.verify(forged).failures == [fault]
 
 
@@ -234,15 +234,15 @@ def test_python_control_and_the_plot(tracker):
 @pytest.mark.parametrize(
     ("system", "changes", "message"),
     [
-        (PLANT, {"references": box(0, 2.5)}, r"references holds \[2.5\].*state_set"),
-        (PLANT, {"references": box(0, 1.9999)}, r"\[1.9999\].*too near the edge of state_set"),
-        (PLANT, {"loads": box(-0.6, 0)}, r"under the load \[-0.6\].*input_set"),
+        (PLANT, {"references": box(2.1, 2.5)}, "None of the references can be held.*state_set"),
+        (PLANT, {"loads": box(-0.6, 0)}, "under every load.*input_set"),
+        (PLANT, {"feedthrough": [1, 0]}, "feedthrough must have shape"),
         (PLANT, {"output": [0, 1]}, r"output\[0\] cannot be moved"),
         (PLANT, {"output": [1, 0, 0]}, "output must have a row of 2"),
         (PLANT, {"references": box(0, None)}, "references must be a bounded box"),
         (PLANT, {"loads": None}, "pass both"),
         (PLANT, {"points": 30}, r"points is 30, too few.*Pass points=\d+"),
-        (jaxclf.plants.paper_robust()[0], {}, "disturbance or several models"),
+        (jaxclf.plants.paper_robust()[0], {}, "Use TargetCost.for_system"),
     ],
 )
 def test_refusals(system, changes, message):

@@ -18,6 +18,7 @@ from scipy.optimize import nnls
 from scipy.spatial.distance import cdist
 
 from ..._base import tolerances
+from ..._base.arrays import Numeric
 from ..._geometry.combinations import Combinations
 from ..._geometry.polytope import Polytope, is_unlisted
 from ..._invariance.target_cost import TargetCost
@@ -124,6 +125,24 @@ def _in_order(
     wanted, stored = (mix @ part * slopes.gauge for part in (moved, successors.of(x)))
     places = cdist(wanted, stored).argmin(1)
     return Combinations(*(part[places] for part in successors))
+
+
+class _Later(NamedTuple):
+    """Bounds on the largest gauge of any successor, and on the values at each point's."""
+
+    gauge: float
+    values: Float[np.ndarray, " p"]
+
+
+def _later(controller: PointController, cases: Models, slopes: Slopes) -> _Later:
+    x, u, values = _from_rest(controller)
+    moved = cases.successors(x, u)
+    successors = _in_order(controller.internal.successors, moved, x, slopes)
+    errors = np.abs(moved - successors.of(x))
+    return _Later(
+        gauge=(successors.weights.sum(-1) + errors @ slopes.gauge).max(),
+        values=(successors.of(values) + errors @ slopes.value).max(0),
+    )
 
 
 def slopes_of(controller: PointController) -> Slopes | None:
@@ -240,11 +259,7 @@ def check_points(controller: PointController, index: bool) -> Report:
     cases = _cases(centred, is_listed)
     if len(successors.corners) < cases.size:
         return Report({"well formed": np.inf})
-    moved = cases.successors(x, u)
-    successors = _in_order(successors, moved, x, slopes)
-    errors = np.abs(moved - successors.of(x))
-    reached = (successors.weights.sum(-1) + errors @ slopes.gauge).max()
-    later = (successors.of(values) + errors @ slopes.value).max(0)
+    reached, later = _later(controller, cases, slopes)
     quadratic = certificate_of(controller).quadratic
     # A stack pads a controller that has none with a quadratic of zero.
     if quadratic is None or not quadratic.matrix.any():
@@ -262,7 +277,7 @@ def check_points(controller: PointController, index: bool) -> Report:
     own = whole.clip(tolerances.TINY)
 
     def missing_clearance(dtype: Any) -> float:
-        return 1 - (1 - reached) / (_errors(controller, tube, escape, dtype) @ slopes.gauge)
+        return float(1 - (1 - reached) / (_errors(controller, tube, escape, dtype) @ slopes.gauge))
 
     is_round = _is_round(x @ controller.internal.frame)
     is_resolved = own[values > 0].min() >= tolerances.LEAST_VALUE * own.max()
@@ -285,7 +300,7 @@ def check_points(controller: PointController, index: bool) -> Report:
 
 
 def successor_errors(
-    cases: Models, x: Float[Array, "p nx"], u: Float[Array, "p nu"], successors: Combinations
+    cases: Models, x: Float[Numeric, "p nx"], u: Float[Numeric, "p nu"], successors: Combinations
 ) -> Float[Array, "cases p nx"]:
     """A bound on those that `check_points` finds, since it may round each term otherwise."""
     terms = jnp.abs(jnp.c_[x, u]) @ jnp.abs(cases.steps).mT + successors.of(jnp.abs(x))
@@ -323,13 +338,13 @@ def points_pass(
 
 
 def least_fall(controller: PointController) -> float:
-    """The least share of itself by which M falls in a step, for a verified nominal controller."""
-    system = controller.system
-    x, u, values = _from_rest(controller)
-    successors = controller.internal.successors
+    """The least share of itself by which M falls in a step, for a verified controller."""
+    _, _, values = _from_rest(controller)
     slopes = slopes_of(controller)
-    if slopes is None or not (values[1:] > 0).all():
+    # Only the set-point, and a listed target's vertices, may be at rest.
+    if slopes is None or not (controller.internal.is_listed or (values[1:] > 0).all()):
         return 0.0
-    errors = np.abs(models_of(system).drifts(x, u)[0] - successors.of(x)[0])
-    later = successors.of(values)[0] + errors @ slopes.value
-    return float((1 - later[1:] / values[1:]).min())
+    system = controller.system
+    cases = _cases(scaled_system(system, own_units(system)), bool(controller.internal.is_listed))
+    later = _later(controller, cases, slopes).values
+    return float((1 - later[values > 0] / values[values > 0]).min())

@@ -1,8 +1,8 @@
 """The interface of `form.py` for a tracker, and its verification.
 
 Each controller's conditions hold for its own signal, and convexity carries them to all between.
-The law's function then falls by a share of M at each step, so the state comes to rest at some ρ.
-There a step of ρ towards r costs M less than it saves, so ρ is r.
+The law's function then falls by a share of M at each step, so the state comes to the set where M is
+0 for some ρ. There a step of ρ towards r costs M less than it saves, so ρ is r.
 """
 
 from typing import Any
@@ -11,16 +11,16 @@ import numpy as np
 
 from ..._base import tolerances
 from ..._base.record import is_traced, to_host
+from ..._geometry.combinations import Combinations
 from ..._problem.problem import Statement
-from ..._problem.successors import is_nominal
 from ..._problem.system import inconsistency
 from .. import form
 from ..form import Signals
-from ..points.controller import has_quadratic
+from ..points.controller import PointController, has_quadratic
 from ..points.verification import check_points, least_fall, points_miss
 from ..report import Report, is_safe
 from .task import equilibria_of, system_at
-from .tracker import Tracker, TrackerLaw, make_tracker, tracker_law
+from .tracker import Tracker, TrackerLaw, beside_target, make_tracker, reference_moves, tracker_law
 
 
 @form.hosted.register
@@ -49,10 +49,13 @@ def _is_well_formed(tracker: Tracker) -> bool:
         return False
     if not (task.box[0] < task.box[1]).all():
         return False
-    if inconsistency(system) is not None or not is_nominal(system):
+    if inconsistency(system) is not None:
         return False
     # The joint law interpolates all of M.
     if any(has_quadratic(each) for each in tables.controllers):
+        return False
+    listed = [each for each in tables.controllers if each.internal.is_listed]
+    if len(listed) not in (0, len(tables.controllers)) or len(listed) != len(tables.beside):
         return False
     try:
         equilibria = equilibria_of(system, task)
@@ -78,6 +81,28 @@ def _step_miss(tracker: Tracker) -> float:
     return float(max(misses))
 
 
+def _is_beside(controller: PointController, found: Combinations, moves: np.ndarray) -> bool:
+    """Whether these are convex weights for its `beside_target` states, which set the prices."""
+    wanted = beside_target(controller, moves)
+    corners, weights = found
+    if not (corners.shape[:2] == wanted.shape[:2] and (weights >= 0).all()):
+        return False
+    if not np.isin(corners, np.arange(len(controller.vertices))).all():
+        return False
+    states = controller.vertices[:, :-1] - controller.system.setpoint
+    errors = np.abs((found.of(states) - wanted) @ controller.internal.frame).max()
+    return max(errors, np.abs(weights.sum(-1) - 1).max()) <= tolerances.INCIDENCE
+
+
+def _arrives(tracker: Tracker) -> bool:
+    tables = tracker.internal
+    task = tables.joint.task
+    moves = reference_moves(task, equilibria_of(tracker.system, task))
+    pairs = zip(tables.controllers, tables.beside, strict=False)
+    falls = min(least_fall(each) for each in tables.controllers) > tolerances.VERIFICATION
+    return falls and all(_is_beside(controller, found, moves) for controller, found in pairs)
+
+
 @form.check.register
 def _(tracker: Tracker, index: bool) -> Report:
     if not _is_well_formed(tracker):
@@ -96,9 +121,11 @@ def _(tracker: Tracker, index: bool) -> Report:
     beyond = (signals - corners) * (corners - task.box.mean(0)) >= 0
     residuals["references and loads"] = 0.0 if beyond.all(2).any(1).all() else np.inf
     residuals["steps"] = _step_miss(tracker)
-    arrives = min(least_fall(each) for each in controllers) > tolerances.VERIFICATION
-    residuals["arrival"] = 0.0 if arrives else np.inf
-    fresh = make_tracker(Statement(tracker.system, tracker.cost), task, signals, controllers)
+    if not _arrives(tracker):
+        return Report(residuals | {"arrival": np.inf})
+    residuals["arrival"] = 0.0
+    stated = Statement(tracker.system, tracker.cost)
+    fresh = make_tracker(stated, task, signals, controllers, tracker.internal.beside)
     residuals["tables"] = 0.0 if fresh == tracker else np.inf
     caveats = {caveat for report in reports for caveat in report.caveats}
     return Report(residuals, caveats=tuple(caveats))

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._base import tolerances
-from ..._base.arguments import as_array, require_type
+from ..._base.arguments import as_array, as_matrix, require_type
 from ..._base.arrays import Numeric
 from ..._base.record import replace
 from ..._geometry.halfspaces import is_axis_aligned
@@ -17,11 +17,15 @@ from ..._problem.limits import natural_sizes
 from ..._problem.system import System
 from ..._problem.units import own_units, scaled_system
 
+# The grid reaches this share of the box's width beyond the box, so that rounding stays inside it.
+WIDENING = 1e-4
+
 
 class Task(NamedTuple):
-    """A signal is a reference and then a load, (r, d)."""
+    """A signal is a reference for y = output x + feedthrough u, and then a load: (r, d)."""
 
     output: Float[Numeric, "nr nx"]
+    feedthrough: Float[Numeric, "nr nu"]
     load: Float[Numeric, "nx nd"]
     # The least and the largest signal.
     box: Float[Numeric, "2 nr+nd"]
@@ -29,6 +33,9 @@ class Task(NamedTuple):
     def corners(self, widening: float = 0.0) -> Float[np.ndarray, "corners nr+nd"]:
         spare = widening * (self.box[1] - self.box[0])
         return np.array(list(itertools.product(*(self.box + [-spare, spare]).T)))
+
+    def with_references(self, box: Float[np.ndarray, "2 nr"]) -> "Task":
+        return self._replace(box=np.c_[box, self.box[:, len(self.output) :]])
 
 
 class Equilibria(NamedTuple):
@@ -54,31 +61,35 @@ def _checked_box(region: Any, name: str, size: int, what: str) -> Float[np.ndarr
     return box
 
 
-def checked_task(nx: int, output: Any, references: Any, load: Any, loads: Any) -> Task:
+def checked_task(
+    system: System, output: Any, feedthrough: Any, references: Any, load: Any, loads: Any
+) -> Task:
+    nx, nu = system.B.shape
     output = np.atleast_2d(as_array(output, "output"))
     if output.ndim != 2 or output.shape[1] != nx or not len(output):
         raise ValueError(f"output must have a row of {nx} entries for each y; got {output.shape}.")
+    direct = np.zeros((len(output), nu))
+    if feedthrough is not None:
+        direct = as_matrix(feedthrough, "feedthrough", direct.shape)
     box = _checked_box(references, "references", len(output), f"output has {len(output)} rows")
     if (load is None) != (loads is None):
         raise ValueError("load is the matrix E, and loads the box for d; pass both, or neither.")
     if load is None:
-        return Task(output, np.zeros((nx, 0)), box)
+        return Task(output, direct, np.zeros((nx, 0)), box)
     load = as_array(load, "load")
     load = load.reshape(-1, 1) if load.ndim < 2 else load
     if load.ndim != 2 or len(load) != nx or not load.size:
         raise ValueError(f"load must have {nx} rows, and a column for each d; got {load.shape}.")
     count = load.shape[1]
-    return Task(
-        output, load, np.c_[box, _checked_box(loads, "loads", count, f"load has {count} columns")]
-    )
+    of_loads = _checked_box(loads, "loads", count, f"load has {count} columns")
+    return Task(output, direct, load, np.c_[box, of_loads])
 
 
 def equilibria_of(system: System, task: Task) -> Equilibria:
     """Of several, the nearest to the system's set-point, in units of the limits' sizes."""
-    nx, nu = system.B.shape
-    nr = len(task.output)
+    nr, nx = task.output.shape
     sizes = natural_sizes(scaled_system(system, own_units(system)))
-    rows = np.block([[system.A - np.eye(nx), system.B], [task.output, np.zeros((nr, nu))]]) * sizes
+    rows = np.block([[system.A - np.eye(nx), system.B], [task.output, task.feedthrough]]) * sizes
     changes = np.c_[np.eye(nx + nr, nr, -nx), -np.pad(task.load, ((0, nr), (0, 0)))]
     lengths = np.linalg.norm(rows, axis=1, keepdims=True)
     lengths = np.where(lengths > 0, lengths, 1.0)
@@ -94,9 +105,12 @@ def equilibria_of(system: System, task: Task) -> Equilibria:
             f"load[:, {k - nr}] cannot be made up for by the inputs with the outputs held. Drop "
             "that column, or add an input."
         )
+    # A state that stays at 0 must do so exactly, or the rounding would count as a drift.
+    slopes[np.abs(slopes) < tolerances.ROUNDING * np.abs(slopes).max(0)] = 0.0
     slopes = sizes[:, None] * slopes
     rest = np.r_[system.setpoint, system.setpoint_input]
-    return Equilibria(rest - slopes[:, :nr] @ task.output @ system.setpoint, slopes)
+    base = rest - slopes[:, :nr] @ task.output @ system.setpoint
+    return Equilibria(base - slopes[:, :nr] @ task.feedthrough @ system.setpoint_input, slopes)
 
 
 def system_at(system: System, task: Task, equilibria: Equilibria, signal: np.ndarray) -> System:

@@ -4,6 +4,9 @@ Each of its controllers is for one signal (r, d) of a grid. Their points, with t
 make one convex function M(x, ρ, d), which is 0 on the equilibria and falls while ρ and d stay. The
 law minimises M + price |ρ - r| over ρ, as MPC for tracking does (Limon, Alvarado, Alamo and
 Camacho, 2008). The last ρ is always feasible again, whatever r does, so the limits hold.
+
+Under uncertainty all the controllers have one target, each around its own equilibrium. Either they
+all list it, and M is 0 on it, or it is one tube around all their points.
 """
 
 from collections.abc import Sequence
@@ -27,14 +30,20 @@ from ..._problem.costs import ZeroCost
 from ..._problem.equilibrium import Equilibrium
 from ..._problem.problem import Statement
 from ..._problem.system import System
-from ..._problem.uncertainty import no_tube
+from ..._problem.uncertainty import Tube
 from ..certificate import Certificate, Points, joined
 from ..controller import Feedback, as_state
 from ..form import Action
-from ..points.controller import PointController, certificate_of, make_point_controller, point_law
+from ..points.controller import (
+    PointController,
+    certificate_of,
+    make_point_controller,
+    own_tube,
+    point_law,
+)
 from ..points.law import Hint, PointLaw
 from ..points.verification import slopes_of
-from .task import Equilibria, Task, equilibria_of
+from .task import WIDENING, Equilibria, Task, equilibria_of
 
 # The price of missing a reference is this multiple of the most that moving ρ can add to M at rest.
 _PRICE_FACTOR = 2.0
@@ -49,11 +58,15 @@ class Joint(NamedTuple):
     points: PointController
     # What M is charged for each unit by which ρ misses r.
     prices: Float[Numeric, " nr"]
+    # The controllers' own, with zeros for the signal.
+    tube: Tube
 
 
 class TrackerTables(Record):
     signals: Float[Numeric, "grid nr+nd"]
     controllers: tuple[PointController, ...]
+    # With a listed target: each controller's weights for its `beside_target` states.
+    beside: tuple[Combinations, ...]
     joint: Joint
 
 
@@ -62,7 +75,9 @@ class Tracker(Feedback):
 
     `design_tracker` and `load` make one. It is a pytree with no memory, and runs under `jit`,
     `vmap` and `grad`. From a state of its domain, and under a constant load, the limits hold for
-    every sequence of references, and a constant one is reached with no offset.
+    every sequence of references, and a constant one is reached with no offset. Under uncertainty
+    they hold for every sequence of that too, and the state comes to the cost's target around the
+    equilibrium.
 
     Attributes:
         system, cost: the problem. The cost is charged on the distance from the equilibrium.
@@ -88,7 +103,7 @@ class Tracker(Feedback):
         self, r: Float[Any, " nr"], d: Float[Any, " nd"] | None = None
     ) -> tuple[Float[Array, " nx"], Float[Array, " nu"]]:
         """The state and the input that it steers to."""
-        task, equilibria, _, _ = self.internal.joint
+        task, equilibria, *_ = self.internal.joint
         rest = equilibria.at(_as_signal(self, r, d).clip(*task.box))
         return rest[: self.system.nx], rest[self.system.nx :]
 
@@ -98,13 +113,18 @@ class Tracker(Feedback):
         return self.internal.joint.task.output
 
     @property
+    def feedthrough(self) -> Float[Numeric, "nr nu"]:
+        """D, in y = C x + D u."""
+        return self.internal.joint.task.feedthrough
+
+    @property
     def load(self) -> Float[Numeric, "nx nd"]:
         """E, which has no columns if there is no load."""
         return self.internal.joint.task.load
 
     @property
     def references(self) -> Polytope:
-        """The box of references."""
+        """The box of the references that are served."""
         return Polytope.box(*self.internal.joint.task.box[:, : len(self.output)])
 
     @property
@@ -142,10 +162,11 @@ def joint_law(joint: Joint, dtype: Any) -> PointLaw:
     # From any r, ρ must reach all of the grid, which is a little wider than the references.
     halves = jnp.ptp(constant(points.vertices[:, nx : nx + nr]), axis=0) / 2
     moves = halves[:, None] * np.eye(nr, points.system.nx, nx)
-    tube = no_tube(points.system)._replace(generators=jnp.concatenate([moves, -moves]))
+    tube = joint.tube._replace(generators=jnp.concatenate([moves, -moves, joint.tube.generators]))
     law = point_law(points, dtype, tube)
     costs = jnp.tile(joint.prices * halves / points.vertices[:, -1].max(), 2).astype(dtype)
-    generators = law.program.generators._replace(costs=costs)
+    generators = law.program.generators
+    generators = generators._replace(costs=generators.costs.at[: 2 * nr].set(costs))
     # A distance from an equilibrium is a difference, and has the rounding of the whole domain.
     priced = law.program.priced
     priced = priced._replace(columns=priced.columns._replace(sizes=priced.columns.sizes.clip(1)))
@@ -262,23 +283,56 @@ def _joint_points(
     )
 
 
+def reference_moves(task: Task, equilibria: Equilibria) -> Float[np.ndarray, "nr nx"]:
+    """How a state of rest moves with a small step of each reference."""
+    nr, nx = task.output.shape
+    return (equilibria.slopes[:nx, :nr] * WIDENING * np.ptp(task.box[:, :nr], axis=0)).T
+
+
+def beside_target(controller: PointController, moves: np.ndarray) -> Float[np.ndarray, "nr k nx"]:
+    """Each vertex of a listed target, moved either way by each of these, from the set-point."""
+    on_target = controller.vertices[controller.vertices[:, -1] == 0, :-1]
+    x = on_target - controller.system.setpoint
+    return np.concatenate([x + moves[:, None], x - moves[:, None]], axis=1)
+
+
+def _prices(
+    task: Task, equilibria: Equilibria, controllers: Sequence[Any], beside: Sequence[Combinations]
+) -> Float[np.ndarray, " nr"]:
+    """Over the most that a small move of ρ adds to M where that is 0, for each unit of the move."""
+    nr, nx = task.output.shape
+    slopes = [slopes_of(each) for each in controllers]
+    if None in slopes:
+        raise ValueError("a controller's set-point is not inside its points")
+    steepest = np.max([each.value for each in slopes if each], axis=0)
+    rises = [steepest @ np.abs(equilibria.slopes[:nx, :nr])]
+    steps = WIDENING * np.ptp(task.box[:, :nr], axis=0)
+    for controller, found in zip(controllers, beside, strict=False):
+        rises.append(found.of(controller.vertices[:, -1]).max(1) / steps)
+    return _PRICE_FACTOR * np.max(rises, axis=0)
+
+
+def _extended_tube(tube: Tube, count: int) -> Tube:
+    return Tube(*(np.pad(part, [(0, 0)] * (part.ndim - 1) + [(0, count)]) for part in tube))
+
+
 def make_tracker(
     stated: Statement,
     task: Task,
     signals: Float[np.ndarray, "grid nr+nd"],
     controllers: Sequence[Any],
+    beside: Sequence[Combinations],
 ) -> Tracker:
     """One that is not yet verified. The first signal should be a central one."""
     system, cost = stated
     equilibria = equilibria_of(system, task)
     extended = _extended_system(system, task, controllers[0].system, signals[0])
-    slopes = [slopes_of(each) for each in controllers]
-    if None in slopes:
-        raise ValueError("a controller's set-point is not inside its points")
-    steepest = np.max([each.value for each in slopes if each], axis=0)
-    prices = _PRICE_FACTOR * steepest @ np.abs(equilibria.slopes[: system.nx, : len(task.output)])
     joint = Joint(
-        task, equilibria, _joint_points(extended, equilibria, signals, controllers), prices
+        task,
+        equilibria,
+        prices=_prices(task, equilibria, controllers, beside),
+        points=_joint_points(extended, equilibria, signals, controllers),
+        tube=_extended_tube(own_tube(controllers[0]), signals.shape[1]),
     )
-    tables = TrackerTables(signals, tuple(controllers), joint)
+    tables = TrackerTables(signals, tuple(controllers), tuple(beside), joint)
     return assemble(Tracker, system=system, cost=cost, internal=tables)

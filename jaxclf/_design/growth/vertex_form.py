@@ -123,8 +123,16 @@ def starts_of_points(stated: Statement, problem: Problem, starts: np.ndarray) ->
     middle = tube.corners.mean(0) if len(tube.corners) else tube.centre
     planner = planner_for(problem, 1 - tolerances.CLEARANCE)
     found = starts - middle
+
+    def has_plan(x: np.ndarray) -> bool:
+        return isinstance(planner.plan(problem.units.inner_states(x)), Plan)
+
     for number, start in enumerate(starts):
-        if isinstance(planner.plan(problem.units.inner_states(found[number])), Plan):
+        if has_plan(found[number]):
+            continue
+        # A tracker's starts are at rest, with just enough room for the tube around them.
+        if has_plan(start) and stated.cost.target.contains(np.zeros(len(start))):
+            found[number] = start
             continue
         plan = long_plan(planner.shortest, problem.units.inner_states(start), target)
         if plan is Failure.UNFINISHED:
@@ -180,8 +188,21 @@ class Wishes(NamedTuple):
     region: Any
     starts: Float[np.ndarray, "k nx"]
     contraction: float
-    # If set, M is interpolated whole, and growth keeps within the budget.
-    as_grown: bool = False
+    # None unless it is one of a tracker's controllers.
+    member: "GridMember | None" = None
+
+
+class GridMember(NamedTuple):
+    """A tracker's M is interpolated whole, and all its controllers treat the target alike."""
+
+    # Its share of the tracker's default budget, which growth never passes.
+    usual: int
+    lists_corners: bool
+
+
+def grid_lists_corners(grid: list[Statement], points: int) -> bool:
+    """Whether one of these needs its target listed, and so many points are ample for that."""
+    return points >= _AMPLE_POINTS_A_VERTEX * min(_vertices_to_list(each, 1.0) for each in grid)
 
 
 class _Prepared(NamedTuple):
@@ -193,7 +214,7 @@ class _Prepared(NamedTuple):
 
 
 def _prepared(stated: Statement, wishes: Wishes, lists_corners: bool) -> _Prepared:
-    _, tolerance, region, starts, contraction, as_grown = wishes
+    _, tolerance, region, starts, contraction, member = wishes
     problem = points_problem(stated, lists_corners)
     as_stated = None
     if has_tube(stated, problem):
@@ -204,9 +225,9 @@ def _prepared(stated: Statement, wishes: Wishes, lists_corners: bool) -> _Prepar
 
     settings = POINTS if is_nominal(problem.system) else TREES
     is_quadratic = type(stated.cost) is QuadraticCost and bool(joint_weight(stated.cost).any())
-    is_split = is_quadratic and not as_grown
+    is_split = is_quadratic and member is None
     settings = settings._replace(tolerance=tolerance or settings.tolerance, keeps_gain=is_split)
-    settings = settings if as_grown else settings._replace(start_room=_START_ROOM)
+    settings = settings if member else settings._replace(start_room=_START_ROOM)
 
     def proposer() -> Proposer:
         if is_nominal(problem.system):
@@ -228,6 +249,8 @@ def _enough_points(trees: Any) -> int | None:
 def grown_points(stated: Statement, wishes: Wishes, bar: tqdm) -> Designed:
     require_suitable(stated, wishes.contraction)
     vertices = _vertices_to_list(stated, wishes.contraction)
+    if wishes.member is not None:
+        vertices = 0 if wishes.member.lists_corners else np.inf
     is_ample = wishes.points >= _AMPLE_POINTS_A_VERTEX * vertices
     listed = None
     if wishes.points >= _POINTS_A_VERTEX * vertices and not is_ample:
@@ -257,7 +280,7 @@ def _designed(stated: Statement, wishes: Wishes, prepared: _Prepared, bar: tqdm)
     request, scope, as_stated = prepared
     aim = request.scope
     contraction = wishes.contraction
-    ceiling = wishes.points if wishes.as_grown else DEFAULT_POINTS
+    ceiling = wishes.member.usual if wishes.member else DEFAULT_POINTS
     best = next(sized(request, Budget(wishes.points, "points"), ceiling, bar))
     found = certified_points(aim.problem, best.grown, contraction)
     rate = proven_rate(best.grown.clearance, contraction)

@@ -12,13 +12,15 @@ import numpy as np
 
 from ..._base import tolerances
 from ..._base.arguments import require_choice
-from ..._control.controller import Controller
+from ..._control.controller import Controller, Feedback
 from ..._control.facets.controller import FacetController
-from ..._control.form import hosted
+from ..._control.form import hosted, require_runnable, signals_of
+from ..._control.observer_check import require_fitting_observer
 from ..._control.points.controller import PointController
 from ..._control.report import NOT_IN_FLOAT32
 from ..._control.tracking.tracker import Tracker
 from ..._control.verification import passing_report
+from ..._reductions.observer import Observer, sensing_of
 from .facets import facets_in_c
 from .law import CLaw, c_law, input_tables
 from .points import points_in_c, tracker_in_c
@@ -82,12 +84,37 @@ def _filled(template: str, fields: dict[str, Any]) -> str:
     return string.Template(text).substitute(fields)
 
 
+def _with_observer(
+    law: CLaw, feedback: Feedback, observer: Observer | None, precision: str
+) -> CLaw:
+    if observer is None:
+        return law._replace(code=law.code | {"estimator": "", "estimator_header": ""})
+    system = feedback.system
+    require_fitting_observer(observer, system)
+    _, sensor, _, gain, _ = sensing_of(observer)
+    load = signals_of(feedback, system.nx).load
+    model = np.c_[system.A, system.B, load, system.offset]
+    tables = {"observer_model": model, "observer_sensor": sensor, "observer_gain": gain}
+    templates = {"estimator": "observer.c.in", "estimator_header": "observer.h.in"}
+    code = {"load_argument": "0", "load_parameter": ""}
+    if load.size:
+        code = {"load_argument": "d", "load_parameter": f", const {precision} *d"}
+    return law._replace(
+        templates=law.templates | templates,
+        constants=law.constants | {"sensors": len(sensor), "known_loads": load.shape[1]},
+        reals=law.reals | tables,
+        stacked=law.stacked + system.nx + len(sensor),
+        code=law.code | code,
+    )
+
+
 def export_c(
     controller: Controller | Tracker,
     directory: str | os.PathLike,
     name: str = "clf",
     *,
     precision: str = "double",
+    observer: Observer | None = None,
 ) -> tuple[Path, Path]:
     """Verify the controller, write `NAME.h` and `NAME.c`, and return their paths.
 
@@ -100,6 +127,7 @@ def export_c(
         directory: made if it is missing.
         name: a C identifier.
         precision: "double" or "float", for the arguments and all the arithmetic.
+        observer: adds `NAME_estimate`. The controller must be one for `observer.system`.
     """
     require_choice(precision, "precision", ("double", "float"))
     if (
@@ -117,7 +145,8 @@ def export_c(
     dtype = np.float64 if precision == "double" else np.float32
     feedback = hosted(controller)
     report = passing_report(feedback, "Only a verified controller is exported.")
-    law = c_law(feedback, dtype)
+    require_runnable(feedback)
+    law = _with_observer(c_law(feedback, dtype), feedback, observer, precision)
     states = feedback.system.nx
     naming = {"linkage": "", "inner": name}
     if law.wrapped is not None:
