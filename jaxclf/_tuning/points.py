@@ -50,7 +50,7 @@ _WEIGHT_OF_M = 0.2
 _WEIGHT_OF_VOLUME = 0.3
 _ADAPTATION = 1.03
 # What the domain gains counts only up to this multiple of its first reach.
-_REACH = 1.01
+_REACH = 1.005
 # The default loss simulates so many steps in all. Its loops last so many time constants of M,
 # within these bounds, and M stands in for the rest.
 _SIMULATED_STEPS = 2500

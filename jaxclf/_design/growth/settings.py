@@ -276,7 +276,7 @@ class Thinning(NamedTuple):
     rate: float = 0.005
     warm_up: int = 5
     # Points that follow another plant or loss have farther to go than after a removal.
-    tuning_rate: float = 0.01
+    tuning_rate: float = 0.0075
     # A step that is undone halves the rate, and each other one raises it by this factor.
     recovery: float = 1.2
     # It is measured in the hull's round frame, and with these weights by the inputs' range and M.
