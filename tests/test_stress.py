@@ -14,9 +14,9 @@ def test_a_slice_of_the_stress_run():
 
 
 def test_a_slice_with_observers():
-    assert "| sound | 4 |" in run_python(STRESS, "--observers", 0, 1, 2, 3)
+    assert "| sound | 4 |" in run_python(STRESS, "--observers", 11, 20, 25, 29)
 
 
 def test_a_slice_in_vertex_form():
-    output = run_python(STRESS, "--points", 16, 22, 24, 77, 11)
+    output = run_python(STRESS, "--points", 16, 22, 24, 17, 11)
     assert "| sound | 4 |" in output and "| true refusal | 1 |" in output

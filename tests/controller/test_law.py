@@ -135,6 +135,7 @@ def test_a_walk_with_useless_tables_still_finds_the_simplex():
 
 
 @pytest.mark.versions
+@pytest.mark.slow
 def test_large_batches_agree_with_small_ones():
     """It fails on jaxlib 0.10.2, which gets sums wrong in batches of about this size."""
     controller = larger_controller(3)

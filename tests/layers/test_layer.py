@@ -57,7 +57,7 @@ def test_derivatives_agree_with_central_differences(plant, engine, tolerance):
     np.testing.assert_allclose(by_contraction, (ahead - behind) / 2e-5, rtol=tolerance)
 
 
-@pytest.mark.parametrize("plant", ["nominal", "robust"])
+@pytest.mark.parametrize("plant", ["nominal", pytest.param("robust", marks=pytest.mark.slow)])
 @pytest.mark.versions
 def test_the_engines_agree_with_each_other_and_with_design(plant):
     start = designed(plant, 45)

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import pytest
 from compiled import c_library, needs_compiler
-from conftest import shared
+from conftest import shared, slow
 from scipy.linalg import solve_discrete_are
 from truth import A, B, on_array, rewrite
 
@@ -187,7 +187,7 @@ def test_a_saved_file_still_opens():
 
 
 @needs_compiler
-@pytest.mark.parametrize(("precision", "tolerance"), [("double", 1e-12), ("float", 1e-5)])
+@pytest.mark.parametrize(("precision", "tolerance"), [slow("double", 1e-12), ("float", 1e-5)])
 def test_the_c_code_matches_jax(precision, tolerance, tmp_path):
     observer, controller = built()
     library = c_library(controller, tmp_path, precision, observer=observer)

@@ -27,6 +27,7 @@ def test_the_nominal_gap_is_a_tight_upper_bound(nominal):
         jax.jit(jaxclf.optimality_gap)(nominal)
 
 
+@pytest.mark.slow
 def test_the_robust_gap_against_a_full_scenario_tree():
     controller = designed("robust", 45)
     x, worst, constraints = plain_tree(

@@ -69,6 +69,7 @@ def test_scenario_losses(robust):
 
 
 @pytest.mark.versions
+@pytest.mark.slow
 def test_gradients_may_be_accumulated(nominal):
     result = jaxclf.tune(nominal, mean_value, optax.MultiSteps(optax.adam(1e-2), 2), steps=8)
     assert result.loss < result.start_loss

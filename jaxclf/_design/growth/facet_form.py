@@ -19,7 +19,7 @@ from .certification import certified_points, with_margin
 from .loop import Budget, facets_a_point
 from .proposer import NoSeed, Proposer
 from .settings import FACETS, TREES, Settings
-from .sizing import Request, sized
+from .sizing import GrowthRequest, sized
 from .trajectories import Trajectories
 from .trees import Trees
 
@@ -81,7 +81,7 @@ def grown_facets(scope: Scope, facets: int | None, settings: Settings, bar: tqdm
 
     ceiling = usual if problem.system.nx > REFINED_STATES else budget.most
     # Only the exact hull tells whether the points fit.
-    for found in sized(Request(scope, 1.0, False, proposer), budget, ceiling, bar):
+    for found in sized(GrowthRequest(scope, 1.0, False, proposer), budget, ceiling, bar):
         if found.is_as_grown and is_nominal(problem.system):
             # Along trajectories the values pay for a quadratic cost as they are.
             points = with_margin(found.grown.points, found.grown.clearance)

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool
 from tqdm import tqdm
 
 from ..._base.messages import log
@@ -35,15 +36,19 @@ _FINAL_ACCURACY = 0.02
 _FINAL_ROUNDS = 30
 # Steps of policy iteration, when values begin as those of another M or of other points.
 _REVISIONS = 2
+# A state is in a simplex of the set-point if it has this share of the smallest point's size.
+_AROUND_REST = 0.01
 
 
-class Request(NamedTuple):
+class GrowthRequest(NamedTuple):
     scope: Scope
     contraction: float
     # Whether M is to be a quadratic plus an excess.
     is_split: bool
     # It makes a proposer that has not been used yet.
     proposer: Callable[[], Proposer]
+    # Whether the law must stay LQR near the set-point, although M has no quadratic.
+    keeps_lqr: bool = False
 
 
 class Sized(NamedTuple):
@@ -59,7 +64,7 @@ class Sized(NamedTuple):
 class _Points:
     """Those of one growth, and the map that they go through."""
 
-    def __init__(self, request: Request, proposer: Proposer, growth: Growth) -> None:
+    def __init__(self, request: GrowthRequest, proposer: Proposer, growth: Growth) -> None:
         self.request = request
         self.proposer = proposer
         self.growth = growth
@@ -97,6 +102,16 @@ class _Points:
         """The same, with values that the map has given them."""
         points = self.useful(stage)
         return points if self.quadratic else self.repriced(points)
+
+    def kept(self, points: MovablePoints) -> Bool[np.ndarray, " p"]:
+        """Those that share a simplex with the set-point. No sample of the loss lies so deep."""
+        is_kept = np.zeros_like(points.is_free)
+        if self.request.keeps_lqr:
+            x = points.pairs[points.is_free, : self.map.nx]
+            sizes = np.abs(x).max(1, keepdims=True)
+            where = self.map.locator(points).search(x * (_AROUND_REST * sizes.min() / sizes))
+            is_kept[where.corners[where.weights > 0] // self.map.copies] = True
+        return is_kept
 
     def with_images(self, points: MovablePoints) -> PointSet:
         x, u = np.split(points.pairs, [self.map.nx], axis=1)
@@ -178,7 +193,7 @@ def _thinned(thinning: _Thinning) -> Iterator[MovablePoints]:
         fits = thinning.reduced_to(thinning.size() * (1 - THINNING.removed / 2))
 
 
-def _grown(request: Request, budget: Budget, bar: tqdm) -> _Points:
+def _grown(request: GrowthRequest, budget: Budget, bar: tqdm) -> _Points:
     proposer = request.proposer()
     return _Points(request, proposer, grow(proposer, request.scope.region, budget, bar))
 
@@ -228,14 +243,14 @@ def _past_budget(
         return loss.gain(rival.priced(rival.growth.stages[-1]), points, THINNING.compared) > 0
 
     gain, _, riccati, curvature = source.proposer.regulator
-    thinner = Thinner(loss, first, Quadratic(riccati, gain, curvature))
+    thinner = Thinner(loss, first, Quadratic(riccati, gain, curvature), source.kept(points))
     for points in itertools.takewhile(is_best, _thinned(_Thinning(source, thinner, budget, bar))):
         coverage = (source.growth.coverage or 0.0) * loss.coverage(source.map.gauge(points))
         is_trusted = coverage >= source.proposer.settings.trusted_coverage
         yield Sized(source.grown(points), True, coverage if is_trusted else None)
 
 
-def sized(request: Request, budget: Budget, usual: int, bar: tqdm) -> Iterator[Sized]:
+def sized(request: GrowthRequest, budget: Budget, usual: int, bar: tqdm) -> Iterator[Sized]:
     """Sets of points, the best first. They fit a budget of points, and about fit one of facets.
 
     Growth passes a budget that binds, but never the `usual` one, which sets the longest design.

@@ -7,7 +7,7 @@ is undone. So the points can be certified at any time.
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from ..._control.certificate import Quadratic
 from .descent import Descent
@@ -54,10 +54,19 @@ class Thinner(Descent):
     Attributes:
         lost: what removals have added to the loss since the last descent.
         failures: how many removals in a row have been undone.
+        is_kept: the points that are not removed. If there are any, those that follow the
+            guide's gain are not moved either, as a core is not.
     """
 
-    def __init__(self, loss: HullLoss, first: Trial, guide: Quadratic) -> None:
+    def __init__(
+        self, loss: HullLoss, first: Trial, guide: Quadratic, is_kept: Bool[np.ndarray, " p"]
+    ) -> None:
         super().__init__(loss, first, guide)
+        self.is_kept = is_kept
+        if is_kept.any():
+            x, u = np.split(first.points.pairs, [self.map.nx], axis=1)
+            on_gain = np.abs(u - x @ guide.gain.T).max(1) <= THINNING.core * np.abs(x).max(1)
+            self.is_pinned |= is_kept | on_gain
         self.lost = 0.0
         self.failures = 0
         count = len(first.points.pairs)
@@ -97,7 +106,9 @@ class Thinner(Descent):
         rises[free] += records.of_factor[free].clip(0) * (where.gauges - 1).clip(0)
         neighbours = np.zeros_like(records.bases)
         neighbours[free] = where.corners // copies * (where.weights > 0)
-        rises = np.where(np.isnan(rises), np.inf, np.maximum(rises, records.measured))
+        rises = np.where(
+            np.isnan(rises) | self.is_kept, np.inf, np.maximum(rises, records.measured)
+        )
         return _Worths(rises, neighbours)
 
     def _rise(self, trial: Trial | None) -> float:
@@ -137,6 +148,7 @@ class Thinner(Descent):
                 records = _Records(*(part[kept] for part in self.records))
                 self.records = records._replace(bases=renumbered(records.bases, kept, copies))
                 self.is_pinned = self.is_pinned[kept]
+                self.is_kept = self.is_kept[kept]
                 numbers = numbers[kept]
                 continue
             self.failures += 1

@@ -47,7 +47,7 @@ from .locator import Locator
 from .loop import DEFAULT_POINTS, Budget
 from .proposer import Proposer, TooFewPoints
 from .settings import POINTS, TREES
-from .sizing import Request, sized
+from .sizing import GrowthRequest, sized
 from .trajectories import Trajectories
 from .trees import Trees
 
@@ -207,7 +207,7 @@ def grid_lists_corners(grid: list[Statement], points: int) -> bool:
 
 class _Prepared(NamedTuple):
     # Its scope is the part of `scope` that float64 resolves.
-    request: Request
+    request: GrowthRequest
     scope: Scope
     # With a tube, the scope of the problem as the user stated it.
     as_stated: Scope | None
@@ -234,7 +234,9 @@ def _prepared(stated: Statement, wishes: Wishes, lists_corners: bool) -> _Prepar
             return Trajectories(aim, contraction, settings, Locator)
         return Trees(aim, contraction, settings, stated)
 
-    return _Prepared(Request(aim, contraction, is_split, proposer), scope, as_stated)
+    keeps_lqr = member is not None and not member.lists_corners
+    request = GrowthRequest(aim, contraction, is_split, proposer, keeps_lqr)
+    return _Prepared(request, scope, as_stated)
 
 
 def _enough_points(trees: Any) -> int | None:
