@@ -20,8 +20,8 @@ from .._problem.system import Models, System, limited, models_of, with_models
 from .._problem.uncertainty import tube_of
 
 # Where a limit cuts the references, it stays this share of their width away. Points need room on
-# every side of a set-point.
-ROOM = 0.004
+# every side of a set-point, and the trees of an unstable plant need some beyond its target.
+_ROOM = 0.008
 # If no target serves all the references, their box is halved at most so often.
 _HALVINGS = 4
 
@@ -66,7 +66,7 @@ def _largest_box(rows: np.ndarray, bounds: np.ndarray) -> Float[np.ndarray, "2 n
 
     middle = cp.Variable(rows.shape[1])
     half = cp.Variable(rows.shape[1])
-    fits = rows @ middle + (1 + 2 * ROOM) * np.abs(rows) @ half <= bounds
+    fits = rows @ middle + (1 + 2 * _ROOM) * np.abs(rows) @ half <= bounds
     problem = cp.Problem(cp.Maximize(cp.geo_mean(half)), [fits, cp.abs(middle) + half <= 1])
     outcome = solve_conic(problem, tolerances.HARD_CONIC).outcome
     if outcome is Outcome.STALLED:
@@ -87,7 +87,7 @@ def _held(stated: Statement, task: Task, equilibria: Equilibria) -> Task:
     bounds = bounds - rows @ asked.mean(0)
     rows = rows * (asked[1] - asked[0]) / 2
     reach = np.abs(rows).sum(1)
-    tight = np.flatnonzero((1 + 2 * ROOM) * reach >= bounds)
+    tight = np.flatnonzero((1 + 2 * _ROOM) * reach >= bounds)
     if not len(tight):
         return task
     sizes = reach[tight] + np.abs(bounds[tight]) + tolerances.TINY

@@ -39,7 +39,7 @@ from .growth.vertex_form import (
     require_suitable,
 )
 from .request import checked_starts
-from .served import ROOM, served
+from .served import served
 
 # The levels of each reference in the grid, by their number. Beyond, and for a load, there are two.
 _LEVELS = {1: 5, 2: 3}
@@ -93,7 +93,7 @@ def _past_target(own: Statement, task: Task, equilibria: Equilibria) -> Float[np
     moves = np.r_[moves, -moves][:, None]
     rows, bounds = limit_rows(polytopic(system))
     is_near = ((pairs + _NEAR_A_LIMIT * moves) @ rows.T > bounds).any(-1)
-    return (pairs + ROOM / 2 * moves)[is_near, : system.nx]
+    return (pairs + 2 * WIDENING * moves)[is_near, : system.nx]
 
 
 class _Wanted(NamedTuple):

@@ -211,10 +211,10 @@ def _target(problem: Problem, gain: np.ndarray) -> Polytope | Zonotope | None:
 def gain_and_target(stated: Statement) -> GainAndTarget:
     """For a quadratic cost. Both are in the user's units, and measured from the set-point."""
     problem = posed(stated)
+    require_stabilisable(problem.polytopic)
     if stated.system.nx <= tolerances.MAX_FACET_STATES:
         problem = near_target(problem)
     plain = problem.polytopic
-    require_stabilisable(plain)
     stabilised = False
     for gain, reason in target_gains(plain, joint_weight(problem.cost)):
         loops = models_of(plain).loops(gain)
