@@ -33,14 +33,17 @@ def closed_loop(rate: float) -> jaxclf.Rollout:
     """The limits hold for every sequence of references, so an integrator may move them."""
 
     def policy(estimate: jax.Array, memory: tuple, now: jaxclf.Scenarios) -> tuple:
-        step, shift = memory
+        step, shift, prediction = memory
         r = jnp.asarray(wanted)[step]
-        error = r - estimate[0]
+        # The load biases the estimate, so it sums the measurement, as the last correction shows it.
+        error = r - (prediction[0] + (estimate - prediction)[0] / observer.gain[0, 0])
         # It rests while the cart is far away, so that it does not wind up.
         shift += jnp.where(jnp.abs(error) < 0.2, rate * error, 0)
-        return tracker(estimate, r + shift), (step + 1, shift)
+        u = tracker(estimate, r + shift)
+        return u, (step + 1, shift, A @ estimate + B * u)
 
-    return jaxclf.simulate(policy, [0, 0], scenarios, observer=observer, cost=cost, memory=(0, 0))
+    first = 0, 0, np.zeros(2)
+    return jaxclf.simulate(policy, [0, 0], scenarios, observer=observer, cost=cost, memory=first)
 
 
 for name, rate in {"without": 0.0, "with": 0.1}.items():
