@@ -269,7 +269,9 @@ class Prices:
             points = planned.with_values(self.values)
             certificate = points.certificate(points.locator.locate(later).combinations)
             self.work += points.locator.spent_work()
-            self.values: Any = priced(certificate, stages, settings.accuracy, settings.revisions)
+            found: Any = priced(certificate, stages, settings.accuracy, settings.revisions)
+            # These simplices may close a cycle of no finite cost. The values only steer growth.
+            self.values = found if np.isfinite(found).all() else self.values
 
 
 def _terminal_points(guide: Guide) -> PointSet:
