@@ -11,7 +11,7 @@ from jaxtyping import Float
 from scipy.sparse import issparse
 
 from . import tolerances
-from .arrays import Numeric, namespace
+from .arrays import Numeric, float_array, namespace
 from .record import freeze, is_traced
 
 # A zero on the diagonal is judged as if it were this share of the largest root there.
@@ -62,6 +62,16 @@ def as_vector(
         wanted = "a vector" if size is None else f"a vector of length {size}"
         raise ValueError(f"{name} must be {wanted}, got shape {array.shape}.")
     return array.reshape(-1)
+
+
+def as_call_vector(value: Any, name: str, size: int) -> Float[jax.Array, " size"]:
+    """An argument of a call for one state, in its own precision. It may be NaN, or traced."""
+    vector = float_array(value)
+    if vector.size != size or vector.shape not in ((), (size,), (size, 1), (1, size)):
+        raise ValueError(
+            f"{name} must have shape ({size},), got {vector.shape}; use jax.vmap for a batch."
+        )
+    return vector.reshape(size)
 
 
 def as_number(value: Any, name: str) -> float:

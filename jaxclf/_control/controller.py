@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._base.arrays import Numeric, constant, float_array, namespace
+from .._base.arguments import as_call_vector
+from .._base.arrays import Numeric, constant, namespace
 from .._base.record import Record, freeze, is_traced, replace
 from .._geometry.halfspaces import Halfspaces
 from .._problem.costs import Cost
@@ -146,10 +147,7 @@ def is_sound(controller: Controller) -> Bool[Numeric, ""]:
 
 
 def as_state(x: Any, nx: int) -> Float[Array, " nx"]:
-    state = float_array(x)
-    if state.size != nx or state.shape not in ((), (nx,), (nx, 1), (1, nx)):
-        raise ValueError(f"x must have shape ({nx},), got {state.shape}; use jax.vmap for a batch.")
-    return state.reshape(nx)
+    return as_call_vector(x, "x", nx)
 
 
 def starts_of(controller: Controller) -> Float[Numeric, "k nx"]:

@@ -12,6 +12,7 @@ from scipy.spatial.distance import cdist
 from .._base import tolerances
 from .._base.arguments import require_type
 from .._base.record import to_host
+from .._geometry.hull import support
 from .._geometry.polytope import Polytope
 from .._geometry.transforms import extent, inner_polytope, with_fresh_polytopes
 from .._problem.system import System, inconsistency
@@ -53,7 +54,7 @@ def _is_well_formed(sensing: Sensing, system: System) -> bool:
 def _reach_of(region: Polytope | None, rows: Float[np.ndarray, "m n"]) -> Float[np.ndarray, " m"]:
     """A bound along each row: by the vertices, or else by the set's own equal row."""
     if isinstance(region, Polytope) and region.internal.vertices is not None:
-        return (rows @ region.vertices.T).max(1)
+        return support(region.vertices, rows)
     if not isinstance(region, Polytope) or not len(region.h):
         return np.full(len(rows), np.inf)
     is_same = cdist(rows, region.H, "chebyshev") <= tolerances.ROUNDING

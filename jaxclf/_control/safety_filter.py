@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._base import tolerances
-from .._base.arguments import as_number, as_vector, require_type
-from .._base.arrays import constant, float_array, full_precision
+from .._base.arguments import as_call_vector, as_number, as_vector, require_type
+from .._base.arrays import constant, full_precision
 from .._base.record import Record, cast, is_traced
 from .._base.tracing import on_any_mesh, unfolded, varying_like
 from .._geometry.polytope import Polytope
@@ -292,14 +292,9 @@ class SafetyFilter(Record):
     def __call__(self, x: Float[Any, " nx"], proposed: Float[Any, " nu"]) -> Float[Array, " nu"]:
         """The input to apply at one state."""
         controller = self.controller
-        nu = controller.system.nu
         x = as_state(x, controller.system.nx)
-        proposed = float_array(proposed).astype(x.dtype)
-        if proposed.size != nu or proposed.shape not in ((), (nu,), (nu, 1), (1, nu)):
-            raise ValueError(
-                f"proposed must have shape ({nu},), got {proposed.shape}; use jax.vmap for a batch."
-            )
-        return on_any_mesh(_filtered, controller, x, proposed.reshape(nu), self.descent)
+        proposed = as_call_vector(proposed, "proposed", controller.system.nu).astype(x.dtype)
+        return on_any_mesh(_filtered, controller, x, proposed, self.descent)
 
     def __repr__(self) -> str:
         return f"SafetyFilter({self.controller!r}, descent={self.descent})"

@@ -105,11 +105,15 @@ class _Wanted(NamedTuple):
 
 
 def _on_grid(
-    stated: Statement, task: Task, signals: np.ndarray, wanted: _Wanted, bar: tqdm
+    stated: Statement,
+    task: Task,
+    equilibria: Equilibria,
+    signals: np.ndarray,
+    wanted: _Wanted,
+    bar: tqdm,
 ) -> list[Designed]:
     """A controller for each signal."""
     system, cost = stated
-    equilibria = equilibria_of(system, task)
     usual = max(DEFAULT_POINTS, _POINTS_A_STATE * system.nx * len(signals))
     points = wanted.points or usual
     each = points // len(signals)
@@ -194,7 +198,7 @@ def design_tracker(
     signals = _grid(task)
 
     with progress_bar("set-points", len(signals), progress) as bar:
-        found = _on_grid(stated, task, signals, _Wanted(points, region, starts), bar)
+        found = _on_grid(stated, task, equilibria, signals, _Wanted(points, region, starts), bar)
     share = min(each.share or 0.0 for each in found)
     if region is not None and share < WORTH_A_WARNING:
         message = f"The domain holds about {100 * share:.2g} % of the region's feasible states."

@@ -8,8 +8,8 @@ from jaxtyping import Array, Float
 from scipy.linalg import block_diag, solve_discrete_are
 
 from .._base import tolerances
-from .._base.arguments import as_array, as_matrix
-from .._base.arrays import Numeric, float_array, full_precision
+from .._base.arguments import as_array, as_call_vector, as_matrix
+from .._base.arrays import Numeric, full_precision
 from .._base.messages import SynthesisError
 from .._base.record import Record, assemble, cast, freeze, is_traced, replace, to_host
 from .._geometry.convex_set import ConvexSet
@@ -85,13 +85,13 @@ class Observer(Record):
         `known` is any further term of x⁺ that is known, such as a tracker's E d.
         """
         nx, nu = self.plant.B.shape
-        estimate = _as_vector(estimate, "estimate", nx)
-        u = _as_vector(u, "u", nu).astype(estimate.dtype)
-        y = _as_vector(y, "y", len(self.sensor)).astype(estimate.dtype)
+        estimate = as_call_vector(estimate, "estimate", nx)
+        u = as_call_vector(u, "u", nu).astype(estimate.dtype)
+        y = as_call_vector(y, "y", len(self.sensor)).astype(estimate.dtype)
         own = cast(self, estimate.dtype)
         prediction = own.plant.A @ estimate + own.plant.B @ u + own.plant.offset
         if known is not None:
-            prediction += _as_vector(known, "known", nx).astype(estimate.dtype)
+            prediction += as_call_vector(known, "known", nx).astype(estimate.dtype)
         return prediction + own.gain @ (y - own.sensor @ prediction)
 
     @property
@@ -113,15 +113,6 @@ class Observer(Record):
     def __repr__(self) -> str:
         nx, ny = self.gain.shape[-2:]
         return f"Observer(nx={nx}, sensors={ny})"
-
-
-def _as_vector(value: Any, name: str, size: int) -> Float[Array, " size"]:
-    vector = float_array(value)
-    if vector.size != size or vector.shape not in ((), (size,), (size, 1), (1, size)):
-        raise ValueError(
-            f"{name} must have shape ({size},), got {vector.shape}; use jax.vmap for a batch."
-        )
-    return vector.reshape(size)
 
 
 def sensing_of(observer: Observer) -> Sensing:
@@ -170,8 +161,10 @@ def checked_sensing(
     sizes = natural_sizes(scaled_system(plant, own_units(plant)))[: plant.nx]
     _require_detectable(plant, sensor, sizes)
     is_own = gain is not None
-    gain = as_matrix(gain, "gain", sensor.T.shape) if is_own else None
-    gain = _kalman_gain(plant, sensor, noise, sizes) if gain is None else gain
+    if is_own:
+        gain = as_matrix(gain, "gain", sensor.T.shape)
+    else:
+        gain = _kalman_gain(plant, sensor, noise, sizes)
     sensing = Sensing(plant, freeze(sensor), noise, freeze(gain), initial_error)
     if horizon_of(sensing.loop) is None:
         remedy = "Mind its sign, or leave it out" if is_own else "Pass a larger gain"

@@ -19,7 +19,8 @@ from jaxtyping import Array, Float
 from scipy.linalg import block_diag
 
 from ..._base import tolerances
-from ..._base.arrays import Numeric, constant, float_array, full_precision
+from ..._base.arguments import as_call_vector
+from ..._base.arrays import Numeric, constant, full_precision
 from ..._base.record import Record, assemble, cast, replace
 from ..._base.tracing import on_any_mesh
 from ..._geometry.combinations import Combinations
@@ -145,13 +146,9 @@ def _as_signal(tracker: Tracker, r: Any, d: Any) -> Float[Array, " nr+nd"]:
     if (d is None) != (not nd):
         remedy = "has a load, so pass its d" if nd else "has no load, so leave d out"
         raise ValueError(f"This tracker {remedy}.")
-    parts = {"r": (float_array(r), nr), "d": (float_array([] if d is None else d), nd)}
-    for name, (part, size) in parts.items():
-        if part.size != size or part.shape not in ((), (size,), (size, 1), (1, size)):
-            raise ValueError(
-                f"{name} must have shape ({size},), got {part.shape}; use jax.vmap for a batch."
-            )
-    return jnp.concatenate([part.ravel() for part, _ in parts.values()], dtype=parts["r"][0].dtype)
+    r = as_call_vector(r, "r", nr)
+    d = as_call_vector([] if d is None else d, "d", nd)
+    return jnp.concatenate([r, d], dtype=r.dtype)
 
 
 @full_precision
