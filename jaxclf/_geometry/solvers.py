@@ -50,8 +50,9 @@ def solve_conic(
     # These are the steps of problem.solve. That does not pass on the dual objective, and it warns
     # of an inaccurate answer, which no thread can silence for itself alone.
     with np.errstate(all="ignore"):
+        # The default backend of cvxpy 1.10 needs gigabytes for a scenario tree.
         data, chain, inverse = problem.get_problem_data(
-            cp.CLARABEL, ignore_dpp=True, solver_opts=settings
+            cp.CLARABEL, ignore_dpp=True, canon_backend=cp.SCIPY_CANON_BACKEND, solver_opts=settings
         )
         raw = chain.solve_via_data(problem, data, warm_start=False, solver_opts=settings)
         solution = chain.invert(raw, inverse)
