@@ -13,9 +13,9 @@ from jaxclf._base import kernels
 from jaxclf._base.record import replace
 from jaxclf._control.facets.controller import epigraph_of, index_of, walk_of
 from jaxclf._design.growth.locator import Locator
+from jaxclf._geometry.distance import Summands, squared_distance
 from jaxclf._geometry.epigraph import Mesh, locate
 from jaxclf._geometry.hull import Cells
-from jaxclf._geometry.zonotope import squared_distance
 
 COUNT = 5000
 
@@ -67,7 +67,8 @@ def rows() -> list[tuple[str, float]]:
     cost = jaxclf.plants.paper_robust()[1]
     near = np.random.default_rng(0).normal(size=(COUNT, 2))
     by_faces = seconds(jax.jit(cost.internal.squared_distance), near)
-    by_wolfe = seconds(jax.jit(lambda x: squared_distance(cost.target, cost.Q, x)), near)
+    hull = Summands(cost.target.vertices.T, np.zeros((2, 0)))
+    by_wolfe = seconds(jax.jit(lambda x: squared_distance(hull, cost.Q, x)), near)
     return [
         ("a walk over lists, 2 states", law_time(with_index(planar, walk_of(planar))) / listed),
         ("a scan over a walk, 3 states", law_time(with_index(solid, None)) / law_time(solid)),

@@ -56,6 +56,18 @@ def _largest_jvp(
     return _largest(*primals), jnp.take_along_axis(tangents[0], place, -1)[..., 0]
 
 
+@jax.custom_jvp
+def with_slopes_of(value: jax.Array, other: jax.Array) -> jax.Array:
+    """The value, with the other's derivative added to its own.
+
+    Where no derivative is asked for, the other is never computed.
+    """
+    return value
+
+
+with_slopes_of.defjvp(lambda both, changes: (with_slopes_of(*both), changes[0] + changes[1]))
+
+
 def float_array(value: Any) -> jax.Array:
     """A JAX array in float32 if `value` is, and otherwise in JAX's default precision."""
     array = jnp.asarray(value)

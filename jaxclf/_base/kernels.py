@@ -115,8 +115,24 @@ mlir.register_lowering(_ROWS, mlir.lower_fun(_side_by_side))
 mlir.register_lowering(_ROWS, mlir.lower_fun(_each_row), platform="cpu")
 
 
-def searched(search: Search, tables: Any, row: Any, as_one: bool = True) -> Any:
-    """`search(tables, row)`, without derivatives. On a lone CPU, `vmap` takes the rows in turn."""
+def _unless_skipped(search: Search, tables: Any, flagged: Any) -> Any:
+    is_skipped, row = flagged
+    # Under jit, the search is traced once for its shapes and its steps.
+    run = functools.partial(jax.jit(search), tables, row)
+    zeros = jax.tree.map(lambda one: jnp.zeros(one.shape, one.dtype), jax.eval_shape(run))
+    return jax.lax.cond(is_skipped, lambda: varying_like(zeros, tables, row), run)
+
+
+def searched(
+    search: Search, tables: Any, row: Any, as_one: bool = True, is_skipped: Any = None
+) -> Any:
+    """`search(tables, row)`, without derivatives. On a lone CPU, `vmap` takes the rows in turn.
+
+    A row that `is_skipped` gives zeros, and there takes next to no time.
+    """
+    if is_skipped is not None:
+        search = functools.partial(_unless_skipped, search)
+        row = is_skipped, row
     tables, row = jax.lax.stop_gradient(jax.tree.map(jnp.asarray, (tables, row)))
     if jax.device_count() > 1 or not jax.sharding.get_abstract_mesh().empty:
         return search(tables, row)

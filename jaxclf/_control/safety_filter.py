@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._base import tolerances
 from .._base.arguments import as_call_vector, as_number, as_vector, require_type
-from .._base.arrays import constant, full_precision
+from .._base.arrays import constant, full_precision, with_slopes_of
 from .._base.record import Record, cast, is_traced
 from .._base.tracing import on_any_mesh, unfolded, varying_like
 from .._geometry.polytope import Polytope
@@ -322,15 +322,6 @@ def _newton_step(region: Admissible, found: Projection, x: Array, proposed: Arra
     return free - inverse @ normals.T @ coupling @ (normals @ free + values(u, x) / lengths)
 
 
-@jax.custom_jvp
-def _with_derivative(u: Array, step: Array) -> Array:
-    """u, with the derivative of u + step. Where none is asked for, the step is never computed."""
-    return u
-
-
-_with_derivative.defjvp(lambda both, changes: (_with_derivative(*both), changes[0] + changes[1]))
-
-
 def _projected(region: Admissible, search: Search, x: Array, proposed: Array) -> Array:
     step = _newton_step(region, search.projection, x, proposed)
     step = jnp.where(jnp.isfinite(step), step, 0)
@@ -338,7 +329,7 @@ def _projected(region: Admissible, search: Search, x: Array, proposed: Array) ->
     if region.is_curved:
         polished = u + constant(step)
         u = jnp.where(region.admits(polished, search.of_own), polished, u)
-    return _with_derivative(u, step)
+    return with_slopes_of(u, step)
 
 
 @jax.jit

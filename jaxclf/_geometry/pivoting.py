@@ -19,7 +19,7 @@ from .._base.tracing import varying_like
 # A member that is no column. It holds the plane level along one axis, and its weight must be 0.
 PLACEHOLDER = -1
 # Up to this many terms, XLA's CPU code for a sum of products beats that for a matrix product.
-_SMALL_PRODUCT = 1024
+SMALL_PRODUCT = 1024
 
 # A weight is negative, and a column is off a side, only by more than so many roundings.
 WEIGHT_ROUNDINGS = 4
@@ -85,7 +85,7 @@ class Basis(NamedTuple):
 
 def times(matrix: Array, vector: Array) -> Array:
     """In full precision on any device."""
-    if matrix.size <= _SMALL_PRODUCT:
+    if matrix.size <= SMALL_PRODUCT:
         return jnp.sum(matrix * vector, axis=-1)
     return jnp.matmul(matrix, vector, precision="highest")
 
@@ -105,7 +105,7 @@ def weights_of(basis: Basis, right: Float[Array, " m"]) -> Float[Array, " m"]:
     return rough + times(basis.inverse, right - times(basis.vectors, rough))
 
 
-def inverted(matrix: Float[Array, "m m"]) -> Float[Array, "m m"]:
+def solved(matrix: Float[Array, "m m"], right: Float[Array, "m k"]) -> Float[Array, "m k"]:
     """By Gauss and Jordan's method. LAPACK would need a call out of the compiled loop."""
     size = len(matrix)
     places = jnp.arange(size)
@@ -118,8 +118,12 @@ def inverted(matrix: Float[Array, "m m"]) -> Float[Array, "m m"]:
         swapped = jnp.where((places == best)[:, None], cleared[k], cleared)
         return jnp.where((places == k)[:, None], row, swapped)
 
-    both = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], axis=1)
+    both = jnp.concatenate([matrix, right], axis=1)
     return jax.lax.fori_loop(0, size, eliminated, both)[:, size:]
+
+
+def inverted(matrix: Float[Array, "m m"]) -> Float[Array, "m m"]:
+    return solved(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
 
 
 def _refined_inverse(

@@ -9,11 +9,12 @@ from jaxtyping import Float
 from .._base.arguments import as_array, as_matrix, as_weight, require_type
 from .._base.arrays import Numeric, full_precision, namespace
 from .._base.record import is_traced, replace, to_host
+from .._geometry.distance import Summands, squared_distance
 from .._geometry.halfspaces import Halfspaces
 from .._geometry.nearest import NearestPoint, boundary_faces
 from .._geometry.polytope import Polytope, refreshed
 from .._geometry.transforms import in_units
-from .._geometry.zonotope import Zonotope, squared_distance
+from .._geometry.zonotope import Zonotope, summands_of
 from .._problem.costs import (
     Cost,
     QuadraticCost,
@@ -34,8 +35,10 @@ from .._problem.system import System
 from .._problem.units import Units
 from .targets import gain_and_target
 
-# A search for the nearest point is quicker than projecting on more faces than this.
-_MOST_PROJECTIONS = 500
+# A search for the nearest point is quicker than projecting on more faces than this. On the host it
+# would first have to be compiled, which only many more faces repay.
+_MOST_PROJECTIONS = 64
+_MOST_HOST_PROJECTIONS = 500
 
 
 class TargetCost(WeightedCost):
@@ -112,12 +115,14 @@ def _checked_target(target: Polytope) -> Polytope:
 def _distance(cost: TargetCost, x: Float[Numeric, "... nx"]) -> Float[Numeric, "..."]:
     """The squared one."""
     if isinstance(cost.target, Zonotope):
-        return squared_distance(cost.target, cost.Q, x)
+        return squared_distance(summands_of(cost.target), cost.Q, x)
     tables = cost.internal if is_traced(cost) else _with_fresh_tables(cost).internal
     assert tables is not None
-    if len(tables.faces) > _MOST_PROJECTIONS:
-        inside = (x @ cost.target.H.T <= cost.target.h).all(-1)
-        return namespace(x, cost).where(inside, 0.0, squared_distance(cost.target, cost.Q, x))
+    most = _MOST_HOST_PROJECTIONS if namespace(cost, x) is np else _MOST_PROJECTIONS
+    if len(tables.faces) > most:
+        is_inside = (x @ cost.target.H.T <= cost.target.h).all(-1)
+        hull = Summands(cost.target.vertices.T, np.zeros((len(cost.Q), 0)))
+        return squared_distance(hull, cost.Q, x, is_inside)
     if not is_traced(cost):
         return tables.squared_distance(x)
     # Traced tables cannot be rebuilt, so those of another Q or target give NaN.

@@ -59,3 +59,12 @@ def total(x):
 print(jax.jit(total)(np.ones((700, 700))))
 """
     assert float(run_python("-c", script, JAX_ENABLE_X64="1")) == 700**2
+
+
+@pytest.mark.versions
+def test_a_skipped_row_gives_zeros():
+    def unless_small(value):
+        return searched(halvings, (1.0, jnp.ones(3), jnp.ones(0)), value, is_skipped=value < 10)
+
+    found = jax.jit(jax.vmap(jax.vmap(unless_small)))(VALUES)
+    np.testing.assert_array_equal(found, expected(1.0) * (VALUES >= 10))

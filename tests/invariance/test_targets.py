@@ -1,11 +1,13 @@
 import cvxpy as cp
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from truth import LQR_COST, A, B, Q, R, solve
 
 import jaxclf
 from jaxclf import Polytope, System, TargetCost, plants
+from jaxclf._geometry.distance import Summands, squared_distance
 
 
 def assert_invariant(system, gain, target):
@@ -83,3 +85,35 @@ def test_the_distance_to_a_target_with_many_faces():
         gap = cp.multiply(np.sqrt([1, 2, 3, 0]), state - weights @ points)
         distance = solve(cp.Problem(cp.Minimize(cp.sum_squares(gap)), [cp.sum(weights) == 1]))
         assert found == pytest.approx(distance, abs=1e-6)
+
+
+def test_the_search_has_the_derivatives_of_the_projections():
+    """Of a few hundred faces, the host projects on each and JAX searches for one."""
+    rng = np.random.default_rng(0)
+    points = rng.normal(size=(30, 3))
+    points /= np.linalg.norm(points, axis=1, keepdims=True)
+    cost = TargetCost([1, 2, 3], 1, np.zeros(3), Polytope.from_vertices(points))
+    middles = points[rng.integers(30, size=(2, 200))].mean(0)
+    x = middles * rng.choice([0.5, 1.1, 2, 30], (200, 1)) + 0.01 * rng.normal(size=(200, 3))
+
+    def up_to_the_hessian(function):
+        parts = function, jax.grad(function), jax.hessian(function)
+        return jax.jit(jax.vmap(lambda x: [part(x) for part in parts]))(x)
+
+    found = up_to_the_hessian(lambda x: cost(x, np.zeros(1)))
+    expected = up_to_the_hessian(cost.internal.squared_distance)
+    assert {0, 1, 2, 3} == set(np.linalg.matrix_rank(expected[2], 1e-6))
+    for part, wanted in zip(found, expected, strict=True):
+        np.testing.assert_allclose(part, wanted, atol=1e-8)
+
+
+def test_the_search_has_the_derivative_in_the_set():
+    rng = np.random.default_rng(0)
+    region, move = (Summands(rng.normal(size=(3, 9)), rng.normal(size=(3, 4))) for _ in range(2))
+    x = 6 * rng.normal(size=(20, 3))
+
+    def total(step):
+        moved = jax.tree.map(lambda part, change: part + step * change, region, move)
+        return squared_distance(moved, jnp.diag(jnp.array([1, 2 + step, 3])), x).sum()
+
+    np.testing.assert_allclose(jax.grad(total)(0.0), (total(1e-6) - total(-1e-6)) / 2e-6, 1e-6)
