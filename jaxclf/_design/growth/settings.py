@@ -232,6 +232,8 @@ class Thinning(NamedTuple):
     ceiling: int = 16
     # and only if the budget is below this share of the default one.
     of_usual: float = 0.9
+    # The core is kept whole if it takes at most this share of the budget. There a step is quickest.
+    for_core: float = 0.1
     # A round removes this share of the points, and twice that above this multiple of the budget.
     removed: float = 0.05
     far_above: float = 3.0

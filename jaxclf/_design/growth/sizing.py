@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool
 from tqdm import tqdm
 
+from ..._base import tolerances
 from ..._base.messages import log
 from ..._control.certificate import Points, Quadratic
 from ..._geometry.epigraph import Mesh
@@ -103,9 +104,26 @@ class _Points:
         points = self.useful(stage)
         return points if self.quadratic else self.repriced(points)
 
-    def kept(self, points: MovablePoints) -> Bool[np.ndarray, " p"]:
-        """Those that share a simplex with the set-point. No sample of the loss lies so deep."""
-        is_kept = np.zeros_like(points.is_free)
+    def _core(self, points: MovablePoints) -> Bool[np.ndarray, " p"]:
+        """With all that its successors lean on. Without one of those, its values would rise."""
+        is_core = self.map.in_core(points, tolerances.COINCIDENT)
+        if not is_core.any():
+            return is_core
+        corners, weights, _ = self.map.priced(points).simplices
+        newest = np.flatnonzero(is_core)
+        while len(newest):
+            used = corners[:, newest][weights[:, newest] > 0] // self.map.copies
+            newest = np.unique(used[points.is_free[used] & ~is_core[used]])
+            is_core[newest] = True
+        return is_core
+
+    def kept(self, points: MovablePoints, budget: Budget) -> Bool[np.ndarray, " p"]:
+        """Those that make the law LQR near the set-point. The loss hardly sees their worth.
+
+        They are an affordable core, or for a tracker those that share a simplex with the set-point.
+        """
+        is_kept = self._core(points)
+        is_kept &= self.map.copies * is_kept.sum() <= THINNING.for_core * budget.most
         if self.request.keeps_lqr:
             x = points.pairs[points.is_free, : self.map.nx]
             sizes = np.abs(x).max(1, keepdims=True)
@@ -243,7 +261,7 @@ def _past_budget(
         return loss.gain(rival.priced(rival.growth.stages[-1]), points, THINNING.compared) > 0
 
     gain, _, riccati, curvature = source.proposer.regulator
-    thinner = Thinner(loss, first, Quadratic(riccati, gain, curvature), source.kept(points))
+    thinner = Thinner(loss, first, Quadratic(riccati, gain, curvature), source.kept(points, budget))
     for points in itertools.takewhile(is_best, _thinned(_Thinning(source, thinner, budget, bar))):
         coverage = (source.growth.coverage or 0.0) * loss.coverage(source.map.gauge(points))
         is_trusted = coverage >= source.proposer.settings.trusted_coverage
