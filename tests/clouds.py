@@ -5,6 +5,7 @@ import warnings
 from typing import NamedTuple
 
 import control
+import equinox as eqx
 import numpy as np
 import pytest
 from conftest import shared
@@ -93,6 +94,11 @@ CLOUD_NAMES = [
     pytest.param(name, marks=[pytest.mark.slow] * (name in ("models", "corners")))
     for name in CLOUDS
 ]
+
+
+def without_core(controller):
+    """Its law searches for every state."""
+    return eqx.tree_at(lambda c: c.internal.core, controller, None, is_leaf=lambda n: n is None)
 
 
 def successors_of(controller, x, u):

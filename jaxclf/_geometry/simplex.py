@@ -148,6 +148,10 @@ class LinearProgram(NamedTuple):
     # The most that a column of the target costs.
     tie_cost: Float[Numeric, ""]
 
+    @property
+    def fits_one_function(self) -> bool:
+        return len(self.generators.costs) <= _FEW_GENERATORS
+
     def fixed(self, nx: int) -> Columns:
         """The columns that every list has. Artificial ones along each axis make it feasible."""
         rows = len(self.level)
@@ -323,5 +327,4 @@ def search_for(nx: int, program: LinearProgram, query: Query) -> OptimalBasis:
 
 
 def optimal_basis(program: LinearProgram, nx: int, query: Query) -> OptimalBasis:
-    as_one = len(program.generators.costs) <= _FEW_GENERATORS
-    return searched(functools.partial(search_for, nx), program, query, as_one)
+    return searched(functools.partial(search_for, nx), program, query, program.fits_one_function)

@@ -17,6 +17,7 @@ from .._base.tracing import varying_like
 from .._control.controller import Feedback
 from .._control.form import Action, Runnable, law_of, signals_of
 from .._control.implicit import ImplicitFeedback
+from .._geometry.pivoting import times
 from .._problem.costs import Cost
 from .._problem.equilibrium import Equilibrium
 from .._problem.system import System
@@ -50,8 +51,7 @@ class Rollout(Record):
 
 
 class _Carry(NamedTuple):
-    # The state in components, which XLA keeps in registers.
-    state: list[Array]
+    state: list[Array] | Array
     # None without an observer.
     estimate: Array | None
     # A law's hint, or the memory of a user's policy.
@@ -154,15 +154,22 @@ def _load_term(loop: Loop, signal: Any) -> Float[Array, " nx"] | None:
     return jnp.sum(load.astype(signal.dtype) * signal[len(output) :], axis=1) if load.size else None
 
 
-def _successor(loop: Loop, now: Any, x: list[Array], u: Array, load: Array | None) -> list[Array]:
-    """Under this step's case, which need not be an extreme one."""
+def _carried(x: Float[Array, " nx"]) -> list[Array] | Array:
+    """A few components stay in registers if they are apart. Many would only slow the compiler."""
+    return list(x) if len(x) <= tolerances.FEW_STATES else x
+
+
+def _successor(loop: Loop, now: Any, x: Any, u: Array, load: Array | None) -> list[Array] | Array:
+    """Under this step's case, which need not be an extreme one. Both states are `_carried`."""
     w = now.w if load is None else now.w + load
     if loop.dynamics is not None:
         found = jnp.asarray(loop.dynamics(jnp.stack(x), u, w), u.dtype)
         if found.size != len(x):
             raise ValueError(f"dynamics must return {len(x)} states, got shape {found.shape}.")
-        return list(found.ravel())
+        return _carried(found.ravel())
     offset = loop.system.offset
+    if not isinstance(x, list):
+        return times(now.A, x) + times(now.B, u) + (offset + w)
     return [dot([*now.A[i], *now.B[i]], [*x, *u]) + (offset[i] + w[i]) for i in range(len(x))]
 
 
@@ -225,13 +232,14 @@ def rollouts(
 
         x, estimate = start
         memory = law.first_hint(x if estimate is None else estimate, given_at(jnp.int32(0))[1])
-        first = _Carry(list(x), estimate, memory, jnp.zeros((), dtype), jnp.asarray(True))
+        first = _Carry(_carried(x), estimate, memory, jnp.zeros((), dtype), jnp.asarray(True))
         # One extra step records and checks the last state, with no second copy of the law.
         end, (states, estimates, inputs) = jax.lax.scan(
             step, varying_like(first, start, scenario, signals), jnp.arange(size.steps + 1)
         )
         memory = None if loop.memory is None else end.memory
-        return Rollout(jnp.stack(states, axis=1), inputs[:-1], end.cost, end.ok, estimates, memory)
+        states = jnp.stack(states, axis=1) if isinstance(states, list) else states
+        return Rollout(states, inputs[:-1], end.cost, end.ok, estimates, memory)
 
     starts = jax.tree.map(lambda x: jnp.broadcast_to(x, (size.rollouts, system.nx)), starts)
     return jax.vmap(roll)(starts, scenarios, signals)

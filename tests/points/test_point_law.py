@@ -10,6 +10,7 @@ from clouds import (
     certain,
     pushes_of,
     states_in,
+    without_core,
 )
 from conftest import slow
 from truth import inputs_of, values_of
@@ -95,5 +96,5 @@ def test_a_search_that_runs_out_is_not_ok(monkeypatch, request):
     # A traced search keeps the limit of its time, whichever test traced it.
     search_for.clear_cache()
     request.addfinalizer(search_for.clear_cache)
-    rollout = jaxclf.simulate(certain(), jnp.asarray(x0), steps=3)
+    rollout = jaxclf.simulate(without_core(certain()), jnp.asarray(x0), steps=3)
     assert not rollout.ok.any() and certain().system.input_set.contains(rollout.inputs).all()

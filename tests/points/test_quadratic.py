@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import numpy as np
 import pytest
-from clouds import by_scipy, certain, states_in, with_models, with_polytope
+from clouds import by_scipy, certain, states_in, with_models, with_polytope, without_core
 from truth import inputs_of, values_of
 
 import jaxclf
@@ -55,7 +55,7 @@ def test_verify_sees_a_quadratic_that_does_not_pay(build, part, factor):
     def where(controller):
         return getattr(controller.internal.split.quadratic, part)
 
-    forged = eqx.tree_at(where, build(), factor * where(build()))
+    forged = eqx.tree_at(where, without_core(build()), factor * where(build()))
     errors = forged.vertices[:, :-1] - forged.system.setpoint
     heights = forged.internal.split.excess + np.sum(errors @ forged.quadratic * errors, axis=1)
     forged = eqx.tree_at(lambda c: c.vertices, forged, np.c_[forged.vertices[:, :-1], heights])

@@ -22,7 +22,9 @@ from ..._problem.uncertainty import Tube, no_tube, tube_of
 from ..certificate import Certificate, Points, Quadratic
 from ..controller import Controller, Premises, as_state, is_sound, premises_of, require_usable
 from ..outside import input_room
-from .law import BATCH, NO_START, PointLaw, program_of, wall_at
+from .core import Core, core_law, core_of
+from .law import BATCH, PointLaw, program_of, wall_at
+from .starts import NO_START, Starts
 
 
 class NeedsFacets(ValueError, AttributeError):
@@ -72,6 +74,8 @@ class PointTables(Record):
     target: Literal["tube", "listed", "either"] = eqx.field(static=True)
     # None if the values in `vertices` are interpolated as they are.
     split: Split | None = None
+    # The law searches for every state, until `with_core` has found one on the host.
+    core: Core | None = None
 
 
 class PointController(Controller):
@@ -131,12 +135,26 @@ def certificate_of(controller: Controller) -> Certificate:
     return Certificate(points, controller.internal.successors, quadratic)
 
 
+def from_rest(controller: Controller) -> Points:
+    """The points, measured from the set-point."""
+    x, u, values = certificate_of(controller).points
+    return Points(x - controller.system.setpoint, u - controller.system.setpoint_input, values)
+
+
+def with_core(controller: PointController) -> PointController:
+    step = np.c_[controller.system.A, controller.system.B]
+    core = core_of(from_rest(controller), certificate_of(controller).quadratic, step)
+    return replace(
+        controller, internal=replace(controller.internal, core=jax.tree.map(freeze, core))
+    )
+
+
 def with_points(
     controller: PointController, pairs: Float[Array, "p nx+nu"], values: Float[Array, " p"]
 ) -> PointController:
     """With these (x, u) from the set-point and these interpolated values. Nothing is checked."""
     system = controller.system
-    tables = controller.internal
+    tables = replace(controller.internal, core=None)
     x, u = jnp.split(pairs, [system.nx], axis=1)
     if (split := tables.split) is not None:
         tables = replace(tables, split=split._replace(excess=values))
@@ -219,19 +237,22 @@ def point_law(controller: PointController, dtype: Any, tube: Tube | None = None)
     tube = tube or own_tube(controller)
     points, _, quadratic = certificate_of(controller)
     states, _, values = unfolded(points) if is_traced(points) else points
+    states = states - system.setpoint
+    inputs = controller.vertex_inputs - system.setpoint_input
+    core = None if tube.generators.size or tube.corners.size else tables.core
     law = PointLaw(
         room=input_room(system, tables.premises.curved, dtype),
         sound=is_sound(controller),
-        program=program_of(states - system.setpoint, values, tube, tables.frame),
+        program=program_of(states, values, tube, tables.frame),
         origin=system.setpoint + tube.centre,
         frame=tables.frame,
         tube=tube,
         values=values,
         quadratic=None if quadratic is None else quadratic.matrix,
-        inputs=controller.vertex_inputs - system.setpoint_input,
+        inputs=inputs,
         setpoint_input=system.setpoint_input,
-        simplices=tables.successors.corners[0],
-        planes=tables.planes,
+        starts=Starts(tables.successors.corners[0], tables.planes),
+        core=core and core_law(core, states, inputs, dtype),
     )
     return cast(law, dtype)
 

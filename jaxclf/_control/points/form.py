@@ -24,7 +24,8 @@ from ..._problem.uncertainty import (
 from .. import form
 from ..certificate import Quadratic
 from ..form import NEAR_BOUNDARY, Plane, WorstPlane
-from .controller import PointController, Split, point_law
+from .controller import PointController, Split, point_law, with_core
+from .core import empty_core
 from .law import Tangent, piece_at, wall_at
 from .verification import check_points, points_miss
 
@@ -128,11 +129,19 @@ def _with_split(controller: PointController) -> PointController:
     return replace(controller, internal=tables)
 
 
+def _with_any_core(controller: PointController) -> PointController:
+    tables = controller.internal
+    core = tables.core or empty_core(controller.system.nx)
+    return replace(controller, internal=dataclasses.replace(tables, core=core))
+
+
 @form.padded_alike.register
 def _(first: PointController, others: list[Any]) -> list[PointController]:
     every = [first, *others]
     if any(each.internal.split is not None for each in every):
         every = [_with_split(each) for each in every]
+    if any(each.internal.core is not None for each in every):
+        every = [_with_any_core(each) for each in every]
     sizes = _PointCounts(*np.max([_sizes(each) for each in every], axis=0))
     kinds = {each.internal.target for each in every}
     target = kinds.pop() if len(kinds) == 1 else "either"
@@ -140,5 +149,6 @@ def _(first: PointController, others: list[Any]) -> list[PointController]:
 
 
 form.law_of.register(PointController, point_law)
+form.indexed.register(PointController, with_core)
 form.check.register(PointController, check_points)
 form.miss.register(PointController, points_miss)

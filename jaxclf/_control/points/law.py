@@ -3,8 +3,8 @@
 Combining the points' inputs so is the vertex control of Gutman and Cwikel (1986).
 """
 
-import math
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..._base import tolerances
-from ..._base.arrays import Numeric, constant, dot, largest, namespace
-from ..._base.tracing import computed_once
+from ..._base.arrays import Numeric, constant, dot, largest, namespace, with_slopes_of
+from ..._base.kernels import searched
 from ..._geometry.pivoting import Basis, Columns, leverages, times, weights_of
 from ..._geometry.simplex import (
     LinearProgram,
@@ -25,21 +25,15 @@ from ..._geometry.simplex import (
     level_members,
     optimal_basis,
     priced_columns,
+    search_for,
 )
 from ..._problem.uncertainty import Tube
 from ..form import Action, Law, drawing_passes, without_overflow
+from .core import CoreLaw
+from .starts import Hint, Starts, cold_hint, hint_of, search_from
 
 # A state is drawn in along its ray until it is no larger than this, where the domain has size 1.
 FARTHEST = 16.0
-# A single call starts from the highest of about so many planes.
-COLD_STARTS = 512
-# The offset of a plane that is no start. It is never the highest.
-NO_START = -1e30
-
-
-# The members of a closed loop's last basis.
-Hint = Int[Array, " m"]
-
 # So many searches run at once, which bounds their memory.
 BATCH = 32
 
@@ -70,27 +64,36 @@ class PointLaw(Law):
     # Measured from the set-point's input.
     inputs: Float[Array, "p nu"]
     setpoint_input: Float[Array, " nu"]
-    # The simplex of each point's successor, and its plane: likely starts for a search.
-    simplices: Int[Array, "p n"]
-    planes: Float[Array, "p n"]
+    starts: Starts
+    core: CoreLaw | None
 
     def __call__(self, x: Float[Array, " nx"], hint: Hint | None = None) -> Action:
-        combination = self.combination(x, hint)
-        # The plane of a search that ran out may be above M, and so is no start.
-        is_confirmed = jnp.isfinite(combination.gauge)
-        hint = jnp.where(is_confirmed, combination.basis.members, self.program.level)
-        return Action(self.input(x, combination), combination.gauge, hint)
+        error = x - self.origin
+        in_core: Any = None if self.core is None else self.core.holds(error)
+        combination = self.combination(x, hint, in_core)
+        u, scaled = self._inputs(x, combination)
+        gauge = combination.gauge
+        if hint is not None:
+            found = hint_of(constant(self.program), len(x), combination.basis)
+            # The plane of a search that ran out may be above M, and so is no start.
+            is_confirmed = functools.partial(jnp.where, jnp.isfinite(gauge))
+            hint = jax.tree.map(is_confirmed, found, hint)
+        if self.core is not None:
+            on_gain = self.setpoint_input + self.core.input(jnp.where(in_core, error, 0))
+            u = jnp.where(in_core, on_gain, u)
+            gauge = jnp.where(in_core, 1, gauge)
+        return Action(self.applied(without_overflow(x), gauge, u, scaled), gauge, hint)
 
     def first_hint(self, x: Float[Array, " nx"], signal: None = None) -> Hint:
-        return self.query(self.target(x), None).members
+        return cold_hint(*constant((self.program, self.starts, self.target(x))))
 
-    def input(self, x: Float[Array, " nx"], combination: Combination) -> Float[Array, " nu"]:
+    def _inputs(self, x: Float[Array, " nx"], combination: Combination) -> tuple[Array, Array]:
+        """The combination's, and its multiple for a state outside."""
         total = jnp.maximum(combination.weights.sum(), 1)
         on_points = times(self.inputs[combination.points].T, combination.weights)
         on_tube = times(self.tube.gain, combination.in_tube)
         u = self.setpoint_input + on_points / total + on_tube
-        scaled = self.setpoint_input + _remoteness(self._framed(x)) * (on_points + on_tube)
-        return self.applied(without_overflow(x), combination.gauge, u, scaled)
+        return u, self.setpoint_input + _remoteness(self._framed(x)) * (on_points + on_tube)
 
     def value(self, combination: Combination) -> Float[Array, ""]:
         """The interpolated part of M."""
@@ -112,31 +115,18 @@ class PointLaw(Law):
         framed /= _remoteness(framed)
         return jnp.concatenate([framed, jnp.ones(len(self.program.level) - len(x), x.dtype)])
 
-    def query(self, target: Float[Array, " m"], hint: Hint | None) -> Query:
-        """It starts from the hint, or else from the highest of some planes that are below M."""
-        law, target = constant((self, target))
-        nx = len(law.origin)
-        first = fixed_count(nx, len(law.tube.generators))
-        count = len(law.values)
-        if hint is not None:
-            # The state lies between the last basis's successors, and so among their corners.
-            likely = law.simplices[(hint - first).clip(0, count - 1)].T.ravel()
-            return Query(target, hint, likely.astype(jnp.int32))
-        known = jnp.arange(0, count, math.ceil(count / COLD_STARTS))
-        values = times(law.planes[known], target[: nx + 1])
-        best = computed_once(known[values.argmax()], values[0])
-        members = first + law.simplices[best].astype(jnp.int32)
-        if corners := len(law.tube.corners):
-            on_plane = times(
-                law.program.priced.columns.vectors[:nx, count : count + corners].T,
-                law.planes[best, :nx],
-            )
-            members = jnp.append(members, first + count + on_plane.argmax().astype(jnp.int32))
-        return Query(target, jnp.where(values.max() > NO_START / 2, members, law.program.level))
-
-    def combination(self, x: Float[Array, " nx"], hint: Hint | None = None) -> Combination:
+    def combination(
+        self, x: Float[Array, " nx"], hint: Hint | None = None, is_skipped: Any = None
+    ) -> Combination:
+        """A search that is skipped counts as one that ran out."""
+        program = self.program
         target = self.target(x)
-        return self.read(target, optimal_basis(self.program, len(x), self.query(target, hint)))
+        if hint is None:
+            search = functools.partial(search_for, len(x))
+            task = search, program, Query(target, self.first_hint(x).members)
+        else:
+            task = search_from, (program, self.starts), (target, hint)
+        return self.read(target, searched(*task, program.fits_one_function, is_skipped))
 
     def read(self, target: Float[Array, " m"], search: OptimalBasis) -> Combination:
         """The weights are within their bounds whatever the search found, and so is the input."""
@@ -152,14 +142,14 @@ class PointLaw(Law):
         high = jnp.where(is_generator, 1, jnp.where((places >= 0) | is_slack, FARTHEST**4, 0))
 
         right = target - times(program.generators.vectors, basis.signs)
-        vectors = columns_of(program, nx, basis.members).vectors
+        vectors = with_slopes_of(basis.vectors, columns_of(program, nx, basis.members).vectors)
         fixed = _polished_weights(basis, constant(right), nx)
         fixed = _drawn_in(basis, constant(target), fixed, low, high.astype(low.dtype), nx)
         fixed = _whole_if_better(basis, fixed, constant(right), nx)
         error = right - times(vectors, fixed)
         inverse = jnp.where(jnp.isfinite(basis.inverse), basis.inverse, 0)
-        # These are the values of `fixed`, with the derivatives of the basis's own weights.
-        shares = fixed + weights_of(basis._replace(inverse=inverse), error - constant(error))
+        change = weights_of(basis._replace(inverse=inverse), error - constant(error))
+        shares = with_slopes_of(fixed, change)
 
         weights = jnp.where((places >= 0) & (places < count), shares, 0)
         in_tube = self.tube.centre
@@ -265,10 +255,8 @@ def _tangent(law: PointLaw, x: Array, total: float) -> Tangent:
     """To the program's least cost, when the points' weights may sum to `total` for free."""
     law, x = constant((law, x))
     nx = len(x)
-    target = law.target(x)
-    query = law.query(target, None)
-    target = target.at[nx].set(total)
-    search = optimal_basis(law.program, nx, query._replace(target=target))
+    target = law.target(x).at[nx].set(total)
+    search = optimal_basis(law.program, nx, Query(target, law.first_hint(x).members))
     combination = law.read(target, search)
     plane = combination.basis.plane
     unit = big_m(x.dtype)

@@ -27,11 +27,19 @@ from ..._problem.successors import distinct_models, is_additive, setpoint_drifts
 from ..._problem.system import Models, System, inconsistency, models_of
 from ..._problem.uncertainty import Tube, escape_from_tube, tube_cost, tube_of
 from ..._problem.units import own_units, scaled_system
-from ..certificate import Points, Quadratic
+from ..certificate import Quadratic
 from ..controller import are_current, starts_of
 from ..outside import input_bounds
 from ..report import NOT_IN_FLOAT32, Report, limit_breaches
-from .controller import PointController, PointDomain, axis_slopes, certificate_of, own_tube
+from .controller import (
+    PointController,
+    PointDomain,
+    axis_slopes,
+    certificate_of,
+    from_rest,
+    own_tube,
+)
+from .core import is_sound_core
 
 # The frame must give the points a size within this factor of 1, and the states on the axes may be
 # off them by its inverse.
@@ -78,12 +86,6 @@ def _is_well_formed(controller: PointController) -> bool:
         and values.shape == (count,)
         and values.max() > 0
     )
-
-
-def _from_rest(controller: PointController) -> Points:
-    """The points, measured from the set-point."""
-    x, u, values = certificate_of(controller).points
-    return Points(x - controller.system.setpoint, u - controller.system.setpoint_input, values)
 
 
 def _quadratic_breach(controller: PointController, quadratic: Quadratic, cases: Models) -> float:
@@ -135,7 +137,7 @@ class _Later(NamedTuple):
 
 
 def _later(controller: PointController, cases: Models, slopes: Slopes) -> _Later:
-    x, u, values = _from_rest(controller)
+    x, u, values = from_rest(controller)
     moved = cases.successors(x, u)
     successors = _in_order(controller.internal.successors, moved, x, slopes)
     errors = np.abs(moved - successors.of(x))
@@ -148,7 +150,7 @@ def _later(controller: PointController, cases: Models, slopes: Slopes) -> _Later
 def slopes_of(controller: PointController) -> Slopes | None:
     """None unless the combinations lie near enough to their axes to surround the set-point."""
     axes = controller.internal.axes
-    states, _, values = _from_rest(controller)
+    states, _, values = from_rest(controller)
     nx = states.shape[1]
     signed = np.r_[np.eye(nx), -np.eye(nx)]
     found = axes.of(states)
@@ -248,7 +250,7 @@ def check_points(controller: PointController, index: bool) -> Report:
     cost = controller.cost
     tube = own_tube(controller)
     is_listed = bool(controller.internal.is_listed)
-    x, u, values = _from_rest(controller)
+    x, u, values = points = from_rest(controller)
     successors = controller.internal.successors
     slopes = slopes_of(controller)
     if slopes is None:
@@ -281,6 +283,8 @@ def check_points(controller: PointController, index: bool) -> Report:
 
     is_round = _is_round(x @ controller.internal.frame)
     is_resolved = own[values > 0].min() >= tolerances.LEAST_VALUE * own.max()
+    core = controller.internal.core
+    has_sound_core = core is None or is_sound_core(core, points, quadratic)
     # The values in `vertices` must be those that are proven.
     breach = np.maximum(breach, _worst_share(np.abs(controller.vertices[:, -1] - whole), own))
     at_rest = not (x[0].any() or u[0].any() or values[0]) and values.min() >= 0
@@ -291,7 +295,7 @@ def check_points(controller: PointController, index: bool) -> Report:
         "clearance": missing_clearance(np.float64),
         "descent": np.maximum(_worst_share(stage + later - values, own), breach),
         "zero minimum": _worst_share(-stage, own) if at_rest else np.inf,
-        "tables": 0.0 if is_round and is_resolved else np.inf,
+        "tables": 0.0 if is_round and is_resolved and has_sound_core else np.inf,
         "starts": points_miss(controller, starts_of(controller)) if is_round else 0.0,
     }
     caveats = (NOT_IN_FLOAT32,) if missing_clearance(np.float32) > 0 else ()
@@ -317,7 +321,7 @@ def points_pass(
 
     The limits are rows (x, u) <= 1, and `stages` are what the values must pay for.
     """
-    x, u, values = _from_rest(controller)
+    x, u, values = from_rest(controller)
     whole = controller.vertices[:, -1]
     stored = jnp.c_[controller.vertices[:, :-1], controller.vertex_inputs]
     successors = controller.internal.successors
@@ -339,7 +343,7 @@ def points_pass(
 
 def least_fall(controller: PointController) -> float:
     """The least share of itself by which M falls in a step, for a verified controller."""
-    _, _, values = _from_rest(controller)
+    _, _, values = from_rest(controller)
     slopes = slopes_of(controller)
     # Only the set-point, and a listed target's vertices, may be at rest.
     if slopes is None or not (controller.internal.is_listed or (values[1:] > 0).all()):

@@ -42,7 +42,8 @@ from ..points.controller import (
     own_tube,
     point_law,
 )
-from ..points.law import Hint, PointLaw
+from ..points.law import PointLaw
+from ..points.starts import Hint
 from ..points.verification import slopes_of
 from .task import WIDENING, Equilibria, Task, equilibria_of
 
@@ -331,5 +332,7 @@ def make_tracker(
         points=_joint_points(extended, equilibria, signals, controllers),
         tube=_extended_tube(own_tube(controllers[0]), signals.shape[1]),
     )
-    tables = TrackerTables(signals, tuple(controllers), tuple(beside), joint)
+    # Only the joint law is run, and a file would not give the controllers their cores back.
+    plain = [replace(each, internal=replace(each.internal, core=None)) for each in controllers]
+    tables = TrackerTables(signals, tuple(plain), tuple(beside), joint)
     return assemble(Tracker, system=system, cost=cost, internal=tables)

@@ -1,43 +1,34 @@
 """The tables and constants of `points.c.in`, and of `tracker.c.in` around it."""
 
-from typing import NamedTuple
+import math
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
 
 from ..._base import tolerances
 from ..._base.record import cast, to_host
 from ..._control.form import drawing_passes
 from ..._control.points.controller import PointController, point_law
-from ..._control.points.law import COLD_STARTS, FARTHEST, NO_START, PointLaw
+from ..._control.points.law import FARTHEST, PointLaw
+from ..._control.points.starts import COLD_STARTS, NO_START
 from ..._control.tracking.tracker import Tracker, joint_law
 from ..._geometry import pivoting, simplex
 from .law import CLaw
 
 # The local arrays of the template, counted, beside the bases and the lists.
-_STACKED_VECTORS = 39
+_STACKED_VECTORS = 42
 # More than in JAX, since a pass over the points costs more beside a pivot.
 _PARTITIONS = 2 * simplex.PARTITIONS
+# So many starts are enough to show that a workspace is from another part of the domain.
+_WITNESSES = 16
+# A round takes about so many pivots for each row, and the next can resume from any of those.
+_TRAIL_A_ROW = 2
 
 
-class _Starts(NamedTuple):
-    members: Int[np.ndarray, "k m"]
-    planes: Float[np.ndarray, "k n"]
-
-
-def _starts(law: PointLaw, first_point: int, first_placeholder: int) -> _Starts:
-    """The level basis, and then some of the simplices that the certificate names."""
-    nx = len(law.origin)
-    sound = np.flatnonzero(law.planes[:, -1] > NO_START / 2)
-    chosen = sound[:: len(sound) // COLD_STARTS + 1]
-    planes = law.planes[chosen]
-    members = first_point + law.simplices[chosen].astype(int)
-    if len(law.tube.corners):
-        corners = (planes[:, :nx] @ (law.tube.corners @ law.frame).T).argmax(1)
-        members = np.c_[members, first_point + len(law.values) + corners]
-    level = np.r_[first_placeholder + np.arange(nx), law.program.level[nx:]]
-    return _Starts(np.r_[level[None], members], np.r_[np.zeros((1, nx + 1)), planes])
+def _core_tables(law: PointLaw) -> dict[str, np.ndarray]:
+    """C allows no empty array, so a law without a core has a 0 in each."""
+    frame, reaches, slopes = law.core or np.zeros((3, 1))
+    return {"core_frame": frame.T, "core_reaches": reaches, "core_slopes": slopes}
 
 
 def _in_pairs(term: str, count: int, first: int = 0) -> str:
@@ -62,10 +53,11 @@ def _multiplications(
         + 2 * generators
     )
     passing = 4 * solves + rows * generators + (rows + 1) * columns + _PARTITIONS * (rows + 2)
-    inversions = (2 + simplex.ATTEMPTS) * (4 * rows * solves + solves + rows * generators)
-    searching = rounds * ((pivoting.PIVOTS_A_ROW * rows + 1) * pivot + passing)
+    inversions = (3 + simplex.ATTEMPTS) * (4 * rows * solves + 2 * solves + 2 * rows * columns)
+    resuming = _TRAIL_A_ROW * rows**2 * (listed + 2) + (4 * rows + 1) * solves + rows * generators
+    searching = rounds * ((pivoting.PIVOTS_A_ROW * rows + 1) * pivot + passing + resuming)
     reading = (rows + 4) * solves + 2 * tolerances.MAX_INPUTS * (rows + generators)
-    return starts * rows + inversions + 2 * passing + searching + reading
+    return starts * rows + inversions + 3 * passing + searching + reading
 
 
 def points_in_c(controller: PointController, dtype: type) -> CLaw:
@@ -94,7 +86,7 @@ def point_law_in_c(law: PointLaw, dtype: type) -> CLaw:
     inputs = np.zeros((len(columns), nu))
     inputs[:generators] = tube.generators @ tube.gain.T
     inputs[first_point:first_placeholder] = np.r_[law.inputs, tube.corners @ tube.gain.T]
-    starts = _starts(law, first_point, first_placeholder)
+    cores = _core_tables(law)
     reals = {
         "origin": law.origin,
         "origin_input": law.setpoint_input + tube.gain @ tube.centre,
@@ -105,10 +97,12 @@ def point_law_in_c(law: PointLaw, dtype: type) -> CLaw:
         "inputs": inputs,
         "block_floors": law.program.priced.floors,
         "block_radii": law.program.priced.radii,
-        "start_planes": starts.planes,
+        "start_planes": law.starts.planes,
+        **cores,
     }
     precision = np.finfo(dtype)
     listed = first_point + 2 * rows + simplex.list_length(nx) + _PARTITIONS
+    trail = _TRAIL_A_ROW * rows
     constants = {
         "listed": listed,
         "remembered": rows,
@@ -124,7 +118,11 @@ def point_law_in_c(law: PointLaw, dtype: type) -> CLaw:
         "tie_cost": law.program.tie_cost,
         "tie_floor": pivoting.tie_floor(precision.dtype),
         "target_roundings": pivoting.target_roundings(precision.dtype),
-        "starts": len(starts.planes),
+        "cold_stride": math.ceil(points / COLD_STARTS),
+        "warm_stride": math.ceil(points / _WITNESSES),
+        "no_start": NO_START / 2,
+        "has_core": int(cores["core_reaches"].all()),
+        "trail": trail,
         "attempts": simplex.ATTEMPTS,
         "rounds": simplex.rounds_an_attempt(nx),
         "more_care": float(precision.eps) ** simplex.CARE_POWER,
@@ -144,14 +142,15 @@ def point_law_in_c(law: PointLaw, dtype: type) -> CLaw:
         "top": law.values.max(),
     }
     bases = 2 * (2 * rows**2 + rows + generators + 1)
-    stacked = bases + 5 * listed + 2 * _PARTITIONS + _STACKED_VECTORS * rows + nu
+    stacked = bases + 2 * trail * rows + 5 * listed + 2 * _PARTITIONS + _STACKED_VECTORS * rows + nu
     rounds = (1 + simplex.ATTEMPTS) * simplex.rounds_an_attempt(nx)
-    work = _multiplications(rows, generators, listed, len(columns), len(starts.planes), rounds)
+    starts = COLD_STARTS + _WITNESSES + 3 * rows
+    work = _multiplications(rows, generators, listed, len(columns), starts, rounds)
     return CLaw(
         {"step": "points.c.in", "law": "control.c.in"},
         constants,
         reals,
-        {"start_members": starts.members, "successors": np.asarray(law.simplices)},
+        {"successors": np.asarray(law.starts.simplices)},
         size=f"M is in vertex form, with {points} points.",
         stacked=stacked,
         work=f"a call makes at most {rounds} rounds of "
