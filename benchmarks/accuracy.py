@@ -19,6 +19,7 @@ import jaxclf
 from jaxclf import Polytope
 
 FOLDER = Path(__file__).with_name("plants")
+PLANTS = json.loads((FOLDER / "plants.json").read_text())
 
 
 def problem(plant: dict) -> tuple[jaxclf.System, jaxclf.Cost]:
@@ -35,14 +36,20 @@ def problem(plant: dict) -> tuple[jaxclf.System, jaxclf.Cost]:
     return system, jaxclf.QuadraticCost(*weights)
 
 
+def error_of(name: str, controller: jaxclf.Controller) -> str:
+    """The paper's measure, if the plant has optimal costs."""
+    if not (path := FOLDER / f"{name}.csv").exists():
+        return ""
+    samples = np.loadtxt(path, delimiter=",", skiprows=1)
+    excess = np.asarray(jax.vmap(controller.value)(samples[:, :-1])) - samples[:, -1]
+    return f"{excess[np.isfinite(excess)].max() / samples[:, -1].max():.3f}"
+
+
 def row(name: str, plant: dict, facets: int | None) -> tuple:
     start = time.perf_counter()
     controller = jaxclf.design(*problem(plant), facets)
-    seconds, volume, error = time.perf_counter() - start, controller.domain_volume(), ""
-    if (path := FOLDER / f"{name}.csv").exists():
-        samples = np.loadtxt(path, delimiter=",", skiprows=1)
-        excess = np.asarray(jax.vmap(controller.value)(samples[:, :-1])) - samples[:, -1]
-        error = f"{excess[np.isfinite(excess)].max() / samples[:, -1].max():.3f}"
+    seconds = time.perf_counter() - start
+    volume = controller.domain_volume()
     against_lqr = (
         f"{float(f'{volume / plant_lqr:.3g}'):g}" if (plant_lqr := plant.get("lqr_volume")) else ""
     )
@@ -53,7 +60,7 @@ def row(name: str, plant: dict, facets: int | None) -> tuple:
         facets or "default",
         coverage,
         against_lqr,
-        error,
+        error_of(name, controller),
         duration(seconds),
     )
 
@@ -79,10 +86,9 @@ if __name__ == "__main__":
         ("problem", "states", "size", "coverage", "regret", "time"),
         [closed_loop_row(name) for name in chosen(problems.STATEMENTS)],
     )
-    plants = json.loads((FOLDER / "plants.json").read_text())
     table(
         "The function M",
         ("plant", "states", "facets", "coverage", "against LQR", "error", "time"),
-        [row(name, plants[name], f) for name in chosen(plants) for f in plants[name]["facets"]],
+        [row(name, PLANTS[name], f) for name in chosen(PLANTS) for f in PLANTS[name]["facets"]],
     )
     print(f"\nPeak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.1f} GB")

@@ -10,9 +10,9 @@ from timing import table
 PICTURE = Path(__file__).parents[1] / "docs" / "images" / "budget.png"
 BUDGETS = {
     ("paper_nominal", "facets"): (30, 100, 300),
-    ("two_mass_spring", "facets"): (15_000, 40_000, 100_000),
-    ("two_mass_spring", "points"): (750, 2000, 6000),
-    ("three_mass_spring", "points"): (2000, 5000, 12_000),
+    ("two_mass_spring", "facets"): (5000, 100_000),
+    ("two_mass_spring", "points"): (600, 2000, 12_000),
+    ("three_mass_spring", "points"): (1500, 3000, 12_000),
 }
 
 

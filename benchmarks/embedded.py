@@ -7,14 +7,14 @@ from pathlib import Path
 
 import numpy as np
 import problems
-from loops import loops_from
+from loops import loops_of
 from steps import c_times
 from timing import duration, table
 
 import jaxclf
 
 NAME = "two_mass_spring"
-POINTS = 5000
+POINTS = 600
 CORTEX_M4 = "-mcpu=cortex-m4 -mthumb -mfpu=fpv4-sp-d16 -mfloat-abi=hard"
 
 
@@ -31,9 +31,9 @@ def flash_and_stack(source: Path) -> tuple[int, int]:
 
 
 def cortex_m4() -> None:
-    controller = problems.designed(NAME, points=POINTS)
+    controller, states, _ = loops_of(NAME, POINTS)
     coverage, regret = problems.merit(NAME, controller)
-    states = loops_from(NAME, controller).states.astype(np.float32)
+    states = states.astype(np.float32)
     with tempfile.TemporaryDirectory() as folder:
         _, source = jaxclf.export_c(controller, folder, precision="float")
         flash, stack = flash_and_stack(source)
@@ -42,7 +42,7 @@ def cortex_m4() -> None:
         problems.size(controller),
         f"{coverage:.2f}",
         f"{100 * regret:.1f} %",
-        f"{flash / 1e3:.0f} kB",
+        f"{flash / 1e3:.1f} kB",
         f"{stack / 1e3:.1f} kB",
         *map(duration, times),
     )

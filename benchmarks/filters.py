@@ -18,7 +18,7 @@ STEPS = 200
 
 
 def _beside_the_law(name: str) -> list[tuple]:
-    controller, states, _, _ = loops_of(name)
+    controller, states, _ = loops_of(name, None)
     rng = np.random.default_rng(0)
     count = BATCHES[name]
     x = jnp.asarray(rng.choice(np.concatenate(states[:, :EARLY]), count))

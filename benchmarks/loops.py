@@ -1,7 +1,6 @@
 """The controllers and closed loops that the timings share."""
 
 import functools
-import time
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -18,6 +17,15 @@ HORIZONS = {
     "three_mass_spring": 60,
     "quadrotor_osqp": 20,
 }
+# Each problem with its budget of points, or with None for its default one.
+CASES = (
+    ("paper_nominal", None),
+    ("two_mass_spring", None),
+    ("two_mass_spring", 600),
+    ("three_mass_spring", None),
+    ("three_mass_spring", 3000),
+    ("quadrotor_osqp", 1500),
+)
 
 
 class Loops(NamedTuple):
@@ -25,8 +33,6 @@ class Loops(NamedTuple):
     # Of shape (loops, steps, nx).
     states: np.ndarray
     mpc: Mpc
-    # The seconds that `design` took.
-    designing: float
 
     @property
     def errors(self) -> np.ndarray:
@@ -34,21 +40,19 @@ class Loops(NamedTuple):
         return self.states - self.controller.system.setpoint
 
 
-def loops_from(name: str, controller: jaxclf.Controller, designing: float = np.nan) -> Loops:
+def loops_from(name: str, controller: jaxclf.Controller) -> Loops:
     """From each feasible sample of the problem's region that the controller holds."""
     depths, _, states = problems.samples(name)
     rollout = jaxclf.simulate(
         controller, states[depths == 1], steps=problems.STATEMENTS[name]["steps"]
     )
     mpc = Mpc(controller.system, controller.cost, HORIZONS[name])
-    return Loops(controller, np.array(rollout.states[rollout.ok, :-1]), mpc, designing)
+    return Loops(controller, np.array(rollout.states[rollout.ok, :-1]), mpc)
 
 
 @functools.cache
-def loops_of(name: str) -> Loops:
-    start = time.perf_counter()
-    controller = problems.designed(name)
-    return loops_from(name, controller, time.perf_counter() - start)
+def loops_of(name: str, points: int | None = None) -> Loops:
+    return loops_from(name, problems.designed(name, **({"points": points} if points else {})))
 
 
 @functools.cache

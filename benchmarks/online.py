@@ -33,6 +33,16 @@ def box_bounds(limits: jaxclf.Polytope, centre: np.ndarray) -> np.ndarray:
     return bounds
 
 
+def state_bounds(system: jaxclf.System) -> np.ndarray:
+    """The same for the states, with a joint set that bounds only single ones."""
+    bounds = box_bounds(system.state_set, system.setpoint)
+    if system.joint_set is None:
+        return bounds
+    lower, upper = box_bounds(system.joint_set, np.r_[system.setpoint, system.setpoint_input])
+    assert (np.abs([lower, upper])[:, system.nx :] == NO_BOUND).all()
+    return bounds.clip(lower[: system.nx], upper[: system.nx])
+
+
 class Mpc:
     """Minimise ½ Uᵀ H U + (gradient x)ᵀ U over the inputs, with LQR's terminal cost, in a box.
 
@@ -51,7 +61,7 @@ class Mpc:
         self.gradient = forced.T @ weights @ free
 
         inputs = np.tile(box_bounds(system.input_set, system.setpoint_input), horizon)
-        states = np.tile(box_bounds(system.state_set, system.setpoint), horizon)
+        states = np.tile(state_bounds(system), horizon)
         limited = (np.abs(states) < NO_BOUND).any(0)
         self.rows = forced[limited]
         self.lower, self.upper = np.c_[inputs, states[:, limited]]

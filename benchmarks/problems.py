@@ -10,6 +10,9 @@ problems/robust.json has those whose sources are about uncertainty, with `model_
 the models. Where a source gives no weights or no uncertainty, they are ours. Their .csv holds
 states from which a long search found no way to force a breach, with the highest of the models' own
 optimal costs.
+
+problems/loops.json has those with a `sensor`, whose noise has the corners `v_vertices`, and those
+that track `outputs` between `r_lb` and `r_ub`. Their .csv is for the plant with no noise at all.
 """
 
 import json
@@ -24,6 +27,8 @@ from jaxclf import Polytope
 FOLDER = Path(__file__).with_name("problems")
 STATEMENTS = json.loads((FOLDER / "problems.json").read_text())
 ROBUST = json.loads((FOLDER / "robust.json").read_text())
+LOOPS = json.loads((FOLDER / "loops.json").read_text())
+ALL = STATEMENTS | ROBUST | LOOPS
 POINTS = 12_000
 
 
@@ -38,13 +43,13 @@ def samples(name: str) -> Samples:
     return Samples(rows[:, 0], rows[:, 1], rows[:, 2:])
 
 
-def system_and_cost(name: str) -> tuple[jaxclf.System, jaxclf.Cost]:
-    data = (STATEMENTS | ROBUST)[name]
+def plant(name: str) -> jaxclf.System:
+    data = ALL[name]
     joint_set = None
     if "C" in data:
         outputs = Polytope.box(data["y_lb"], data["y_ub"])
         joint_set = Polytope(outputs.H @ np.c_[data["C"], data["D"]], outputs.h)
-    system = jaxclf.System(
+    return jaxclf.System(
         data["A"],
         data["B"],
         Polytope.box(data["x_lb"], data["x_ub"]),
@@ -57,6 +62,11 @@ def system_and_cost(name: str) -> tuple[jaxclf.System, jaxclf.Cost]:
         setpoint=data.get("reference"),
         setpoint_input=data.get("u_reference"),
     )
+
+
+def system_and_cost(name: str) -> tuple[jaxclf.System, jaxclf.Cost]:
+    data = ALL[name]
+    system = plant(name)
     if "w_vertices" in data:
         return system, jaxclf.TargetCost.for_system(system, data["Q"], data["R"])
     cost = jaxclf.QuadraticCost(data["Q"], data["R"])
@@ -66,14 +76,18 @@ def system_and_cost(name: str) -> tuple[jaxclf.System, jaxclf.Cost]:
     return jaxclf.with_input_rate(system, cost, limit, data.get("R_du"))
 
 
-def designed(name: str, **budget: Any) -> jaxclf.Controller:
+def options(name: str, **budget: Any) -> dict[str, Any]:
     """With no budget: default facets, or points above four states, and above three if uncertain."""
-    data = (STATEMENTS | ROBUST)[name]
+    data = ALL[name]
     if not budget and len(data["region_lb"]) + ("w_vertices" in data or "model_A" in data) > 4:
         budget = {"points": data.get("points", POINTS)}
     box = data["region_lb"], data["region_ub"]
     region = None if box == (data["x_lb"], data["x_ub"]) else Polytope.box(*box)
-    return jaxclf.design(*system_and_cost(name), region=region, starts=data.get("starts"), **budget)
+    return {"region": region, "starts": data.get("starts"), **budget}
+
+
+def designed(name: str, **budget: Any) -> jaxclf.Controller:
+    return jaxclf.design(*system_and_cost(name), **options(name, **budget))
 
 
 class Merit(NamedTuple):

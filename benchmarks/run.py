@@ -9,8 +9,9 @@ from embedded import cortex_m4
 from explicit import explicit_four_states, explicit_mpc
 from filters import training, value_and_filter
 from gradients import vertex_layer
+from network import neural_peer
 from programs import memory, synthesis
-from steps import c_code, inside_jax, public_problems, two_states
+from steps import c_code, first_calls, inside_jax, public_problems, two_states, under_a_disturbance
 from tracking import tracker_step
 
 SECTIONS = {
@@ -19,6 +20,9 @@ SECTIONS = {
         two_states,
         public_problems,
         inside_jax,
+        under_a_disturbance,
+        first_calls,
+        neural_peer,
         value_and_filter,
         training,
         c_code,

@@ -28,11 +28,13 @@ BUDGETS = {
     "robust_lane_speed": 300,
     "robust_two_mass": 1000,
 }
+# This one also gets a budget at which it holds most of its states.
+LARGER = {"three_mass_spring": 3000}
 
 
-def row(name: str) -> tuple:
+def row(name: str, points: int) -> tuple:
     start = time.perf_counter()
-    controller = problems.designed(name, points=BUDGETS[name])
+    controller = problems.designed(name, points=points)
     seconds = time.perf_counter() - start
     if name in problems.ROBUST:
         states = problems.samples(name).states
@@ -41,11 +43,13 @@ def row(name: str) -> tuple:
     else:
         coverage, regret = problems.merit(name, controller)
     figures = f"{coverage:.2f}", f"{100 * regret:.1f} %", duration(seconds)
-    return name, controller.system.nx, f"{BUDGETS[name]:,}", *figures
+    return name, controller.system.nx, f"{points:,}", *figures
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     warnings.filterwarnings("ignore", "The cost's gain is not LQR's")
     heads = "problem", "states", "points", "coverage", "regret", "time"
-    table("Small controllers", heads, [row(name) for name in sys.argv[1:] or BUDGETS])
+    names = sys.argv[1:] or BUDGETS
+    cases = [(name, each[name]) for name in names for each in (BUDGETS, LARGER) if name in each]
+    table("Small controllers", heads, [row(*case) for case in cases])

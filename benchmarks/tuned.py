@@ -1,7 +1,8 @@
-"""What `tune` gains in vertex form, beside a larger budget. See docs/accuracy.md."""
+"""What `tune` gains: with facets, and in vertex form beside a larger budget."""
 
 import time
 
+import accuracy
 import jax
 import problems
 from timing import duration, in_fresh_process, table
@@ -11,6 +12,15 @@ import jaxclf
 NAMES = "afti16", "ball_on_plate_4"
 POINTS = 300
 LARGER = 1200
+FACETS = {"paper_nominal": 45, "paper_robust": 91}
+
+
+def facet_row(name: str) -> tuple:
+    plant = accuracy.PLANTS[name]
+    start = jaxclf.design(*accuracy.problem(plant), FACETS[name])
+    tuned = jaxclf.tune(start).controller
+    coverage = f"{tuned.domain_volume() / plant['max_invariant_volume']:.3f}"
+    return name, FACETS[name], *(accuracy.error_of(name, each) for each in (start, tuned)), coverage
 
 
 def measured(name: str, points: int, is_tuned: bool) -> list[list[float]]:
@@ -35,5 +45,8 @@ def rows(name: str) -> list[tuple]:
 
 
 if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    heads = "plant", "facets", "error before", "after", "coverage after"
+    table("Tuning with facets", heads, [facet_row(name) for name in FACETS])
     heads = "problem", "points", "call", "coverage", "regret", "time"
     table("Tuning in vertex form", heads, [row for name in NAMES for row in rows(name)])
