@@ -48,6 +48,7 @@ nav:
       - tracking.md
       - sensors.md
       - loops.md
+      - recipes.md
       - tuning.md
       - templates.md
       - deployment.md

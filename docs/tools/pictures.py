@@ -93,6 +93,31 @@ def cost_bound() -> None:
     saved(figure, "cost_bound")
 
 
+def small() -> None:
+    system = jaxclf.System(1, 1, Polytope.box(-3, 3), Polytope.box(-0.5, 0.5))
+    controller = jaxclf.design(system, jaxclf.QuadraticCost(1, 1), points=200)
+    x, values = controller.vertices[np.argsort(controller.vertices[:, 0])].T
+    excess = values - controller.quadratic[0, 0] * x**2
+    grid = np.linspace(x[0], x[-1], 301)
+    figure, (left, *others) = plt.subplots(1, 3, figsize=(12, 4), layout="constrained")
+    core = x[excess <= 1e-6 * values]
+    left.axvspan(core.min(), core.max(), color=PALE, label="the core")
+    left.plot(grid, jax.vmap(controller.value)(grid[:, None]), color="black", label="$M$")
+    left.plot(grid, controller.quadratic[0, 0] * grid**2, "--", color=GREY, label="$x^T P x$")
+    left.plot(x, excess, ".-", color=BLUE, label="the points, and $E$")
+    left.set(title="only the excess is stored", xlabel="$x$", ylabel="cost to go")
+    left.legend(loc="upper center")
+
+    for ax, points, title in zip(others, (12_000, 30), ("as grown", "thinned"), strict=True):
+        controller = jaxclf.design(*jaxclf.plants.paper_nominal(), points=points)
+        states = controller.vertices[:, :-1]
+        hull = Polytope.from_vertices(states).vertices
+        ax.fill(*in_turn(hull).T, facecolor=PALE, edgecolor=BLUE)
+        ax.plot(*states.T, ".", color=BLUE)
+        ax.set(title=f"{title}: {len(states)} points", xlabel="$x_1$", ylabel="$x_2$")
+    saved(figure, "small")
+
+
 def branching() -> None:
     system, cost = jaxclf.plants.paper_robust()
     controller = jaxclf.design(system, cost, facets=60)
@@ -110,5 +135,5 @@ def branching() -> None:
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    for draw in (overview, safety, cost_bound, branching):
+    for draw in (overview, safety, cost_bound, small, branching):
         draw()
