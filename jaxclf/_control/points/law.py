@@ -125,7 +125,8 @@ class PointLaw(Law):
             search = functools.partial(search_for, len(x))
             task = search, program, Query(target, self.first_hint(x).members)
         else:
-            task = search_from, (program, self.starts), (target, hint)
+            search = functools.partial(search_from, len(x))
+            task = search, (program, self.starts), (target, hint)
         return self.read(target, searched(*task, program.fits_one_function, is_skipped))
 
     def read(self, target: Float[Array, " m"], search: OptimalBasis) -> Combination:

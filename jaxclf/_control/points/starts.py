@@ -68,13 +68,12 @@ def hint_of(program: LinearProgram, nx: int, basis: Basis) -> Hint:
 
 
 def search_from(
-    tables: tuple[LinearProgram, Starts], row: tuple[Float[Array, " m"], Hint]
+    nx: int, tables: tuple[LinearProgram, Starts], row: tuple[Float[Array, " m"], Hint]
 ) -> OptimalBasis:
     """The state lies between the last basis's successors, and so among their simplices' corners."""
     program, starts = tables
     target, hint = row
-    count, width = starts.planes.shape
-    nx = width - 1
+    count = len(starts.planes)
     points = (hint.members - fixed_count(nx, len(program.generators.costs))).clip(0, count - 1)
     members = starts.highest(program, target, points, hint).members
     likely = starts.simplices[points].T.ravel().astype(jnp.int32)
