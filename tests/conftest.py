@@ -1,5 +1,6 @@
 import functools
 import gc
+import importlib.metadata
 import mmap
 import os
 import pickle
@@ -47,6 +48,10 @@ def pytest_configure(config):
         os.environ[_SHARED] = folder.name
     jax.config.update("jax_compilation_cache_dir", os.environ[_SHARED])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    if importlib.metadata.version("cvxpy").startswith("1.9."):
+        # It finds the shape of a sum by adding up memory that it has not initialised.
+        ignored = "ignore:invalid value encountered in reduce:RuntimeWarning"
+        config.addinivalue_line("filterwarnings", ignored)
 
 
 @pytest.fixture(autouse=True, scope="module")
