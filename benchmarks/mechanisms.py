@@ -1,6 +1,5 @@
 """What each second mechanism buys, for the table in docs/architecture.md."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +9,7 @@ from timing import side_by_side, table
 
 import jaxclf
 from jaxclf._base import kernels
-from jaxclf._base.record import replace
+from jaxclf._base.record import replace_internal
 from jaxclf._control.facets.controller import epigraph_of, index_of, walk_of
 from jaxclf._design.growth.locator import Locator
 from jaxclf._geometry.distance import Summands, squared_distance
@@ -38,7 +37,7 @@ def law_time(controller: jaxclf.Controller) -> float:
 
 
 def with_index(controller: jaxclf.Controller, index: Any) -> jaxclf.Controller:
-    return replace(controller, internal=dataclasses.replace(controller.internal, index=index))
+    return replace_internal(controller, index=index)
 
 
 def integrator(nx: int) -> tuple[jaxclf.System, jaxclf.Cost]:

@@ -1,6 +1,7 @@
 """Helpers for formulas that run on NumPy and JAX arrays alike."""
 
 import functools
+import math
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias, TypeVar
@@ -15,12 +16,18 @@ from jaxtyping import Int
 Numeric: TypeAlias = Any
 # So many floats fit into the cache.
 _BLOCK_ENTRIES = 200_000
+Tree = TypeVar("Tree")
 Wrapped = TypeVar("Wrapped", bound=Callable)
 
 
 def namespace(*trees: Any) -> Any:
     """`jax.numpy` if any leaf is a JAX array, otherwise `numpy`."""
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
+def are_finite(*trees: Any) -> bool:
+    """On the host."""
+    return all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(trees))
 
 
 def dot(left: Sequence[Numeric], right: Sequence[Numeric]) -> Numeric:
@@ -101,3 +108,21 @@ def constant(tree: Any) -> Any:
 def repeating(count: int, length: int) -> Int[np.ndarray, " length"]:
     """Indices that fill `count` rows up to `length` by going round again."""
     return np.arange(length) % max(count, 1)
+
+
+def in_batches(function: Callable[..., Any], size: int, *arrays: np.ndarray) -> Any:
+    """Its results as NumPy arrays, from batches of so many rows, so that it is compiled once."""
+    count = len(arrays[0])
+    batches = max(math.ceil(count / size), 1)
+    filled = [np.resize(array, (batches, size, *array.shape[1:])) for array in arrays]
+    return jax.tree.map(lambda whole: whole[:count], joined(list(map(function, *filled))))
+
+
+def joined(parts: Sequence[Tree]) -> Tree:
+    """One record with the rows of all these."""
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
+
+
+def either(condition: Numeric, if_true: Tree, if_false: Tree) -> Tree:
+    """`jnp.where` for records."""
+    return jax.tree.map(functools.partial(jnp.where, condition), if_true, if_false)

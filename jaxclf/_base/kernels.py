@@ -71,15 +71,8 @@ def in_turn(search: Search, tables: Any, rows: Any, as_one: bool) -> Any:
     return set_xla_metadata(found, **_ONE_FUNCTION)
 
 
-def _axes(batched: Any) -> Any:
-    return jax.tree.map(lambda flag: 0 if flag else None, batched)
-
-
-def _batched(tree: Any, batched: Any, size: int) -> Any:
-    def filled(leaf: jax.Array, flag: bool) -> jax.Array:
-        return leaf if flag else jnp.broadcast_to(leaf, (size, *leaf.shape))
-
-    return jax.tree.map(filled, tree, batched)
+def _with_batch(size: int, leaf: jax.Array, is_batched: bool) -> jax.Array:
+    return leaf if is_batched else jnp.broadcast_to(leaf, (size, *leaf.shape))
 
 
 def _each_row(*arrays: jax.Array, search: ClosedJaxpr, tables: int, as_one: bool | None) -> Any:
@@ -147,10 +140,11 @@ def searched(
     @for_rows.def_vmap
     def _(size: int, batched: Any, tables: Any, rows: Any) -> tuple[Any, Any]:
         own_tables, own_rows = batched
-        rows = _batched(rows, own_rows, size)
+        rows = jax.tree.map(functools.partial(_with_batch, size), rows, own_rows)
         if any(jax.tree.leaves(own_tables)):
             # Taking them in turn would copy the tables each time.
-            found = jax.vmap(jax.vmap(search, (None, 0)), (_axes(own_tables), 0))(tables, rows)
+            axes = jax.tree.map(lambda flag: 0 if flag else None, own_tables)
+            found = jax.vmap(jax.vmap(search, (None, 0)), (axes, 0))(tables, rows)
         else:
             count = jax.tree.leaves(rows)[0].shape[1]
             found = for_rows(tables, jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), rows))

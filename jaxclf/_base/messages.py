@@ -24,13 +24,11 @@ class DomainWarning(UserWarning):
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """A warning that points at the line from which the user called the library."""
-    files = [frame.filename for frame in inspect.stack(context=0)]
-    outermost = max(
-        depth for depth, file in enumerate(files) if Path(file).is_relative_to(_PACKAGE)
-    )
+    files = [Path(frame.filename) for frame in inspect.stack(context=0)]
+    outermost = max(depth for depth, file in enumerate(files) if file.is_relative_to(_PACKAGE))
     # Equinox stands between a user and the constructor of a class.
     callers = range(outermost + 1, len(files))
-    own = (depth for depth in callers if not Path(files[depth]).is_relative_to(_EQUINOX))
+    own = (depth for depth in callers if not files[depth].is_relative_to(_EQUINOX))
     warnings.warn(message, category, stacklevel=next(own, outermost) + 1)
 
 

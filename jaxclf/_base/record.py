@@ -1,6 +1,6 @@
 """The pytree base class, and how records are built, copied and converted."""
 
-from typing import Any, TypeVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,9 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from . import tolerances
-from .arrays import Numeric, namespace
-
-Tree = TypeVar("Tree")
+from .arrays import Numeric, Tree, namespace
 
 
 class Record(eqx.Module):
@@ -38,12 +36,13 @@ def assemble(cls: type[Tree], **fields: Any) -> Tree:
 
 def replace(record: Tree, **changes: Any) -> Tree:
     """A copy of a record with some fields changed, without its `__init__`."""
-    return eqx.tree_at(
-        lambda tree: [getattr(tree, name) for name in changes],
-        record,
-        [freeze(value) for value in changes.values()],
-        is_leaf=lambda node: node is None,
-    )
+    assert changes.keys() <= vars(record).keys()
+    return assemble(type(record), **(vars(record) | changes))
+
+
+def replace_internal(record: Tree, **changes: Any) -> Tree:
+    """The same for the fields of its `internal`."""
+    return replace(record, internal=replace(vars(record)["internal"], **changes))
 
 
 def freeze(value: Tree) -> Tree:
@@ -57,6 +56,11 @@ def freeze(value: Tree) -> Tree:
 
 def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def require_concrete(value: Any, name: str) -> None:
+    if is_traced(value):
+        raise ValueError(f"{name} is traced, but this runs on the host; call it outside jit.")
 
 
 def to_host(tree: Tree) -> Tree:

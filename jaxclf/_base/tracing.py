@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, Float, Int
 
-from .record import Tree
+from .arrays import Tree
 
 # JAX 0.10 hands a callback an array of 100 kB or more by a copy on its pool of threads. With one
 # CPU the callback holds the only thread, and would wait for good. So arrays travel in parts.
@@ -43,11 +43,8 @@ def on_any_mesh(function: Callable[..., Tree], *arguments: Any) -> Tree:
 
 def varying_like(tree: Tree, *others: Any) -> Tree:
     """Inside `shard_map`, a loop's first carry must vary over the devices as its later ones do."""
-    axes = {
-        axis
-        for leaf in jax.tree.leaves(others)
-        for axis in jax.typeof(leaf).manual_axis_type.varying
-    }
+    types = [jax.typeof(leaf) for leaf in jax.tree.leaves(others)]
+    axes = {axis for each in types for axis in each.manual_axis_type.varying}
 
     def marked(leaf: Array) -> Array:
         missing = tuple(axes - jax.typeof(leaf).manual_axis_type.varying)
@@ -82,9 +79,8 @@ def on_the_host(function: Callable[..., Any], like: Tree, *arguments: Any) -> Tr
         )
 
     shapes = jax.tree.map(lambda part: jax.ShapeDtypeStruct((*part.shape, 2), jnp.uint32), like)
-    words = jax.pure_callback(
-        call, shapes, *jax.tree.map(_in_parts, arguments), vmap_method="sequential"
-    )
+    packed = jax.tree.map(_in_parts, arguments)
+    words = jax.pure_callback(call, shapes, *packed, vmap_method="sequential")
     return jax.tree.map(lambda part: jax.lax.bitcast_convert_type(part, jnp.float64), words)
 
 

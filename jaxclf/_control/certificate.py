@@ -20,10 +20,6 @@ class Points(NamedTuple):
         return Points(*(part[chosen] for part in self))
 
 
-def joined(parts: list[Points]) -> Points:
-    return Points(*(np.concatenate(column) for column in zip(*parts, strict=True)))
-
-
 class Quadratic(NamedTuple):
     """A part xᵀ matrix x of M, which leaves the points to pay only for departing from a gain.
 

@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._base.arguments import as_call_vector
-from .._base.arrays import Numeric, constant, namespace
-from .._base.record import Record, freeze, is_traced, replace
+from .._base.arrays import Numeric, are_finite, constant, namespace
+from .._base.record import Record, freeze, is_traced, replace_internal
 from .._geometry.halfspaces import Halfspaces
 from .._problem.costs import Cost
-from .._problem.system import System
+from .._problem.system import System, inconsistency, rest_of
 from .._templates.template import Template
 from .outside import curved_rows
 
@@ -29,8 +29,7 @@ class Premises(NamedTuple):
 
 
 def premises_of(system: System) -> Premises:
-    rest = namespace(system).concatenate([system.setpoint, system.setpoint_input])
-    return Premises(constant(rest), curved_rows(system), constant(system.setpoint[None]))
+    return Premises(constant(rest_of(system)), curved_rows(system), constant(system.setpoint[None]))
 
 
 def keeps_setpoint(premises: Premises, system: System) -> Bool[Numeric, ""]:
@@ -44,7 +43,7 @@ def keeps_setpoint(premises: Premises, system: System) -> Bool[Numeric, ""]:
     return (xp.abs(now - then) <= _SINGLE.eps * xp.abs(then) + _SINGLE.tiny).all()
 
 
-def are_current(premises: Premises, system: System) -> bool:
+def _are_current(premises: Premises, system: System) -> bool:
     """On the host. A row that nothing meets is harmless, and so are repeated rows."""
     stored = {tuple(row) for row in np.column_stack(premises.curved)}
     fresh = {tuple(row) for row in np.column_stack(curved_rows(system))}
@@ -122,6 +121,17 @@ class Controller(Feedback):
         """The mean of M over the domain, exactly and differentiably."""
 
 
+def has_sound_statement(controller: Controller) -> bool:
+    """On the host: what verification asks of either form, before it reads the form's own tables."""
+    return bool(
+        controller.ok
+        and inconsistency(controller.system) is None
+        and _are_current(controller.internal.premises, controller.system)
+        and are_finite(controller.vertices, controller.vertex_inputs)
+        and 0 <= controller.contraction <= 1
+    )
+
+
 def require_single(controller: Controller) -> None:
     if np.ndim(controller.ok):
         raise ValueError(
@@ -158,5 +168,4 @@ def starts_of(controller: Controller) -> Float[Numeric, "k nx"]:
 def with_starts(controller: Controller, starts: Float[Numeric, "k nx"]) -> Controller:
     premises = controller.internal.premises
     rows = freeze(namespace(premises, starts).concatenate([premises.starts[:1], starts]))
-    tables = replace(controller.internal, premises=premises._replace(starts=rows))
-    return replace(controller, internal=tables)
+    return replace_internal(controller, premises=premises._replace(starts=rows))

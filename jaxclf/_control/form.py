@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float
 from .._base import tolerances
 from .._base.arguments import require_type
 from .._base.arrays import Numeric
-from .._base.record import Record, is_traced, replace, to_host
+from .._base.record import Record, replace, require_concrete, to_host
 from .._geometry.transforms import with_fresh_polytopes
 from .._problem.equilibrium import Equilibrium
 from .._problem.problem import checked_cost
@@ -111,6 +111,13 @@ class Plane(NamedTuple):
 WorstPlane = Callable[[Array, Array], Plane]
 
 
+class WorstPlanes(NamedTuple):
+    # It gives the largest gauge of a successor, if that is above `NEAR_BOUNDARY`.
+    wall: WorstPlane
+    # It gives the largest M of a successor, if all are in the domain.
+    piece: WorstPlane
+
+
 @functools.singledispatch
 def law_of(feedback: Feedback, dtype: Any) -> Runnable:
     raise NotImplementedError
@@ -123,14 +130,7 @@ def signals_of(policy: Any, nx: int) -> Signals:
 
 
 @functools.singledispatch
-def worst_wall(controller: Controller, dtype: Any) -> WorstPlane:
-    """It gives the largest gauge of a successor, if that is above `NEAR_BOUNDARY`."""
-    raise NotImplementedError
-
-
-@functools.singledispatch
-def worst_piece(controller: Controller, dtype: Any) -> WorstPlane:
-    """It gives the largest M of a successor, if all are in the domain."""
+def worst_planes(controller: Controller, dtype: Any) -> WorstPlanes:
     raise NotImplementedError
 
 
@@ -171,8 +171,7 @@ def drawing_passes(nx: int, dtype: Any) -> int:
 
 def host_controller(controller: Controller) -> Controller:
     require_type(controller, "controller", Controller, "design or load returns one")
-    if is_traced(controller):
-        raise ValueError("controller is traced, but this runs on the host; call it outside jit.")
+    require_concrete(controller, "controller")
     require_single(controller)
     controller = with_fresh_polytopes(to_host(controller))
     controller = without_padding(controller)

@@ -44,9 +44,8 @@ class ImplicitFeedback(Record):
 
     def __call__(self, x: Float[Any, " nx"]) -> Float[Array, " nu"]:
         """The input at one state."""
-        return on_any_mesh(
-            _minimiser, self.controller, self._reach, as_state(x, self.controller.system.nx)
-        )
+        x = as_state(x, self.controller.system.nx)
+        return on_any_mesh(_minimiser, self.controller, self._reach, x)
 
     def __repr__(self) -> str:
         return f"ImplicitFeedback({self.controller!r})"
@@ -80,8 +79,7 @@ def _minimiser(
     steering = G @ models.B
 
     def breach(u: Array) -> Array:
-        limits = [limit for limit in limited(system, x, u) if limit.name != "state_set"]
-        excesses = [limit.region.excess(limit.points) for limit in limits]
+        excesses = [limit.region.excess(limit.points) for limit in limited(system, x, u)[1:]]
         return jnp.max(jnp.array([jnp.max((free + steering @ u)[:, :walls]), *excesses]))
 
     def value(u: Array) -> Array:

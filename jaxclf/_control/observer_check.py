@@ -4,13 +4,13 @@ The estimate must obey the plant that the controller was designed for, and that 
 leave room for the error.
 """
 
-import jax
 import numpy as np
 from jaxtyping import Float
 from scipy.spatial.distance import cdist
 
 from .._base import tolerances
 from .._base.arguments import require_type
+from .._base.arrays import are_finite
 from .._base.record import to_host
 from .._geometry.hull import support
 from .._geometry.polytope import Polytope
@@ -25,7 +25,7 @@ from .._reductions.observer import (
     sensing_of,
 )
 from . import form
-from .report import Report
+from .report import Report, report_of
 
 _REMEDY = "Design for observer.system, and apply any with_input_rate before you build the Observer."
 
@@ -42,7 +42,7 @@ def require_same_sizes(observer: Observer, system: System) -> None:
 def _is_well_formed(sensing: Sensing, system: System) -> bool:
     plant = sensing.plant
     return bool(
-        all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(sensing))
+        are_finite(sensing)
         and inconsistency(plant) is None
         and all(np.array_equal(getattr(plant, n), getattr(system, n)) for n in ("A", "B", "offset"))
         and has_one_model(plant)
@@ -86,7 +86,7 @@ def check_observer(observer: Observer, system: System) -> Report:
         beyond = _reach_of(getattr(system, name), limit.H) + reach - limit.h
         sizes = np.where(room > 0, np.minimum(room, limit.internal.sizes), limit.internal.sizes)
         residuals[f"room for the error in {name}"] = (beyond / sizes).max(initial=0.0)
-    return Report({name: float(np.maximum(value, 0.0)) for name, value in residuals.items()})
+    return report_of(residuals)
 
 
 @form.hosted.register

@@ -14,8 +14,7 @@ from .._base.arrays import Numeric, namespace
 from .._base.record import is_traced
 from .._geometry.halfspaces import Halfspaces, axis_bounds
 from .._geometry.polytope import Polytope
-from .._geometry.transforms import inner_polytope
-from .._problem.system import Limit, System, limited
+from .._problem.system import System, limit_rows, limit_selectors
 
 
 class InputRoom(NamedTuple):
@@ -39,37 +38,20 @@ def input_bounds(system: System, dtype: Any) -> Float[Numeric, "2 nu"]:
     return axis_bounds(limits.H, bounds)
 
 
-def _input_limits(system: System) -> list[Limit]:
-    """Each with the matrix that picks its part out of (x, u)."""
-    picks = np.split(np.eye(system.nx + system.nu), [system.nx], axis=1)
-    return [limit for limit in limited(system, *picks) if limit.name != "state_set"]
-
-
-def _rows(system: System, limits: list[Limit]) -> Halfspaces:
-    polytopes = [inner_polytope(limit.region) for limit in limits]
-    xp = namespace(polytopes)
-    pairs = zip(polytopes, limits, strict=True)
-    rows = [(each.H[:, None] * limit.points).sum(2) for each, limit in pairs]
-    return Halfspaces(
-        xp.concatenate([np.zeros((0, system.nx + system.nu)), *rows]),
-        xp.concatenate([np.zeros(0), *(each.h for each in polytopes)]),
-    )
-
-
 def curved_rows(system: System) -> Halfspaces:
     """Only the host can find them. If traced, a row that nothing meets stands in."""
-    curved = [limit for limit in _input_limits(system) if not isinstance(limit.region, Polytope)]
+    curved = [each for each in limit_selectors(system)[1:] if not isinstance(each.region, Polytope)]
     if curved and is_traced(system):
         return Halfspaces(np.zeros((1, system.nx + system.nu)), -np.ones(1))
-    return _rows(system, curved)
+    return limit_rows(system, chosen=curved)
 
 
 def input_room(system: System, curved: Halfspaces, dtype: Any) -> InputRoom:
-    flat = [limit for limit in _input_limits(system) if isinstance(limit.region, Polytope)]
+    flat = [limit for limit in limit_selectors(system)[1:] if isinstance(limit.region, Polytope)]
     if system.nu == 1:
         # The bounds say all about an interval.
         flat = [limit for limit in flat if limit.name != "input_set"]
-    return InputRoom(input_bounds(system, dtype), _rows(system, flat), curved)
+    return InputRoom(input_bounds(system, dtype), limit_rows(system, chosen=flat), curved)
 
 
 def _slack(limits: Halfspaces, x: Array, u: Array) -> Float[Array, " m"]:

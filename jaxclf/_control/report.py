@@ -1,5 +1,8 @@
 """What verification found, and the limits' part of it, which all forms share."""
 
+from collections.abc import Iterable
+from typing import Any
+
 import equinox as eqx
 import numpy as np
 from jaxtyping import Float
@@ -9,8 +12,9 @@ from .._base.record import Record
 from .._geometry.convex_set import on_host
 from .._geometry.hull import support
 from .._geometry.polytope import Polytope
-from .._problem.system import System, limited
+from .._problem.system import limited
 from .._problem.uncertainty import Tube
+from .controller import Controller
 
 NOT_IN_FLOAT32 = (
     "In float32, rounding may take a state at the domain's edge out of it; use float64 there."
@@ -53,6 +57,12 @@ class Report(Record):
         return f"Report(ok={self.ok}, worst: {worst}{caveats})"
 
 
+def report_of(breaches: dict[str, Any], caveats: Iterable[str] = ()) -> Report:
+    """A condition that holds with room to spare has the residual 0."""
+    residuals = {name: float(np.maximum(value, 0.0)) for name, value in breaches.items()}
+    return Report(residuals, caveats=tuple(caveats))
+
+
 def is_safe(report: Report) -> bool:
     """Whether the guarantees hold on the domain, which may still lack some promised states."""
     return set(report.failures) <= {"starts", "steps"}
@@ -72,8 +82,10 @@ def _row_sizes(region: Polytope, typical: np.ndarray, rest: np.ndarray) -> Float
     return np.where(sizes > 0, np.minimum(sizes, region.internal.sizes), region.internal.sizes)
 
 
-def limit_breaches(system: System, x: np.ndarray, u: np.ndarray, tube: Tube) -> dict[str, float]:
+def limit_breaches(controller: Controller, tube: Tube) -> dict[str, float]:
     """For each set, the worst at any point plus a state of the tube, relative to the set's size."""
+    system = controller.system
+    x, u = controller.vertices[:, :-1], controller.vertex_inputs
     typical_x = _typical(x, system.setpoint)
     # An input that is hardly used still has a size: the one that moves a state that far.
     floor = tolerances.ROUNDING * (typical_x.max() or 1.0)

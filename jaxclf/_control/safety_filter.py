@@ -15,9 +15,9 @@ from .._base.record import Record, cast, is_traced
 from .._base.tracing import on_any_mesh, unfolded, varying_like
 from .._geometry.polytope import Polytope
 from .._geometry.projection import Cut, Projection, uncut, with_cut
-from .._problem.system import limited
+from .._problem.system import limit_selectors, limited
 from .controller import Controller, as_state, require_single
-from .form import law_of, usable_controller, without_overflow, worst_piece, worst_wall
+from .form import law_of, usable_controller, without_overflow, worst_planes
 from .outside import input_bounds
 from .points.controller import has_quadratic
 
@@ -75,14 +75,13 @@ class Admissible:
         self.descent = descent
         self.x = x
         self.eps = float(jnp.finfo(x.dtype).eps)
-        self.worst_wall = worst_wall(controller, x.dtype)
+        self.worst = worst_planes(controller, x.dtype)
         # M's tangent stands in for M, so that the state is located once.
         self.level = jnp.zeros((), x.dtype)
         self.slope = jnp.zeros_like(x)
         # Outside the domain M is infinite, and no descent is asked for.
         self.inside = jnp.asarray(True)
         if descent is not None:
-            self.worst_piece = worst_piece(controller, x.dtype)
             level, slope = jax.value_and_grad(controller.value)(x)
             self.inside = jnp.isfinite(level)
             self.level = jnp.where(self.inside, level, 0)
@@ -90,12 +89,11 @@ class Admissible:
         top = controller.vertices[:, -1].max()
         self.size = self.level + self.eps * top + jnp.finfo(x.dtype).tiny ** 0.5
 
-        selectors = jnp.split(jnp.eye(system.nx + system.nu, dtype=x.dtype), [system.nx], axis=1)
         # Each limit on the input goes by its place among the curved terms.
-        limits = dict(enumerate(limited(system, *selectors)[1:], 1))
+        limits = dict(enumerate(limit_selectors(system)[1:], 1))
         self.curved = [k for k, limit in limits.items() if not isinstance(limit.region, Polytope)]
         self.flat = [
-            (region.H @ selector.T, region)
+            (region.H @ selector.T.astype(x.dtype), region)
             for _, region, selector in limits.values()
             if isinstance(region, Polytope) and len(region.h)
         ]
@@ -142,11 +140,11 @@ class Admissible:
     def _of_successors(self, x: Array, u: Array) -> list[Constraint]:
         """The worst wall, and with a descent the worst piece of M."""
         picks = jnp.eye(3, dtype=x.dtype)
-        wall = self.worst_wall(x, u)
+        wall = self.worst.wall(x, u)
         bound = 1 - tolerances.CLEARANCE / 2
         found = [Constraint(wall.slope, wall.offset - bound, 0 * picks[0])]
         if self.descent is not None:
-            both = self.worst_piece(x, u), picks[0]
+            both = self.worst.piece(x, u), picks[0]
             piece, shares = jax.tree.map(lambda p: jnp.where(self.inside, p / self.size, 0), both)
             bend = None if piece.bend is None else Bend(piece.bend, jnp.concatenate([x, u]))
             found.append(Constraint(piece.slope, piece.offset, shares, bend))
@@ -221,29 +219,23 @@ class _Held:
         return isinstance(other, _Held) and self.controller == other.controller
 
 
-class _Descent(Record):
-    """At most one is given. A concrete γ is no leaf, so that no optimiser moves it."""
-
-    traced: Float[Array, ""] | None
-    fixed: float | None = eqx.field(static=True)
-
-
 class _Source(Record):
-    """One of the first two is None."""
+    """The controller and γ are leaves only if they are traced, so that no optimiser moves them."""
 
-    traced: Controller | None
+    traced_controller: Controller | None
+    traced_descent: Float[Array, ""] | None
     held: _Held | None = eqx.field(static=True)
-    descent: _Descent
+    descent: float | None = eqx.field(static=True)
 
 
-def _checked_descent(descent: Any) -> _Descent:
+def _checked_descent(descent: Any) -> Any:
     if is_traced(descent):
         given = jnp.asarray(as_vector(descent, "descent", 1, traceable=True))[0]
-        return _Descent(jnp.where(given > 1, 1, jnp.where(given < 0, 0, given)), None)
+        return jnp.where(given > 1, 1, jnp.where(given < 0, 0, given))
     fixed = None if descent is None else as_number(descent, "descent")
     if not 0 <= (fixed or 0) <= 1:
         raise ValueError(f"descent (γ) must lie in [0, 1], or be None; got {descent}.")
-    return _Descent(None, fixed)
+    return fixed
 
 
 class SafetyFilter(Record):
@@ -269,11 +261,11 @@ class SafetyFilter(Record):
     def __init__(self, controller: Controller, descent: Float[Any, ""] | None = None) -> None:
         require_type(controller, "controller", Controller, "design or load returns one")
         require_single(controller)
-        share = _checked_descent(descent)
+        traced, fixed = eqx.partition(_checked_descent(descent), is_traced)
         if is_traced(controller):
-            self.internal = _Source(controller, None, share)
+            self.internal = _Source(controller, traced, None, fixed)
         elif controller.ok:
-            self.internal = _Source(None, _Held(usable_controller(controller)), share)
+            self.internal = _Source(None, traced, _Held(usable_controller(controller)), fixed)
         else:
             raise ValueError("controller.ok is False, so it proves nothing; check the solve.")
 
@@ -281,13 +273,13 @@ class SafetyFilter(Record):
     def controller(self) -> Controller:
         """The controller, without a derivative in its own numbers."""
         held = self.internal.held
-        return constant(self.internal.traced) if held is None else held.controller
+        return constant(self.internal.traced_controller) if held is None else held.controller
 
     @property
     def descent(self) -> Float[Any, ""] | None:
         """γ."""
-        share = self.internal.descent
-        return share.fixed if share.traced is None else share.traced
+        traced = self.internal.traced_descent
+        return self.internal.descent if traced is None else traced
 
     def __call__(self, x: Float[Any, " nx"], proposed: Float[Any, " nu"]) -> Float[Array, " nu"]:
         """The input to apply at one state."""
@@ -310,9 +302,8 @@ def _newton_step(region: Admissible, found: Projection, x: Array, proposed: Arra
         return found.multipliers @ values(u, x)
 
     u = found.point
-    inverse = jnp.linalg.inv(
-        jnp.eye(len(u), dtype=u.dtype) + jax.jacfwd(jax.jacfwd(lagrangian))(u, region.x)
-    )
+    curvature = jax.jacfwd(jax.jacfwd(lagrangian))(u, region.x)
+    inverse = jnp.linalg.inv(jnp.eye(len(u), dtype=u.dtype) + curvature)
     normals = jax.jacfwd(values)(u, region.x)
     lengths = jnp.sqrt(jnp.sum(normals @ inverse * normals, axis=1))
     lengths = jnp.where(lengths > 0, lengths, 1)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.arrays import Numeric, repeating
-from .._base.record import checksum, is_traced, replace
+from .._base.record import checksum, is_traced, replace, replace_internal
 from .._geometry.nearest import NearestPoint
 from .._geometry.polytope import Polytope, provisional
 from .._problem.costs import NormCost, QuadraticCost
@@ -46,7 +46,7 @@ def _with_a_row(region: Polytope, listed: bool) -> Polytope:
     """A polytope that has something to repeat, and vertices only if the others have too."""
     if not len(region.h):
         return provisional(np.zeros((1, region.dimension)), np.ones(1))
-    return region if listed else replace(region, internal=replace(region.internal, vertices=None))
+    return region if listed else replace_internal(region, vertices=None)
 
 
 def _stacked_node(*nodes: Any) -> Any:

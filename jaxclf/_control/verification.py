@@ -8,7 +8,7 @@ from .._base.messages import SynthesisError
 from .._problem.equilibrium import listed
 from .._reductions.observer import Observer
 from .controller import Controller, Feedback, with_starts
-from .form import check, hosted, indexed, miss
+from .form import check, hosted, miss
 from .observer_check import check_observer, require_observer
 from .report import Report
 from .tracking.tracker import Tracker
@@ -43,12 +43,6 @@ def passing_report(feedback: Feedback, remedy: str) -> Report:
     if not report.ok:
         raise unverified(report, remedy)
     return report
-
-
-def certified(controller: Controller, remedy: str) -> Controller:
-    """The controller with its index, if it passes verification."""
-    passing_report(controller, remedy)
-    return indexed(controller)
 
 
 def with_held_starts(controller: Controller, starts: Float[np.ndarray, "k nx"]) -> Controller:

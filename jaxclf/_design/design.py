@@ -8,6 +8,7 @@ from .._base import tolerances
 from .._base.arguments import as_contraction, as_number
 from .._base.messages import DomainWarning, log, progress_bar, warn
 from .._control.controller import Controller
+from .._control.form import indexed
 from .._control.verification import with_held_starts
 from .._geometry.convex_set import ConvexSet
 from .._geometry.polytope import Polytope
@@ -163,4 +164,4 @@ def design(
     with progress_bar("points", points, progress) as bar:
         found = grown_points(stated, Wishes(points, tolerance, region, starts, contraction), bar)
     _warn_if_small(found, f"allow more points than {points}")
-    return with_held_starts(found.controller, starts)
+    return indexed(with_held_starts(found.controller, starts))

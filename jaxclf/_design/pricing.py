@@ -10,7 +10,7 @@ from scipy.sparse.linalg import splu
 
 from .._base import tolerances
 from .._control.certificate import Certificate
-from .._geometry.combinations import Combinations
+from .._geometry.combinations import sparse_rows
 
 # So many points are solved for exactly. All at once would fill in, with many states.
 _BLOCK = 512
@@ -62,9 +62,9 @@ def priced(
     later = successors.of(values)
     for _ in range(revisions or _MOST_REVISIONS):
         worst = later.argmax(0)
-        chosen = Combinations(successors.corners[worst, points], weights[worst, points])
+        chosen = sparse_rows(successors.corners[worst, points], weights[worst, points], len(points))
         before = values
-        values = _swept(values, stages, chosen.matrix(len(points)))
+        values = _swept(values, stages, chosen)
         later = successors.of(values)
         is_unpaid = np.abs(_paid_shares(values, stages, later) - 1) > accuracy
         if not is_unpaid.any() or np.allclose(values, before, tolerances.NEGLIGIBLE, 0.0):

@@ -8,7 +8,7 @@ from .._base import tolerances
 from .._base.arrays import Numeric
 from .._base.messages import log
 from .._control.certificate import Quadratic
-from .._geometry.solvers import Outcome, solve_conic
+from .._geometry.solvers import Outcome, cp, solve_conic
 from .._invariance.gains import Regulator, spectral_radius, summed_cost
 from .._problem.system import Models
 from .._problem.units import Units
@@ -20,11 +20,6 @@ _DEPARTURES = 0.2
 _SOLVER_ROOM = 1e-4
 # A solve that stalls still counts from this accuracy on, since the result is checked.
 _NEAR_ENOUGH = 1e-2
-
-
-def _largest_ratio(above: np.ndarray, below: np.ndarray) -> float:
-    """The least α with above <= α below, for a definite `below`."""
-    return eigh(above, below, eigvals_only=True)[-1]
 
 
 def _with_least_curvature(
@@ -40,10 +35,10 @@ def _with_least_curvature(
         return None
     needed = crossed.mT @ np.linalg.solve(on_gain, crossed) - spare[:, nx:, nx:]
     shape = needed.mean(0)
-    shape += tolerances.REGULARISATION * np.diag(
-        np.diag(shape)
-    ) + tolerances.FLAT * shape.max() * np.eye(nu)
-    size = max(_largest_ratio(each, shape) for each in needed) * (1 + tolerances.REGULARISATION)
+    shape += np.diag(tolerances.REGULARISATION * np.diag(shape) + tolerances.FLAT * shape.max())
+    # The least multiple of that shape which is above what each model needs.
+    size = max(eigh(each, shape, eigvals_only=True)[-1] for each in needed)
+    size *= 1 + tolerances.REGULARISATION
     return quadratic._replace(curvature=size * (shape + shape.T) / 2)
 
 
@@ -59,8 +54,6 @@ def _of_several_models(
     regulator: Regulator, models: Models, weight: np.ndarray
 ) -> np.ndarray | None:
     """The least for the gain, by a program in coordinates where the regulator's are identities."""
-    import cvxpy as cp
-
     nu, nx = regulator.gain.shape
     inward = np.linalg.cholesky(regulator.riccati).T
     lift = np.zeros((nx + nu, nx + nu))
@@ -85,9 +78,8 @@ def quadratic_for(regulator: Regulator, models: Models, weight: np.ndarray) -> Q
         matrix = _of_one_model(regulator, models)
     else:
         matrix = _of_several_models(regulator, models, weight)
-    found = (
-        None if matrix is None else _with_least_curvature(matrix, regulator.gain, models, weight)
-    )
+    gain = regulator.gain
+    found = None if matrix is None else _with_least_curvature(matrix, gain, models, weight)
     if found is None:
         log.info("M gets no quadratic: none was found that falls under the gain in every model.")
     return found

@@ -103,13 +103,6 @@ def _box_of_starts(
     return np.array([np.minimum(lower, -terminal), np.maximum(upper, terminal)]).clip(*limits)
 
 
-def _common_part(wanted: Polytope, inside: Polytope) -> Polytope:
-    # Rows that only touch a set make its vertices slow to find, in many dimensions.
-    if not is_unlisted(wanted) and not outside(inside, wanted.vertices).any():
-        return wanted
-    return Polytope(np.r_[inside.H, wanted.H], np.r_[inside.h, wanted.h])
-
-
 def find_scope(problem: Problem, region: Any, starts: Any, domain: Polytope | None) -> Scope:
     """The scope, from these arguments of `design`."""
     if region is not None and domain is not None:
@@ -125,10 +118,10 @@ def find_scope(problem: Problem, region: Any, starts: Any, domain: Polytope | No
     require_recoverable(problem.polytopic)
     refuse_lost_starts(problem, given)
     # With many states the implied bounds take long to find, and a region needs none.
-    has_no_need = region is not None and nx > tolerances.MAX_FACET_STATES
-    limits = (
-        box_around(problem.system.state_set) if has_no_need else implied_box(problem.system)[:, :nx]
-    )
+    if region is not None and nx > tolerances.MAX_FACET_STATES:
+        limits = box_around(problem.system.state_set)
+    else:
+        limits = implied_box(problem.system)[:, :nx]
     for k in np.flatnonzero(limits[0] == limits[1]):
         raise ValueError(f"The limits leave x[{k}] no width; widen them, or drop that state.")
     planner = planner_for(problem)
@@ -147,9 +140,10 @@ def find_scope(problem: Problem, region: Any, starts: Any, domain: Polytope | No
     if region is not None:
         wanted = _checked_region(problem, region)
         inside = within(states, box_around(wanted).clip(*limits))
-        return Scope(
-            problem, _common_part(wanted, inside), starts, lqr_reach, chosen=True
-        ).focused()
+        # Rows that only touch a set make its vertices slow to find, in many dimensions.
+        if is_unlisted(wanted) or outside(inside, wanted.vertices).any():
+            wanted = Polytope(np.r_[inside.H, wanted.H], np.r_[inside.h, wanted.h])
+        return Scope(problem, wanted, starts, lqr_reach, chosen=True).focused()
 
     box = _box_of_starts(problem, planner, starts, limits) if len(starts) else limits
     require_bounded(
@@ -157,6 +151,5 @@ def find_scope(problem: Problem, region: Any, starts: Any, domain: Polytope | No
         "Say which states the controller is for: pass region=, a bounded set such as "
         "Polytope.box(lower, upper), or starts=, the states that it must hold.",
     )
-    return Scope(
-        problem, within(states, box), starts, lqr_reach, bool((box != limits).any())
-    ).focused()
+    is_chosen = bool((box != limits).any())
+    return Scope(problem, within(states, box), starts, lqr_reach, is_chosen).focused()

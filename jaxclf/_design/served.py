@@ -8,16 +8,23 @@ from jaxtyping import Float
 from .._base import tolerances
 from .._base.messages import DomainWarning, SynthesisError, warn
 from .._control.tracking.task import WIDENING, Equilibria, Task, system_at
-from .._geometry.convex_set import on_host
-from .._geometry.solvers import Outcome, solve_conic
+from .._geometry.halfspaces import Halfspaces
+from .._geometry.solvers import Outcome, cp, solve_conic
 from .._geometry.transforms import inner_polytope
 from .._invariance.target_cost import TargetCost
 from .._problem.costs import Cost, has_target
 from .._problem.equilibrium import listed
 from .._problem.problem import Statement, checked_statement
 from .._problem.successors import setpoint_drifts
-from .._problem.system import Models, System, limited, models_of, with_models
-from .._problem.uncertainty import tube_of
+from .._problem.system import (
+    Models,
+    System,
+    limit_excesses,
+    limit_selectors,
+    models_of,
+    with_models,
+)
+from .._problem.uncertainty import room_at, tube_of
 
 # Where a limit cuts the references, it stays this share of their width away. Points need room on
 # every side of a set-point, and the trees of an unstable plant need some beyond its target.
@@ -31,39 +38,23 @@ class Served(NamedTuple):
     cost: Cost
 
 
-class _Rows(NamedTuple):
-    """rows r <= bounds: what the limits ask of a reference, under every load."""
-
-    rows: Float[np.ndarray, "m nr"]
-    bounds: Float[np.ndarray, " m"]
-    # The set that each comes from.
-    names: list[str]
-
-
-def _rows_on_references(stated: Statement, task: Task, equilibria: Equilibria) -> _Rows:
-    """The target around each equilibrium must keep the limits."""
-    nr, nx = task.output.shape
-    tube = tube_of(*stated)
-    picks = np.split(np.eye(len(equilibria.base)), [nx], axis=1)
-    limits = [(name, inner_polytope(region), at) for name, region, at in limited(stated[0], *picks)]
-    on_pairs = np.concatenate([region.H @ at.T for _, region, at in limits])
-    bounds = np.concatenate([region.h for _, region, _ in limits]) - on_pairs @ equilibria.base
-    bounds -= tube.support(on_pairs[:, :nx] + on_pairs[:, nx:] @ tube.gain)
+def _rows_on_references(stated: Statement, task: Task, equilibria: Equilibria) -> Halfspaces:
+    """The target around each equilibrium must keep the limits, under every load."""
+    nr = len(task.output)
+    on_pairs, bounds = room_at(stated.system, tube_of(*stated), equilibria.base)
     on_signals = on_pairs @ equilibria.slopes
-    bounds -= (task.corners(2 * WIDENING)[:, nr:] @ on_signals[:, nr:].T).max(0)
-    return _Rows(on_signals[:, :nr], bounds, [name for name, region, _ in limits for _ in region.h])
+    of_loads = (task.corners(2 * WIDENING)[:, nr:] @ on_signals[:, nr:].T).max(0)
+    return Halfspaces(on_signals[:, :nr], bounds - of_loads)
 
 
 def _rests_inside(system: System, task: Task, equilibria: Equilibria) -> bool:
     """Whether every equilibrium does. The limits are convex, so the corners decide."""
     x, u = np.split(equilibria.at(task.corners(2 * WIDENING)), [system.nx], axis=1)
-    return all((on_host(region.excess, at) < 0).all() for _, region, at in limited(system, x, u))
+    return all((excess < 0).all() for excess in limit_excesses(system, x, u).values())
 
 
 def _largest_box(rows: np.ndarray, bounds: np.ndarray) -> Float[np.ndarray, "2 nr"] | None:
     """The one of most volume within [-1, 1] that meets the rows with room; None if none does."""
-    import cvxpy as cp
-
     middle = cp.Variable(rows.shape[1])
     half = cp.Variable(rows.shape[1])
     fits = rows @ middle + (1 + 2 * _ROOM) * np.abs(rows) @ half <= bounds
@@ -83,7 +74,7 @@ def _held(stated: Statement, task: Task, equilibria: Equilibria) -> Task:
         return task
     nr = len(task.output)
     asked = task.box[:, :nr]
-    rows, bounds, names = _rows_on_references(stated, task, equilibria)
+    rows, bounds = _rows_on_references(stated, task, equilibria)
     bounds = bounds - rows @ asked.mean(0)
     rows = rows * (asked[1] - asked[0]) / 2
     reach = np.abs(rows).sum(1)
@@ -93,6 +84,8 @@ def _held(stated: Statement, task: Task, equilibria: Equilibria) -> Task:
     sizes = reach[tight] + np.abs(bounds[tight]) + tolerances.TINY
     box = _largest_box(rows[tight] / sizes[:, None], bounds[tight] / sizes)
     if box is None:
+        sets = limit_selectors(stated.system)
+        names = [each.name for each in sets for _ in inner_polytope(each.region).h]
         name = names[tight[(bounds[tight] / sizes).argmin()]]
         under = " under every load" if task.load.size else ""
         around = ", with the target around it," if has_target(stated.cost) else ""

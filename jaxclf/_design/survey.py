@@ -19,7 +19,7 @@ from .._problem.equilibrium import listed
 from .._problem.limits import PolytopicSystem, rests_inside_limits
 from .._problem.problem import Problem
 from .._problem.successors import is_nominal, mean_model
-from .._problem.system import LIMIT_NAMES
+from .._problem.system import limit_selectors
 from .scope import Scope
 
 # So many states sample a set, and so many games are played at once.
@@ -58,9 +58,8 @@ def box_walls(reach: Float[np.ndarray, " nx"]) -> Float[np.ndarray, "m nx"]:
 
 
 def game_length(rate: float) -> int:
-    return int(
-        np.clip(_TIME_CONSTANTS / max(1 - rate, tolerances.FLAT), _SHORTEST_GAME, _LONGEST_GAME)
-    )
+    steps = _TIME_CONSTANTS / max(1 - rate, tolerances.FLAT)
+    return int(np.clip(steps, _SHORTEST_GAME, _LONGEST_GAME))
 
 
 class Survey:
@@ -131,10 +130,8 @@ def refuse_lost_starts(problem: Problem, starts: Float[np.ndarray, "k nx"]) -> N
     if not len(starts) or is_nominal(system) or not rests_inside_limits(problem.polytopic):
         return
     # Polytopes inside curved limits would prove nothing.
-    limits = {name: getattr(system, name) for name in LIMIT_NAMES}
-    system = replace(
-        system, **{name: each and outer_polytope(each) for name, each in limits.items()}
-    )
+    limits = {each.name: outer_polytope(each.region) for each in limit_selectors(system)}
+    system = replace(system, **limits)
     inner = problem.units.inner_states(starts)
     cuts = OuterCuts(system, inner[:0])
     gain, steps = _any_feedback(system)

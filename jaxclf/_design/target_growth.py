@@ -29,10 +29,7 @@ _OVERSHOOT = 1.2
 
 def _reach(system: System, rows: Float[Numeric, "m nx"]) -> Float[Numeric, "models m"]:
     """The most that the disturbance and each model's drift add to each row of the successor."""
-    noise = system.disturbance
-    return setpoint_drifts(system) @ rows.T + (
-        0.0 if noise is None else support_values(noise, rows)
-    )
+    return setpoint_drifts(system) @ rows.T + support_values(system.disturbance, rows)
 
 
 class _Faces(NamedTuple):
@@ -76,13 +73,10 @@ def _with_invariant_polytope(system: System, cost: Any) -> tuple[Cost, Bool[Arra
         faces = faces_of(stretch)
         lacks = jnp.where(is_weak, faces.pushes / faces.scale(~is_weak) - faces.rooms, 0.0)
         # A stretch across a face moves that out by h, and its image by this.
-        follows = (
-            jnp.sum(H @ loops * centres, 2) * heights[jnp.arange(len(h)), faces.nearest] / depths
-        )
-        shares = jnp.where(
-            lacks > 0, lacks / (h - follows).clip(noise + tolerances.TINY**0.25), 0.0
-        )
-        amounts = _OVERSHOOT * largest(shares.T)
+        nearest_heights = heights[jnp.arange(len(h)), faces.nearest]
+        follows = jnp.sum(H @ loops * centres, 2) * nearest_heights / depths
+        gains = (h - follows).clip(noise + tolerances.TINY**0.25)
+        amounts = _OVERSHOOT * largest(jnp.where(lacks > 0, lacks / gains, 0.0).T)
         return stretch + stretch @ (centres.T * amounts / depths) @ H, faces
 
     stretch, _ = jax.lax.scan(stretched, jnp.eye(system.nx), length=_STRETCHES)
@@ -92,9 +86,8 @@ def _with_invariant_polytope(system: System, cost: Any) -> tuple[Cost, Bool[Arra
     growth = jnp.where(is_invariant, scale * stretch, jnp.eye(system.nx))
     inside = unit_rows(H @ jnp.linalg.inv(growth), h)
     tables = NearestPoint(cost.internal.faces @ growth.T, inside, cost.Q)
-    return replace(
-        cost, target=from_both(*inside, corners @ growth.T), internal=tables
-    ), is_invariant
+    grown = from_both(*inside, corners @ growth.T)
+    return replace(cost, target=grown, internal=tables), is_invariant
 
 
 def _with_invariant_zonotope(system: System, cost: Any) -> tuple[Cost, Bool[Array, ""]]:

@@ -92,17 +92,15 @@ def _settled(
         return (last.change > tolerances.INCIDENCE) & (last.number < _MOST_ROUNDS)
 
     blank = Simplices(bases, jnp.zeros(bases.shape), jnp.zeros(bases[..., 1:].shape))
-    return jax.lax.while_loop(
-        goes_on, next_round, _Round(first, blank, jnp.asarray(jnp.inf), jnp.int32(0))
-    )
+    opening = _Round(first, blank, jnp.asarray(jnp.inf), jnp.int32(0))
+    return jax.lax.while_loop(goes_on, next_round, opening)
 
 
 def _round_frame(x: Float[Array, "p nx"], near: Float[Array, "nx nx"]) -> Float[Array, "nx nx"]:
     """One in which the states have orthogonal coordinates of size 1, given one that is near."""
     framed = x @ near
-    frame = jax.scipy.linalg.solve_triangular(
-        jnp.linalg.cholesky(framed.T @ framed), near.T, lower=True
-    ).T
+    root = jnp.linalg.cholesky(framed.T @ framed)
+    frame = jax.scipy.linalg.solve_triangular(root, near.T, lower=True).T
     return frame / jnp.abs(x @ frame).max(0)
 
 

@@ -1,7 +1,7 @@
 """From a plant, its outputs and their references to a verified tracker."""
 
 import itertools
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -9,6 +9,7 @@ from tqdm import tqdm
 
 from .._base import tolerances
 from .._base.messages import DomainWarning, log, progress_bar, warn
+from .._control.points.controller import from_rest
 from .._control.tracking.task import (
     WIDENING,
     Equilibria,
@@ -23,9 +24,8 @@ from .._geometry.combinations import Combinations
 from .._geometry.convex_set import ConvexSet
 from .._problem.costs import Cost
 from .._problem.equilibrium import listed
-from .._problem.limits import limit_rows, polytopic
 from .._problem.problem import Statement, checked_statement
-from .._problem.system import System
+from .._problem.system import System, limit_rows, rest_of
 from .._problem.uncertainty import tube_of
 from .coverage import WORTH_A_WARNING, Designed
 from .growth.locator import Locator
@@ -88,31 +88,19 @@ def _past_target(own: Statement, task: Task, equilibria: Equilibria) -> Float[np
     nr = len(task.output)
     tube = tube_of(*own)
     pairs = np.c_[tube.corners, tube.corners @ tube.gain.T]
-    pairs += np.r_[system.setpoint, system.setpoint_input]
+    pairs += rest_of(system)
     moves = (equilibria.slopes[:, :nr] * np.ptp(task.box[:, :nr], axis=0)).T
     moves = np.r_[moves, -moves][:, None]
-    rows, bounds = limit_rows(polytopic(system))
+    rows, bounds = limit_rows(system)
     is_near = ((pairs + _NEAR_A_LIMIT * moves) @ rows.T > bounds).any(-1)
     return (pairs + 2 * WIDENING * moves)[is_near, : system.nx]
 
 
-class _Wanted(NamedTuple):
-    """The arguments of `design_tracker` that each controller shares."""
-
-    points: int | None
-    region: ConvexSet | None
-    starts: Float[np.ndarray, "k nx"]
-
-
 def _on_grid(
-    stated: Statement,
-    task: Task,
-    equilibria: Equilibria,
-    signals: np.ndarray,
-    wanted: _Wanted,
-    bar: tqdm,
+    stated: Statement, task: Task, equilibria: Equilibria, wanted: Wishes, bar: tqdm
 ) -> list[Designed]:
-    """A controller for each signal."""
+    """A controller for each signal. They share the points that are wanted, or the default if 0."""
+    signals = _grid(task)
     system, cost = stated
     usual = max(DEFAULT_POINTS, _POINTS_A_STATE * system.nx * len(signals))
     points = wanted.points or usual
@@ -126,7 +114,7 @@ def _on_grid(
         held = np.r_[wanted.starts, _steps_to(task, equilibria, signal)]
         if member.lists_corners:
             held = np.r_[held, _past_target(own, task, equilibria)]
-        wishes = Wishes(each, None, wanted.region, held, 1.0, member)
+        wishes = wanted._replace(points=each, starts=held, member=member)
         try:
             found.append(grown_points(own, wishes, progress_bar("", None, False)))
         except TooFewPoints as refusal:
@@ -142,8 +130,8 @@ def _on_grid(
 
 def _weights_beside(controller: Any, moves: Float[np.ndarray, "nr nx"]) -> Combinations:
     x = beside_target(controller, moves)
-    states = controller.vertices[:, :-1] - controller.system.setpoint
-    corners, weights = Locator(states, controller.vertices[:, -1]).locate(x).combinations
+    states, _, values = from_rest(controller)
+    corners, weights = Locator(states, values).locate(x).combinations
     return Combinations(corners.astype(np.int32), weights)
 
 
@@ -192,19 +180,18 @@ def design_tracker(
     _require_few_signals(system, asked)
     starts = checked_starts(system, starts)
     equilibria = equilibria_of(system, asked)
-    points = None if points is None else checked_points(points)
+    wanted = Wishes(0 if points is None else checked_points(points), None, region, starts, 1.0)
     task, cost = served(stated, asked, equilibria)
     stated = Statement(system, cost)
     signals = _grid(task)
 
     with progress_bar("set-points", len(signals), progress) as bar:
-        found = _on_grid(stated, task, equilibria, signals, _Wanted(points, region, starts), bar)
+        found = _on_grid(stated, task, equilibria, wanted, bar)
     share = min(each.share or 0.0 for each in found)
     if region is not None and share < WORTH_A_WARNING:
         message = f"The domain holds about {100 * share:.2g} % of the region's feasible states."
-        warn(
-            f"{message} Pass the states that matter as starts, or allow more points.", DomainWarning
-        )
+        remedy = "Pass the states that matter as starts, or allow more points."
+        warn(f"{message} {remedy}", DomainWarning)
     controllers = [with_held_starts(each.controller, starts) for each in found]
     moves = reference_moves(task, equilibria)
     beside = [_weights_beside(each, moves) for each in controllers if each.internal.is_listed]

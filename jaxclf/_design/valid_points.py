@@ -256,7 +256,6 @@ def pricing_of(
     # The weights sum to the rate, and so have a derivative in it.
     simplices = simplices._replace(weights=simplices.weights * (plant.rate / constant(plant.rate)))
     later = interpolation(simplices, plant.cases.successors(x, u), x, copies)
-    needs = Affine(
-        later.points, later.weights * is_free[:, None], (stages + later.offsets) * is_free
-    )
+    offsets = (stages + later.offsets) * is_free
+    needs = Affine(later.points, later.weights * is_free[:, None], offsets)
     return Pricing(_solved_for_own(needs, 0.0))

@@ -23,12 +23,16 @@ class Combinations(NamedTuple):
         corners = xp.moveaxis(self.corners, -1, 0)
         return xp.asarray(sum(w * values[c] for w, c in zip(weights, corners, strict=True)))
 
-    def matrix(self, points: int) -> csr_array:
-        """A row for each combination, and a column for each of so many points."""
-        count, width = self.corners.shape
-        rows = np.repeat(np.arange(count, dtype=np.int32), width)
-        places = rows, self.corners.ravel().astype(np.int32)
-        return csr_array((self.weights.ravel(), places), (count, points))
+    def are_on(self, points: int) -> bool:
+        """Whether they name only the first so many points, and no weight is negative."""
+        return bool(np.isin(self.corners, np.arange(points)).all() and (self.weights >= 0).all())
+
+
+def sparse_rows(columns: Int[np.ndarray, "k n"], entries: np.ndarray, width: int) -> csr_array:
+    """A matrix with n entries in each row, such as the weights of some combinations."""
+    rows = np.repeat(np.arange(len(columns), dtype=np.int32), columns.shape[1])
+    places = rows, columns.ravel().astype(np.int32)
+    return csr_array((entries.ravel(), places), (len(columns), width))
 
 
 class Location(NamedTuple):

@@ -11,6 +11,7 @@ from .._base import tolerances
 from .._base.arguments import as_vector, as_weight
 from .._base.arrays import Numeric, float_array, full_precision, namespace
 from .._base.record import Record
+from .solvers import cp
 
 
 class ConvexSet(Record):
@@ -48,7 +49,7 @@ class ConvexSet(Record):
         return is_number & (self.excess(point) <= tolerances.boundary(precision))
 
 
-def on_host(method: Any, *arguments: np.ndarray) -> np.ndarray:
+def on_host(method: Any, *arguments: Any) -> np.ndarray:
     """Call a set's or a cost's method in float64, even if it is written in JAX and x64 is off."""
     with jax.enable_x64(True):
         return np.asarray(method(*arguments), float)
@@ -68,9 +69,8 @@ class Ellipsoid(ConvexSet):
     def __init__(self, P: Any, center: Any = None) -> None:
         self.P = as_weight(P, "P", traceable=True)
         n = len(self.P)
-        self.center = as_vector(
-            np.zeros(n) if center is None else center, "center", n, traceable=True
-        )
+        center = np.zeros(n) if center is None else center
+        self.center = as_vector(center, "center", n, traceable=True)
         try:
             ellipsoid_root(self)
         except np.linalg.LinAlgError:
@@ -95,8 +95,6 @@ class Ellipsoid(ConvexSet):
         return self.center + (turned / _length(turned)[..., None]) @ axes
 
     def constraints(self, x: Any) -> list[Any]:
-        import cvxpy as cp
-
         offsets = x - np.broadcast_to(self.center, x.shape)
         return [cp.norm(offsets @ ellipsoid_root(self), 2, axis=x.ndim - 1) <= 1]
 

@@ -1,7 +1,6 @@
 """The distance to a polytope or a zonotope, by Wolfe's minimum-norm-point method (1976)."""
 
 import functools
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -13,10 +12,11 @@ from .._base.arrays import (
     Numeric,
     constant,
     dot,
+    either,
     float_array,
     full_precision,
+    in_batches,
     namespace,
-    repeating,
     with_slopes_of,
 )
 from .._base.kernels import searched
@@ -109,7 +109,7 @@ def _nearest(tables: tuple[Summands, Array], x: Float[Array, " n"]) -> _Corral:
         # Only rounding can lead farther away or to NaN, and then there is nothing left to gain.
         is_no_worse = later.square_to(x, weight) <= times(slope, gap) + noise
         done |= ~is_no_worse | (length <= 0)
-        corral = jax.tree.map(functools.partial(jnp.where, done), corral, later)
+        corral = either(done, corral, later)
         return _Progress(corral, length >= 1, done, steps + 1)
 
     outward = times(weight, x)
@@ -158,7 +158,7 @@ def _squared_distances(region: Summands, weight: Array, x: Array, is_inside: Arr
         corral = searched(_nearest, tables, x, as_one, is_skipped=is_inside)
         # A skipped search gives zeros. One vertex at x stands in, so that nothing divides by 0.
         stand_in = _Corral(constant(x), 0 * constant(x), jnp.eye(len(x) + 1, dtype=x.dtype)[0])
-        corral = jax.tree.map(functools.partial(jnp.where, is_inside), stand_in, corral)
+        corral = either(is_inside, stand_in, corral)
         return jnp.where(is_inside, 0, _least_square(region, weight, x, corral))
 
     return jnp.vectorize(one, signature="(n),()->()")(x, is_inside)
@@ -178,7 +178,5 @@ def squared_distance(
         return _squared_distances(region, weight, float_array(x), is_inside)
     rows = np.reshape(x, (-1, len(weight))).astype(float)
     flags = np.broadcast_to(is_inside, np.shape(x)[:-1]).ravel()
-    batches = repeating(len(rows), _BATCH * math.ceil(len(rows) / _BATCH)).reshape(-1, _BATCH)
-    distances = functools.partial(_squared_distances, region, weight)
-    found = [on_host(distances, rows[batch], flags[batch]) for batch in batches]
-    return np.ravel(found)[: len(rows)].reshape(np.shape(x)[:-1])
+    distances = functools.partial(on_host, _squared_distances, region, weight)
+    return in_batches(distances, _BATCH, rows, flags).reshape(np.shape(x)[:-1])

@@ -215,11 +215,8 @@ def deep_point(
 ) -> Float[np.ndarray, " n"] | None:
     """A point farther than `depth` from every row, if there is one."""
     ball = _largest_ball(H, h)
-    return (
-        ball.point[:-1]
-        if ball.solved and ball.point[-1] > max(depth, tolerances.INCIDENCE)
-        else None
-    )
+    is_deep = ball.solved and ball.point[-1] > max(depth, tolerances.INCIDENCE)
+    return ball.point[:-1] if is_deep else None
 
 
 def _bounded_corners(H: Float[np.ndarray, "m n"], h: Float[np.ndarray, " m"]) -> Corners:
@@ -260,9 +257,8 @@ def enumerate_vertices(H: Float[np.ndarray, "m n"], h: Float[np.ndarray, " m"]) 
         log.debug("The vertices of %d inequalities are found in rational arithmetic.", len(h))
         return Corners(exact.vertices(H, h))
     vertices = centre + local * scale
-    return Corners(
-        np.where(np.abs(vertices) < tolerances.LAST_DIGIT * scale, 0.0, vertices), needed
-    )
+    is_zero = np.abs(vertices) < tolerances.LAST_DIGIT * scale
+    return Corners(np.where(is_zero, 0.0, vertices), needed)
 
 
 def enumerate_facets(points: Float[np.ndarray, "p n"]) -> Facets:

@@ -237,9 +237,8 @@ def _attempts(points: Float[np.ndarray, "p n"], merge: bool) -> Iterator[Hull]:
         points = np.round(points * _RATIONAL_GRID) / _RATIONAL_GRID
         normals, offsets = exact.halfspaces(points)
         corners = extreme_points(points, normals, offsets)
-        facet, corner = np.nonzero(
-            offsets[:, None] - normals @ points[corners].T < tolerances.ROUNDING
-        )
+        gaps = offsets[:, None] - normals @ points[corners].T
+        facet, corner = np.nonzero(gaps < tolerances.ROUNDING)
         pieces = pulling_triangulation(np.c_[corners[corner], facet], 0, points.shape[1] - 1)
         yield Hull(normals, offsets, *pieces)
 

@@ -30,9 +30,8 @@ def padded_root(weight: Float[Numeric, "n n"]) -> Float[Array, "n n"]:
     diagonal = constant(jnp.diag(weight))
     largest_entry = jnp.where(diagonal.max() > 0, diagonal.max(), 1.0)
     padding = jnp.finfo(diagonal.dtype).eps ** _PADDING_POWER
-    return jnp.linalg.cholesky(
-        weight + padding * jnp.diag(jnp.where(diagonal > 0, diagonal, largest_entry))
-    )
+    sizes = jnp.where(diagonal > 0, diagonal, largest_entry)
+    return jnp.linalg.cholesky(weight + padding * jnp.diag(sizes))
 
 
 def _boundary_cells(vertices: Float[Numeric, "v n"]) -> Int[np.ndarray, "cells k"]:

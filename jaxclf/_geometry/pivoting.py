@@ -4,7 +4,6 @@ It minimises costs λ subject to vectors λ + generators ξ = target, with λ >=
 is a plane below every column. Each pivot tilts it about a side of its simplex towards the target.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -13,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._base import tolerances
-from .._base.arrays import Numeric, dot
+from .._base.arrays import Numeric, dot, either
 from .._base.tracing import varying_like
 
 # A member that is no column. It holds the plane level along one axis, and its weight must be 0.
@@ -66,6 +65,9 @@ class Columns(NamedTuple):
 
     def take(self, chosen: Numeric) -> "Columns":
         return Columns(*(part[..., chosen] for part in self))
+
+    def before(self, others: "Columns") -> "Columns":
+        return jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=-1), self, others)
 
 
 class Basis(NamedTuple):
@@ -230,10 +232,8 @@ def _leaving(listed: Columns, nx: int, target: Array, basis: Basis, pivots: Arra
     # This is the distance beyond each side, which makes it the steepest-edge rule.
     distances = (breaches - noise) / jnp.sqrt(total(basis.inverse[:, :nx] ** 2) + eps)
     # A placeholder leaves even with a weight of 0, or the basis would have no slope along its axis.
-    is_placeholder = basis.members == PLACEHOLDER
-    distances = jnp.where(
-        is_placeholder & (distances <= 0), jnp.finfo(target.dtype).tiny, distances
-    )
+    is_idle = (basis.members == PLACEHOLDER) & (distances <= 0)
+    distances = jnp.where(is_idle, jnp.finfo(target.dtype).tiny, distances)
     slot = distances.argmax()
     residual = jnp.abs(right - times(basis.vectors, weights))[:nx].max()
     error = jnp.maximum((breaches * sizes).max(), residual)
@@ -333,7 +333,7 @@ def pivot_towards(
 
     def step(progress: _Pivoting) -> _Pivoting:
         after, entering, is_clear = _exchange(listed, nx, progress)
-        after = jax.tree.map(functools.partial(jnp.where, is_clear), after, progress.basis)
+        after = either(is_clear, after, progress.basis)
         after = _with_right_signs(listed, nx, after, care)
         barred = ~is_clear & (progress.barred | (places == entering))
         left = jnp.where(is_clear, care, jnp.maximum(progress.care / 2, 1))

@@ -106,9 +106,8 @@ def outline_of(H: Numeric, h: Numeric, vertices: Numeric) -> Outline:
 
 def provisional_outline(H: Numeric, h: Numeric, vertices: Numeric = None) -> Outline:
     """For a polytope that the host is to build again when it meets it."""
-    return assemble(
-        Outline, vertices=vertices, sizes=_row_sizes(H, h, None), stamp=np.array(np.nan)
-    )
+    sizes = _row_sizes(H, h, None)
+    return assemble(Outline, vertices=vertices, sizes=sizes, stamp=np.array(np.nan))
 
 
 def is_current(outline: Outline, H: Numeric, h: Numeric) -> Bool[Numeric, ""]:
@@ -307,10 +306,8 @@ class Polytope(ConvexSet):
             # Written out, since XLA fuses these terms and would not fuse a tiny matrix product.
             parts = [x[..., k] for k in range(self.dimension)]
             rows = self.H / self.internal.sizes[:, None]
-            terms = (
-                dot(list(row), parts) - bound
-                for row, bound in zip(rows, self.h / self.internal.sizes, strict=True)
-            )
+            bounds = self.h / self.internal.sizes
+            terms = (dot(list(row), parts) - h for row, h in zip(rows, bounds, strict=True))
             excess = functools.reduce(xp.maximum, terms, xp.full(x.shape[:-1], -1.0, x.dtype))
         else:
             excess = xp.max((x @ self.H.T - self.h) / self.internal.sizes, axis=-1, initial=-1.0)
@@ -320,10 +317,17 @@ class Polytope(ConvexSet):
     @full_precision
     def support_point(self, direction: Float[Numeric, "... n"]) -> Float[Numeric, "... n"]:
         xp = namespace(direction, self)
-        if is_unlisted(self):
-            return _unlisted_support_point(self, direction)
-        vertices = xp.asarray(self.vertices)
-        return vertices[xp.argmax(direction @ vertices.T, axis=-1)]
+        if not is_unlisted(self):
+            vertices = xp.asarray(self.vertices)
+            return vertices[xp.argmax(direction @ vertices.T, axis=-1)]
+        is_box = is_axis_aligned(self.H)
+        if not is_traced(self) and not is_box:
+            raise ValueError(
+                f"Above {tolerances.MAX_ENUMERATED_DIMENSION} dimensions, only a polytope from "
+                "Polytope.box or Polytope.from_vertices has support points; build it with one."
+            )
+        lower, upper = axis_bounds(self.H, self.h)
+        return xp.where(is_box, xp.where(direction > 0, upper, lower), np.nan)
 
     def constraints(self, x: Any) -> list[Any]:
         bounds = np.broadcast_to(self.h, (*x.shape[:-1], len(self.h)))
@@ -344,18 +348,6 @@ def is_unlisted(region: Polytope) -> bool:
     if region.dimension <= tolerances.MAX_ENUMERATED_DIMENSION:
         return False
     return refreshed(region).internal.vertices is None
-
-
-def _unlisted_support_point(region: Polytope, direction: Numeric) -> Numeric:
-    xp = namespace(region, direction)
-    is_box = is_axis_aligned(region.H)
-    if not is_traced(region) and not is_box:
-        raise ValueError(
-            f"Above {tolerances.MAX_ENUMERATED_DIMENSION} dimensions, only a polytope from "
-            "Polytope.box or Polytope.from_vertices has support points; build it with one of them."
-        )
-    lower, upper = axis_bounds(region.H, region.h)
-    return xp.where(is_box, xp.where(direction > 0, upper, lower), np.nan)
 
 
 def refreshed(region: Polytope) -> Polytope:

@@ -6,7 +6,7 @@ then checks its plane against all. So an answer is confirmed, whatever led to it
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +14,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._base import tolerances
-from .._base.arrays import Numeric, dot, namespace
+from .._base.arrays import Numeric, dot, either, namespace
 from .._base.kernels import searched
+from .._base.record import cast
 from .._base.tracing import varying_like
 from .pivoting import (
     PLACEHOLDER,
@@ -159,10 +160,7 @@ class LinearProgram(NamedTuple):
         vectors = np.c_[-np.eye(rows)[nx], np.eye(rows, nx), -np.eye(rows, nx)]
         costs = big_m(dtype) * np.r_[1.0, np.full(2 * nx, _ARTIFICIAL_COST)]
         extra = Columns(vectors, costs, np.r_[0.0, np.ones(2 * nx)])
-        pairs = zip(self.generators, extra, strict=True)
-        return Columns(
-            *(jnp.concatenate([own, more.astype(dtype)], axis=-1) for own, more in pairs)
-        )
+        return self.generators.before(cast(extra, dtype))
 
 
 def rounds_an_attempt(nx: int) -> int:
@@ -208,12 +206,11 @@ def columns_of(program: LinearProgram, nx: int, members: Int[Array, " m"]) -> Co
     count = len(fixed.costs)
     own = fixed.take(members.clip(max=count - 1))
     priced = program.priced.columns.take((members - count).clip(0))
-    found = jax.tree.map(lambda a, b: jnp.where(members < count, a, b), own, priced)
+    found = either(members < count, own, priced)
     held = members == PLACEHOLDER
     axes = jnp.eye(len(members), dtype=found.costs.dtype)
-    return found._replace(
-        vectors=jnp.where(held, axes, found.vectors), costs=jnp.where(held, 0, found.costs)
-    )
+    vectors = jnp.where(held, axes, found.vectors)
+    return Columns(vectors, jnp.where(held, 0, found.costs), found.sizes)
 
 
 def basis_of(program: LinearProgram, nx: int, members: Int[Array, " m"]) -> Basis:
@@ -246,17 +243,14 @@ def next_round(
     places = jnp.concatenate([(kept - count).clip(0), search.listed])
     if query.barred is not None:
         places = jnp.where(places == query.barred, 0, places)
-    listed = jax.tree.map(
-        lambda a, b: jnp.concatenate([a, b], axis=-1), fixed, program.priced.columns.take(places)
-    )
+    listed = fixed.before(program.priced.columns.take(places))
     numbers = jnp.concatenate([jnp.arange(count, dtype=jnp.int32), count + places])
     slots = count + jnp.arange(len(target), dtype=jnp.int32)
     first = start._replace(members=jnp.where(start.members < count, start.members, slots))
     care = (float(jnp.finfo(target.dtype).eps) ** CARE_POWER) ** search.attempt.astype(target.dtype)
     basis, found, error = pivot_towards(listed, nx, target, first, care)
-    basis = basis._replace(
-        members=jnp.where(basis.members < count, basis.members, numbers[basis.members])
-    )
+    members = jnp.where(basis.members < count, basis.members, numbers[basis.members])
+    basis = basis._replace(members=members)
 
     plane = basis.plane
     below = lowest_beside(program.priced, nx, plane, query.barred)
@@ -274,13 +268,12 @@ def next_round(
     on_target = (basis.costs <= program.tie_cost).all()
     confirmed = found & is_sound & (is_lowest | on_target)
     rounds = search.rounds + 1
-    again = ~confirmed & (
-        same | ~is_sound | (rounds >= rounds_an_attempt(nx) * (search.attempt + 1))
-    )
+    is_late = rounds >= rounds_an_attempt(nx) * (search.attempt + 1)
+    again = ~confirmed & (same | ~is_sound | is_late)
     attempt = search.attempt + again
     level = level_basis(program, nx)
     return _SearchState(
-        start=jax.tree.map(functools.partial(jnp.where, again), level, start),
+        start=either(again, level, start),
         basis=basis,
         listed=jnp.concatenate([below.places, search.listed[:-PARTITIONS]]),
         finished=confirmed | (attempt == ATTEMPTS),
@@ -315,9 +308,8 @@ def search_for(nx: int, program: LinearProgram, query: Query) -> OptimalBasis:
     if likely is None:
         likely = lowest_beside(program.priced, nx, start.plane).places
     no = jnp.asarray(False)
-    first = _SearchState(
-        start, start, jnp.resize(likely, (list_length(nx),)), no, no, jnp.int32(0), jnp.int32(0)
-    )
+    listed = jnp.resize(likely, (list_length(nx),))
+    first = _SearchState(start, start, listed, no, no, jnp.int32(0), jnp.int32(0))
     last = jax.lax.while_loop(
         lambda search: ~search.finished,
         lambda search: next_round(program, nx, query, search),
@@ -326,5 +318,8 @@ def search_for(nx: int, program: LinearProgram, query: Query) -> OptimalBasis:
     return OptimalBasis(last.basis, last.confirmed, last.rounds)
 
 
-def optimal_basis(program: LinearProgram, nx: int, query: Query) -> OptimalBasis:
-    return searched(functools.partial(search_for, nx), program, query, program.fits_one_function)
+def optimal_basis(
+    program: LinearProgram, nx: int, query: Query, is_skipped: Any = None
+) -> OptimalBasis:
+    search = functools.partial(search_for, nx)
+    return searched(search, program, query, program.fits_one_function, is_skipped)

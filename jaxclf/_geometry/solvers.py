@@ -1,7 +1,8 @@
 """The one place that calls Clarabel, for cvxpy's programs, and DAQP, for small dense ones."""
 
 import enum
-from typing import Any, NamedTuple
+import importlib
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import daqp
 import numpy as np
@@ -16,6 +17,19 @@ NO_BOUND = 1e30
 # A solve that takes more iterations is cycling.
 _ITERATIONS_AN_UNKNOWN = 20
 _SPARE_ITERATIONS = 400
+
+
+class _CvxpyOnFirstUse:
+    """cvxpy is slow to import, and a program that only runs controllers never needs it."""
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(importlib.import_module("cvxpy"), name)
+
+
+if TYPE_CHECKING:
+    import cvxpy as cp
+else:
+    cp = _CvxpyOnFirstUse()
 
 
 class Outcome(enum.Enum):
@@ -39,8 +53,6 @@ def solve_conic(
 
     A solve that stalls short of `accuracy` still counts if it has reached `enough`.
     """
-    import cvxpy as cp
-
     for name in ("tol_gap_abs", "tol_gap_rel", "tol_feas"):
         settings[name] = accuracy
         if enough is not None:

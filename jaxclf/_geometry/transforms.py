@@ -8,8 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base import tolerances
-from .._base.arrays import Numeric, constant, full_precision, namespace, nan_or_largest
-from .._base.record import Tree
+from .._base.arrays import Numeric, Tree, constant, full_precision, namespace, nan_or_largest
 from .convex_set import ConvexSet, Ellipsoid, on_host
 from .halfspaces import axis_bounds, box_of_rows, unit_rows
 from .hull import round_frame
@@ -157,9 +156,10 @@ def spread_directions(n: int, count: int) -> Float[np.ndarray, "directions n"]:
     return chosen
 
 
-def support_values(
-    region: ConvexSet, directions: Float[np.ndarray, "m n"]
-) -> Float[np.ndarray, " m"]:
+def support_values(region: ConvexSet | None, directions: Numeric) -> Float[Numeric, " m"]:
+    """None stands for the origin alone."""
+    if region is None:
+        return np.zeros(directions.shape[:-1], directions.dtype)
     if namespace(region, directions) is np:
         return np.sum(on_host(region.support_point, directions) * directions, axis=-1)
     return (region.support_point(directions) * directions).sum(-1)

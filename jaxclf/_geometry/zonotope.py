@@ -8,6 +8,7 @@ from jaxtyping import Float
 from .._base.arrays import Numeric, full_precision, namespace
 from .convex_set import ConvexSet
 from .distance import Summands, squared_distance
+from .solvers import cp
 
 
 class Invariance(NamedTuple):
@@ -41,8 +42,6 @@ class Zonotope(ConvexSet):
         return self.center + xp.sign(direction @ self.generators.T) @ self.generators
 
     def constraints(self, x: Any) -> list[Any]:
-        import cvxpy as cp
-
         shares = cp.Variable((*x.shape[:-1], len(self.generators)))
         centres = np.broadcast_to(self.center, x.shape)
         return [x == centres + shares @ self.generators, shares <= 1, shares >= -1]

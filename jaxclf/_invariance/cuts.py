@@ -18,7 +18,7 @@ from .._geometry.polytope import Polytope
 from .._geometry.sampling import is_mirrored
 from .._geometry.solvers import Outcome, QuadraticProgram, QuadraticSolution, solve_each
 from .._geometry.transforms import box_around
-from .._problem.limits import PolytopicSystem, limit_rows
+from .._problem.limits import PolytopicSystem, unit_limits
 from .._problem.system import models_of
 
 # In the program, a change of the input by this much counts as much as a scale of 1.
@@ -58,8 +58,7 @@ class _Turn(NamedTuple):
 
 def is_symmetric(system: PolytopicSystem) -> bool:
     """Whether the mirror image of a trajectory within the limits is one too."""
-    rows, bounds = limit_rows(system)
-    if models_of(system).w.any() or not is_mirrored(rows / bounds[:, None]):
+    if models_of(system).w.any() or not is_mirrored(unit_limits(system)):
         return False
     noise = system.disturbance
     if noise is None:
@@ -96,8 +95,7 @@ class OuterCuts:
         metric = np.eye(system.nu) if curvature is None else curvature / np.abs(curvature).max()
         self.to_inputs = _INPUT_SCALE * np.linalg.inv(np.linalg.cholesky(metric)).T
         self.input_reach = np.abs(box_around(system.input_set)).max(0).clip(max=_FAR_INPUT)
-        limits, bounds = limit_rows(system)
-        limits = limits / bounds[:, None]
+        limits = unit_limits(system)
         on_inputs = limits[:, nx:].any(1)
         self.input_rows = limits[on_inputs]
         # A row of zeros stands for no cut at all.
@@ -133,11 +131,9 @@ class OuterCuts:
         return self.program.solve(np.zeros(nu + 1), np.append(-used, -1.0))
 
     def moves(self, x: Float[np.ndarray, "k nx"], wanted: Float[np.ndarray, "k nu"]) -> Moves:
-        return self._moves(wanted, np.c_[x, wanted] @ self.pair_rows.T)
-
-    def _moves(self, wanted: Float[np.ndarray, "k nu"], used: Float[np.ndarray, "k m"]) -> Moves:
-        """`used` is the share of each row that the wanted inputs take."""
         nx = self.system.nx
+        # The share of each row that the wanted inputs take.
+        used = np.c_[x, wanted] @ self.pair_rows.T
         found = Moves(wanted.copy(), used.max(1), np.zeros((len(wanted), nx)))
         for k in np.flatnonzero(found.scales > 1):
             outcome, solution, multipliers = self._solved(used[k])
@@ -158,11 +154,10 @@ class OuterCuts:
         """As `moves`, but with the successors up to `depth` farther inside, as the limits allow."""
         nx, nu = self.system.B.shape
         used = np.c_[x, wanted] @ self.pair_rows.T
-        inputs, scales, _ = self._moves(wanted, used)
+        inputs, scales, _ = self.moves(x, wanted)
         count = len(self.input_rows)
-        near = np.flatnonzero(
-            (used[:, count:].max(1) > 1 - depth) & (scales <= 1 + tolerances.INCIDENCE)
-        )
+        is_feasible = scales <= 1 + tolerances.INCIDENCE
+        near = np.flatnonzero(is_feasible & (used[:, count:].max(1) > 1 - depth))
         # The unknowns are the change of the input, and the share of the depth that is given up.
         rows = np.pad(self.pair_rows[:, nx:] @ self.to_inputs, ((0, 0), (0, 1)))
         rows[count:, -1] = -depth
@@ -207,9 +202,8 @@ class OuterCuts:
     ) -> float:
         """Play from each state, and add cuts on the way back. Returns the share of games lost."""
         count = models_of(self.system).size
-        constant_models = np.where(
-            rng.random(len(x)) < _CONSTANT_MODEL_SHARE, rng.integers(count, size=len(x)), -1
-        )
+        keeps_model = rng.random(len(x)) < _CONSTANT_MODEL_SHARE
+        constant_models = np.where(keeps_model, rng.integers(count, size=len(x)), -1)
         safe = _SAFE * self.gauge(x)
         on_boundary = rng.random(len(x)) < _BOUNDARY_SHARE
         turns: list[_Turn] = []

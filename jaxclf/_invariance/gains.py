@@ -15,7 +15,7 @@ from scipy.optimize import nnls
 from .._base import tolerances
 from .._base.messages import SynthesisError
 from .._geometry.nearest import square_root
-from .._geometry.solvers import Outcome, solve_conic
+from .._geometry.solvers import Outcome, cp, solve_conic
 from .._problem.limits import PolytopicSystem
 from .._problem.successors import Model, has_several_models, mean_model
 from .._problem.system import System, models_of
@@ -216,8 +216,6 @@ def guaranteed_cost_gain(system: System, weight: np.ndarray) -> RobustGain | Non
         return None
     if not has_several_models(system):
         return RobustGain(lqr, mean)
-    import cvxpy as cp
-
     nx = system.nx
     models = models_of(system)
     # The program is well scaled in coordinates in which LQR's cost to go is the identity.
@@ -258,8 +256,6 @@ def why_no_gain(system: System) -> str:
 
     That program asks for X >= (A X + B Y) X⁻¹ (A X + B Y)ᵀ + I under every model, and has no cost.
     """
-    import cvxpy as cp
-
     shape = cp.Variable((system.nx, system.nx), symmetric=True)
     product = cp.Variable((system.nu, system.nx))
     images = [A @ shape + B @ product for A, B, *_ in system.models]

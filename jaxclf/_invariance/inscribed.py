@@ -15,6 +15,7 @@ from .._geometry.hull import Hull, convex_hull, facets_per_vertex, round_frame
 from .._geometry.solvers import solve_each
 from .._problem.limits import PolytopicSystem, rests_inside_limits
 from .._problem.successors import worst_rows
+from .._problem.system import Steered
 from .invariant import admissible_rows, shrunk_bounds
 
 _CLIMBING_STEPS = 80
@@ -38,11 +39,6 @@ class Rates(NamedTuple):
 
     aim: float
     accepted: float
-
-
-class _Steerable(NamedTuple):
-    states: Float[np.ndarray, "k nx"]
-    inputs: Float[np.ndarray, "k nu"]
 
 
 def _areas(hull: Hull, points: np.ndarray) -> Float[np.ndarray, " s"]:
@@ -92,14 +88,14 @@ class _Step:
         self.rows, self.bounds = admissible_rows(system, self.H, bounds)
         self.rows[:, : system.nx] = self.rows[:, : system.nx] @ frame.axes
 
-    def project(self, goals: np.ndarray) -> _Steerable:
+    def project(self, goals: np.ndarray) -> Steered:
         """The nearest steerable states, in round coordinates, and their inputs."""
         nx = self.system.nx
         nu = self.system.nu
         hessian = np.diag(np.r_[np.ones(nx), np.full(nu, tolerances.REGULARISATION)])
         gradients = np.c_[-goals, np.zeros((len(goals), nu))]
         pairs = np.nan_to_num(solve_each(hessian, gradients, self.rows, self.bounds))
-        return _Steerable(pairs[:, :nx], pairs[:, nx:])
+        return Steered(pairs[:, :nx], pairs[:, nx:])
 
     def climb(self, stride: float, walls: int, least: float) -> np.ndarray:
         """The vertices after a step up the volume, with some added or dropped to meet `walls`."""
@@ -170,11 +166,8 @@ def inscribe(
     slack = 0.0 if rests_inside_limits(system) else tolerances.FLAT
     for count in range(_CLIMBING_STEPS + _SETTLING_STEPS):
         step = _Step(system, points, terminal, aim)
-        if (
-            not len(step.kept)
-            or np.abs(points).max() < tolerances.COINCIDENT
-            or step.h.min() < depth
-        ):
+        has_vanished = not len(step.kept) or np.abs(points).max() < tolerances.COINCIDENT
+        if has_vanished or step.h.min() < depth:
             break
         if count < _CLIMBING_STEPS or len(step.h) > walls:
             stride = _FIRST_STRIDE * max(1 - count / _CLIMBING_STEPS, 0) ** 2

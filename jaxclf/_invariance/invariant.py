@@ -20,10 +20,10 @@ from .._geometry.hull import GeometryError, facets_per_vertex, support
 from .._geometry.polytope import Polytope, from_bounded
 from .._geometry.transforms import polytope_in_units
 from .._problem.costs import ZeroCost
-from .._problem.limits import PolytopicSystem, limit_rows, rests_inside_limits
+from .._problem.limits import PolytopicSystem, rests_inside_limits
 from .._problem.problem import admit
 from .._problem.successors import is_additive, margins
-from .._problem.system import System, models_of
+from .._problem.system import System, limit_rows, models_of
 
 # A backward step enumerates vertices in (x, u), which takes too long in so many dimensions.
 _MOST_PROJECTED = 6

@@ -14,6 +14,7 @@ from .._geometry.transforms import spread_directions
 from .._problem.limits import PolytopicSystem, coarsened, feedback_limits
 from .._problem.successors import is_additive, margins
 from .._problem.system import System, models_of
+from .._problem.uncertainty import corners_of
 from .gains import longest_stride, spectral_radius
 
 # A target's vertices all become vertices of M, so they count against the facets. An outline takes
@@ -63,7 +64,7 @@ def reachable_points(
 ) -> Float[np.ndarray, "p nx"] | None:
     """Extreme points that the disturbance can reach from the origin; None if they run away."""
     origin = np.zeros((1, system.nx))
-    noise = origin if system.disturbance is None else system.disturbance.vertices
+    noise = corners_of(system)
     even = spread_directions(system.nx, min(_VERTICES_A_STATE**system.nx, _MOST_DIRECTIONS))
     points = origin
     sizes = [0.0]
@@ -139,9 +140,10 @@ def _outlines(points: Float[np.ndarray, "p nx"]) -> list[Float[np.ndarray, "m nx
 
 
 def _limited(
-    outline: Halfspaces, points: np.ndarray, limits: Halfspaces, inflation: float
+    H: np.ndarray, points: np.ndarray, limits: Halfspaces, inflation: float
 ) -> list[Halfspaces]:
-    """The outline within the limits, in the forms that are to be tried in turn."""
+    """The points' inflated outline within the limits, in the forms to be tried in turn."""
+    outline = Halfspaces(H, inflation * support(points, H))
     reach = support(points, limits.H)
     if not (reach < limits.h).all():
         return [outline]
@@ -177,9 +179,7 @@ def invariant_target(system: PolytopicSystem, gain: np.ndarray) -> Polytope | No
     def within(inflation: float) -> list[Polytope]:
         found = []
         for H in shapes:
-            for outline in _limited(
-                Halfspaces(H, inflation * support(points, H)), points, limits, inflation
-            ):
+            for outline in _limited(H, points, limits, inflation):
                 with contextlib.suppress(GeometryError):
                     if region := _largest_invariant(system, loops, outline, padding):
                         found.append(_tightened(system, loops, region, padding))

@@ -13,6 +13,7 @@ from .._geometry.distance import Summands, squared_distance
 from .._geometry.halfspaces import Halfspaces
 from .._geometry.nearest import NearestPoint, boundary_faces
 from .._geometry.polytope import Polytope, refreshed
+from .._geometry.solvers import cp
 from .._geometry.transforms import in_units
 from .._geometry.zonotope import Zonotope, summands_of
 from .._problem.costs import (
@@ -93,8 +94,6 @@ class TargetCost(WeightedCost):
         return _distance(self, x) + quadratic_form(self.R, u - x @ self.gain.T)
 
     def expression(self, x: Any, u: Any) -> tuple[Any, list[Any]]:
-        import cvxpy as cp
-
         nearest = cp.Variable(x.shape)
         values = squares_expression((x - nearest, self.Q), (u - x @ self.gain.T, self.R))
         return values, self.target.constraints(nearest)

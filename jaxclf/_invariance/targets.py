@@ -10,16 +10,22 @@ from scipy.optimize import minimize
 from .._base import tolerances
 from .._base.arguments import as_matrix
 from .._base.messages import SynthesisError, warn
-from .._geometry.convex_set import on_host
 from .._geometry.nearest import has_few_faces
 from .._geometry.polytope import Polytope
-from .._geometry.transforms import extent, in_units, polytope_in_units, support_values
+from .._geometry.transforms import in_units, polytope_in_units, support_values
 from .._geometry.zonotope import Zonotope
 from .._problem.costs import ZeroCost, joint_weight, scaled_gain
 from .._problem.limits import PolytopicSystem, feedback_limits, natural_sizes, rests_inside_limits
 from .._problem.problem import Problem, Statement, admit, posed
-from .._problem.successors import Model, has_several_models, is_additive, margins, mean_model
-from .._problem.system import System, limited, models_of
+from .._problem.successors import (
+    Model,
+    has_several_models,
+    is_additive,
+    largest_push,
+    margins,
+    mean_model,
+)
+from .._problem.system import System, limit_excesses, models_of
 from .gains import (
     cost_of_gain,
     guaranteed_cost_gain,
@@ -67,10 +73,7 @@ def _worst_cost(system: PolytopicSystem, weight: np.ndarray, gain: np.ndarray) -
     models = models_of(system)
     if spectral_radius(models.loops(gain)) >= tolerances.MARGINAL:
         return np.inf
-    costs = [
-        cost_of_gain(Model(A, B), weight, gain) for A, B in zip(models.A, models.B, strict=True)
-    ]
-    return max(np.trace(cost) for cost in costs)
+    return max(np.trace(cost_of_gain(one, weight, gain)) for one in map(Model, models.A, models.B))
 
 
 def _use_of_limits(system: PolytopicSystem, gain: np.ndarray, growth: float, steps: int) -> float:
@@ -134,17 +137,13 @@ class GainAndTarget(NamedTuple):
 
 
 def _keeps_limits(system: System, gain: np.ndarray, x: np.ndarray, tolerance: float) -> bool:
-    limits = limited(system, x, x @ gain.T)
-    return all(on_host(region.excess, points).max() <= tolerance for _, region, points in limits)
+    return all(each.max() <= tolerance for each in limit_excesses(system, x, x @ gain.T).values())
 
 
 def near_target(problem: Problem) -> Problem:
     """The problem in a window that is wide beside any target, whatever the limits are."""
     system = problem.system
-    disturbances = np.abs(models_of(system).w).max(0)
-    if system.disturbance is not None:
-        disturbances = disturbances + extent(system.disturbance)
-    sizes = natural_sizes(system, disturbances)[: system.nx]
+    sizes = natural_sizes(system, largest_push(system))[: system.nx]
     return problem.bounded(_WINDOW * np.array([-sizes, sizes]))
 
 
@@ -194,10 +193,9 @@ def _target(problem: Problem, gain: np.ndarray) -> Polytope | Zonotope | None:
     """A polytope, which suits both forms, unless it would have too many faces."""
     system = problem.system
     if not is_additive(system):
-        many = system.nx > tolerances.MAX_FACET_STATES
-        return (
-            Polytope.from_vertices(np.zeros((1, system.nx))) if many else _polytope(problem, gain)
-        )
+        if system.nx > tolerances.MAX_FACET_STATES:
+            return Polytope.from_vertices(np.zeros((1, system.nx)))
+        return _polytope(problem, gain)
     if system.nx > _MOST_POLYTOPE_STATES:
         return _zonotope(problem, gain)
     found = _polytope(problem, gain)

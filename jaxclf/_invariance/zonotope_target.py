@@ -53,11 +53,8 @@ def _noise_along(system: System, rows: Float[np.ndarray, "nx nx"]) -> _Noise:
     halves = np.where(halves > tolerances.MERGE * halves.max(), halves, np.abs(high))
     wide = halves > tolerances.MERGE * halves.max()
     back = np.linalg.inv(rows).T
-    return _Noise(
-        (low + high) / 2 * wide @ back,
-        halves[wide, None] * back[wide],
-        rows[wide] / halves[wide, None],
-    )
+    centre = (low + high) / 2 * wide @ back
+    return _Noise(centre, halves[wide, None] * back[wide], rows[wide] / halves[wide, None])
 
 
 def _noise(system: System) -> _Noise:
@@ -163,9 +160,8 @@ def invariant_zonotope(system: System, gain: Float[np.ndarray, "nu nx"]) -> Zono
 
     local_loop = frame.inverse @ loop @ frame.axes
     prices = _prices(local_loop, basis, steps)
-    combinations = np.array(
-        [_cheapest_combination(basis, prices, goal) for goal in basis @ local_loop.T]
-    ).T[None]
+    cheapest = [_cheapest_combination(basis, prices, goal) for goal in basis @ local_loop.T]
+    combinations = np.array(cheapest).T[None]
     added = np.pad(lengths[own], (0, len(basis) - len(own)))
     added += _ROOM * added.sum() / len(basis)
     sizes = _sizes(combinations, added)
@@ -173,9 +169,8 @@ def invariant_zonotope(system: System, gain: Float[np.ndarray, "nu nx"]) -> Zono
         # Each model's own combinations would need other generators. So they share the mean's, and
         # what they add to it is spread over all the generators, by their lengths.
         spreading = sizes[:, None] * basis @ np.linalg.inv(basis.T * sizes @ basis)
-        combinations = (
-            combinations + spreading @ frame.inverse @ (loops - loop) @ frame.axes @ basis.T
-        )
+        departures = spreading @ frame.inverse @ (loops - loop) @ frame.axes @ basis.T
+        combinations = combinations + departures
         sizes = _sizes(combinations, added)
     if sizes is None:
         return None

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._base.arguments import require_type
-from .._base.arrays import constant, namespace
-from .._base.record import Tree, is_traced, replace
+from .._base.arrays import Tree, constant, namespace
+from .._base.record import is_traced, replace
 from .._geometry.convex_set import ConvexSet
 from .._geometry.nearest import padded_root
 from .._geometry.polytope import (
@@ -24,14 +24,7 @@ from .._geometry.polytope import (
     provisional,
     traced_corners,
 )
-from .._problem.costs import (
-    Cost,
-    WeightedCost,
-    gain_of,
-    joint_weight,
-    scaled_cost,
-    target_of,
-)
+from .._problem.costs import Cost, WeightedCost, gain_of, joint_weight, scaled_cost, target_of
 from .._problem.problem import Statement, checked_cost, checked_system
 from .._problem.system import LIMIT_NAMES, System, faults, models_of
 from .._problem.units import scaled_system
@@ -50,13 +43,17 @@ def checked_if_concrete(stated: Statement) -> Statement:
     return Statement(system, cost if is_traced(cost) else checked_cost(cost, system))
 
 
-def require_same_shapes(system: System, own: System) -> None:
-    wanted = models_of(own).B.shape
-    if (found := models_of(system).B.shape) != wanted:
+def statement_of_call(layer: Any, system: System | None, cost: Cost | None) -> Statement:
+    """The layer's own system and cost stand in for any that the call leaves out."""
+    given = layer.system if system is None else system, layer.cost if cost is None else cost
+    stated = checked_if_concrete(Statement(*given))
+    wanted = models_of(layer.system).B.shape
+    if (found := models_of(stated.system).B.shape) != wanted:
         raise ValueError(
             f"system has (models, states, inputs) = {found}, but the layer is for {wanted}; "
             "build a new layer."
         )
+    return stated
 
 
 def require_untraced(*arguments: Any) -> None:

@@ -90,22 +90,24 @@ class Adjoint:
         return -dual[rows] * first[columns] - second[rows] * x[columns], -first, second
 
 
+def solved_statuses() -> list[int]:
+    from moreau import SolverStatus  # pyright: ignore[reportMissingImports]
+
+    return [int(SolverStatus.Solved), int(SolverStatus.AlmostSolved)]
+
+
 def use_exact_adjoint(layer: Any) -> None:
     """Give a layer with a constant P this backward pass, and NaN for a solve that failed.
 
     With cones other than linear and second-order ones it keeps Moreau's backward pass.
     """
-    from moreau import SolverStatus  # pyright: ignore[reportMissingImports]
-
     moreau_solve = layer._moreau_solve_fn  # noqa: SLF001
     structure = layer.ctx.solver_ctx
     adjoint = Adjoint(structure)
 
     def solve(*data: Any) -> tuple[Any, Any]:
         solution, info = moreau_solve(*data)
-        good = (info.status == int(SolverStatus.Solved)) | (
-            info.status == int(SolverStatus.AlmostSolved)
-        )
+        good = jnp.isin(info.status, jnp.array(solved_statuses()))
         return solution._replace(x=jnp.where(good, solution.x, jnp.nan)), info
 
     def forward(*data: Any) -> tuple[Any, Any]:

@@ -23,7 +23,7 @@ from .._problem.costs import WeightedCost
 from .._synthesis.setting import Coefficients, Setting
 from .._templates.padding import padded_rows, sizes_of, trimmed
 from .._templates.template import Solution
-from .conic_adjoint import Adjoint, ConeData, ConePoint, use_exact_adjoint
+from .conic_adjoint import Adjoint, ConeData, ConePoint, solved_statuses, use_exact_adjoint
 from .conic_program import Layout, Parametrised, Values, conic_terms, parametrised
 from .layer_program import EngineResult, LayerProgram
 
@@ -96,21 +96,14 @@ class ConicSolver:
         shape = self.structure
         accuracy = moreau.IPMSettings(**_SOLVER_OPTIONS["ipm_settings"])
         options = _SOLVER_OPTIONS | {"ipm_settings": accuracy, "enable_grad": with_backward}
-        patterns = (
-            shape.P_row_offsets,
-            shape.P_col_indices,
-            shape.A_row_offsets,
-            shape.A_col_indices,
-        )
+        patterns = shape.P_row_offsets, shape.P_col_indices
+        patterns += shape.A_row_offsets, shape.A_col_indices
         settings = moreau.Settings(**options)
         solver = moreau.CompiledSolver(len(data.q), len(data.b), *patterns, shape.cones, settings)
         solver.setup(data.P, data.A)
         found = solver.solve(data.q[None], data.b[None])
         assert solver.info is not None
-        good = solver.info.status[0] in (
-            moreau.SolverStatus.Solved,
-            moreau.SolverStatus.AlmostSolved,
-        )
+        good = int(solver.info.status[0]) in solved_statuses()
         return solver, ConePoint(np.where(good, found.x[0], np.nan), found.z[0], found.s[0])
 
     def _solved(self, values: Values) -> _ConeSolution:

@@ -9,11 +9,12 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._base.arrays import Numeric
-from .._base.record import Record
+from .._base.record import Record, replace_internal
 from .._geometry.convex_set import ConvexSet, Ellipsoid, ellipsoid_root
 from .._geometry.halfspaces import Halfspaces
 from .._geometry.nearest import padded_root
 from .._geometry.polytope import Polytope
+from .._geometry.solvers import cp
 from .._problem.costs import Cost, NormCost, QuadraticCost, has_plain_weights, joint_weight
 from .._synthesis.program import (
     ConvexProgram,
@@ -24,7 +25,6 @@ from .._synthesis.program import (
     terms_of,
 )
 from .._synthesis.setting import Coefficients, Setting
-from .._templates.template import reconfigured
 from .layer_program import INPUT_WEIGHT, Z_WEIGHT, rewards, trimmed_setting
 
 # Where facets are nearly parallel a vertex slides far for next to nothing, from kink to kink. This
@@ -40,25 +40,11 @@ class _Squares(Record):
     gain: Any = None
 
     def expression(self, x: Any, u: Any) -> tuple[Any, list[Any]]:
-        import cvxpy as cp
-
         if self.target is None:
             return cp.sum(cp.square(cp.hstack([x, u]) @ self.root), axis=1), []
         nearest = cp.Variable(x.shape)
         values = cp.sum(cp.square(cp.hstack([x, u, nearest]) @ self.root), axis=1)
         return values, [rows_beyond(self.target, nearest) <= 0]
-
-
-class _Norms(Record):
-    Q: Any
-    R: Any
-    order: float = eqx.field(static=True)
-
-    def expression(self, x: Any, u: Any) -> tuple[Any, list[Any]]:
-        import cvxpy as cp
-
-        order = 1 if self.order == 1 else "inf"
-        return cp.norm(x @ self.Q.T, order, axis=1) + cp.norm(u @ self.R.T, order, axis=1), []
 
 
 class _Ball(Record):
@@ -68,14 +54,10 @@ class _Ball(Record):
     shift: Any
 
     def constraints(self, x: Any) -> list[Any]:
-        import cvxpy as cp
-
         return [cp.norm(x @ self.root - np.ones((x.shape[0], 1)) @ self.shift, 2, axis=1) <= 1]
 
 
 def _cost_form(cost: Any) -> Any:
-    if type(cost) is NormCost:
-        return _Norms(cost.Q, cost.R, cost.order)
     if not has_plain_weights(cost):
         return cost
     root = padded_root(joint_weight(cost))
@@ -113,7 +95,7 @@ def conic_terms(setting: Setting) -> SplitTerms:
     terms = terms._replace(limits=limits, cost=_cost_form(terms.cost))
 
     def is_foreign(node: Any) -> bool:
-        return isinstance(node, ConvexSet | Cost)
+        return isinstance(node, ConvexSet | Cost) and type(node) is not NormCost
 
     chosen = jax.tree.map(lambda node: not is_foreign(node), terms, is_leaf=is_foreign)
     return SplitTerms(*eqx.partition(terms, chosen))
@@ -150,8 +132,6 @@ def _softened(program: ConvexProgram, margin: float) -> Minimand:
     Far more rows are active than there are unknowns, so the plain optimum sits on a kink. The
     quadratic charge makes the duals unique. The rows still hold exactly.
     """
-    import cvxpy as cp
-
     charge = cp.Constant(0.0)
     constraints = list(program.constraints)
     for slack in program.slacks:
@@ -162,18 +142,14 @@ def _softened(program: ConvexProgram, margin: float) -> Minimand:
 
 
 def parametrised(layout: Layout, shapes: Values) -> Parametrised:
-    import cvxpy as cp
-
     setting = trimmed_setting(layout.setting)
     template = setting.template
     fixed = len(setting.anchors)
     # A moving vertex is fixed by its basis. Further equalities would make the duals ambiguous.
     bases = template.internal.bases[fixed:]
     incidence = np.c_[np.repeat(fixed + np.arange(len(bases)), bases.shape[1]), bases.ravel()]
-    setting = setting._replace(template=reconfigured(template, incidence=incidence))
-    values = jax.tree.map(
-        lambda part: cp.Parameter(part.shape) if part.size else np.zeros(part.shape), shapes
-    )
+    setting = setting._replace(template=replace_internal(template, incidence=incidence))
+    values = jax.tree.map(lambda a: cp.Parameter(a.shape) if a.size else np.zeros(a.shape), shapes)
     data = values.data._replace(pinned_z=values.data.pinned_z[: len(setting.pinned)])
     terms = eqx.combine(values.terms, layout.constants)
     facet, model = np.divmod(layout.rows[: len(bases)], len(terms.A))

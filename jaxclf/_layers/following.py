@@ -13,7 +13,7 @@ from .._base.record import replace, to_host
 from .._control.form import check, host_controller
 from .._geometry.epigraph import row_norms
 from .._problem.problem import Statement
-from .._problem.system import LIMIT_NAMES, System
+from .._problem.system import SET_NAMES, System
 from .._synthesis.movable import loose_freedom, movable, shown_template
 from .._synthesis.setting import Setting
 from .._templates.padding import sizes_of, trimmed
@@ -44,16 +44,15 @@ class Arguments(NamedTuple):
 
 
 class SolvedLayer(NamedTuple):
-    """A tables whose own F has a verified solution for this system and cost."""
+    """Tables whose own F has a verified solution for this system and cost."""
 
     tables: LayerTables
     stated: Statement
 
     @property
     def place(self) -> Arguments:
-        return Arguments(
-            self.tables.template.F, float(self.tables.layer_program.contraction), self.stated
-        )
+        contraction = float(self.tables.layer_program.contraction)
+        return Arguments(self.tables.template.F, contraction, self.stated)
 
 
 def _enough(needed: Sizes, present: Sizes) -> Sizes:
@@ -74,9 +73,8 @@ def _parted(
     freed = replace(tables, layer_program=replace(tables.layer_program, freedom=loose))
     scaled = directions_of(freed, F).scaled
     slopes = scaled[:, :-1]
-    nudges = (
-        tolerances.NUDGE * np.linalg.norm(slopes, axis=1)[:, None] * rng.normal(size=slopes.shape)
-    )
+    sizes = tolerances.NUDGE * np.linalg.norm(slopes, axis=1, keepdims=True)
+    nudges = sizes * rng.normal(size=slopes.shape)
     allowed = np.einsum("f,fij,fj->fi", tied, loose, nudges)
     return np.c_[slopes + allowed, scaled[:, -1]]
 
@@ -104,9 +102,8 @@ def _reconfigured(tables: LayerTables, place: Arguments, rng: np.random.Generato
     layer_program = layer_program_of(moved, tables.engine, place.contraction, sizes)
     unit = setting.units.vertex
     F = scaled * row_norms(place.F * unit, walls)[:, None] / unit
-    return replace(
-        tables, template=shown_template(layer_program.setting, F), layer_program=layer_program
-    )
+    template = shown_template(layer_program.setting, F)
+    return replace(tables, template=template, layer_program=layer_program)
 
 
 def _settled(tables: LayerTables, F: np.ndarray, place: Arguments) -> SolvedLayer | None:
@@ -142,7 +139,7 @@ def _between(start: Arguments, goal: Arguments, share: float) -> Arguments:
     stated = start.stated
     if stated != goal.stated:
         old, cost = mixed(start.stated, goal.stated)
-        sets = {name: getattr(old, name) for name in (*LIMIT_NAMES, "disturbance")}
+        sets = {name: getattr(old, name) for name in SET_NAMES}
         rest = {"setpoint": old.setpoint, "offset": old.offset}
         system = System(old.A, old.B, models=old.models, **rest, **sets)
         stated = checked_if_concrete(Statement(system, cost))
@@ -206,9 +203,8 @@ def followed(here: SolvedLayer, goal: Arguments) -> SolvedLayer:
             )
         here = walk.end
     end = _continued(here, _with_pinned_rows_held(here, goal), 1.0, rng).end
-    if end.tables.template.internal.unpadded is None and not _settled(
-        end.tables, start.F, end.place
-    ):
+    is_first = end.tables.template.internal.unpadded is None
+    if is_first and not _settled(end.tables, start.F, end.place):
         raise SynthesisError(
             f"The {end.tables.engine} engine found no solution for the layer's own template. Try "
             "the other engine, or design with a contraction below 1."

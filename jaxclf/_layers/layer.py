@@ -28,13 +28,7 @@ from .._synthesis.setting import (
 )
 from .._synthesis.synthesize import solve_program
 from .._templates.template import Solution, Template, scaled_solution
-from .arguments import (
-    checked_if_concrete,
-    not_differentiable,
-    posed_setting,
-    require_same_shapes,
-    require_untraced,
-)
+from .arguments import not_differentiable, posed_setting, require_untraced, statement_of_call
 from .conic_engine import ConicSolver, conic_request, require_conic_engine, solver_for
 from .conic_program import has_conic_form
 from .evaluation import LayerTables, evaluate
@@ -174,9 +168,8 @@ class SynthesisLayer(Record):
         require_untraced(self, F, contraction, system, cost)
         layer = to_host(self)
         F = np.array(as_array(F, "F"))
-        contraction = as_contraction(
-            layer.internal.contraction if contraction is None else contraction
-        )
+        own = layer.internal.contraction
+        contraction = as_contraction(own if contraction is None else contraction)
         _require_shapes(layer, F, contraction)
         F[: layer.template.walls, -1] = 0.0
         here = SolvedLayer(_tables(layer), _statement(layer, None, None))
@@ -231,13 +224,8 @@ def _refusing_own_classes(name: str, given: Any) -> Any:
 
 def _statement(layer: SynthesisLayer, system: System | None, cost: Cost | None) -> Statement:
     """The system and the cost of a call."""
-    stated = checked_if_concrete(
-        Statement(
-            layer.system if system is None else _refusing_own_classes("system", system),
-            layer.cost if cost is None else _refusing_own_classes("cost", cost),
-        )
-    )
-    require_same_shapes(stated.system, layer.system)
+    system = _refusing_own_classes("system", system)
+    stated = statement_of_call(layer, system, _refusing_own_classes("cost", cost))
     _require_engine(layer.engine, stated)
     return stated
 

@@ -133,10 +133,8 @@ def is_affordable(system: System, template: Template) -> bool:
 def _padded_setting(setting: Setting, sizes: Sizes) -> Setting:
     template = padded(setting.template, sizes, setting.system.nu).template
     # No more facets than there are can be pinned.
-    pinned = repeating(len(setting.pinned), len(template.F) if len(setting.pinned) else 0)
-    return setting._replace(
-        template=template, pinned=setting.pinned[pinned], pins=setting.pins[pinned]
-    )
+    rows = repeating(len(setting.pinned), len(template.F) if len(setting.pinned) else 0)
+    return setting._replace(template=template, pinned=setting.pinned[rows], pins=setting.pins[rows])
 
 
 def trimmed_setting(setting: Setting) -> Setting:

@@ -16,14 +16,8 @@ from .._base import tolerances
 from .._base.arrays import constant, dot
 from .._geometry.polytope import Polytope
 from .._invariance.target_cost import TargetCost
-from .._problem.costs import (
-    Cost,
-    WeightedCost,
-    has_plain_weights,
-    has_target,
-    joint_weight,
-)
-from .._problem.system import LIMIT_NAMES, Limit, System, limited, models_of
+from .._problem.costs import Cost, WeightedCost, has_plain_weights, has_target, joint_weight
+from .._problem.system import SET_NAMES, Limit, System, limited, models_of
 from .._synthesis.setting import Coefficients, Setting
 from .._templates.template import Solution
 from .interior_point import CentralPoint, Rows, central_point, unstarted, with_derivative
@@ -66,18 +60,14 @@ class Factors(NamedTuple):
 
 def _times(left: Float[Array, "v a b"], right: Float[Array, "v b c"]) -> Float[Array, "v a c"]:
     """A batched product written out, which is faster than a call for such small matrices."""
-    return dot(
-        [left[:, :, k, None] for k in range(left.shape[2])], list(right.swapaxes(0, 1)[:, :, None])
-    )
+    columns = [left[:, :, k, None] for k in range(left.shape[2])]
+    return dot(columns, list(right.swapaxes(0, 1)[:, :, None]))
 
 
 def _added(matrix: Array, places: Int[Array, "k m"], blocks: Float[Array, "k m m"]) -> Array:
     flat = (places[:, :, None] * len(matrix) + places[:, None]).ravel()
-    summed = (
-        matrix.ravel()
-        .at[flat]
-        .add(blocks.ravel(), mode="promise_in_bounds", wrap_negative_indices=False)
-    )
+    entries = matrix.ravel().at[flat]
+    summed = entries.add(blocks.ravel(), mode="promise_in_bounds", wrap_negative_indices=False)
     return summed.reshape(matrix.shape)
 
 
@@ -184,9 +174,7 @@ def structured(
     fixed = len(setting.anchors)
     count = len(chosen)
     nearest = nx if has_target(cost) else 0
-    x, value, u, y, xi = np.split(
-        np.eye(nx + nu + 2 + nearest), [nx, nx + 1, nx + 1 + nu, nx + 2 + nu]
-    )
+    x, value, u, y, xi = np.split(np.eye(nx + nu + 2 + nearest), np.cumsum([nx, 1, nu, 1]))
     successors = F[:, :-1] @ (models.A @ x + models.B @ u) + F[:, -1:] @ y
     facets, model = jnp.divmod(chosen, models.size)
     limits = limited(system, x.T, u.T)
@@ -230,10 +218,8 @@ def structured(
 
 def unsupported(system: System, cost: Cost) -> str | None:
     """What the native engine cannot handle, by name."""
-    names = *LIMIT_NAMES, "disturbance"
-    parts = {name: getattr(system, name) for name in names}
-    for name, part in parts.items():
-        if part is not None and not isinstance(part, Polytope):
+    for name in SET_NAMES:
+        if not isinstance(part := getattr(system, name), Polytope | None):
             return f"{name} of type {type(part).__name__}"
     return None if has_plain_weights(cost) else f"cost of type {type(cost).__name__}"
 
@@ -268,11 +254,8 @@ def _renewed(
 ) -> tuple[Array, Array]:
     """A working set with the rows that the warm start breaks, and whether it breaks any."""
     walls = setting.template.walls
-    excess = (
-        row_excess(setting, data, warm_start.solution)
-        .at[:, walls:]
-        .add(-warm_start.later[:, None, None])
-    )
+    excess = row_excess(setting, data, warm_start.solution)
+    excess = excess.at[:, walls:].add(-warm_start.later[:, None, None])
     # A row is broken beyond this. Verification measures it against M, which may be very low there.
     broken = excess.max() > tolerances.MERGE
     count, stated = warm_start.rows.shape
@@ -306,9 +289,8 @@ def solve_native(
     def next_round(last: _WorkingSetRound) -> _WorkingSetRound:
         rows = last.next_rows
         program = structured(fixed_setting, fixed_data, rows)
-        search = central_point(
-            program, constant(start), constant(goals(program, rows)), _FIRST_LEVEL / count
-        )
+        aims = constant(goals(program, rows))
+        search = central_point(program, constant(start), aims, _FIRST_LEVEL / count)
         warm_start = _warm_start_at(fixed_setting, program, search.at.point, rows)
         width = program.offsets.shape[1]
         next_rows, broken = _renewed(fixed_setting, fixed_data, warm_start, search.at.duals, width)

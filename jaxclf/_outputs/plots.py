@@ -155,9 +155,8 @@ def contours(
         return _graph_of_one_state(view, ax)
     default = (corners[:, -1].max() or 1.0) * np.array(_LEVELS)
     heights = np.unique(as_vector(default if levels is None else levels, "levels"))
-    colours = [
-        _CONTOUR_COLOURS[k * len(_CONTOUR_COLOURS) // len(heights)] for k in range(len(heights))
-    ]
+    shades = np.arange(len(heights)) * len(_CONTOUR_COLOURS) // len(heights)
+    colours = [_CONTOUR_COLOURS[shade] for shade in shades]
     for height, colour in zip(heights, colours, strict=True):
         if not (below := Polytope(F[:, :-1], z - F[:, -1] * height)).is_empty:
             ax.fill(*in_order(below.vertices).T, fill=False, color=colour, linestyle=linestyle)

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from .._base import tolerances
-from .._base.record import assemble, replace
+from .._base.record import assemble, replace, replace_internal
 from .._control.certificate import Certificate, Points, Quadratic
 from .._control.controller import Controller, Feedback, starts_of, with_starts
-from .._control.facets.controller import make_controller, under_first_rule
+from .._control.facets.controller import make_controller
 from .._control.points.controller import certificate_of, make_point_controller
 from .._control.tracking.task import Task, equilibria_of, system_at
 from .._control.tracking.tracker import Tracker, make_tracker
@@ -22,12 +22,11 @@ from .._geometry.zonotope import Invariance, Zonotope
 from .._invariance.target_cost import TargetCost
 from .._problem.costs import Cost, NormCost, QuadraticCost, ZeroCost
 from .._problem.problem import Statement, checked_statement, lacks_facets
-from .._problem.system import System
+from .._problem.system import SET_NAMES, System, rest_of
 from .._reductions.input_rate import RateCost
 from .._reductions.observer import Observer, checked_sensing, restored_observer
 from .._templates.template import Configuration, Solution, Template, count_walls
 
-SET_NAMES = ("state_set", "input_set", "disturbance", "joint_set")
 # The fields in which a tracker's system differs from those of its controllers.
 TRACKER_REST = ("setpoint", "setpoint_input", "offset")
 # Those in which an observer's system differs from its plant.
@@ -40,18 +39,13 @@ def _flat_polytope(name: str, H: np.ndarray, h: np.ndarray, vertices: np.ndarray
     rows = np.r_[H, fresh.H]
     farthest = [minimize_linear(-row, H, h) for row in rows]
     reached = [row @ x.point if x.solved else np.inf for row, x in zip(rows, farthest, strict=True)]
-    _require_same(
-        name, rows, vertices, np.array(reached), tolerances.SOLVER * np.abs(vertices).max()
-    )
+    noise = tolerances.SOLVER * np.abs(vertices).max()
+    _require_same(name, rows, vertices, np.array(reached), noise)
     return from_both(H, h, vertices)
 
 
 def _require_same(
-    name: str,
-    rows: np.ndarray,
-    vertices: np.ndarray,
-    reached: np.ndarray,
-    noise: float = tolerances.LAST_DIGIT,
+    name: str, rows: np.ndarray, vertices: np.ndarray, reached: np.ndarray, noise: float
 ) -> None:
     """The vertices must reach as far along each row as the inequalities do."""
     rounding = tolerances.VERIFICATION * np.abs(rows) @ np.abs(vertices).max(0)
@@ -64,7 +58,7 @@ def _for_system(controller: Controller, system: System) -> Controller:
     certificate = certificate_of(controller)
     x, u, values = certificate.points
     pairs = np.c_[x, u]
-    rest = np.r_[system.setpoint, system.setpoint_input]
+    rest = rest_of(system)
     if (np.abs(pairs[0] - rest) <= tolerances.NEGLIGIBLE * np.abs(pairs).max(0)).all():
         pairs[0] = rest
     points = Points(pairs[:, : system.nx], pairs[:, system.nx :], values)
@@ -126,7 +120,8 @@ class Contents:
             return from_both(H[finite], h[finite], None)
         stored = from_both(H, h, self.take(f"{name}.vertices", None, n))
         rows = np.r_[H, Polytope.from_vertices(stored.vertices).H]
-        _require_same(name, rows, stored.vertices, support(fresh.vertices, rows))
+        reached = support(fresh.vertices, rows)
+        _require_same(name, rows, stored.vertices, reached, tolerances.LAST_DIGIT)
         return stored
 
     def system(self) -> System:
@@ -137,7 +132,7 @@ class Contents:
         As = self.take("system.model_A", None, nx, nx)
         Bs = self.take("system.model_B", len(As), nx, nu)
         ws = self.take("system.model_w", len(As), nx)
-        dimensions = nx, nu, nx, nx + nu
+        dimensions = nx, nu, nx + nu, nx
         given = {name: self.region(name, n) for name, n in zip(SET_NAMES, dimensions, strict=True)}
         if self.header["version"] > 1:
             given["setpoint"] = self.take("system.setpoint", nx)
@@ -223,10 +218,8 @@ class Contents:
         system = controllers[0].system
         if any(each.system.B.shape != system.B.shape for each in controllers):
             raise ValueError("the tracker's controllers are for different plants")
-        rest = {
-            name: self.take(f"tracker.{name}", *getattr(system, name).shape)
-            for name in TRACKER_REST
-        }
+        sizes = zip(TRACKER_REST, (system.nx, system.nu, system.nx), strict=True)
+        rest = {name: self.take(f"tracker.{name}", size) for name, size in sizes}
         output = self.take("tracker.output", None, system.nx)
         load = self.take("tracker.load", system.nx, signals.shape[1] - len(output))
         feedthrough = np.zeros((len(output), system.nu))
@@ -250,12 +243,8 @@ class Contents:
 
     def _numbered(self, number: int) -> "Contents":
         prefix = f"{number}/"
-        own = {
-            name.removeprefix(prefix): a
-            for name, a in self.arrays.items()
-            if name.startswith(prefix)
-        }
-        return Contents(self.header, own)
+        own = [name for name in self.arrays if name.startswith(prefix)]
+        return Contents(self.header, {name.removeprefix(prefix): self.arrays[name] for name in own})
 
     def combinations(self, name: str, points: int, *shape: int | None) -> Combinations:
         corners = self.take(f"controller.{name}_corners", *shape, below=points)
@@ -303,4 +292,4 @@ class Contents:
         rule = self.header.get("rule", 1)
         if rule not in (1, 2):
             raise ValueError(f"the rule of verification {rule!r} is unknown")
-        return under_first_rule(found) if rule == 1 else found
+        return replace_internal(found, first_rule=rule == 1)

@@ -1,8 +1,6 @@
 """The part of a controller's epigraph above a plane of two states, or a line if there is one."""
 
-import dataclasses
 import functools
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,10 +10,10 @@ from jaxtyping import Bool, Float
 
 from .._base import tolerances
 from .._base.arguments import as_vector
-from .._base.arrays import repeating
-from .._base.record import replace
+from .._base.arrays import in_batches
+from .._base.record import replace, replace_internal
 from .._control.controller import Controller
-from .._control.facets.controller import FacetController, epigraph_of
+from .._control.facets.controller import epigraph_of
 from .._control.form import host_controller
 from .._control.points.controller import PointController, certificate_of, has_quadratic, point_law
 from .._control.points.law import BATCH, Tangent, piece_at, wall_at
@@ -36,14 +34,6 @@ _MOST_ROUNDS = 30
 _DIGITS = 7
 
 
-@functools.singledispatch
-def sliced_epigraph(
-    controller: Controller, plane: list[int], base: Float[np.ndarray, " nx"]
-) -> Epigraph:
-    """`base` gives the other states, and has zeros in the plane."""
-    raise NotImplementedError
-
-
 def _outline(H: np.ndarray, h: np.ndarray) -> Polytope:
     outline = Polytope(H, h)
     if not outline.volume:
@@ -56,8 +46,7 @@ def _over(outline: Polytope, F: np.ndarray, z: np.ndarray) -> Epigraph:
     return enumerate_epigraph(rows, np.r_[outline.h, z], len(outline.h), outline.vertices)
 
 
-@sliced_epigraph.register
-def _(controller: FacetController, plane: list[int], base: np.ndarray) -> Epigraph:
+def _of_facets(controller: Controller, plane: list[int], base: np.ndarray) -> Epigraph:
     domain = controller.domain
     outline = _outline(domain.H[:, plane], domain.h - domain.H @ base)
     F, z, walls, _, _ = epigraph_of(controller)
@@ -79,12 +68,9 @@ def _tangents(
     """Rows of (slope, offset) in the plane. The offset is not finite where a search ran out."""
     states = np.tile(base, (len(at), 1))
     states[:, plane] = at
-    batches = states[repeating(len(at), BATCH * math.ceil(len(at) / BATCH))].reshape(
-        -1, BATCH, len(base)
-    )
+    tangents = functools.partial(_batch, tangent_at, controller)
     with jax.enable_x64(True):
-        found = [_batch(tangent_at, controller, batch) for batch in batches]
-    slopes, offsets = (np.concatenate(parts)[: len(at)] for parts in zip(*found, strict=True))
+        slopes, offsets = in_batches(tangents, BATCH, states)
     return np.c_[slopes[:, plane], offsets + slopes @ base]
 
 
@@ -96,8 +82,7 @@ def _higher(tangents: np.ndarray, at: np.ndarray, floor: np.ndarray | float) -> 
     return higher[np.unique((higher / sizes).round(_DIGITS), axis=0, return_index=True)[1]]
 
 
-@sliced_epigraph.register
-def _(controller: PointController, plane: list[int], base: np.ndarray) -> Epigraph:
+def _of_points(controller: Any, plane: list[int], base: np.ndarray) -> Epigraph:
     axes = np.r_[np.eye(len(base))[plane], -np.eye(len(base))[plane]]
     outline = _outline(axes[:, plane], np.sum(axes * controller.domain.support_point(axes), axis=1))
     for _ in range(_MOST_ROUNDS):
@@ -106,9 +91,8 @@ def _(controller: PointController, plane: list[int], base: np.ndarray) -> Epigra
         if not len(walls):
             break
         # The walls are drawn in a little, since M is not defined beyond them.
-        outline = _outline(
-            np.r_[outline.H, walls[:, :-1]], np.r_[outline.h, 1 - _CLOSE - walls[:, -1]]
-        )
+        bounds = 1 - _CLOSE - walls[:, -1]
+        outline = _outline(np.r_[outline.H, walls[:, :-1]], np.r_[outline.h, bounds])
 
     pieces = np.zeros((1, len(plane) + 1))
     at = outline.vertices
@@ -174,23 +158,17 @@ def in_order(corners: np.ndarray) -> np.ndarray:
     return corners[np.argsort(np.arctan2(offsets[:, min(1, offsets.shape[1] - 1)], offsets[:, 0]))]
 
 
-def _interpolated_part(controller: Controller) -> Controller:
-    if not has_quadratic(controller):
-        return controller
-    x, _, excess = certificate_of(controller).points
-    tables = dataclasses.replace(controller.internal, split=None)
-    return replace(controller, vertices=np.c_[x, excess], internal=tables)
-
-
 def take_slice(controller: Controller, plane: Any, at: Any, of_regions: bool = False) -> Slice:
     """With `of_regions`, any quadratic is left out, so that the faces are the law's regions."""
     controller = host_controller(controller)
-    if of_regions and controller.system.nx > 1:
-        controller = _interpolated_part(controller)
     nx = controller.system.nx
+    if of_regions and nx > 1 and has_quadratic(controller):
+        x, _, excess = certificate_of(controller).points
+        controller = replace(replace_internal(controller, split=None), vertices=np.c_[x, excess])
     chosen = [0] if nx == 1 else as_vector(plane, "plane", 2).astype(int).tolist()
     if len(set(chosen) & set(range(nx))) < min(nx, 2):
         raise ValueError(f"plane must be two different states from 0 to {nx - 1}, got {plane}.")
     base = as_vector(controller.system.setpoint if at is None else at, "at", nx).copy()
     base[chosen] = 0.0
-    return Slice(controller, chosen, base, sliced_epigraph(controller, chosen, base))
+    sliced = _of_points if isinstance(controller, PointController) else _of_facets
+    return Slice(controller, chosen, base, sliced(controller, chosen, base))

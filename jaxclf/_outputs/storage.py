@@ -2,7 +2,6 @@
 
 import functools
 import os
-from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -23,59 +22,32 @@ from .._geometry.transforms import Combined
 from .._geometry.zonotope import Zonotope
 from .._invariance.target_cost import TargetCost
 from .._problem.costs import NormCost, QuadraticCost, ZeroCost
-from .._problem.system import System, models_of
+from .._problem.system import SET_NAMES, System, models_of
 from .._reductions.input_rate import RateCost
 from .._reductions.observer import Observer
 from .._templates.template import Template
 from .archive import VERSION, read_archive, write_archive
-from .reading import ESTIMATE_SETS, SET_NAMES, TRACKER_REST, Contents
+from .reading import ESTIMATE_SETS, TRACKER_REST, Contents
 
-_CONFIGURATION = (
-    "vertices",
-    "inputs",
-    "intended_volume",
-    "incidence",
-    "edges",
-    "bases",
-    "simplices",
-    "regions",
-)
+# The name of each kind, and its arrays. Each is a field of the part, or else of its `internal`.
 # These names are in users' files: never change one without a migration.
-_KINDS: dict[type, tuple[str, dict[str, str]]] = {
-    Polytope: ("polytope", {"H": "H", "h": "h", "vertices": "internal.vertices"}),
-    Ellipsoid: ("ellipsoid", {"P": "P", "center": "center"}),
-    QuadraticCost: ("quadratic", {"Q": "Q", "R": "R", "N": "N"}),
-    RateCost: ("rate", {"weight": "weight"}),
-    Combined: ("combined", {}),
-    TargetCost: ("target", {"Q": "Q", "R": "R", "gain": "gain"}),
-    NormCost: ("norm", {"Q": "Q", "R": "R"}),
-    ZeroCost: ("zero", {}),
-    System: (
-        "system",
-        {name: name for name in ("A", "B", "setpoint", "setpoint_input", "offset")},
-    ),
+_KINDS = {
+    Polytope: ("polytope", "H h vertices"),
+    Ellipsoid: ("ellipsoid", "P center"),
+    Zonotope: ("zonotope", "center generators transition spread"),
+    Combined: ("combined", ""),
+    QuadraticCost: ("quadratic", "Q R N"),
+    TargetCost: ("target", "Q R gain"),
+    NormCost: ("norm", "Q R"),
+    RateCost: ("rate", "weight"),
+    ZeroCost: ("zero", ""),
+    System: ("system", "A B setpoint setpoint_input offset"),
     Template: (
         "template",
-        {"F": "F", "z": "z"} | {name: f"internal.{name}" for name in _CONFIGURATION},
+        "F z vertices inputs intended_volume incidence edges bases simplices regions",
     ),
-    Zonotope: (
-        "zonotope",
-        {"center": "center", "generators": "generators"}
-        | {name: f"internal.{name}" for name in ("transition", "spread")},
-    ),
-    PointController: (
-        "points",
-        {"contraction": "contraction", "vertices": "vertices", "inputs": "vertex_inputs"}
-        | {
-            f"{combinations}_{part}": f"internal.{combinations}.{part}"
-            for combinations in ("successors", "axes")
-            for part in ("corners", "weights")
-        },
-    ),
-    FacetController: (
-        "controller",
-        {"z": "z", "contraction": "contraction", "vertices": "vertices", "inputs": "vertex_inputs"},
-    ),
+    FacetController: ("controller", "z contraction vertices"),
+    PointController: ("points", "contraction vertices"),
 }
 
 
@@ -85,18 +57,8 @@ def _as_path(path: Any) -> Path:
     return Path(path).expanduser()
 
 
-@functools.singledispatch
-def _form_header(controller: Controller) -> dict[str, Any]:
-    """What a form keeps beside its arrays."""
-    return {}
-
-
-@_form_header.register
-def _(controller: FacetController) -> dict[str, Any]:
-    return {
-        "rule": 1 if controller.internal.first_rule else 2,
-        "lowest_vertices": controller.template.internal.floor,
-    }
+def _named(prefix: str, record: Any) -> dict[str, np.ndarray]:
+    return {prefix + name: array for name, array in record._asdict().items()}
 
 
 def _parts_of(system: System) -> dict[str, Any]:
@@ -106,8 +68,7 @@ def _parts_of(system: System) -> dict[str, Any]:
 def _listed(parts: dict[str, Any]) -> Contents:
     """The kind and the arrays of each part, by its name. One of them is the system."""
     kinds = {}
-    models = models_of(parts["system"])
-    arrays = {f"system.model_{name}": part for name, part in models._asdict().items()}
+    arrays = _named("system.model_", models_of(parts["system"]))
     waiting = [(name, part) for name, part in parts.items() if part is not None]
     while waiting:
         name, part = waiting.pop(0)
@@ -120,8 +81,10 @@ def _listed(parts: dict[str, Any]) -> Contents:
                 "sets and costs can be saved; export_c keeps the feedback alone."
             )
         kinds[name], fields = _KINDS[type(part)]
-        values = {f"{name}.{key}": attrgetter(field)(part) for key, field in fields.items()}
-        arrays |= {key: np.asarray(value) for key, value in values.items() if value is not None}
+        for field in fields.split():
+            owner = part if field in vars(part) else vars(part)["internal"]
+            if (value := getattr(owner, field)) is not None:
+                arrays[f"{name}.{field}"] = np.asarray(value)
     return Contents({"version": VERSION, "kinds": kinds}, arrays)
 
 
@@ -138,13 +101,20 @@ def _contents(controller: Controller) -> Contents:
         "base_cost": cost.original if isinstance(cost, RateCost) else None,
     }
     listed = _listed(parts)
-    arrays = listed.arrays
+    header, arrays = listed.header, listed.arrays
+    tables = controller.internal
+    arrays["controller.inputs"] = controller.vertex_inputs
+    if isinstance(controller, FacetController):
+        header["rule"] = 1 if tables.first_rule else 2
+        header["lowest_vertices"] = controller.template.internal.floor
+    else:
+        arrays |= _named("controller.successors_", tables.successors)
+        arrays |= _named("controller.axes_", tables.axes)
     if len(starts_of(controller)):
         arrays["controller.starts"] = starts_of(controller)
     if has_quadratic(controller):
-        quadratic, arrays["controller.excess"] = controller.internal.split
-        arrays |= {f"quadratic.{name}": part for name, part in quadratic._asdict().items()}
-    header = listed.header | _form_header(controller)
+        quadratic, arrays["controller.excess"] = tables.split
+        arrays |= _named("quadratic.", quadratic)
     if isinstance(base := parts["base_cost"] or cost, NormCost):
         header["norm"] = f"{base.order:g}"
     return Contents(header, arrays)
@@ -160,7 +130,7 @@ def _(tracker: Tracker) -> Contents:
     arrays = {f"{k}/{name}": a for k, part in enumerate(parts) for name, a in part.arrays.items()}
     own = tables.joint.task._asdict() | {"signals": tables.signals}
     for k, found in enumerate(tables.beside):
-        arrays |= {f"{k}/controller.beside_{name}": a for name, a in found._asdict().items()}
+        arrays |= _named(f"{k}/controller.beside_", found)
     own |= {name: getattr(tracker.system, name) for name in TRACKER_REST}
     arrays |= {f"tracker.{name}": np.asarray(array) for name, array in own.items()}
     return Contents(parts[0].header | {"tracker": True}, arrays)

@@ -6,7 +6,7 @@ Each operation takes a user's own class, and has a quicker or stricter form for 
 import abc
 import functools
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,15 +14,16 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._base.arguments import as_array, as_matrix, as_rows, as_square, as_weight, require_choice
-from .._base.arrays import Numeric, full_precision, namespace, nan_or_largest
+from .._base.arrays import Numeric, full_precision, in_batches, namespace, nan_or_largest
 from .._base.messages import warn
 from .._base.record import Record, freeze, is_traced, replace
 from .._geometry.convex_set import on_host
 from .._geometry.nearest import square_root
 from .._geometry.polytope import Polytope
+from .._geometry.solvers import cp
 from .._geometry.transforms import polytope_in_units
 from .._geometry.zonotope import Zonotope
-from .system import System
+from .system import Steered, System
 from .units import Units
 
 # A cost in JAX is compiled for batches of a power of two, and of at least this size.
@@ -80,30 +81,18 @@ def joint_weight(cost: Any) -> Float[Numeric, "nx+nu nx+nu"]:
 
 def squares_expression(*terms: tuple[Any, np.ndarray]) -> Any:
     """The sum of rows' weighted squared norms, as one cone a row."""
-    import cvxpy as cp
-
-    roots = [
-        (rows, square_root(sized_weight(W, "a weight", rows.shape[1], "entries")))
-        for rows, W in terms
-    ]
-    parts = [rows @ root for rows, root in roots if root.size]
+    parts = []
+    for rows, weight in terms:
+        if (root := square_root(sized_weight(weight, "a weight", rows.shape[1], "entries"))).size:
+            parts.append(rows @ root)
     if not parts:
-        rows, _ = terms[0]
-        return cp.Constant(np.zeros(rows.shape[0]))
+        return cp.Constant(np.zeros(terms[0][0].shape[0]))
     return cp.sum(cp.square(cp.hstack(parts)), axis=1)
 
 
 def norm_expression(rows: Any, weight: np.ndarray, order: float) -> Any:
-    import cvxpy as cp
-
     weight = sized_weight(weight, "a weight", rows.shape[1], "entries")
     return cp.norm(rows @ weight.T, 1 if order == 1 else "inf", axis=1)
-
-
-def side_by_side(x: Any, u: Any) -> Any:
-    import cvxpy as cp
-
-    return cp.hstack([x, u])
 
 
 class Cost(Record):
@@ -186,7 +175,7 @@ class QuadraticCost(WeightedCost):
     def expression(self, x: Any, u: Any) -> tuple[Any, list[Any]]:
         if self.N is None:
             return squares_expression((x, self.Q), (u, self.R)), []
-        return squares_expression((side_by_side(x, u), joint_weight(self))), []
+        return squares_expression((cp.hstack([x, u]), joint_weight(self))), []
 
     def __repr__(self) -> str:
         return f"QuadraticCost(nx={len(self.Q)}, nu={len(self.R)})"
@@ -240,14 +229,7 @@ class ZeroCost(BuiltInCost):
         return 0.0 * x.sum(-1)
 
     def expression(self, x: Any, u: Any) -> tuple[Any, list[Any]]:
-        return squares_expression((x, np.zeros((1, 1)))), []
-
-
-class TerminalSet(NamedTuple):
-    """Its vertices, measured from the set-point, and the inputs that keep the state in it."""
-
-    states: Float[np.ndarray, "t nx"]
-    inputs: Float[np.ndarray, "t nu"]
+        return cp.Constant(np.zeros(x.shape[0])), []
 
 
 def has_target(cost: Cost) -> bool:
@@ -270,11 +252,12 @@ def gain_of(cost: Any) -> Float[np.ndarray, "nu nx"]:
     return namespace(cost.gain).asarray(cost.gain, float)
 
 
-def terminal_set(system: System, cost: Cost) -> TerminalSet:
+def terminal_set(system: System, cost: Cost) -> Steered:
+    """Its vertices, measured from the set-point, and the inputs that keep the state in it."""
     target = target_of(cost)
     if target is None:
-        return TerminalSet(np.zeros((1, system.nx)), np.zeros((1, system.nu)))
-    return TerminalSet(target.vertices, target.vertices @ gain_of(cost).T)
+        return Steered(np.zeros((1, system.nx)), np.zeros((1, system.nu)))
+    return Steered(target.vertices, target.vertices @ gain_of(cost).T)
 
 
 @functools.singledispatch
@@ -321,9 +304,8 @@ def cost_values(
     if isinstance(cost, BuiltInCost):
         parts = np.array_split(np.arange(len(x)), 1 + len(x) // _ROWS_AT_ONCE)
         return np.concatenate([cost(x[part], u[part]) for part in parts])
-    rows = np.arange(max(_SMALLEST_BATCH, 1 << (len(x) - 1).bit_length())) % len(x)
-    padded = on_host(functools.partial(_each_row, cost), x[rows], u[rows])
-    return padded[: len(x)]
+    size = max(_SMALLEST_BATCH, 1 << (len(x) - 1).bit_length())
+    return in_batches(functools.partial(on_host, _each_row, cost), size, x, u)
 
 
 class _ScaledCost(Cost):

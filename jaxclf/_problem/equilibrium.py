@@ -10,7 +10,7 @@ from scipy.linalg import null_space
 from .._base import tolerances
 from .._base.arrays import Numeric, constant, full_precision
 from .._base.record import is_traced
-from .._geometry.halfspaces import minimize_linear
+from .._geometry.halfspaces import Halfspaces, minimize_linear
 
 # Three digits are off by up to half a per cent, and one entry may have to make up for two.
 _ROUNDING = 0.01
@@ -33,20 +33,15 @@ def _nearest(
     unknown = np.isinf(freedom)
     freedom = np.where(unknown, 0.0, freedom)
     terms = np.abs(rows) @ (np.abs(point) + freedom) + np.abs(bounds)
-    sizes = np.where(
-        terms > 0, terms, np.abs(rows).max(1).clip(tolerances.TINY) * (terms.max() or 1.0)
-    )
+    stand_ins = np.abs(rows).max(1).clip(tolerances.TINY) * (terms.max() or 1.0)
+    sizes = np.where(terms > 0, terms, stand_ins)
     rows = rows / sizes[:, None]
     bounds = bounds / sizes
-    lengths = np.linalg.norm(rows[:, unknown], axis=0).clip(tolerances.TINY)
-    binding = (
-        null_space((rows[:, unknown] / lengths).T, tolerances.NEGLIGIBLE).T
-        if unknown.any()
-        else None
-    )
     residual = bounds - rows @ point
     movable = rows * freedom
-    if binding is not None:
+    if unknown.any():
+        lengths = np.linalg.norm(rows[:, unknown], axis=0).clip(tolerances.TINY)
+        binding = null_space((rows[:, unknown] / lengths).T, tolerances.NEGLIGIBLE).T
         movable = binding @ movable
         residual = binding @ residual
     found = point.copy()
@@ -62,8 +57,7 @@ def _unrounded(
     offset: np.ndarray,
     point: np.ndarray,
     given: np.ndarray,
-    limits: np.ndarray,
-    bounds: np.ndarray,
+    limits: Halfspaces,
 ) -> np.ndarray | None:
     """The equilibrium that rounds to the given entries of `point`, if there is one."""
     largest = np.abs(point).max()
@@ -76,11 +70,10 @@ def _unrounded(
         np.where(point == 0, _ROUNDED_AWAY * largest, allowed),
     )
     # A set-point on a limit stays on it.
-    touched = ~limits[:, ~given].any(1) & np.isclose(
-        limits @ point, bounds, tolerances.NEGLIGIBLE, 0.0
-    )
-    rows = np.r_[balance, limits[touched]]
-    goals = np.r_[-offset, bounds[touched]]
+    is_on = np.isclose(limits.H @ point, limits.h, tolerances.NEGLIGIBLE, 0.0)
+    touched = is_on & ~limits.H[:, ~given].any(1)
+    rows = np.r_[balance, limits.H[touched]]
+    goals = np.r_[-offset, limits.h[touched]]
     for freedom in freedoms:
         found = _nearest(rows, goals, point, np.where(given, freedom, np.inf))
         if found is not None and (np.abs(found - point) <= freedom)[given].all():
@@ -89,16 +82,12 @@ def _unrounded(
 
 
 def _within_limits(
-    balance: np.ndarray,
-    point: np.ndarray,
-    given: np.ndarray,
-    limits: np.ndarray,
-    bounds: np.ndarray,
+    balance: np.ndarray, point: np.ndarray, given: np.ndarray, limits: Halfspaces
 ) -> np.ndarray:
     """Where the unknown entries are not unique and break a limit, those deepest in the limits."""
-    room = bounds - limits @ point
+    room = limits.h - limits.H @ point
     free = null_space(balance[:, ~given]) if not given.all() else np.zeros((0, 0))
-    rows = limits[:, ~given] @ free
+    rows = limits.H[:, ~given] @ free
     movable = np.abs(rows).max(1, initial=0.0) > tolerances.INCIDENCE
     if (room[movable] >= 0).all():
         return point
@@ -137,22 +126,20 @@ def find_equilibrium(
     offset: Float[np.ndarray, " nx"],
     state: Float[np.ndarray, " nx"] | None,
     input: Float[np.ndarray, " nu"] | None,
-    limits: Float[np.ndarray, "m nx+nu"],
-    bounds: Float[np.ndarray, " m"],
+    limits: Halfspaces,
 ) -> Equilibrium:
-    """The equilibrium that the user means. `limits (x, u) <= bounds` settles any choice."""
+    """The equilibrium that the user means. The `limits` on (x, u) settle any choice."""
     nx, nu = B.shape
     if state is None and input is None and offset.any():
         state = np.zeros(nx)
     given = np.repeat([state is not None, input is not None], [nx, nu])
-    point = np.r_[
-        np.zeros(nx) if state is None else state, np.zeros(nu) if input is None else input
-    ]
+    point = np.zeros(nx + nu)
+    point[given] = np.concatenate([[], *(part for part in (state, input) if part is not None)])
     if not given.any():
         return Equilibrium(point[:nx], point[nx:])
     balance = np.c_[A - np.eye(nx), B]
     at_origin = not (point.any() or offset.any())
-    found = point if at_origin else _unrounded(balance, offset, point, given, limits, bounds)
+    found = point if at_origin else _unrounded(balance, offset, point, given, limits)
     if found is None:
         nearest = _nearest_equilibrium(balance, offset, point, given)
         named = " with ".join(
@@ -162,10 +149,9 @@ def find_equilibrium(
         )
         raise ValueError(
             f"{named} is no equilibrium: x = A x + B u + offset cannot hold there. The nearest "
-            "one is "
-            f"setpoint={listed(nearest[:nx])}, setpoint_input={listed(nearest[nx:])}."
+            f"one is setpoint={listed(nearest[:nx])}, setpoint_input={listed(nearest[nx:])}."
         )
-    found = _within_limits(balance, found, given, limits, bounds) + 0.0
+    found = _within_limits(balance, found, given, limits) + 0.0
     return Equilibrium(found[:nx], found[nx:])
 
 

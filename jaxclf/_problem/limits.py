@@ -15,7 +15,7 @@ from .._geometry.hull import GeometryError
 from .._geometry.polytope import Polytope
 from .._geometry.transforms import box_around, inner_polytope, outer_polytope, polytope_in_units
 from .successors import mean_model
-from .system import LIMIT_NAMES, Models, System, models_of, stage_limits, with_models
+from .system import LIMIT_NAMES, SET_NAMES, Models, System, limit_rows, models_of, with_models
 
 # A bound this many times beyond what the dynamics suggest says nothing of a variable's size.
 _GENEROUS = 1e3
@@ -60,8 +60,7 @@ class InputLimits(NamedTuple):
 
 def polytopic(system: Any) -> PolytopicSystem:
     """A system whose invariant sets are also invariant for this one; itself, if it is polytopic."""
-    sets = system.state_set, system.input_set, system.joint_set, system.disturbance
-    if all(region is None or isinstance(region, Polytope) for region in sets):
+    if all(isinstance(getattr(system, name), Polytope | None) for name in SET_NAMES):
         return system
     return replace(
         system,
@@ -72,16 +71,17 @@ def polytopic(system: Any) -> PolytopicSystem:
     )
 
 
-def limit_rows(system: PolytopicSystem) -> Halfspaces:
-    """All the limits, on (x, u)."""
-    return stage_limits(system, inner_polytope)
-
-
 def input_limits(system: PolytopicSystem) -> InputLimits:
     rows, bounds = limit_rows(system)
     involved = rows[:, system.nx :].any(1)
     on_state, on_input = np.split(rows[involved], [system.nx], axis=1)
     return InputLimits(on_state, on_input, bounds[involved])
+
+
+def unit_limits(system: PolytopicSystem) -> Float[np.ndarray, "m nx+nu"]:
+    """All the limits as rows (x, u) <= 1, for a system that rests inside them."""
+    rows, bounds = limit_rows(system)
+    return rows / bounds[:, None]
 
 
 def feedback_limits(system: PolytopicSystem, gain: Float[np.ndarray, "nu nx"]) -> Halfspaces:
@@ -137,7 +137,7 @@ def natural_sizes(
     nx = system.nx
     step = np.abs(np.hstack(mean_model(system)))
     step[np.arange(nx), np.arange(nx)] = 0.0
-    rows, bounds = stage_limits(system, outer_polytope)
+    rows, bounds = limit_rows(system, outer_polytope)
     sizes = np.nan_to_num(axis_scales(rows, bounds), nan=np.inf)
     hinted = np.zeros(len(sizes), bool)
     if hint is not None:
@@ -160,7 +160,7 @@ def natural_sizes(
 def unstable_rows(
     A: Float[np.ndarray, "nx nx"], B: Float[np.ndarray, "nx nu"], reach: Float[np.ndarray, " nu"]
 ) -> Halfspaces:
-    """Bounds on the growing modes, beyond which inputs up to `reach` cannot hold them."""
+    """Rows on (x, u) that bound the growing modes to what inputs up to `reach` can hold."""
     form, basis, count = schur(A.T, sort=lambda re, im: np.hypot(re, im) > _GROWING)  # pyright: ignore[reportAssignmentType, reportArgumentType]
     count *= bool(np.isfinite(reach).all())
     modes = basis[:, :count].T
@@ -171,7 +171,7 @@ def unstable_rows(
         effects = np.r_[effects, back @ effects]
         back = back @ back
     bound = np.abs(effects).sum(0) @ np.where(count, reach, 0.0)
-    return Halfspaces(np.r_[modes, -modes], np.r_[bound, bound])
+    return Halfspaces(np.pad(np.r_[modes, -modes], ((0, 0), (0, len(reach)))), np.r_[bound, bound])
 
 
 def implied_box(system: System) -> Float[np.ndarray, "2 nx+nu"]:
@@ -181,11 +181,9 @@ def implied_box(system: System) -> Float[np.ndarray, "2 nx+nu"]:
     sizes = natural_sizes(system)
     own = np.c_[box_around(system.state_set), box_around(system.input_set)] / sizes
     A, B = np.split(np.hstack(mean_model(system)) * sizes / sizes[:nx, None], [nx], axis=1)
-    rows, bounds = stage_limits(system, outer_polytope)
+    rows, bounds = limit_rows(system, outer_polytope)
     modes, reach = unstable_rows(A, B, np.abs(own[:, nx:]).max(0))
-    stage, limits = unit_rows(
-        np.r_[rows * sizes, np.pad(modes, ((0, 0), (0, nu)))], np.r_[bounds, reach]
-    )
+    stage, limits = unit_rows(np.r_[rows * sizes, modes], np.r_[bounds, reach])
     stage = stage[limits < _IGNORED]
     limits = limits[limits < _IGNORED]
     steps = max(nx, min(_STEPS_A_STATE * nx, _MOST_UNKNOWNS // (nx + nu))) + 1
@@ -207,12 +205,8 @@ def implied_box(system: System) -> Float[np.ndarray, "2 nx+nu"]:
 def require_bounded(box: Float[np.ndarray, "2 nx"], remedy: str) -> None:
     """Name every state that the box leaves unbounded, in one message."""
     open_sides = {(True, True): "", (True, False): " below", (False, True): " above"}
-    names = [
-        f"x[{k}]{open_sides[sides]}"
-        for k, sides in enumerate(map(tuple, np.isinf(box).T.tolist()))
-        if any(sides)
-    ]
-    if names:
+    are_open = enumerate(map(tuple, np.isinf(box).T.tolist()))
+    if names := [f"x[{k}]{open_sides[sides]}" for k, sides in are_open if any(sides)]:
         raise ValueError(f"The limits leave {', '.join(names)} unbounded. {remedy}")
 
 
@@ -253,15 +247,11 @@ def with_tight_limits(system: Plant, window: Float[np.ndarray, "2 nx"] | None = 
     box = implied_box(system)
     require_bounded(box[:, :nx], "Give state_set finite bounds there.")
     # Inputs that cancel each other, or do nothing, have no implied bound.
-    useful = np.nan_to_num(
-        useful_inputs(system, np.abs(box[:, :nx]).max(0).clip(tolerances.TINY)), posinf=1.0
-    )
+    size = np.abs(box[:, :nx]).max(0).clip(tolerances.TINY)
+    useful = np.nan_to_num(useful_inputs(system, size), posinf=1.0)
     inputs = np.where(np.isinf(box[:, nx:]), [-useful, useful], box[:, nx:])
-    return replace(
-        system,
-        state_set=_tightened(system.state_set, box[:, :nx]),
-        input_set=_tightened(system.input_set, inputs),
-    )
+    state_set = _tightened(system.state_set, box[:, :nx])
+    return replace(system, state_set=state_set, input_set=_tightened(system.input_set, inputs))
 
 
 def without_far_limits(system: System) -> System:

@@ -8,25 +8,15 @@ from jaxtyping import Float
 from .._base import tolerances
 from .._base.arguments import require_type
 from .._base.messages import SynthesisError
-from .._base.record import is_traced, to_host
-from .._geometry.convex_set import on_host
+from .._base.record import require_concrete, to_host
 from .._geometry.transforms import box_around, with_fresh_polytopes
-from .costs import (
-    Cost,
-    TerminalSet,
-    ZeroCost,
-    cost_values,
-    fitted_cost,
-    scaled_cost,
-    target_of,
-    terminal_set,
-)
+from .costs import Cost, ZeroCost, cost_values, fitted_cost, scaled_cost, target_of, terminal_set
 from .equilibrium import listed
 from .limits import PolytopicSystem, natural_sizes, polytopic, with_tight_limits
 from .successors import is_additive, worst_rows
-from .system import System, inconsistency, limited, models_of
+from .system import Steered, System, inconsistency, limit_excesses, limited, models_of
 from .uncertainty import escape_from_tube, tightened_limits, tube_of, zonotope_of
-from .units import Units, input_sizes, own_units, scaled_system, snapped
+from .units import Units, centred_system, input_sizes, scaled_system, snapped
 
 _REMEDY = "TargetCost.for_system(system, Q, R) finds a gain and a target that fit."
 
@@ -38,8 +28,7 @@ class Statement(NamedTuple):
 
 def checked_system(system: System) -> System:
     require_type(system, "system", System, "build one with jaxclf.System(A, B, ...)")
-    if is_traced(system):
-        raise ValueError("system is traced, but this step runs on the host; call it outside jit.")
+    require_concrete(system, "system")
     system = with_fresh_polytopes(to_host(system))
     if (fault := inconsistency(system)) is not None:
         raise ValueError(f"{fault}; build a new System.")
@@ -56,9 +45,9 @@ def checked_statement(system: System, cost: Cost) -> Statement:
     system = checked_system(system)
     cost = checked_cost(cost, system)
     if zonotope_of(cost) is not None:
-        _check_zonotope(scaled_system(system, own_units(system)), cost)
+        _check_zonotope(centred_system(system), cost)
     elif target_of(cost) is not None:
-        _check_target(scaled_system(system, own_units(system)), cost)
+        _check_target(centred_system(system), cost)
     elif is_additive(system) and not isinstance(cost, ZeroCost):
         raise _never_rests(system, cost)
     return Statement(system, cost)
@@ -93,10 +82,7 @@ def _check_target(centred: System, cost: Cost) -> None:
         "input_set": "needs inputs outside input_set under its gain",
         "joint_set": "leaves joint_set under its gain",
     }
-    breaches = {
-        faults[name]: on_host(region.excess, points)
-        for name, region, points in limited(centred, x, u)
-    }
+    breaches = {faults[name]: excess for name, excess in limit_excesses(centred, x, u).items()}
     escape = worst_rows(centred, target.H, x, u) - target.h
     breaches["is not robustly invariant under u = gain x"] = escape / target.internal.sizes
     for fault, excess in breaches.items():
@@ -151,7 +137,7 @@ class Problem(NamedTuple):
     cost: Cost
 
     @property
-    def terminal(self) -> TerminalSet:
+    def terminal(self) -> Steered:
         return terminal_set(self.system, self.cost)
 
     def zoomed(self, size: Float[np.ndarray, " nx"], value: float | None = None) -> "Problem":
@@ -194,7 +180,7 @@ def _units_for(
 
 def posed(stated: Statement) -> Problem:
     """The problem of a checked statement, in the units that its limits and dynamics suggest."""
-    sizes = natural_sizes(scaled_system(stated.system, own_units(stated.system)))
+    sizes = natural_sizes(centred_system(stated.system))
     units = _units_for(stated.system, stated.cost, sizes[: stated.system.nx], None)
     system = snapped(scaled_system(stated.system, units))
     cost = snapped(scaled_cost(stated.cost, units))

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from .._base import tolerances
 from .._base.arrays import Numeric, namespace
 from .._geometry.transforms import extent, support_values
-from .system import Models, System, models_of
+from .system import Models, System, models_of, rest_of
 
 # A step rounds the state, the law's tables and weights, and the plant's products and sums.
 _ROUNDINGS = 4
@@ -24,7 +24,7 @@ def setpoint_drifts(system: System) -> Float[np.ndarray, "models nx"]:
     models = models_of(system)
     xp = namespace(system)
     nominal = xp.concatenate([system.A, system.B], axis=1)
-    rest = xp.concatenate([system.setpoint, system.setpoint_input])
+    rest = rest_of(system)
     # The nominal model rests there, so only the differences from it push.
     disturbances = (models.steps - nominal) @ rest
     noise = tolerances.MERGE * xp.abs(nominal) @ xp.abs(rest)
@@ -56,8 +56,13 @@ def mean_model(system: System) -> Model:
 
 def margins(system: System, G: Float[Numeric, "m nx"]) -> Float[Numeric, "models m"]:
     """The most that each model's additive terms can add to each row of G x⁺."""
-    shared = 0.0 if system.disturbance is None else support_values(system.disturbance, G)
-    return (models_of(system).w + system.offset) @ G.T + shared
+    return (models_of(system).w + system.offset) @ G.T + support_values(system.disturbance, G)
+
+
+def largest_push(system: System) -> Float[np.ndarray, " nx"]:
+    """The most that the models' w and the disturbance add to each state in a step."""
+    noise = 0.0 if system.disturbance is None else extent(system.disturbance)
+    return np.abs(models_of(system).w).max(0) + noise
 
 
 def worst_rows(
@@ -80,10 +85,8 @@ def step_terms(
     system: System, x: Float[np.ndarray, "k nx"], u: Float[np.ndarray, "k nu"]
 ) -> Float[np.ndarray, "k nx"]:
     """The size of the terms that add up to a successor, which is what its rounding scales with."""
-    models = models_of(system)
-    noise = 0.0 if system.disturbance is None else extent(system.disturbance)
-    disturbances = np.abs(models.w).max(0) + np.abs(system.offset) + noise
-    return np.abs(np.c_[x, u]) @ np.abs(models.steps).max(0).T + disturbances
+    products = np.abs(np.c_[x, u]) @ np.abs(models_of(system).steps).max(0).T
+    return products + largest_push(system) + np.abs(system.offset)
 
 
 def step_rounding(

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy.linalg import block_diag, expm
+from scipy.linalg import expm
 
 from .._base import tolerances
 from .._base.arguments import as_array, as_matrix, as_number, as_rows, as_vector, require_type
@@ -15,11 +15,12 @@ from .._base.record import Record, checksum, freeze, has_checksum, is_traced, re
 from .._geometry.convex_set import ConvexSet, on_host
 from .._geometry.halfspaces import Halfspaces, is_axis_aligned
 from .._geometry.polytope import Polytope, is_unlisted
-from .._geometry.transforms import outer_polytope, with_fresh_polytopes
+from .._geometry.transforms import inner_polytope, outer_polytope, with_fresh_polytopes
 from .equilibrium import Equilibrium, find_equilibrium, listed, traced_equilibrium
 
 # The fields that limit x, u and both together.
 LIMIT_NAMES = ("state_set", "input_set", "joint_set")
+SET_NAMES = (*LIMIT_NAMES, "disturbance")
 
 
 class Models(NamedTuple):
@@ -105,28 +106,28 @@ def checked_set(
     region = with_fresh_polytopes(region)
     if isinstance(region, Polytope) and region.dimension == 1 < dimension and repeat_scalar:
         region = _cube(region, dimension)
-    fits = region.dimension == dimension
-    if isinstance(region, Polytope) and fits and not is_traced(region) and region.is_empty:
-        raise ValueError(f"{name} is empty; check its inequalities.")
     if region.dimension != dimension:
         raise ValueError(
             f"{name} has dimension {region.dimension}, but the plant has {dimension} {what}; "
             "give it one coordinate for each."
         )
+    if isinstance(region, Polytope) and not is_traced(region) and region.is_empty:
+        raise ValueError(f"{name} is empty; check its inequalities.")
     return region
+
+
+def require_bounded_set(region: ConvexSet, name: str) -> None:
+    if isinstance(region, Polytope) and not region.is_bounded:
+        raise ValueError(f"{name} is unbounded; give it finite bounds.")
 
 
 def checked_disturbance(disturbance: Any, nx: int) -> ConvexSet:
     disturbance = checked_set(disturbance, "disturbance", nx, "states", False)
     if is_traced(disturbance):
         return disturbance
-    if isinstance(disturbance, Polytope) and not disturbance.is_bounded:
-        raise ValueError("disturbance is unbounded; give it finite bounds.")
-    if (
-        isinstance(disturbance, Polytope)
-        and is_unlisted(disturbance)
-        and not is_axis_aligned(disturbance.H)
-    ):
+    require_bounded_set(disturbance, "disturbance")
+    is_polytope = isinstance(disturbance, Polytope)
+    if is_polytope and is_unlisted(disturbance) and not is_axis_aligned(disturbance.H):
         raise ValueError(
             f"disturbance has {nx} dimensions, too many to find its vertices; build it with "
             "Polytope.box or Polytope.from_vertices."
@@ -142,6 +143,13 @@ class Limit(NamedTuple):
     name: str
     region: ConvexSet
     points: Numeric
+
+
+class Steered(NamedTuple):
+    """Some states, each with its input."""
+
+    states: Float[np.ndarray, "k nx"]
+    inputs: Float[np.ndarray, "k nu"]
 
 
 class System(Record):
@@ -210,12 +218,10 @@ class System(Record):
         self.A = A
         self.B = B
         everything = Polytope.box(None, None)
-        self.state_set = checked_set(
-            everything if state_set is None else state_set, "state_set", nx, "states"
-        )
-        self.input_set = checked_set(
-            everything if input_set is None else input_set, "input_set", nu, "inputs"
-        )
+        state_set = everything if state_set is None else state_set
+        input_set = everything if input_set is None else input_set
+        self.state_set = checked_set(state_set, "state_set", nx, "states")
+        self.input_set = checked_set(input_set, "input_set", nu, "inputs")
         if joint_set is not None:
             joint_set = checked_set(joint_set, "joint_set", nx + nu, "states and inputs", False)
         self.joint_set = joint_set
@@ -226,9 +232,8 @@ class System(Record):
         if setpoint_input is not None:
             setpoint_input = as_vector(setpoint_input, "setpoint_input", nu, traceable=True)
         stated = Equilibrium(setpoint, setpoint_input)
-        self.offset = as_vector(
-            np.zeros(nx) if offset is None else offset, "offset", nx, traceable=True
-        )
+        constant_term = np.zeros(nx) if offset is None else offset
+        self.offset = as_vector(constant_term, "offset", nx, traceable=True)
         sets = self.state_set, self.input_set, joint_set
         if is_traced(A, B, sets, stated, self.offset):
             self.setpoint, self.setpoint_input = traced_equilibrium(A, B, self.offset, *stated)
@@ -307,7 +312,8 @@ class System(Record):
     def __repr__(self) -> str:
         extras = "" if self.internal is None else f", models={models_of(self).size}"
         extras += f", disturbance={self.disturbance!r}" if self.disturbance is not None else ""
-        extras += f", setpoint={listed(self.setpoint)}" if _shows_setpoint(self) else ""
+        if isinstance(rest := self.setpoint, np.ndarray) and rest.ndim == 1 and rest.any():
+            extras += f", setpoint={listed(rest)}"
         return f"System(nx={self.nx}, nu={self.nu}{extras})"
 
 
@@ -323,6 +329,12 @@ def models_of(system: System) -> Models:
     return Models(system.A[None], system.B[None], 0 * system.offset[None])
 
 
+def rest_of(system: System) -> Float[Numeric, " nx+nu"]:
+    """The set-point and its input."""
+    parts = system.setpoint, system.setpoint_input
+    return namespace(parts).concatenate(parts)
+
+
 def with_models(system: System, models: Models) -> System:
     """With these in place of the models that it was given, if it was given any."""
     given = system.internal
@@ -333,7 +345,7 @@ def faults(system: System) -> dict[str, Bool[Numeric, ""]]:
     """What may no longer fit after a field has been replaced, and whether it is so."""
     xp = namespace(system)
     step = xp.concatenate([system.A, system.B], axis=1)
-    rest = xp.concatenate([system.setpoint, system.setpoint_input])
+    rest = rest_of(system)
     terms = xp.abs(step) @ xp.abs(rest) + xp.abs(system.setpoint) + xp.abs(system.offset)
     drift = xp.abs(step @ rest + system.offset - system.setpoint)
     at_rest = (drift <= tolerances.COINCIDENT * (terms + tolerances.FLAT * terms.max())).all()
@@ -350,30 +362,38 @@ def inconsistency(system: System) -> str | None:
     return next((fault for fault, found in faults(system).items() if found), None)
 
 
-def _shows_setpoint(system: System) -> bool:
-    setpoint = system.setpoint
-    return isinstance(setpoint, np.ndarray) and setpoint.ndim == 1 and bool(setpoint.any())
+def limit_selectors(system: System) -> list[Limit]:
+    """The same with the matrix that picks its share of (x, u)."""
+    return limited(system, *np.split(np.eye(system.nx + system.nu), [system.nx], axis=1))
 
 
-def stage_limits(system: System, as_polytope: Callable[[ConvexSet], Polytope]) -> Halfspaces:
-    """All the limits on (x, u), with curved sets replaced by `as_polytope`."""
-    states = as_polytope(system.state_set)
-    inputs = as_polytope(system.input_set)
-    rows = np.asarray(block_diag(states.H, inputs.H))
-    bounds = np.r_[states.h, inputs.h]
-    if system.joint_set is None:
-        return Halfspaces(rows, bounds)
-    joint = as_polytope(system.joint_set)
-    return Halfspaces(np.r_[rows, joint.H], np.r_[bounds, joint.h])
+def limit_rows(
+    system: System, as_polytope: Callable = inner_polytope, chosen: list[Limit] | None = None
+) -> Halfspaces:
+    """The `limit_selectors`, or those chosen, on (x, u). Curved sets become `as_polytope`."""
+    rows = [np.zeros((0, system.nx + system.nu))]
+    bounds = [np.zeros(0)]
+    for _, region, selector in limit_selectors(system) if chosen is None else chosen:
+        polytope = as_polytope(region)
+        # A matrix product would be rounded on an accelerator.
+        rows.append((polytope.H[:, None] * selector).sum(2))
+        bounds.append(polytope.h)
+    xp = namespace(rows, bounds)
+    return Halfspaces(xp.concatenate(rows), xp.concatenate(bounds))
 
 
 def limited(system: System, x: Numeric, u: Numeric) -> list[Limit]:
-    """Each set of limits, and its share of x and u."""
+    """Each set of limits, the state's first, and its share of x and u."""
     limits = [Limit("state_set", system.state_set, x), Limit("input_set", system.input_set, u)]
     if system.joint_set is not None:
         both = namespace(x, u).concatenate([x, u], axis=-1)
         limits.append(Limit("joint_set", system.joint_set, both))
     return limits
+
+
+def limit_excesses(system: System, x: np.ndarray, u: np.ndarray) -> dict[str, np.ndarray]:
+    """On the host, by the name of each set."""
+    return {name: on_host(region.excess, share) for name, region, share in limited(system, x, u)}
 
 
 def _offset_in_models(system: System, stated: Equilibrium) -> Float[np.ndarray, " nx"] | None:
@@ -393,10 +413,10 @@ def _offset_in_models(system: System, stated: Equilibrium) -> Float[np.ndarray, 
 
 
 def _checked_equilibrium(system: System, offset: np.ndarray, stated: Equilibrium) -> Equilibrium:
-    limits = stage_limits(system, outer_polytope)
-    rest = find_equilibrium(system.A, system.B, offset, *stated, *limits)
-    for name, region, point in limited(system, *rest):
-        if on_host(region.excess, point) <= tolerances.INCIDENCE:
+    limits = limit_rows(system, outer_polytope)
+    rest = find_equilibrium(system.A, system.B, offset, *stated, limits)
+    for name, excess in limit_excesses(system, *rest).items():
+        if excess <= tolerances.INCIDENCE:
             continue
         if not (rest.state.any() or rest.input.any()):
             raise ValueError(

@@ -14,6 +14,7 @@ from jaxtyping import Float
 from .._base import tolerances
 from .._base.arrays import Numeric, largest, namespace
 from .._base.record import assemble, replace
+from .._geometry.halfspaces import Halfspaces
 from .._geometry.hull import support
 from .._geometry.polytope import Polytope, provisional, refreshed
 from .._geometry.transforms import inner_polytope
@@ -21,7 +22,7 @@ from .._geometry.zonotope import Zonotope, nearest_transitions
 from .costs import Cost, QuadraticCost, SingleEntries, gain_of, has_target, target_of
 from .limits import polytopic
 from .successors import distinct_models, margins, setpoint_drifts, worst_rows
-from .system import Models, System, limited, models_of, with_models
+from .system import Models, System, limit_rows, limited, models_of, with_models
 
 
 class Tube(NamedTuple):
@@ -64,6 +65,14 @@ class Uncertainty(NamedTuple):
         return self._replace(cases=self.cases.distinct())
 
 
+def successors_of(
+    system: System, uncertainty: Uncertainty, x: Numeric, u: Numeric
+) -> Float[Numeric, "cases nx"]:
+    """Those of one state and input, all in the user's coordinates."""
+    errors = (x - system.setpoint)[None], (u - system.setpoint_input)[None]
+    return system.setpoint + uncertainty.successors(*errors)[:, 0]
+
+
 def zonotope_of(cost: Cost) -> Zonotope | None:
     target = getattr(cost, "target", None)
     return target if isinstance(target, Zonotope) else None
@@ -91,12 +100,16 @@ def has_few_corners(system: System) -> bool:
     return noise is None or (corners is not None and len(corners) <= tolerances.MAX_CORNERS)
 
 
-def listed_uncertainty(system: System) -> Uncertainty:
-    """Every model with every corner of the disturbance, or of a polytope inside a curved one."""
-    xp = namespace(system)
+def corners_of(system: System) -> Float[Numeric, "corners nx"]:
+    """Those of the disturbance, or of a polytope inside a curved one."""
     noise = system.disturbance
-    corners = np.zeros((1, system.nx)) if noise is None else inner_polytope(noise).vertices
-    A, B, _ = (xp.repeat(part, len(corners), axis=0) for part in models_of(system))
+    return np.zeros((1, system.nx)) if noise is None else inner_polytope(noise).vertices
+
+
+def listed_uncertainty(system: System, corners: Numeric = None) -> Uncertainty:
+    """Every model with every corner of the disturbance."""
+    corners = corners_of(system) if corners is None else corners
+    A, B, _ = (part.repeat(len(corners), axis=0) for part in models_of(system))
     w = (setpoint_drifts(system)[:, None] + corners).reshape(-1, system.nx)
     return Uncertainty(Models(A, B, w), no_tube(system))
 
@@ -130,6 +143,13 @@ def tightened_limits(system: System, tube: Tube) -> dict[str, Polytope]:
         if isinstance(region, Polytope):
             found[name] = provisional(region.H, region.h - tube.support(region.H @ used.T))
     return found
+
+
+def room_at(system: System, tube: Tube, rest: Float[Numeric, " nx+nu"]) -> Halfspaces:
+    """The limits on (x, u) less `rest`, and less what the tube uses up."""
+    rows, bounds = limit_rows(system)
+    used = tube.support(rows[:, : system.nx] + rows[:, system.nx :] @ tube.gain)
+    return Halfspaces(rows, bounds - rows @ rest - used)
 
 
 def tube_cost(cost: Any) -> Cost:

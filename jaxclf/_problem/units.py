@@ -6,12 +6,12 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._base.arrays import Numeric, namespace
-from .._base.record import Tree, replace
+from .._base.arrays import Numeric, Tree, namespace
+from .._base.record import replace
 from .._geometry.transforms import box_around, in_units
 from .limits import useful_inputs
 from .successors import setpoint_drifts
-from .system import Models, System, models_of, with_models
+from .system import Models, System, models_of, rest_of, with_models
 
 # Snapping keeps so many bits: far more than any tolerance needs, and fewer than rounding spoils.
 _KEPT_BITS = 43
@@ -66,7 +66,7 @@ class Units(NamedTuple):
 def scaled_system(system: System, units: Units) -> System:
     """The system in these units, measured from its set-point."""
     xp = namespace(system, units)
-    rest = xp.concatenate([system.setpoint, system.setpoint_input])
+    rest = rest_of(system)
     down = units.state[:, None]
     A, B, _ = models_of(system)
     drifts = setpoint_drifts(system) / units.state
@@ -90,6 +90,10 @@ def own_units(system: System) -> Units:
     """Units that only move the origin to the set-point."""
     sizes = np.ones(system.nx), np.ones(system.nu), np.float64(1.0)
     return Units(*sizes, system.setpoint, system.setpoint_input)
+
+
+def centred_system(system: System) -> System:
+    return scaled_system(system, own_units(system))
 
 
 def input_sizes(system: System, state: Float[np.ndarray, " nx"]) -> Float[np.ndarray, " nu"]:

@@ -48,11 +48,7 @@ class Sensing(NamedTuple):
     def pushes(self, of_w: np.ndarray, of_v: np.ndarray) -> Float[np.ndarray, " m"]:
         """The largest of_w w + of_v v, row by row."""
         unmoved = replace(self.plant, offset=np.zeros(self.plant.nx))
-        return margins(unmoved, of_w).max(0) + _reach(self.noise, of_v)
-
-
-def _reach(region: ConvexSet | None, rows: np.ndarray) -> Float[np.ndarray, " m"]:
-    return np.zeros(len(rows)) if region is None else support_values(region, rows)
+        return margins(unmoved, of_w).max(0) + support_values(self.noise, of_v)
 
 
 def horizon_of(loop: Float[np.ndarray, "nx nx"]) -> int | None:
@@ -81,7 +77,7 @@ def _sums(sensing: Sensing, rows: Float[np.ndarray, "m nx"], horizon: int) -> _S
     for _ in range(horizon // _BLOCK):
         later = (rows @ powers).reshape(-1, len(loop))
         terms = sensing.pushes(later @ sensing.kept, -later @ sensing.gain).reshape(_BLOCK, -1)
-        of_start = _reach(sensing.initial_error, later).reshape(_BLOCK, -1)
+        of_start = support_values(sensing.initial_error, later).reshape(_BLOCK, -1)
         before = np.maximum(before, (of_start + of_noise + terms.cumsum(0) - terms).max(0))
         of_noise = of_noise + terms.sum(0)
         rows = rows @ powers[-1] @ loop

@@ -28,7 +28,7 @@ from .._problem.costs import (
     warn_if_spread,
 )
 from .._problem.problem import checked_cost, checked_system
-from .._problem.system import System, checked_set
+from .._problem.system import System, checked_set, rest_of
 
 
 class RateCost(Cost):
@@ -74,7 +74,7 @@ def _extended_system(system: System, limit: ConvexSet | None) -> System:
         [extended(*model) for model in system.models],
         disturbance,
         joint_set=combine(*zip(*joint, strict=True)) if joint else None,
-        setpoint=np.r_[system.setpoint, system.setpoint_input],
+        setpoint=rest_of(system),
         setpoint_input=system.setpoint_input,
         offset=np.pad(system.offset, (0, nu)),
     )

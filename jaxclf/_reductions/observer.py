@@ -11,7 +11,7 @@ from .._base import tolerances
 from .._base.arguments import as_array, as_call_vector, as_matrix
 from .._base.arrays import Numeric, full_precision
 from .._base.messages import SynthesisError
-from .._base.record import Record, assemble, cast, freeze, is_traced, replace, to_host
+from .._base.record import Record, assemble, cast, freeze, replace, require_concrete, to_host
 from .._geometry.convex_set import ConvexSet
 from .._geometry.polytope import Polytope, is_unlisted
 from .._geometry.transforms import extent, inner_polytope, with_fresh_polytopes
@@ -19,8 +19,8 @@ from .._invariance.gains import spectral_radius, stuck_radius
 from .._problem.equilibrium import listed
 from .._problem.limits import natural_sizes
 from .._problem.problem import checked_system
-from .._problem.system import System, checked_set, models_of
-from .._problem.units import own_units, scaled_system
+from .._problem.system import System, checked_set, models_of, require_bounded_set, rest_of
+from .._problem.units import centred_system
 from .estimation_error import Sensing, error_reach, horizon_of, innovation_reach
 
 # Kalman's gain is for noise that has at least this share of its largest part in every direction.
@@ -117,8 +117,7 @@ class Observer(Record):
 
 def sensing_of(observer: Observer) -> Sensing:
     """On the host."""
-    if is_traced(observer):
-        raise ValueError("observer is traced, but this runs on the host; call it outside jit.")
+    require_concrete(observer, "observer")
     own = with_fresh_polytopes(to_host(observer))
     return Sensing(own.plant, own.sensor, own.noise, own.gain, own.initial_error)
 
@@ -132,8 +131,7 @@ def _checked_bounded(region: Any, name: str, dimension: int, what: str) -> Conve
     if region is None:
         return None
     region = checked_set(to_host(region), name, dimension, what)
-    if isinstance(region, Polytope) and not region.is_bounded:
-        raise ValueError(f"{name} is unbounded; give it finite bounds.")
+    require_bounded_set(region, name)
     return region
 
 
@@ -158,10 +156,9 @@ def checked_sensing(
         )
     noise = _checked_bounded(noise, "noise", len(sensor), "sensors")
     initial_error = _checked_bounded(initial_error, "initial_error", plant.nx, "states")
-    sizes = natural_sizes(scaled_system(plant, own_units(plant)))[: plant.nx]
+    sizes = natural_sizes(centred_system(plant))[: plant.nx]
     _require_detectable(plant, sensor, sizes)
-    is_own = gain is not None
-    if is_own:
+    if is_own := gain is not None:
         gain = as_matrix(gain, "gain", sensor.T.shape)
     else:
         gain = _kalman_gain(plant, sensor, noise, sizes)
@@ -241,7 +238,7 @@ class LimitAndError(NamedTuple):
 def limits_and_errors(sensing: Sensing) -> dict[str, LimitAndError]:
     """For each set that limits the state."""
     plant = sensing.plant
-    rest = np.r_[plant.setpoint, plant.setpoint_input]
+    rest = rest_of(plant)
     found = {}
     for name in ("state_set", "joint_set"):
         if (region := getattr(plant, name)) is not None:

@@ -1,6 +1,5 @@
 """One compiled closed loop, mapped over the rollouts."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._base import tolerances
-from .._base.arrays import dot
+from .._base.arrays import dot, either
 from .._base.record import Record, cast, replace
 from .._base.tracing import varying_like
 from .._control.controller import Feedback
@@ -213,11 +212,9 @@ def rollouts(
             now, signal = given_at(k)
             u, gauge, later_memory = law.act(x if estimate is None else estimate, signal, memory)
             if loop.memory is not None:
-                kept = functools.partial(jnp.where, is_applied)
-                later_memory = jax.tree.map(kept, later_memory, memory)
-            ok &= (gauge <= 1 + tolerances.boundary(dtype)) & _keeps_limits(
-                system, x, u, is_applied
-            )
+                later_memory = either(is_applied, later_memory, memory)
+            in_domain = gauge <= 1 + tolerances.boundary(dtype)
+            ok &= in_domain & _keeps_limits(system, x, u, is_applied)
             rest = law.rest(system, signal)
             stage = cost(x - rest.state, u - rest.input)
             total += jnp.where(is_applied, stage.astype(dtype), 0)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from .._base import tolerances
 from .._base.arguments import as_array, as_count, as_key, require_type
 from .._base.arrays import Numeric, full_precision
-from .._base.record import Record, assemble, replace, to_host
+from .._base.record import Record, assemble, to_host
 from .._geometry.convex_set import ConvexSet
 from .._geometry.halfspaces import axis_bounds, is_axis_aligned
 from .._geometry.hull import round_frame, simplex_volumes, solid_simplices
@@ -156,6 +156,7 @@ class _Noise(NamedTuple):
 class _Sampler(NamedTuple):
     """Draws scenario k from a key and k alone, so a batch is the same however it is split."""
 
+    # It has no A and B if the nominal model is the only one.
     models: Models
     disturbance: _Noise | None
     sensor: _Noise | None
@@ -172,7 +173,7 @@ def _drawn(sampler: _Sampler, key: Array, numbers: Array, how: Drawing) -> Scena
         A = None
         B = None
         w = models.w[0]
-        if models.size > 1:
+        if models.A is not None:
             steps = () if how.constant_model else (how.steps,)
             weights = _simplex_weights(for_model, (*steps, models.size))
             weights = jax.nn.one_hot(weights.argmax(-1), models.size) if how.extreme else weights
@@ -188,15 +189,12 @@ def _drawn(sampler: _Sampler, key: Array, numbers: Array, how: Drawing) -> Scena
     return jax.vmap(one)(numbers)
 
 
-def _is_wide_box(region: Polytope) -> bool:
-    """Whether it is a box with too many simplices to list."""
-    return region.dimension > tolerances.MAX_FACET_STATES and is_axis_aligned(region.H)
-
-
 def _cells(region: ConvexSet, extreme: bool) -> _Partition | None:
     if extreme and not isinstance(region, Polytope):
         return None
-    if isinstance(region, Polytope) and _is_wide_box(region):
+    # A box of many dimensions has too many simplices to list.
+    is_wide = region.dimension > tolerances.MAX_FACET_STATES
+    if is_wide and isinstance(region, Polytope) and is_axis_aligned(region.H):
         return None
     corners = inner_polytope(region).vertices
     if extreme or len(corners) == 1:
@@ -213,20 +211,10 @@ def scenario_source(system: System, noise: ConvexSet | None, key: Any, how: Draw
     how = Drawing(as_count(how.steps, "steps"), bool(how.extreme), bool(how.constant_model))
     regions = system.disturbance, with_fresh_polytopes(to_host(noise))
     models = models_of(system)
-    sampler = _Sampler(
-        models, *(each and _Noise(each, _cells(each, how.extreme)) for each in regions)
-    )
-    scenarios = functools.partial(_drawn, sampler, as_key(key), how=how)
-    only = models.A[0], models.B[0]
-    if models.size > 1 or all(map(np.array_equal, only, (system.A, system.B))):
-        return scenarios
-
-    def with_the_one_model(numbers: Array) -> Scenarios:
-        leading = (len(numbers),) if how.constant_model else (len(numbers), how.steps)
-        A, B = (jnp.broadcast_to(part, (*leading, *part.shape)) for part in only)
-        return replace(scenarios(numbers), A=A, B=B)
-
-    return with_the_one_model
+    if np.array_equal(models.steps, [np.c_[system.A, system.B]]):
+        models = models._replace(A=None, B=None)
+    noises = (each and _Noise(each, _cells(each, how.extreme)) for each in regions)
+    return functools.partial(_drawn, _Sampler(models, *noises), as_key(key), how=how)
 
 
 def sample_scenarios(

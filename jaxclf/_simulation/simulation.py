@@ -221,7 +221,7 @@ def _steps(given: int | None, scenarios: Scenarios | None, signals: dict[str, Ar
 @eqx.filter_jit
 def _outcomes(*arguments: Any) -> tuple[Array, Array]:
     """Only the costs and flags, so that XLA never stores the trajectories."""
-    rollout = rollouts(*arguments)
+    rollout = rollouts(*arguments, signals=None)
     return rollout.cost, rollout.ok
 
 
@@ -266,9 +266,7 @@ def summarize(
         for done in range(0, count, chunk):
             # The last chunk is filled up, so that nothing compiles twice.
             numbers = np.arange(done, done + chunk).clip(max=count - 1)
-            outcomes = _outcomes(
-                loop, starts.of(numbers), source(numbers), Size(chunk, steps), None
-            )
+            outcomes = _outcomes(loop, starts.of(numbers), source(numbers), Size(chunk, steps))
             costs, ok = (np.asarray(part, float)[: count - done] for part in outcomes)
             shift = costs.mean() - mean
             share = len(costs) / (done + len(costs))

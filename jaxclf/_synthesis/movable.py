@@ -14,19 +14,12 @@ from scipy.spatial import KDTree
 
 from .._base import tolerances
 from .._base.arrays import Numeric
-from .._base.record import replace
+from .._base.record import replace, replace_internal
 from .._geometry.epigraph import Epigraph, enumerate_epigraph
 from .._geometry.hull import GeometryError, group, support
 from .._geometry.polytope import from_bounded
 from .._problem.costs import ZeroCost, target_of
-from .._templates.template import (
-    Solution,
-    Template,
-    configure,
-    in_user_units,
-    reconfigured,
-    user_solution,
-)
+from .._templates.template import Solution, Template, configure, in_user_units, user_solution
 from .setting import Setting, own_point, scaled_setting
 
 # The radius of the ball that is added, and its random share: well above Qhull's merging, and well
@@ -90,17 +83,14 @@ def _anchored(epigraph: Epigraph, anchors: Float[np.ndarray, "anchors n"]) -> Ep
     """Put the known zero set back exactly, since rounding would split or move it each time."""
     distances, nearest = map(np.asarray, KDTree(anchors).query(epigraph.vertices))
     moving = distances > tolerances.MOVED
-    if (
-        len(set(nearest[~moving])) < len(anchors)
-        or (epigraph.vertices[moving, -1] < tolerances.FLAT).any()
-    ):
+    has_grown = (epigraph.vertices[moving, -1] < tolerances.FLAT).any()
+    if has_grown or len(set(nearest[~moving])) < len(anchors):
         raise GeometryError("The directions no longer outline the zero set of M; move them less.")
     labels = np.where(moving, len(anchors) + np.cumsum(moving) - 1, nearest)
     vertex, facet = epigraph.incidence.T
     incidence = np.unique(np.c_[labels[vertex], facet], axis=0)
-    return epigraph._replace(
-        vertices=np.r_[anchors, epigraph.vertices[moving]], incidence=incidence
-    )
+    vertices = np.r_[anchors, epigraph.vertices[moving]]
+    return epigraph._replace(vertices=vertices, incidence=incidence)
 
 
 def _perturbed(
@@ -145,10 +135,8 @@ def _if_movable(setting: Setting) -> Movable | None:
     loose = np.bincount(vertex, ~np.isin(facet, setting.pinned))
     for i in np.flatnonzero(crowded):
         held = F[np.intersect1d(facet[vertex == i], setting.pinned)]
-        if (
-            loose[i] + (np.linalg.matrix_rank(held, tolerances.INCIDENCE) if len(held) else 0)
-            > F.shape[1]
-        ):
+        rank = np.linalg.matrix_rank(held, tolerances.INCIDENCE) if len(held) else 0
+        if loose[i] + rank > F.shape[1]:
             return None
     return Movable(setting, _freedom(setting, crowded))
 
@@ -162,12 +150,13 @@ def movable(
     """
     if around is None and (found := _if_movable(setting)):
         return found
+    volume = setting.template.internal.intended_volume
     luck = np.random.default_rng(0).random(len(F))
     for (radius, share), merge in itertools.product(_PERTURBATIONS, (True, False)):
         # Adding a ball gives even a facet that only touches a place of its own.
         ball = radius * np.linalg.norm(F, axis=1) * (1 + share * luck)
         template = _perturbed(setting, F, around or own_point(setting), shake + ball, merge)
-        template = reconfigured(template, intended_volume=setting.template.internal.intended_volume)
+        template = replace_internal(template, intended_volume=volume)
         simple = scaled_setting(setting.system, setting.cost, setting.units, template, solved=True)
         if found := _if_movable(simple._replace(clearance=setting.clearance)):
             return found

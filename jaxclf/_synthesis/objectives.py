@@ -8,7 +8,7 @@ import numpy as np
 from .._base import tolerances
 from .._base.arguments import as_square, as_vector
 from .._base.record import to_host
-from .._geometry.solvers import Outcome
+from .._geometry.solvers import Outcome, cp
 from .._templates.template import Solution, Template, row_lengths
 from .program import ConvexProgram, Goal, Minimand, RowGeneration
 from .setting import Setting, own_point
@@ -21,8 +21,6 @@ _NUDGE = 0.1
 
 def user_goal(objective: Objective, setting: Setting, template: Template) -> Goal:
     """The goal of an objective on the z of the user's template."""
-    import cvxpy as cp
-
     lengths = row_lengths(template, setting.units)
     shifts = template.F @ setting.units.vertex_origin
 
@@ -58,8 +56,6 @@ def user_goal(objective: Objective, setting: Setting, template: Template) -> Goa
 
 def default_solutions(solver: RowGeneration, last_try: bool) -> Iterator[Solution | Outcome]:
     """The lowest M on the template's domain, or else on the largest domain that is feasible."""
-    import cvxpy as cp
-
     setting = solver.setting
     walls = setting.template.walls
     configuration = setting.template.internal
@@ -113,8 +109,6 @@ def distance(zeta: Any, W: Any = None) -> Objective:
         raise ValueError(f"W has {len(weight)} rows, but zeta has {len(zeta)} entries; match them.")
 
     def objective(z: Any) -> Any:
-        import cvxpy as cp
-
         return cp.norm(weight @ (z - as_vector(zeta, "zeta", z.size)), "inf")
 
     return objective

@@ -16,7 +16,7 @@ from .._base import tolerances
 from .._base.arrays import blocks
 from .._geometry.halfspaces import Halfspaces
 from .._geometry.polytope import Polytope
-from .._geometry.solvers import Outcome, solve_conic
+from .._geometry.solvers import Outcome, cp, solve_conic
 from .._problem.costs import target_of
 from .._problem.system import LIMIT_NAMES, models_of
 from .._templates.template import Solution
@@ -77,8 +77,6 @@ Goal = Callable[[ConvexProgram], Minimand]
 
 
 def _products(F: Any, facets: np.ndarray, points: Any, rows: np.ndarray) -> Any:
-    import cvxpy as cp
-
     return cp.sum(cp.multiply(F[facets], points[rows]), axis=1)
 
 
@@ -91,8 +89,6 @@ def state_program(
     setting: Setting, terms: Terms, data: Coefficients, rows: Int[np.ndarray, "3 k"]
 ) -> ConvexProgram:
     """The constraints, with the successor rows (model, moving vertex, facet) in `rows`."""
-    import cvxpy as cp
-
     constraints = []
 
     def lifted(expression: Any) -> Any:
@@ -172,7 +168,6 @@ def tightest_rows(
     data: Coefficients,
     solution: Solution,
     later: Float[np.ndarray, " moving"] | None = None,
-    depth: int = 1,
 ) -> Tightest:
     """The tightest rows of each vertex that breaks one, for the paper's y given as `later`.
 
@@ -182,7 +177,7 @@ def tightest_rows(
     walls = setting.template.walls
     x = solution.vertices[fixed:, :-1]
     u = solution.inputs[fixed:]
-    count = depth * (setting.system.nx + 1)
+    count = setting.system.nx + 1
     found = []
     worst = 0.0
     for part in blocks(len(x), data.offsets.size):
@@ -249,8 +244,6 @@ class RowGeneration:
 
     def generate(self, goal: Goal) -> Solution | Outcome:
         """Solve, and add the rows that the solution breaks, until it breaks none."""
-        import cvxpy as cp
-
         for _ in range(_MAX_ROUNDS):
             self.bar.update(1)
             program = state_program(self.setting, terms_of(self.setting), self.data, self.rows)

@@ -8,17 +8,19 @@ from jaxtyping import Bool, Float, Int
 from .._base import tolerances
 from .._base.arguments import require_type
 from .._base.arrays import Numeric, blocks, namespace
+from .._base.record import replace_internal
 from .._geometry.hull import support
 from .._geometry.polytope import Polytope
+from .._geometry.transforms import support_values
 from .._invariance.invariant import cleared_rate
 from .._problem.costs import Cost, gain_of, target_of, terminal_set
 from .._problem.limits import without_far_limits
 from .._problem.problem import Problem
 from .._problem.successors import is_additive, worst_rows
-from .._problem.system import System, models_of
+from .._problem.system import Steered, System, models_of
 from .._problem.units import Units
 from .._templates.padding import trimmed
-from .._templates.template import Solution, Template, reconfigured, reference_solution, rescaled
+from .._templates.template import Solution, Template, reference_solution, rescaled
 
 # A redundant row has nothing to gain by rising, and must not drift away.
 _REDUNDANT_SHARE = -1e-3
@@ -73,24 +75,19 @@ def coefficients(setting: Setting, F: Numeric, contraction: Numeric) -> Coeffici
     offsets = models_of(system).w @ G.T - (1 - factors) * _support(setting.terminal, G)
     if isinstance(system.disturbance, Polytope):
         offsets = offsets + _support(system.disturbance.vertices, G)
-    elif system.disturbance is not None:
-        offsets = offsets + xp.sum(system.disturbance.support_point(G) * G, axis=1)
+    else:
+        offsets = offsets + support_values(system.disturbance, G)
     pinned_z = xp.sum(F[setting.pinned] * setting.anchors[setting.pins], axis=1)
     return Coefficients(F, factors, offsets, pinned_z)
 
 
-class _Anchors(NamedTuple):
-    vertices: Float[np.ndarray, "anchors n"]
-    inputs: Float[np.ndarray, "anchors nu"]
-
-
-def _anchors(system: System, cost: Cost, template: Template, solved: bool) -> _Anchors:
+def _anchors(system: System, cost: Cost, template: Template, solved: bool) -> Steered:
     """The lowest vertices that the program holds fixed, with their inputs; maybe none."""
     points, inputs = terminal_set(system, cost)
     lowest = template.internal.vertices[: template.internal.floor, :-1]
     order = np.zeros(0, int)
     if solved and target_of(cost) is not None and len(lowest) > 1:
-        return _Anchors(np.c_[lowest, np.zeros(len(lowest))], lowest @ gain_of(cost).T)
+        return Steered(lowest, lowest @ gain_of(cost).T)
     if len(lowest) == len(points) == 1 and not is_additive(system):
         order = np.zeros(1, int)
     elif len(lowest) == len(points) and target_of(cost) is not None:
@@ -101,7 +98,7 @@ def _anchors(system: System, cost: Cost, template: Template, solved: bool) -> _A
             "template has a single lowest vertex, but under a disturbance or with a target M must "
             "be 0 on a whole set. Add the row (0, ..., 0, -1) to F, or use refined_template."
         )
-    return _Anchors(np.c_[points[order], np.zeros(len(order))], inputs[order])
+    return Steered(points[order], inputs[order])
 
 
 def _shares(template: Template) -> Float[np.ndarray, " f"]:
@@ -109,9 +106,8 @@ def _shares(template: Template) -> Float[np.ndarray, " f"]:
     x = template.internal.vertices[:, :-1]
     walls = template.walls
     count = len(template.F)
-    shares = np.bincount(
-        template.internal.regions, template.internal.volumes(template.internal.vertices), count
-    )
+    volumes = template.internal.volumes(template.internal.vertices)
+    shares = np.bincount(template.internal.regions, volumes, count)
     vertex, facet = template.internal.incidence[template.internal.incidence[:, 1] < walls].T
     low = np.full((walls, x.shape[1]), np.inf)
     high = np.full((walls, x.shape[1]), -np.inf)
@@ -148,7 +144,7 @@ def scaled_setting(
     """The setting of a scaled template. If its z̄ is `solved`, its zero set is taken as it is."""
     anchors = _anchors(system, cost, template, solved)
     incidence = template.internal.incidence
-    through = incidence[incidence[:, 0] < len(anchors.vertices)]
+    through = incidence[incidence[:, 0] < len(anchors.states)]
     pinned, first = np.unique(through[:, 1], return_index=True)
     terminal = terminal_set(system, cost).states
     return Setting(
@@ -156,7 +152,7 @@ def scaled_setting(
         cost=cost,
         template=template,
         units=units,
-        anchors=anchors.vertices,
+        anchors=np.pad(anchors.states, ((0, 0), (0, 1))),
         anchor_inputs=anchors.inputs,
         pinned=pinned,
         pins=through[first, 0],
@@ -172,7 +168,7 @@ def anchored_at_origin(setting: Setting, order: Int[np.ndarray, " v"], count: in
     old = setting.template.internal
     places = np.argsort(order)
     incidence = np.c_[places[old.incidence[:, 0]], old.incidence[:, 1]]
-    template = reconfigured(
+    template = replace_internal(
         setting.template,
         vertices=old.vertices[order],
         inputs=None,

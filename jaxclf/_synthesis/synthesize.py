@@ -8,16 +8,18 @@ import numpy as np
 from .._base import tolerances
 from .._base.arguments import as_contraction
 from .._base.messages import DomainWarning, SynthesisError, log, progress_bar, warn
-from .._base.record import to_host
+from .._base.record import replace_internal, to_host
 from .._control.controller import Controller
-from .._control.facets.form import stated_controller
+from .._control.facets.controller import make_controller
+from .._control.form import indexed
+from .._control.verification import passing_report
 from .._geometry.hull import GeometryError, support
 from .._geometry.polytope import Polytope
 from .._geometry.solvers import Outcome
 from .._problem.costs import Cost
 from .._problem.problem import Problem, admit
 from .._problem.system import System
-from .._templates.template import Solution, Template, reconfigured
+from .._templates.template import Solution, Template, user_solution
 from .movable import movable, shown_template
 from .objectives import Objective, default_solutions, user_goal
 from .program import RowGeneration
@@ -80,10 +82,8 @@ def _kept_share(solution: Solution, setting: Setting) -> float:
     before = template.z[: template.walls]
     after = solution.z[: template.walls]
     # A wall through the set-point, where that is on a limit, is no sign of a collapse.
-    thin = (
-        after[before > tolerances.COINCIDENT * before.max()].min(initial=np.inf)
-        <= tolerances.COINCIDENT * after.max()
-    )
+    is_away = before > tolerances.COINCIDENT * before.max()
+    thin = after[is_away].min(initial=np.inf) <= tolerances.COINCIDENT * after.max()
     return 0.0 if thin or share < tolerances.COLLAPSE**setting.system.nx else share
 
 
@@ -126,11 +126,11 @@ def solve_program(
                 solution = _tidied(found, setting)
                 if not (share := _kept_share(solution, setting)):
                     raise SynthesisError(f"The domain collapsed to almost nothing. {_TOO_COARSE}")
+                solution = user_solution(solution, template, problem.units)
+                controller = make_controller(problem.stated, template, contraction, solution)
                 try:
-                    controller = stated_controller(
-                        problem, template, contraction, solution, _DEGENERATE
-                    )
-                    return Synthesis(controller, share)
+                    passing_report(controller, _DEGENERATE)
+                    return Synthesis(indexed(controller), share)
                 except SynthesisError as error:
                     log.info("The program's solution is rejected. %s", error)
                     inexact = True
@@ -152,7 +152,7 @@ def _loosened(problem: Problem, template: Template) -> Template | None:
         simple = movable(setting, setting.template.F, own_point(setting)).setting
     except GeometryError:
         return None
-    return reconfigured(shown_template(simple, template.F), inputs=None)
+    return replace_internal(shown_template(simple, template.F), inputs=None)
 
 
 def synthesize(

@@ -12,7 +12,7 @@ from .._base.messages import SynthesisError, progress_bar
 from .._geometry.convex_set import ConvexSet
 from .._geometry.epigraph import row_norms
 from .._geometry.nearest import square_root
-from .._geometry.solvers import Outcome, solve_conic
+from .._geometry.solvers import Outcome, cp, solve_conic
 from .._invariance.gains import long_horizon_cost
 from .._problem.costs import Cost, QuadraticCost, WeightedCost, ZeroCost, joint_weight
 from .._problem.limits import without_far_limits
@@ -90,8 +90,6 @@ def scenario_tree(
 
 def _copies(tree: ScenarioTree, count: int) -> _Copies:
     """The tree's program for so many starts at once: value >= stage cost + each child's value."""
-    import cvxpy as cp
-
     system = tree.system
     nodes = len(tree.parents) + 1
     inner = int(tree.parents.max(initial=-1)) + 1
@@ -140,8 +138,6 @@ def _in_batches(
 
 def _solve(objective: Any, constraints: list[Any]) -> float:
     """Solve for a sum over copies, and return how far any one may be from its optimum."""
-    import cvxpy as cp
-
     problem = cp.Problem(cp.Minimize(objective), constraints)
     for accuracy in _ACCURACIES:
         outcome, gap = solve_conic(problem, accuracy, tolerances.COINCIDENT)
@@ -162,7 +158,6 @@ def support_bounds(
     progress: bool | None = False,
 ) -> Float[np.ndarray, " f"]:
     """ζ: for each normalised row, the largest G x + h J(x), with x in `starts` if given."""
-    import cvxpy as cp
 
     def solve(rows: np.ndarray) -> np.ndarray:
         used = tree if rows[0, -1] else tree._replace(cost=ZeroCost(), terminal=0 * tree.terminal)
@@ -183,7 +178,6 @@ def tangent_planes(
     tree: ScenarioTree, points: Float[np.ndarray, "k nx"], progress: bool | None = False
 ) -> Float[np.ndarray, "k nx+2"]:
     """Rows (G, -1, z) of planes under the finite-horizon cost that touch it at the points."""
-    import cvxpy as cp
 
     def solve(at: np.ndarray) -> np.ndarray:
         x, value, constraints = _copies(tree, len(at))

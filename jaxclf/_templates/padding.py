@@ -94,7 +94,7 @@ def padded(template: Template, sizes: Sizes, nu: int) -> Resized:
 def trimmed(template: Template) -> Resized:
     """The template on the host, without any padding."""
     template = to_host(template)
-    old = template.internal
+    old: Any = template.internal
     if old.unpadded is None:
         return Resized(template, Origins(np.arange(len(template.F)), np.arange(len(old.vertices))))
     own = Sizes(*map(int, old.unpadded.sizes))
@@ -106,9 +106,7 @@ def trimmed(template: Template) -> Resized:
         Origins(facets, np.arange(own.vertices)),
         own.walls,
         labels,
-        inputs=old.inputs[: own.vertices]
-        if old.inputs is not None and old.unpadded.knows_inputs
-        else None,
+        inputs=old.inputs[: own.vertices] if old.unpadded.knows_inputs else None,
         floor=int(old.unpadded.floor),
         incidence=old.incidence[: own.incidence],
         edges=old.edges[: own.edges],

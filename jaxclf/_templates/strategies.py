@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from .._base.arguments import as_count, as_key, require_choice
 from .._base.messages import SynthesisError
+from .._base.record import replace_internal
 from .._geometry.epigraph import row_norms
 from .._geometry.hull import solid_simplices, uniform_points
 from .._geometry.transforms import spread_directions
@@ -17,7 +18,7 @@ from .._problem.problem import admit
 from .._problem.successors import is_additive
 from .._problem.system import System
 from .horizon import scenario_tree, support_bounds, tangent_planes, terminal_weight
-from .template import Template, checked_facets, in_user_units, reconfigured
+from .template import Template, checked_facets, in_user_units
 
 # The slope, in scaled units, of the facets beside the target.
 _GENTLE = 0.05
@@ -110,13 +111,11 @@ def paper_template(
     else:
         F = np.r_[_random_walls(rng, nx, walls), _random_slopes(rng, nx, count), floor]
         norms = row_norms(F, walls)
-        z = (
-            np.linalg.norm(F, axis=1)
-            if strategy == "S1"
-            else support_bounds(tree, F / norms[:, None]) * norms
-        )
+        z = np.linalg.norm(F, axis=1)
+        if strategy == "S2":
+            z = support_bounds(tree, F / norms[:, None]) * norms
     if z[:walls].min() <= 0:
         raise SynthesisError("The strategy gave a domain with no interior; use refined_template.")
     volume = np.array(outer.region.volume)
-    template = reconfigured(Template.from_halfspaces(F, z), intended_volume=volume)
+    template = replace_internal(Template.from_halfspaces(F, z), intended_volume=volume)
     return in_user_units(template, problem.units)

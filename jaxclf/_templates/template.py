@@ -12,7 +12,8 @@ from scipy.sparse import csr_array, vstack
 from .._base import tolerances
 from .._base.arguments import as_count, as_rows, as_vector
 from .._base.arrays import Numeric, blocks, namespace
-from .._base.record import Record, assemble, replace
+from .._base.record import Record, assemble, replace, replace_internal
+from .._geometry.combinations import sparse_rows
 from .._geometry.epigraph import Epigraph, enumerate_epigraph, row_norms
 from .._geometry.hull import GeometryError, group, simplex_volumes
 from .._geometry.polytope import Polytope
@@ -89,9 +90,8 @@ def _edge_rows(
         beyond.sort_indices()
         low = low[is_edge]
         edge = beyond.tocoo().row
-        slacks = unit_z[beyond.indices] - np.einsum(
-            "kn,kn->k", unit_F[beyond.indices], points[low[edge]]
-        )
+        reached = np.einsum("kn,kn->k", unit_F[beyond.indices], points[low[edge]])
+        slacks = unit_z[beyond.indices] - reached
         widest = np.flatnonzero(slacks == np.maximum.reduceat(slacks, beyond.indptr[:-1])[edge])
         first = widest[np.unique(edge[widest], return_index=True)[1]]
         rows.append(np.c_[low[edge[first]], beyond.indices[first]])
@@ -181,9 +181,8 @@ class Template(Record):
         tables = self.internal
         if tables.unpadded is None:
             return len(tables.incidence) == tables.bases.size
-        return bool(
-            tables.unpadded.sizes.incidence == tables.unpadded.sizes.vertices * self.F.shape[1]
-        )
+        sizes = tables.unpadded.sizes
+        return bool(sizes.incidence == sizes.vertices * self.F.shape[1])
 
     @property
     def V(self) -> tuple[csr_array, ...]:
@@ -200,21 +199,15 @@ class Template(Record):
         """
         incidence = np.asarray(self.internal.incidence)
         F = np.asarray(self.F)
-        extra = incidence[
-            (np.asarray(self.internal.bases)[incidence[:, 0]] != incidence[:, 1:]).all(1)
-        ]
+        bases = np.asarray(self.internal.bases)
+        extra = incidence[(bases[incidence[:, 0]] != incidence[:, 1:]).all(1)]
         maps = self._stacked_vertex_maps()
         n = F.shape[1]
 
         def rows(pairs: np.ndarray) -> csr_array:
-            count = np.arange(len(pairs))
             vertex, facet = pairs.T
-            places = np.repeat(count, n), (n * vertex[:, None] + np.arange(n)).ravel()
-            normals = csr_array(
-                (F[facet].ravel(), places), (len(pairs), n * len(self.internal.bases))
-            )
-            own = csr_array((np.ones(len(pairs)), (count, facet)), (len(pairs), len(F)))
-            return normals @ maps - own
+            normals = sparse_rows(n * vertex[:, None] + np.arange(n), F[facet], bases.size)
+            return normals @ maps - sparse_rows(facet[:, None], np.ones(len(pairs)), len(F))
 
         return csr_array(vstack([rows(np.asarray(self.internal.edges)), rows(extra), -rows(extra)]))
 
@@ -222,8 +215,7 @@ class Template(Record):
         bases = np.asarray(self.internal.bases)
         n = self.F.shape[1]
         inverses = np.linalg.inv(np.asarray(self.F)[bases])
-        places = np.repeat(np.arange(bases.size), n), np.repeat(bases, n, axis=0).ravel()
-        return csr_array((inverses.ravel(), places), (bases.size, len(self.F)))
+        return sparse_rows(np.repeat(bases, n, axis=0), inverses, len(self.F))
 
     def __repr__(self) -> str:
         return (
@@ -266,11 +258,6 @@ def configure(
     return assemble(Template, F=epigraph.F, z=epigraph.z, walls=epigraph.walls, internal=internal)
 
 
-def reconfigured(template: Template, **changes: Any) -> Template:
-    """The template with some fields of its configuration changed."""
-    return replace(template, internal=replace(template.internal, **changes))
-
-
 def row_lengths(template: Template, units: Units) -> Float[Numeric, " f"]:
     """What each row and its z is divided by, to be normalised in the inner units."""
     return row_norms(template.F * units.vertex, template.walls)
@@ -306,14 +293,13 @@ def reference_solution(template: Template, nu: int) -> Solution:
     """The template's own point, with zero inputs if it knows none."""
     vertices = template.internal.vertices
     inputs = template.internal.inputs
-    return Solution(
-        template.z, vertices, np.zeros((len(vertices), nu)) if inputs is None else inputs
-    )
+    inputs = np.zeros((len(vertices), nu)) if inputs is None else inputs
+    return Solution(template.z, vertices, inputs)
 
 
 def at_solution(template: Template, solution: Solution) -> Template:
     """The template with this solution as its own point."""
-    moved = reconfigured(template, vertices=solution.vertices, inputs=solution.inputs)
+    moved = replace_internal(template, vertices=solution.vertices, inputs=solution.inputs)
     return replace(moved, z=solution.z)
 
 

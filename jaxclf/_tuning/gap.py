@@ -108,9 +108,8 @@ def lower_bound(
     walls = len(domain.h)
     own = (controller.vertices - units.vertex_origin) / size
     # Rows (F, z): the walls, and M* >= 0.
-    rows = np.r_[
-        np.c_[domain.H, np.zeros(walls), domain.h], -np.eye(1, len(size) + 1, len(size) - 1)
-    ]
+    floor = -np.eye(1, len(size) + 1, len(size) - 1)
+    rows = np.r_[np.c_[domain.H, np.zeros(walls), domain.h], floor]
     points = own[np.argsort(-own[:, -1]), :-1]
     left = planes
     while True:

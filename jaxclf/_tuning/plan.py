@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array
 from tqdm import tqdm
 
-from .._base.arrays import Numeric
+from .._base.arrays import Numeric, are_finite
 from .._base.messages import warn
 from .._base.record import to_host
 from .._control.controller import Controller
@@ -75,7 +75,7 @@ def record_step(history: list[float], loss: float, bar: tqdm) -> None:
 
 def is_usable(gradient: Any, done: int, steps: int) -> bool:
     """It warns if not."""
-    if all(np.isfinite(part).all() for part in jax.tree.leaves(gradient)):
+    if are_finite(gradient):
         return True
     warn(
         f"tune stops after {done} of {steps} steps, since the gradient is not finite there. Check "

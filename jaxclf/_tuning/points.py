@@ -187,29 +187,22 @@ class PointTuning:
             is_kept = trial.terms.coverage >= PENALTY_FROM
             if not self.source and value < least and (is_kept or not plan.keep_domain):
                 least, best = value, here
-            weights = weights._replace(
-                coverage=weights.coverage * _ADAPTATION ** (-1 if is_kept else 1)
-            )
+            adaptation = _ADAPTATION ** (-1 if is_kept else 1)
+            weights = weights._replace(coverage=weights.coverage * adaptation)
             pull = Pull(slopes.pairs / size, slopes.values / size)
             adjoints, _ = descent.loss.adjoints(trial.linearisation, weights, Nearness(), pull)
 
             metrics = descent.metrics()
-            gradient = {
-                "directions": adjoints.pairs,
-                "contraction": adjoints.rate + slopes.contraction / size,
-            }
+            in_contraction = adjoints.rate + slopes.contraction / size
+            gradient = {"directions": adjoints.pairs, "contraction": in_contraction}
             scales = {"directions": np.diagonal(metrics, 0, 1, 2) ** -0.5, "contraction": 1.0}
             changes = optimiser.changes(gradient, scales)
             if adam:
                 rate = descent.scheduled_rate(step, plan.steps)
                 changes["directions"] = -rate * adam.direction(adjoints.pairs, metrics)
             if "contraction" in changes:
-                contraction = float(
-                    np.clip(
-                        contraction + descent.caution * changes["contraction"],
-                        *plan.contraction_range,
-                    )
-                )
+                contraction += descent.caution * changes["contraction"]
+                contraction = float(np.clip(contraction, *plan.contraction_range))
             self._set_contraction(contraction)
             if descent.step(changes.get("directions", 0 * pairs) * may_move):
                 here = _Reached(descent.trial, contraction)

@@ -15,7 +15,7 @@ from .._base.record import Record, freeze
 from .._control.controller import Controller
 from .._control.facets.controller import FacetController
 from .._control.form import check, host_controller, indexed
-from .._control.verification import certified
+from .._control.verification import passing_report
 from .._layers.layer_program import is_affordable
 from .facets import FacetTuning
 from .gap import lower_bound, optimality_gap
@@ -40,9 +40,8 @@ class TuneResult(Record):
     loss: float
 
     def __repr__(self) -> str:
-        return (
-            f"TuneResult(loss {self.start_loss:.4g} -> {self.loss:.4g}, steps={len(self.history)})"
-        )
+        steps = len(self.history)
+        return f"TuneResult(loss {self.start_loss:.4g} -> {self.loss:.4g}, steps={steps})"
 
 
 @eqx.filter_jit
@@ -90,14 +89,14 @@ def tune(
     start = host_controller(controller)
     steps = as_count(steps, "steps", 0)
     require_choice(engine, "engine", (None, "cvxpylayers", "native"))
-    start = certified(start, "tune needs a valid start, such as one from design.")
+    passing_report(start, "tune needs a valid start, such as one from design.")
+    start = indexed(start)
     names = [over] if isinstance(over, str) else list(over)
     for name in names or [None]:
         require_choice(name, "over", ("directions", "contraction"))
     low, high = as_vector(contraction_range, "contraction_range", 2)
-    if not 0 <= low <= high <= 1 or (
-        "contraction" in names and not low <= start.contraction <= high
-    ):
+    holds_start = "contraction" not in names or low <= start.contraction <= high
+    if not (0 <= low <= high <= 1 and holds_start):
         raise ValueError("contraction_range must be (low, high) in [0, 1], around the start's λ.")
     methods = (getattr(optimizer, name, None) for name in ("init", "update"))
     if optimizer is not None and not all(map(callable, methods)):

@@ -5,7 +5,7 @@ from conftest import designed, optimised, slow
 from truth import inputs_of, larger_controller, scalar_controller, states_in, value, values_of
 
 import jaxclf
-from jaxclf._base.record import replace
+from jaxclf._base.record import replace, replace_internal
 
 
 def test_it_interpolates_its_vertices_under_jit_and_vmap(controller):
@@ -65,7 +65,7 @@ def test_the_index_gives_the_inputs_of_the_plain_scan(build):
     controller = build()
     x = states_in(controller, 6000)
     x = np.r_[x, 3 * x[-500:]]
-    scanned = jax.vmap(replace(controller, internal=replace(controller.internal, index=None)))(x)
+    scanned = jax.vmap(replace_internal(controller, index=None))(x)
     np.testing.assert_allclose(inputs_of(controller, x), scanned, atol=1e-7)
     single = inputs_of(controller, np.float32(x))
     assert single.dtype == np.float32
@@ -125,12 +125,12 @@ def test_a_walk_with_useless_tables_still_finds_the_simplex():
     controller = larger_controller(3)
     walk = controller.internal.index
     lost = replace(walk, starts=walk.starts[::-1], neighbours=np.full_like(walk.neighbours, -1))
-    misled = replace(controller, internal=replace(controller.internal, index=lost))
+    misled = replace_internal(controller, index=lost)
     x = states_in(controller, 300)
     np.testing.assert_allclose(inputs_of(misled, x), inputs_of(controller, x), atol=1e-7)
     assert jaxclf.verify(misled).ok
     astray = replace(walk, starts=walk.starts + len(walk.neighbours))
-    report = jaxclf.verify(replace(controller, internal=replace(controller.internal, index=astray)))
+    report = jaxclf.verify(replace_internal(controller, index=astray))
     assert report.failures == ["tables"]
 
 

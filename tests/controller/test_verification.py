@@ -3,9 +3,10 @@ import numpy as np
 import pytest
 
 import jaxclf
+from jaxclf._base.record import replace_internal
 from jaxclf._control.facets.controller import make_controller
 from jaxclf._problem.problem import Statement
-from jaxclf._templates.template import Solution, reconfigured
+from jaxclf._templates.template import Solution
 
 
 def edit(field, change):
@@ -16,7 +17,7 @@ def retriangulated(change):
     def tamper(c):
         kept = change(np.arange(len(c.template.internal.regions)))
         old = c.template.internal
-        template = reconfigured(
+        template = replace_internal(
             c.template, simplices=old.simplices[kept], regions=old.regions[kept]
         )
         solution = Solution(c.z, c.vertices, c.vertex_inputs)

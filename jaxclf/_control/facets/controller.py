@@ -1,6 +1,5 @@
 """The controller in facet form, and how its tables are built and padded."""
 
-import dataclasses
 import math
 from typing import Any
 
@@ -12,8 +11,8 @@ from jaxtyping import Array, Float, Int
 from scipy.sparse import csr_array
 
 from ..._base import tolerances
-from ..._base.arrays import Numeric, constant, full_precision, largest, namespace, repeating
-from ..._base.record import Record, assemble, cast, freeze, is_traced, replace
+from ..._base.arrays import Numeric, constant, full_precision, largest, namespace
+from ..._base.record import Record, assemble, cast, freeze, is_traced, replace, replace_internal
 from ..._base.tracing import on_any_mesh
 from ..._geometry.epigraph import Epigraph, Pieces, affine_pieces, row_norms
 from ..._geometry.halfspaces import Halfspaces
@@ -21,7 +20,7 @@ from ..._geometry.polytope import Polytope, from_both, from_bounded
 from ..._geometry.transforms import polytope_in_units
 from ..._problem.costs import target_of
 from ..._problem.problem import Statement
-from ..._templates.padding import padded, sizes_of, trimmed
+from ..._templates.padding import Resized, padded, sizes_of, trimmed
 from ..._templates.template import Sizes, Solution, Template
 from ..controller import (
     Controller,
@@ -36,7 +35,15 @@ from ..form import without_overflow
 from ..outside import input_room
 from .barycentric import BarycentricMaps, take
 from .index import Index, build_index
-from .law import UNROLLED, Backstop, FacetLaw, SimplexLocation, find_backstop, walls_through
+from .law import (
+    UNROLLED,
+    Backstop,
+    FacetLaw,
+    SimplexLocation,
+    find_backstop,
+    idle_backstop,
+    walls_through,
+)
 from .walk import HOLDING_ROUNDINGS, PieceQuery, Walk, build_walk, highest_row
 
 # With more states, so many simplices meet at a vertex that a cell's list is never short.
@@ -244,11 +251,10 @@ def make_controller(
 def _about_centre(controller: FacetController) -> tuple[Numeric, Numeric, BarycentricMaps]:
     """The points, their simplices and the maps of those."""
     tables = controller.internal
-    barycentric = replace(
-        tables.barycentric, origins=tables.barycentric.origins - tables.centre[:, None]
-    )
+    origins = tables.barycentric.origins - tables.centre[:, None]
     points = controller.vertices[:, :-1] - tables.centre
-    return points, controller.template.internal.simplices, barycentric
+    simplices = controller.template.internal.simplices
+    return points, simplices, replace(tables.barycentric, origins=origins)
 
 
 def index_of(controller: FacetController, **size: int) -> Index:
@@ -264,11 +270,11 @@ def walk_of(controller: FacetController, **size: int) -> Walk:
 
 
 def _quickest_index(controller: FacetController) -> Index | Walk:
-    if controller.system.nx > LISTED_STATES:
-        return walk_of(controller)
-    index = index_of(controller)
-    is_short = max(len(index.simplices), len(index.walls)) <= UNROLLED
-    return index if is_short else walk_of(controller)
+    if controller.system.nx <= LISTED_STATES:
+        index = index_of(controller)
+        if max(len(index.simplices), len(index.walls)) <= UNROLLED:
+            return index
+    return walk_of(controller)
 
 
 def backstop_of(controller: FacetController) -> Backstop | None:
@@ -279,26 +285,26 @@ def backstop_of(controller: FacetController) -> Backstop | None:
 def with_index(controller: FacetController) -> FacetController:
     """The controller with the tables that only the host can build."""
     backstop = backstop_of(controller)
-    tables = replace(controller.internal, index=_quickest_index(controller), backstop=backstop)
-    return replace(controller, internal=tables)
+    return replace_internal(controller, index=_quickest_index(controller), backstop=backstop)
 
 
-def under_first_rule(controller: FacetController) -> FacetController:
-    tables = dataclasses.replace(controller.internal, first_rule=True)
-    return replace(controller, internal=tables)
+def _resized(controller: FacetController, resized: Resized) -> FacetController:
+    """On its template with more or less padding. The simplices that are added count as flat."""
+    template, rows = resized
+    z, vertices, inputs = rows.of(solution_of(controller))
+    count = len(controller.internal.barycentric.sensitivity)
+    places = np.arange(len(template.internal.simplices))
+    maps = controller.internal.barycentric.at(places % count)
+    maps = replace(maps, sensitivity=np.where(places < count, maps.sensitivity, np.inf))
+    controller = replace_internal(controller, barycentric=maps)
+    return replace(controller, template=template, z=z, vertices=vertices, vertex_inputs=inputs)
 
 
 def trimmed_controller(controller: FacetController) -> FacetController:
     if controller.template.internal.unpadded is None:
         return controller
-    template, rows = trimmed(controller.template)
-    z, vertices, inputs = rows.of(solution_of(controller))
-    barycentric = controller.internal.barycentric.at(np.arange(len(template.internal.simplices)))
-    tables = replace(controller.internal, barycentric=barycentric)
-    found = replace(
-        controller, template=template, z=z, vertices=vertices, vertex_inputs=inputs, internal=tables
-    )
-    return found if tables.index is None else with_index(found)
+    found = _resized(controller, trimmed(controller.template))
+    return found if found.internal.index is None else with_index(found)
 
 
 def _same_grids(controllers: list[FacetController]) -> list[FacetController]:
@@ -315,30 +321,13 @@ def _same_grids(controllers: list[FacetController]) -> list[FacetController]:
     first_rule = any(each.internal.first_rule for each in controllers)
     found = []
     for each, index in zip(controllers, indices, strict=True):
-        tables = each.internal
-        rest = each.system.setpoint
-        idle = Backstop(0 * rest[None], rest, rest, each.system.setpoint_input)
-        backstop = (tables.backstop or idle) if held else None
-        tables = dataclasses.replace(tables, index=index, backstop=backstop, first_rule=first_rule)
-        found.append(replace(each, internal=tables))
+        backstop = (each.internal.backstop or idle_backstop(each.system)) if held else None
+        found.append(replace_internal(each, index=index, backstop=backstop, first_rule=first_rule))
     return found
 
 
-def _padded_controller(controller: FacetController, sizes: Sizes) -> FacetController:
-    template, rows = padded(controller.template, sizes, controller.system.nu)
-    z, vertices, inputs = rows.of(solution_of(controller))
-    tables = controller.internal
-    count = len(tables.barycentric.sensitivity)
-    barycentric = tables.barycentric.at(repeating(count, sizes.simplices))
-    flat = np.where(np.arange(sizes.simplices) < count, barycentric.sensitivity, np.inf)
-    tables = replace(tables, barycentric=replace(barycentric, sensitivity=flat))
-    return replace(
-        controller, template=template, z=z, vertices=vertices, vertex_inputs=inputs, internal=tables
-    )
-
-
-def of_one_size(controllers: list[FacetController]) -> list[FacetController]:
+def of_one_size(first: FacetController, others: list[Any]) -> list[FacetController]:
     """The lists of the index and the backstop are left to be filled by repeats."""
-    found = _same_grids(controllers)
+    found = _same_grids([first, *others])
     sizes = Sizes(*np.max([sizes_of(each.template) for each in found], axis=0).tolist())
-    return [_padded_controller(each, sizes) for each in found]
+    return [_resized(each, padded(each.template, sizes, first.system.nu)) for each in found]

@@ -13,12 +13,12 @@ from ..._geometry.epigraph import Pieces
 from ..._problem.problem import Problem
 from ..._problem.successors import margins
 from ..._problem.system import models_of
-from ..._problem.uncertainty import has_few_corners, listed_uncertainty
+from ..._problem.uncertainty import has_few_corners, listed_uncertainty, successors_of
 from ..._problem.units import own_units
-from ..._templates.template import Solution, Template, reference_solution, rescaled, user_solution
+from ..._templates.template import Template, reference_solution, rescaled
 from .. import form
-from ..form import NEAR_BOUNDARY, Plane, WorstPlane
-from ..verification import passing_report, unverified
+from ..form import NEAR_BOUNDARY, Plane, WorstPlanes
+from ..verification import unverified
 from .controller import (
     FacetController,
     facet_law,
@@ -29,7 +29,7 @@ from .controller import (
     with_index,
 )
 from .verification import check_facets, facets_miss
-from .walk import Walk, WalkTables, wall_of
+from .walk import Walk, wall_of
 
 # M raised by one of these shares falls by that share of L more, which covers a hull's rounding.
 _LIFTS = (0.0, 1e-4, 1e-2)
@@ -48,8 +48,7 @@ def _highest(
     drifts = models.drifts(x[None], u[None])[:, 0]
     rows = slice(None)
     if has_few_corners(system) and isinstance(controller.internal.index, Walk):
-        errors = (x - system.setpoint)[None], (u - system.setpoint_input)[None]
-        successors = system.setpoint + listed_uncertainty(system).successors(*errors)[:, 0]
+        successors = successors_of(system, listed_uncertainty(system), x, u)
         rows = jax.vmap(row_at)(successors.astype(x.dtype))
     slopes, offsets = planes_of(rows)
     offsets = offsets + margins(system, slopes)
@@ -57,23 +56,14 @@ def _highest(
     return Plane(slopes[row] @ models.steps[model], offsets[model, row])
 
 
-@form.worst_wall.register
-def _(controller: FacetController, dtype: Any) -> WorstPlane:
-    law: Any = facet_law(controller, dtype)
-    tables = WalkTables(law.index, law.barycentric, law.centre, law.normals)
+@form.worst_planes.register
+def _(controller: FacetController, dtype: Any) -> WorstPlanes:
+    law = facet_law(controller, dtype)
+    template = controller.template
 
     def walls(rows: Any) -> Pieces:
         normals = law.normals[:, rows].T
         return Pieces(normals, -normals @ law.centre)
-
-    wall_at = functools.partial(wall_of, tables, least=NEAR_BOUNDARY)
-    return functools.partial(_highest, controller, walls, wall_at)
-
-
-@form.worst_piece.register
-def _(controller: FacetController, dtype: Any) -> WorstPlane:
-    law = facet_law(controller, dtype)
-    template = controller.template
 
     def pieces(rows: Any) -> Pieces:
         return pieces_of(controller, jnp.arange(template.walls, len(template.F))[rows])
@@ -81,29 +71,17 @@ def _(controller: FacetController, dtype: Any) -> WorstPlane:
     def piece_at(x: Array) -> Array:
         return template.internal.regions[law.located(x).simplex] - template.walls
 
-    return functools.partial(_highest, controller, pieces, piece_at)
+    wall_at = functools.partial(wall_of, law.walk_tables(), least=NEAR_BOUNDARY)
+    wall = functools.partial(_highest, controller, walls, wall_at)
+    return WorstPlanes(wall, functools.partial(_highest, controller, pieces, piece_at))
 
 
-@form.padded_alike.register
-def _(first: FacetController, others: list[Any]) -> list[FacetController]:
-    return of_one_size([first, *others])
-
-
+form.padded_alike.register(FacetController, of_one_size)
 form.law_of.register(FacetController, facet_law)
 form.check.register(FacetController, check_facets)
 form.miss.register(FacetController, facets_miss)
 form.indexed.register(FacetController, with_index)
 form.without_padding.register(FacetController, trimmed_controller)
-
-
-def stated_controller(
-    problem: Problem, template: Template, contraction: float, solution: Solution, remedy: str
-) -> FacetController:
-    """For the user's template, and a solution in the problem's units."""
-    found = user_solution(solution, template, problem.units)
-    controller = make_controller(problem.stated, template, contraction, found)
-    passing_report(controller, remedy)
-    return with_index(controller)
 
 
 def own_controller(problem: Problem, template: Template, contraction: float) -> FacetController:

@@ -134,9 +134,8 @@ def _wall_lists(normals: Float[np.ndarray, "walls nx"], shape: np.ndarray) -> np
     for part in blocks(len(grid), normals.size):
         centres, widths = patches(grid[part, 0], grid[part, 1:], shape)
         gaps = normals - normals[(centres @ normals.T).argmax(1), None]
-        lead = np.einsum("kwn,kn->kw", gaps, centres) + np.einsum(
-            "kwn,kn->kw", np.abs(gaps), widths
-        )
+        lead = np.einsum("kwn,kn->kw", gaps, centres)
+        lead += np.einsum("kwn,kn->kw", np.abs(gaps), widths)
         patch, wall = np.nonzero(lead >= 0)
         found.append((part[patch], wall))
     keys, walls = (np.concatenate(column) for column in zip(*found, strict=True))
@@ -177,9 +176,8 @@ def build_index(
     maps = np.transpose(barycentric.gradients(None))[:, 1:]
     others = np.concatenate([maps @ back, -maps @ barycentric.origins.T[..., None]], axis=2)
     sides = np.concatenate([np.eye(nx + 1)[-1] - others.sum(1, keepdims=True), others], axis=1)
-    boxes = np.stack(
-        [corners.min(1) - tolerances.NEGLIGIBLE, corners.max(1) + tolerances.NEGLIGIBLE]
-    )
+    room = tolerances.NEGLIGIBLE
+    boxes = np.stack([corners.min(1) - room, corners.max(1) + room])
     solid = np.flatnonzero(np.isfinite(barycentric.sensitivity))
     sides[solid, :, -1] += tolerances.LAST_DIGIT * barycentric.sensitivity[solid, None]
     pairs = np.zeros((2 * nx * len(solid), nx + 2), np.int32)

@@ -9,7 +9,7 @@ outside and moves inwards, or at least no farther out.
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,9 +21,8 @@ from ..._base.arrays import Numeric, constant, dot, largest
 from ..._base.record import Record
 from ..._base.tracing import also_using, computed_once, kept_apart
 from ..._geometry.halfspaces import minimize_linear, unit_rows
-from ..._geometry.transforms import inner_polytope
 from ..._problem.successors import margins
-from ..._problem.system import System, models_of, stage_limits
+from ..._problem.system import System, limit_rows, models_of
 from ..._problem.units import input_sizes, own_units, scaled_system
 from ..form import Action, Law, drawing_passes, without_overflow
 from .barycentric import BarycentricMaps, take
@@ -45,6 +44,12 @@ class Backstop(Record):
     setpoint: Float[Numeric, " nx"]
     state: Float[Numeric, " nx"]
     input: Float[Numeric, " nu"]
+
+
+def idle_backstop(system: System) -> Backstop:
+    """It has one wall, which nothing is ever beyond."""
+    rest = system.setpoint
+    return Backstop(0 * rest[None], rest, rest, system.setpoint_input)
 
 
 def walls_through(
@@ -79,7 +84,7 @@ def find_backstop(
     steps = walls @ (models_of(scaled).steps - np.eye(nx, nx + nu))
     gaining = np.r_[beyond, steps.reshape(-1, nx + nu)]
     disturbances = np.r_[np.zeros(len(walls)), margins(scaled, walls).ravel()]
-    limits, room = stage_limits(scaled, inner_polytope)
+    limits, room = limit_rows(scaled)
     on_inputs = limits[:, nx:].any(1)
     kept = np.r_[limits[on_inputs], np.eye(nx + nu), -np.eye(nx + nu)]
     bounds = np.r_[-disturbances, room[on_inputs], np.ones(2 * (nx + nu))]
@@ -142,13 +147,15 @@ class FacetLaw(Law):
         own, scaled = (u + weight * (stop.input - u) for u in (found.own, found.scaled))
         return _Inputs(own, scaled, self.located(x).gauge)
 
+    def walk_tables(self) -> WalkTables:
+        walk: Any = self.index
+        return WalkTables(walk, self.barycentric, self.centre, self.normals)
+
     def located(self, x: Float[Array, " nx"]) -> SimplexLocation:
         index = self.index
         parts = list(x - self.centre)
         if isinstance(index, Walk):
-            simplex, wall = place_of(
-                WalkTables(index, self.barycentric, self.centre, self.normals), x
-            )
+            simplex, wall = place_of(self.walk_tables(), x)
             gauge = self._reach(parts, wall)
             return SimplexLocation(gauge, self._in_domain(x, gauge), simplex)
         ray = index and ray_of(index.to_cube, index.shape[:-1], parts)

@@ -11,14 +11,15 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._base import tolerances
+from ..._base.arrays import are_finite
 from ..._geometry.hull import cone_volumes, farthest, simplex_volumes, support
 from ..._problem.costs import ZeroCost, cost_values, terminal_set
 from ..._problem.successors import is_additive, margins, step_rounding, step_terms
-from ..._problem.system import inconsistency, models_of
+from ..._problem.system import models_of
 from ..._problem.uncertainty import no_tube
-from ..controller import are_current, starts_of
+from ..controller import has_sound_statement, starts_of
 from ..outside import input_bounds
-from ..report import NOT_IN_FLOAT32, Report, limit_breaches
+from ..report import NOT_IN_FLOAT32, Report, limit_breaches, report_of
 from .barycentric import BarycentricMaps
 from .controller import (
     FacetController,
@@ -116,13 +117,8 @@ class VertexConditions:
         on_facets = np.einsum("scn,sn->sc", vertices[cells.simplices], F[cells.regions])
         above = z[cells.regions, None] - on_facets
         unused = self.epigraph.values - self.values
-        return max(
-            ((support(vertices, F) - z) / sizes).max(), max(above.max(), unused.max()) / self.top
-        )
-
-    def limits(self) -> dict[str, float]:
-        inputs = self.controller.vertex_inputs
-        return limit_breaches(self.system, self.epigraph.states, inputs, no_tube(self.system))
+        outside = (support(vertices, F) - z) / sizes
+        return max(outside.max(), max(above.max(), unused.max()) / self.top)
 
     def contraction(self) -> float:
         bounds = successor_bounds(self.controller, self.controller.contraction)
@@ -154,9 +150,7 @@ class VertexConditions:
         setpoint = self.system.setpoint
         H, h = self.epigraph.domain
         outside = ((H @ setpoint - h) / self.depths).max()
-        at_rest = (
-            0.0 if is_additive(self.system) else self.epigraph.values_at(setpoint[None]).item()
-        )
+        at_rest = 0.0 if is_additive(self.system) else self.epigraph.values_at(setpoint[None])[0]
         lowest = max(abs(self.epigraph.values.min()), -self.values.min(), at_rest)
         size = self.top if self.controller.internal.first_rule else self.near_rest.size
         negative = -self.stage / np.maximum(self.values, size)
@@ -241,13 +235,11 @@ def table_error(controller: FacetController, index: bool) -> float:
     stored = controller.internal.barycentric
     fresh = BarycentricMaps(x, controller.template.internal.simplices, controller.internal.centre)
     solid = fresh.sensitivity < _SOLID
-    if not np.allclose(
-        stored.sensitivity[solid], fresh.sensitivity[solid], rtol=tolerances.COINCIDENT
+    if not (
+        np.allclose(stored.sensitivity[solid], fresh.sensitivity[solid], tolerances.COINCIDENT)
+        and not (stored.sensitivity[~solid] < _SOLID / 2).any()
+        and np.allclose(stored.sizes, fresh.sizes, tolerances.COINCIDENT, 0.0)
     ):
-        return np.inf
-    if (stored.sensitivity[~solid] < _SOLID / 2).any():
-        return np.inf
-    if not np.allclose(stored.sizes, fresh.sizes, tolerances.COINCIDENT, 0.0):
         return np.inf
     chosen = np.flatnonzero(solid)
     corners = x[controller.template.internal.simplices[chosen]]
@@ -263,13 +255,9 @@ def _is_well_formed(controller: FacetController) -> bool:
     F = controller.template.F
     z = controller.z
     walls = controller.template.walls
-    numbers = F, z, controller.vertices, controller.vertex_inputs, controller.internal.centre_input
     return bool(
-        controller.ok
-        and inconsistency(controller.system) is None
-        and are_current(controller.internal.premises, controller.system)
-        and all(np.isfinite(array).all() for array in numbers)
-        and 0 <= controller.contraction <= 1
+        has_sound_statement(controller)
+        and are_finite(F, z, controller.internal.centre_input)
         and (F[:walls, -1] == 0).all()
         and (F[walls:, -1] < 0).all()
         and (z[:walls] > F[:walls, :-1] @ controller.internal.centre).all()
@@ -289,7 +277,7 @@ def check_facets(controller: FacetController, index: bool) -> Report:
     tiling = check_tiling(controller)
     residuals = {
         "configuration": conditions.configuration(),
-        **conditions.limits(),
+        **limit_breaches(controller, no_tube(controller.system)),
         "contraction": conditions.contraction(),
         "clearance": missing_clearance(conditions, tiling.gap, np.float64),
         "descent": conditions.descent(),
@@ -300,12 +288,9 @@ def check_facets(controller: FacetController, index: bool) -> Report:
     }
     caveats = []
     if controller.internal.first_rule:
-        caveats += [
-            text for name, text in _WEAKER.items() if residuals[name] > tolerances.VERIFICATION
-        ]
+        caveats += [_WEAKER[name] for name in _WEAKER if residuals[name] > tolerances.VERIFICATION]
         residuals["descent"] = conditions.descent_beside_top()
         del residuals["clearance"]
     if missing_clearance(conditions, tiling.gap, np.float32) > 0:
         caveats.append(NOT_IN_FLOAT32)
-    residuals = {name: float(np.maximum(value, 0.0)) for name, value in residuals.items()}
-    return Report(residuals, caveats=tuple(caveats))
+    return report_of(residuals, caveats)

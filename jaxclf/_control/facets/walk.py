@@ -19,7 +19,7 @@ from ..._base.arrays import Numeric, blocks, dot
 from ..._base.kernels import searched
 from ..._base.record import Record
 from ..._base.tracing import varying_like
-from ..._geometry.combinations import Combinations
+from ..._geometry.combinations import sparse_rows
 from ..._geometry.epigraph import affine_pieces
 from ..._geometry.halfspaces import Halfspaces
 from .barycentric import BarycentricMaps, take
@@ -252,7 +252,7 @@ def _sides(simplices: Int[np.ndarray, "s n"]) -> Int[np.ndarray, "s n n-1"]:
 
 def _walls_of(sides: Int[np.ndarray, "k nx"], on_walls: Any) -> Int[np.ndarray, " k"]:
     """A wall through all the corners of each side, or else the first."""
-    corners = Combinations(sides, np.ones(sides.shape)).matrix(on_walls.shape[0])
+    corners = sparse_rows(sides, np.ones(sides.shape), on_walls.shape[0])
     shared = (corners @ on_walls).tocoo()
     is_whole = shared.data == sides.shape[1]
     walls = np.zeros(len(sides), np.int32)

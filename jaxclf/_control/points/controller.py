@@ -11,12 +11,13 @@ from jaxtyping import Array, Bool, Float
 
 from ..._base import tolerances
 from ..._base.arrays import Numeric, blocks, float_array, full_precision, namespace
-from ..._base.record import Record, assemble, cast, freeze, is_traced, replace
+from ..._base.record import Record, assemble, cast, freeze, is_traced, replace, replace_internal
 from ..._base.tracing import on_any_mesh, unfolded
 from ..._geometry.combinations import Combinations
 from ..._geometry.convex_set import ConvexSet, on_host
 from ..._geometry.hull import whitening
 from ..._geometry.pivoting import times
+from ..._geometry.solvers import cp
 from ..._problem.problem import Statement
 from ..._problem.uncertainty import Tube, no_tube, tube_of
 from ..certificate import Certificate, Points, Quadratic
@@ -144,9 +145,7 @@ def from_rest(controller: Controller) -> Points:
 def with_core(controller: PointController) -> PointController:
     step = np.c_[controller.system.A, controller.system.B]
     core = core_of(from_rest(controller), certificate_of(controller).quadratic, step)
-    return replace(
-        controller, internal=replace(controller.internal, core=jax.tree.map(freeze, core))
-    )
+    return replace_internal(controller, core=jax.tree.map(freeze, core))
 
 
 def with_points(
@@ -218,8 +217,6 @@ class Weights(NamedTuple):
 
 
 def weights_giving(controller: Controller, x: Any) -> Weights:
-    import cvxpy as cp
-
     setpoint = controller.system.setpoint
     states = controller.vertices[:, :-1] - setpoint
     weights = cp.Variable((*x.shape[:-1], len(states)), nonneg=True)

@@ -1,6 +1,5 @@
 """The interface of `form.py`, for points."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,29 +10,29 @@ import numpy as np
 from jaxtyping import Array
 
 from ..._base.arrays import repeating
-from ..._base.record import replace
+from ..._base.record import replace, replace_internal
 from ..._geometry.combinations import Combinations
 from ..._geometry.zonotope import Invariance, Zonotope
 from ..._problem.uncertainty import (
     Tube,
     has_few_corners,
     listed_uncertainty,
+    successors_of,
     tube_uncertainty,
     zonotope_of,
 )
 from .. import form
 from ..certificate import Quadratic
-from ..form import NEAR_BOUNDARY, Plane, WorstPlane
+from ..form import NEAR_BOUNDARY, Plane, WorstPlanes
 from .controller import PointController, Split, point_law, with_core
 from .core import empty_core
 from .law import Tangent, piece_at, wall_at
 from .verification import check_points, points_miss
 
 
-def _finder(
-    controller: PointController, dtype: Any, tangent_at: Callable, split: Split | None = None
-) -> WorstPlane:
-    """It tries each corner of the disturbance if it can, and else relies on the tube."""
+@form.worst_planes.register
+def _(controller: PointController, dtype: Any) -> WorstPlanes:
+    """They try each corner of the disturbance if they can, and else rely on the tube."""
     system = controller.system
     lists_corners = has_few_corners(system) or controller.internal.target != "tube"
     cases, tube = uncertainty = (
@@ -41,17 +40,14 @@ def _finder(
     )
     law = point_law(controller, dtype) if lists_corners else None
 
-    def tangent_in_image(pair: tuple[Array, Array]) -> Tangent:
-        """Whatever the disturbance, it takes the target's image under a loop into the target."""
-        loop, successor = pair
-        image = Tube(
-            tube.centre @ loop.T, tube.generators @ loop.T, tube.corners @ loop.T, tube.gain
-        )
-        return tangent_at(point_law(controller, dtype, image), successor)
+    def worst(tangent_at: Callable, split: Split | None, x: Array, u: Array) -> Plane:
+        def tangent_in_image(pair: tuple[Array, Array]) -> Tangent:
+            """Whatever the disturbance, the target's image under a loop stays in the target."""
+            loop, successor = pair
+            image = Tube(*(part @ loop.T for part in tube[:-1]), gain=tube.gain)
+            return tangent_at(point_law(controller, dtype, image), successor)
 
-    def worst(x: Array, u: Array) -> Plane:
-        errors = (x - system.setpoint)[None], (u - system.setpoint_input)[None]
-        successors = (system.setpoint + uncertainty.successors(*errors)[:, 0]).astype(dtype)
+        successors = successors_of(system, uncertainty, x, u).astype(dtype)
         if law is not None:
             slopes, offsets = jax.vmap(tangent_at, (None, 0))(law, successors)
         else:
@@ -63,17 +59,8 @@ def _finder(
         bend = split and (step.T @ split.quadratic.matrix @ step).astype(dtype)
         return Plane(slope, values[case] - slope @ jnp.concatenate([x, u]), bend)
 
-    return worst
-
-
-@form.worst_wall.register
-def _(controller: PointController, dtype: Any) -> WorstPlane:
-    return _finder(controller, dtype, functools.partial(wall_at, least=NEAR_BOUNDARY))
-
-
-@form.worst_piece.register
-def _(controller: PointController, dtype: Any) -> WorstPlane:
-    return _finder(controller, dtype, piece_at, controller.internal.split)
+    wall = functools.partial(worst, functools.partial(wall_at, least=NEAR_BOUNDARY), None)
+    return WorstPlanes(wall, functools.partial(worst, piece_at, controller.internal.split))
 
 
 class _PointCounts(NamedTuple):
@@ -102,46 +89,33 @@ def _padded(controller: PointController, sizes: _PointCounts, target: Any) -> Po
         more = 0, sizes.generators - own.generators
         transition, spread = zonotope.internal
         transition = transition[repeating(own.transitions, sizes.transitions)]
-        invariance = Invariance(
-            np.pad(transition, ((0, 0), more, more)), np.pad(spread, (more, (0, 0)))
-        )
+        transition = np.pad(transition, ((0, 0), more, more))
+        invariance = Invariance(transition, np.pad(spread, (more, (0, 0))))
         longer = np.pad(zonotope.generators, (more, (0, 0)))
         cost = replace(cost, target=Zonotope(zonotope.center, longer, invariance))
     split = tables.split and tables.split._replace(excess=tables.split.excess[rows])
-    return replace(
-        controller,
-        cost=cost,
-        vertices=controller.vertices[rows],
-        vertex_inputs=controller.vertex_inputs[rows],
-        internal=dataclasses.replace(
-            tables, successors=successors, planes=tables.planes[rows], target=target, split=split
-        ),
-    )
+    planes = tables.planes[rows]
+    tables = replace(tables, successors=successors, planes=planes, target=target, split=split)
+    vertices, inputs = controller.vertices[rows], controller.vertex_inputs[rows]
+    return replace(controller, cost=cost, vertices=vertices, vertex_inputs=inputs, internal=tables)
 
 
-def _with_split(controller: PointController) -> PointController:
-    """A quadratic of zero stands in for none."""
-    if controller.internal.split is not None:
-        return controller
+def _with_every_table(controller: PointController, others: list[Any]) -> PointController:
+    """A quadratic of zero, or an empty core, stands in for one that only others have."""
     nx, nu = controller.system.B.shape
     zero = Quadratic(np.zeros((nx, nx)), np.zeros((nu, nx)), np.zeros((nu, nu)))
-    tables = dataclasses.replace(controller.internal, split=Split(zero, controller.vertices[:, -1]))
-    return replace(controller, internal=tables)
-
-
-def _with_any_core(controller: PointController) -> PointController:
-    tables = controller.internal
-    core = tables.core or empty_core(controller.system.nx)
-    return replace(controller, internal=dataclasses.replace(tables, core=core))
+    stand_ins = {"split": Split(zero, controller.vertices[:, -1]), "core": empty_core(nx)}
+    for name, stand_in in stand_ins.items():
+        if any(getattr(each.internal, name) for each in others):
+            table = getattr(controller.internal, name) or stand_in
+            controller = replace_internal(controller, **{name: table})
+    return controller
 
 
 @form.padded_alike.register
 def _(first: PointController, others: list[Any]) -> list[PointController]:
     every = [first, *others]
-    if any(each.internal.split is not None for each in every):
-        every = [_with_split(each) for each in every]
-    if any(each.internal.core is not None for each in every):
-        every = [_with_any_core(each) for each in every]
+    every = [_with_every_table(each, every) for each in every]
     sizes = _PointCounts(*np.max([_sizes(each) for each in every], axis=0))
     kinds = {each.internal.target for each in every}
     target = kinds.pop() if len(kinds) == 1 else "either"

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..._base import tolerances
-from ..._base.arrays import Numeric, constant, dot, largest, namespace, with_slopes_of
+from ..._base.arrays import Numeric, constant, dot, either, largest, namespace, with_slopes_of
 from ..._base.kernels import searched
 from ..._geometry.pivoting import Basis, Columns, leverages, times, weights_of
 from ..._geometry.simplex import (
@@ -25,7 +25,6 @@ from ..._geometry.simplex import (
     level_members,
     optimal_basis,
     priced_columns,
-    search_for,
 )
 from ..._problem.uncertainty import Tube
 from ..form import Action, Law, drawing_passes, without_overflow
@@ -76,8 +75,7 @@ class PointLaw(Law):
         if hint is not None:
             found = hint_of(constant(self.program), len(x), combination.basis)
             # The plane of a search that ran out may be above M, and so is no start.
-            is_confirmed = functools.partial(jnp.where, jnp.isfinite(gauge))
-            hint = jax.tree.map(is_confirmed, found, hint)
+            hint = either(jnp.isfinite(gauge), found, hint)
         if self.core is not None:
             on_gain = self.setpoint_input + self.core.input(jnp.where(in_core, error, 0))
             u = jnp.where(in_core, on_gain, u)
@@ -122,11 +120,9 @@ class PointLaw(Law):
         program = self.program
         target = self.target(x)
         if hint is None:
-            search = functools.partial(search_for, len(x))
-            task = search, program, Query(target, self.first_hint(x).members)
-        else:
-            search = functools.partial(search_from, len(x))
-            task = search, (program, self.starts), (target, hint)
+            query = Query(target, self.first_hint(x).members)
+            return self.read(target, optimal_basis(program, len(x), query, is_skipped))
+        task = functools.partial(search_from, len(x)), (program, self.starts), (target, hint)
         return self.read(target, searched(*task, program.fits_one_function, is_skipped))
 
     def read(self, target: Float[Array, " m"], search: OptimalBasis) -> Combination:
@@ -228,9 +224,8 @@ def program_of(
     shares = values / values.max()
     # Tiny costs break the ties on the target, where M is 0. They are small beside its top, and
     # beside its least value, so that one very high point does not make them count.
-    tie_cost = xp.minimum(
-        tolerances.SINGULAR, tolerances.VERIFICATION * xp.where(shares > 0, shares, 1).min()
-    )
+    least = xp.where(shares > 0, shares, 1).min()
+    tie_cost = xp.minimum(tolerances.SINGULAR, tolerances.VERIFICATION * least)
     # These differ in no pattern, and the first is 0.
     ties = tie_cost * np.sin(np.arange(max(corners, generators + 1)) ** 2.0) ** 2
     costs = xp.concatenate([shares, ties[:corners]])
@@ -265,9 +260,8 @@ def _tangent(law: PointLaw, x: Array, total: float) -> Tangent:
     level = used * unit
     if total == 1:
         uses_slack = (combination.basis.members == len(combination.basis.signs)).any()
-        level = law.value(combination) / law.values.max() + unit * uses_slack * jnp.maximum(
-            used - 1, 0
-        )
+        beyond = unit * uses_slack * jnp.maximum(used - 1, 0)
+        level = law.value(combination) / law.values.max() + beyond
     slope = times(law.frame, plane[:nx])
     # The target of a far state is drawn in, so the tangent is taken there.
     offset = level - times(plane[:nx], target[:nx]) - times(slope, law.origin)

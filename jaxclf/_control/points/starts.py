@@ -1,14 +1,12 @@
 """Where the law's search begins. The higher a basis's plane is at the state, the nearer its end."""
 
-import functools
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ..._base.arrays import dot
+from ..._base.arrays import dot, either
 from ..._base.tracing import computed_once
 from ..._geometry.pivoting import Basis, times
 from ..._geometry.simplex import LinearProgram, OptimalBasis, Query, fixed_count, search_for
@@ -49,7 +47,7 @@ class Starts(NamedTuple):
             members = jnp.append(members, first + count + corner.astype(jnp.int32))
         is_higher = heights.max() > times(other.plane, target[:width])
         chosen = Hint(members, self.planes[best])
-        return jax.tree.map(functools.partial(jnp.where, is_higher), chosen, other)
+        return either(is_higher, chosen, other)
 
 
 def cold_hint(program: LinearProgram, starts: Starts, target: Float[Array, " m"]) -> Hint:

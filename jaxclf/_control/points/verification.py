@@ -10,7 +10,6 @@ condition on eigenvalues for each model, and the points then pay for the departu
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -18,19 +17,19 @@ from scipy.optimize import nnls
 from scipy.spatial.distance import cdist
 
 from ..._base import tolerances
-from ..._base.arrays import Numeric
+from ..._base.arrays import Numeric, are_finite
 from ..._geometry.combinations import Combinations
 from ..._geometry.polytope import Polytope, is_unlisted
 from ..._invariance.target_cost import TargetCost
 from ..._problem.costs import QuadraticCost, cost_values, has_target, joint_weight, target_of
 from ..._problem.successors import distinct_models, is_additive, setpoint_drifts, step_rounding
-from ..._problem.system import Models, System, inconsistency, models_of
+from ..._problem.system import Models, System, models_of
 from ..._problem.uncertainty import Tube, escape_from_tube, tube_cost, tube_of
-from ..._problem.units import own_units, scaled_system
+from ..._problem.units import centred_system
 from ..certificate import Quadratic
-from ..controller import are_current, starts_of
+from ..controller import has_sound_statement, starts_of
 from ..outside import input_bounds
-from ..report import NOT_IN_FLOAT32, Report, limit_breaches
+from ..report import NOT_IN_FLOAT32, Report, limit_breaches, report_of
 from .controller import (
     PointController,
     PointDomain,
@@ -66,22 +65,15 @@ def _is_well_formed(controller: PointController) -> bool:
     noise = system.disturbance
     has_corners = noise is None or (isinstance(noise, Polytope) and not is_unlisted(noise))
     return bool(
-        controller.ok
-        and inconsistency(system) is None
-        and are_current(controller.internal.premises, system)
-        and all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(controller.internal))
-        and np.isfinite(np.c_[vertices, controller.vertex_inputs]).all()
-        and 0 <= controller.contraction <= 1
+        has_sound_statement(controller)
+        and are_finite(controller.internal)
         and successors.corners.shape[1] == count
         # A file tells a listed target by its second value.
         and is_listed == (vertices[1, -1] == 0)
         and controller.internal.target in ("either", "listed" if is_listed else "tube")
         and (not is_listed or (target_of(controller.cost) is not None and has_corners))
-        and all((combinations.weights >= 0).all() for combinations in (successors, axes))
-        and all(
-            np.isin(combinations.corners, np.arange(count)).all()
-            for combinations in (successors, axes)
-        )
+        and successors.are_on(count)
+        and axes.are_on(count)
         and (not has_target(controller.cost) or isinstance(controller.cost, TargetCost))
         and values.shape == (count,)
         and values.max() > 0
@@ -256,7 +248,7 @@ def check_points(controller: PointController, index: bool) -> Report:
     if slopes is None:
         return Report({"set-point inside": np.inf})
 
-    centred = scaled_system(system, own_units(system))
+    centred = centred_system(system)
     escape = escape_from_tube(centred, cost)
     cases = _cases(centred, is_listed)
     if len(successors.corners) < cases.size:
@@ -289,7 +281,7 @@ def check_points(controller: PointController, index: bool) -> Report:
     breach = np.maximum(breach, _worst_share(np.abs(controller.vertices[:, -1] - whole), own))
     at_rest = not (x[0].any() or u[0].any() or values[0]) and values.min() >= 0
     residuals = {
-        **limit_breaches(system, controller.vertices[:, :-1], controller.vertex_inputs, tube),
+        **limit_breaches(controller, tube),
         "target": _target_error(controller, x, u, escape),
         "contraction": reached - controller.contraction,
         "clearance": missing_clearance(np.float64),
@@ -299,8 +291,7 @@ def check_points(controller: PointController, index: bool) -> Report:
         "starts": points_miss(controller, starts_of(controller)) if is_round else 0.0,
     }
     caveats = (NOT_IN_FLOAT32,) if missing_clearance(np.float32) > 0 else ()
-    residuals = {name: float(np.maximum(value, 0.0)) for name, value in residuals.items()}
-    return Report(residuals, caveats=caveats)
+    return report_of(residuals, caveats)
 
 
 def successor_errors(
@@ -349,6 +340,6 @@ def least_fall(controller: PointController) -> float:
     if slopes is None or not (controller.internal.is_listed or (values[1:] > 0).all()):
         return 0.0
     system = controller.system
-    cases = _cases(scaled_system(system, own_units(system)), bool(controller.internal.is_listed))
+    cases = _cases(centred_system(system), bool(controller.internal.is_listed))
     later = _later(controller, cases, slopes).values
     return float((1 - later[values > 0] / values[values > 0]).min())

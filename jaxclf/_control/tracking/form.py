@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 
 from ..._base import tolerances
-from ..._base.record import is_traced, to_host
+from ..._base.arrays import are_finite
+from ..._base.record import require_concrete, to_host
 from ..._geometry.combinations import Combinations
 from ..._problem.problem import Statement
 from ..._problem.system import inconsistency
 from .. import form
 from ..form import Signals
-from ..points.controller import PointController, has_quadratic
+from ..points.controller import PointController, from_rest, has_quadratic
 from ..points.verification import check_points, least_fall, points_miss
 from ..report import Report, is_safe
 from .task import equilibria_of, system_at
@@ -25,8 +26,7 @@ from .tracker import Tracker, TrackerLaw, beside_target, make_tracker, reference
 
 @form.hosted.register
 def _(tracker: Tracker) -> Tracker:
-    if is_traced(tracker):
-        raise ValueError("tracker is traced, but this runs on the host; call it outside jit.")
+    require_concrete(tracker, "tracker")
     return to_host(tracker)
 
 
@@ -45,11 +45,8 @@ def _is_well_formed(tracker: Tracker) -> bool:
     system = tracker.system
     tables = tracker.internal
     task = tables.joint.task
-    if not all(np.isfinite(array).all() for array in (*task, tables.signals)):
-        return False
-    if not (task.box[0] < task.box[1]).all():
-        return False
-    if inconsistency(system) is not None:
+    has_box = are_finite(task, tables.signals) and (task.box[0] < task.box[1]).all()
+    if not has_box or inconsistency(system) is not None:
         return False
     # The joint law interpolates all of M.
     if any(has_quadratic(each) for each in tables.controllers):
@@ -85,11 +82,9 @@ def _is_beside(controller: PointController, found: Combinations, moves: np.ndarr
     """Whether these are convex weights for its `beside_target` states, which set the prices."""
     wanted = beside_target(controller, moves)
     corners, weights = found
-    if not (corners.shape[:2] == wanted.shape[:2] and (weights >= 0).all()):
+    if corners.shape[:2] != wanted.shape[:2] or not found.are_on(len(controller.vertices)):
         return False
-    if not np.isin(corners, np.arange(len(controller.vertices))).all():
-        return False
-    states = controller.vertices[:, :-1] - controller.system.setpoint
+    states = from_rest(controller).states
     errors = np.abs((found.of(states) - wanted) @ controller.internal.frame).max()
     return max(errors, np.abs(weights.sum(-1) - 1).max()) <= tolerances.INCIDENCE
 
@@ -113,9 +108,8 @@ def _(tracker: Tracker, index: bool) -> Report:
     reports = [check_points(each, index=True) for each in controllers]
     if failed := [report for report in reports if not is_safe(report)]:
         return failed[0]
-    residuals = {
-        name: max(each.residuals[name] for each in reports) for name in reports[0].residuals
-    }
+    conditions = reports[0].residuals
+    residuals = {name: max(each.residuals[name] for each in reports) for name in conditions}
     # The box lies in the signals' hull if each of its corners has one in the orthant beyond it.
     corners = task.corners()[:, None]
     beyond = (signals - corners) * (corners - task.box.mean(0)) >= 0

@@ -14,8 +14,8 @@ from ..._geometry.halfspaces import is_axis_aligned
 from ..._geometry.polytope import Polytope, refreshed
 from ..._geometry.transforms import box_around
 from ..._problem.limits import natural_sizes
-from ..._problem.system import System
-from ..._problem.units import own_units, scaled_system
+from ..._problem.system import System, rest_of
+from ..._problem.units import centred_system
 
 # The grid reaches this share of the box's width beyond the box, so that rounding stays inside it.
 WIDENING = 1e-4
@@ -88,7 +88,7 @@ def checked_task(
 def equilibria_of(system: System, task: Task) -> Equilibria:
     """Of several, the nearest to the system's set-point, in units of the limits' sizes."""
     nr, nx = task.output.shape
-    sizes = natural_sizes(scaled_system(system, own_units(system)))
+    sizes = natural_sizes(centred_system(system))
     rows = np.block([[system.A - np.eye(nx), system.B], [task.output, task.feedthrough]]) * sizes
     changes = np.c_[np.eye(nx + nr, nr, -nx), -np.pad(task.load, ((0, nr), (0, 0)))]
     lengths = np.linalg.norm(rows, axis=1, keepdims=True)
@@ -108,7 +108,7 @@ def equilibria_of(system: System, task: Task) -> Equilibria:
     # A state that stays at 0 must do so exactly, or the rounding would count as a drift.
     slopes[np.abs(slopes) < tolerances.ROUNDING * np.abs(slopes).max(0)] = 0.0
     slopes = sizes[:, None] * slopes
-    rest = np.r_[system.setpoint, system.setpoint_input]
+    rest = rest_of(system)
     base = rest - slopes[:, :nr] @ task.output @ system.setpoint
     return Equilibria(base - slopes[:, :nr] @ task.feedthrough @ system.setpoint_input, slopes)
 

@@ -20,7 +20,7 @@ from scipy.linalg import block_diag
 
 from ..._base import tolerances
 from ..._base.arguments import as_call_vector
-from ..._base.arrays import Numeric, constant, full_precision
+from ..._base.arrays import Numeric, constant, full_precision, joined
 from ..._base.record import Record, assemble, cast, replace
 from ..._base.tracing import on_any_mesh
 from ..._geometry.combinations import Combinations
@@ -32,12 +32,13 @@ from ..._problem.equilibrium import Equilibrium
 from ..._problem.problem import Statement
 from ..._problem.system import System
 from ..._problem.uncertainty import Tube
-from ..certificate import Certificate, Points, joined
+from ..certificate import Certificate, Points
 from ..controller import Feedback, as_state
 from ..form import Action
 from ..points.controller import (
     PointController,
     certificate_of,
+    from_rest,
     make_point_controller,
     own_tube,
     point_law,
@@ -182,9 +183,8 @@ class TrackerLaw(NamedTuple):
     def extended(self, x: Array, signal: Array) -> Float[Array, " nx+nr+nd"]:
         """A maximum may pass over NaN, which must reach the law."""
         low, high = self.task.box
-        return jnp.concatenate(
-            [x, jnp.where(signal < low, low, jnp.where(signal > high, high, signal))]
-        )
+        clipped = jnp.where(signal < low, low, jnp.where(signal > high, high, signal))
+        return jnp.concatenate([x, clipped])
 
     def knows_load(self, signal: Array) -> Array:
         low, high = self.task.box
@@ -276,9 +276,8 @@ def _joint_points(
     hints = Combinations(corners[None].astype(np.int32), np.zeros((1, *corners.shape)))
     frame = _frame(points.states - extended.setpoint, equilibria)
     certificate = Certificate(points.take(order), hints)
-    return make_point_controller(
-        Statement(extended, ZeroCost()), 1.0, certificate, hints, False, frame
-    )
+    stated = Statement(extended, ZeroCost())
+    return make_point_controller(stated, 1.0, certificate, hints, False, frame)
 
 
 def reference_moves(task: Task, equilibria: Equilibria) -> Float[np.ndarray, "nr nx"]:
@@ -289,8 +288,7 @@ def reference_moves(task: Task, equilibria: Equilibria) -> Float[np.ndarray, "nr
 
 def beside_target(controller: PointController, moves: np.ndarray) -> Float[np.ndarray, "nr k nx"]:
     """Each vertex of a listed target, moved either way by each of these, from the set-point."""
-    on_target = controller.vertices[controller.vertices[:, -1] == 0, :-1]
-    x = on_target - controller.system.setpoint
+    x = from_rest(controller).states[controller.vertices[:, -1] == 0]
     return np.concatenate([x + moves[:, None], x - moves[:, None]], axis=1)
 
 
@@ -332,7 +330,5 @@ def make_tracker(
         points=_joint_points(extended, equilibria, signals, controllers),
         tube=_extended_tube(own_tube(controllers[0]), signals.shape[1]),
     )
-    # Only the joint law is run, and a file would not give the controllers their cores back.
-    plain = [replace(each, internal=replace(each.internal, core=None)) for each in controllers]
-    tables = TrackerTables(signals, tuple(plain), tuple(beside), joint)
+    tables = TrackerTables(signals, tuple(controllers), tuple(beside), joint)
     return assemble(Tracker, system=system, cost=cost, internal=tables)

@@ -1,5 +1,6 @@
 """The first function: a cone on a contractive domain that holds the starts."""
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -7,8 +8,9 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._base import tolerances
+from ..._base.arrays import joined
 from ..._base.messages import SynthesisError, log
-from ..._control.certificate import Points, joined
+from ..._control.certificate import Points
 from ..._control.facets.law import find_backstop, walls_through
 from ..._geometry.halfspaces import Halfspaces
 from ..._geometry.hull import Hull, convex_hull
@@ -19,6 +21,7 @@ from ..._invariance.invariant import cleared_rate, no_invariant_set, predecessor
 from ..._problem.costs import ZeroCost, gain_of
 from ..._problem.limits import PolytopicSystem, rests_inside_limits, with_tight_limits
 from ..._problem.problem import Problem
+from ..._problem.system import Steered
 from ..._problem.uncertainty import listed_uncertainty
 from ..growth.trajectories import links
 from ..optimal.condensed import Plan
@@ -85,33 +88,20 @@ def windows(scope: Scope) -> Iterator[Float[np.ndarray, "2 nx"] | None]:
             yield np.array([-reach, reach])
 
 
-class Extension(NamedTuple):
-    """More vertices, whose inputs lead into their own hull and on into the domain."""
-
-    states: Float[np.ndarray, "k nx"]
-    inputs: Float[np.ndarray, "k nu"]
-
-
 def _along_trajectories(
     problem: Problem, domain: Polytope, starts: np.ndarray, contraction: float
-) -> Extension | None:
+) -> Steered | None:
     """Points on the optimal trajectory from each start into the domain; None if one fails."""
     planner = planner_for(problem, contraction)
-    states = []
-    inputs = []
-    for start in starts:
-        if not outside(domain, start):
-            continue
-        plan = start_plan(planner, start)
-        trajectory = links(planner, plan if isinstance(plan, Plan) else None)
-        for link, _ in zip(trajectory, range(_MOST_LINKS), strict=False):
-            states.append(link.states)
-            inputs.append(link.inputs)
+    found = []
+    for start in starts[outside(domain, starts)]:
+        for link in itertools.islice(links(planner, start_plan(planner, start)), _MOST_LINKS):
+            found.append(Steered(link.states, link.inputs))
             if not outside(domain, link.next_state):
                 break
         else:
             return None
-    return Extension(np.concatenate(states), np.concatenate(inputs))
+    return joined(found)
 
 
 def _by_backward_steps(
@@ -120,7 +110,7 @@ def _by_backward_steps(
     terminal: np.ndarray,
     starts: np.ndarray,
     contraction: float,
-) -> Extension | None:
+) -> Steered | None:
     """The vertices of the first k-step backward reachable set that holds the starts, if any."""
     for _ in range(_MOST_STEPS):
         earlier = predecessors(system, domain, contraction, terminal)
@@ -129,7 +119,7 @@ def _by_backward_steps(
         if not outside(earlier, (1 - NUDGES[-1]) * starts).any():
             x = earlier.vertices
             inward = inward_inputs(system, Halfspaces(domain.H, domain.h), terminal, x, contraction)
-            return Extension(x, inward.inputs)
+            return Steered(x, inward.inputs)
         if not outside(domain, earlier.vertices).any():
             return None
         domain = earlier
@@ -143,11 +133,14 @@ def extension(
     terminal: Float[np.ndarray, "t nx"],
     starts: Float[np.ndarray, "k nx"],
     contraction: float,
-) -> Extension | None:
-    """What the hull of `boundary` lacks to hold the starts; None if none is found."""
+) -> Steered | None:
+    """Vertices that the hull of `boundary` lacks to hold the starts; None if none are found.
+
+    Their inputs lead into their own hull, and on into that of `boundary`.
+    """
     domain = Polytope.from_vertices(boundary) if len(starts) else None
     if domain is None or not outside(domain, starts).any():
-        return Extension(np.zeros((0, system.nx)), np.zeros((0, system.nu)))
+        return Steered(np.zeros((0, system.nx)), np.zeros((0, system.nu)))
     for clearance in START_CLEARANCES:
         rate = cleared_rate(contraction, clearance)
         found = None
@@ -190,7 +183,7 @@ def _near_domain(problem: Problem) -> PolytopicSystem:
 
 
 def _boundary_points(
-    boundary: np.ndarray, inputs: np.ndarray, hull: Hull, added: Extension
+    boundary: np.ndarray, inputs: np.ndarray, hull: Hull, added: Steered
 ) -> Points:
     """Values that are strictly convex outside the domain keep every added point a vertex."""
     away = hull.offsets > tolerances.MOVED
@@ -287,9 +280,8 @@ class _Trials:
             self.missed_start = int(outside(Polytope.from_vertices(boundary), starts).argmax())
             return None
         # Where the set-point is on a limit, it may be a corner of the domain itself.
-        boundary = np.where(
-            np.abs(boundary).max(1, keepdims=True) < tolerances.MOVED, 0.0, boundary
-        )
+        is_at_rest = np.abs(boundary).max(1, keepdims=True) < tolerances.MOVED
+        boundary = np.where(is_at_rest, 0.0, boundary)
         hull = convex_hull(boundary)
         walls = Halfspaces(hull.normals, hull.offsets)
         on_wall = walls_through(system.setpoint, *walls, boundary.mean(0)).any()
@@ -319,9 +311,8 @@ class _Trials:
 def first_function(scope: Scope, facets: int | None, default: int, contraction: float) -> Beginning:
     trials = _Trials(scope, contraction)
     is_cheap = _CHEAP_WALL_FACTOR * default <= CHEAP_FACETS
-    found = trials.function_within(
-        facets or (_CHEAP_WALL_FACTOR * default if is_cheap else default)
-    )
+    allowed = _CHEAP_WALL_FACTOR * default if is_cheap else default
+    found = trials.function_within(facets or allowed)
     if found is None and trials.too_large is not None and facets is not None:
         # The last domain that is tried does not depend on the budget.
         raise TooFewFacets(

@@ -9,9 +9,9 @@ from jaxtyping import Float
 from scipy.sparse import csr_array, vstack
 
 from ..._base import tolerances
-from ..._base.arrays import blocks
-from ..._control.certificate import Certificate, Points, joined
-from ..._geometry.combinations import Combinations
+from ..._base.arrays import blocks, joined
+from ..._control.certificate import Certificate, Points
+from ..._geometry.combinations import Combinations, sparse_rows
 from ..._geometry.epigraph import Epigraph, locate, lower_hull
 from ..._geometry.halfspaces import Halfspaces, minimize_linear
 from ..._geometry.hull import Cells, support
@@ -88,16 +88,13 @@ def lattice(surface: Surface) -> csr_array:
     order = max(affordable, default=2)
     patterns = [list(itertools.combinations_with_replacement(range(n), order))]
     # A coarse lattice lacks the centres of the triangles and of the simplex.
-    patterns += [
-        list(itertools.combinations(range(n), k)) for k in sorted({3, n}) if order < k <= n
-    ]
+    lacking = [k for k in sorted({3, n}) if order < k <= n]
+    patterns += [list(itertools.combinations(range(n), k)) for k in lacking]
     parts = []
     for picks in patterns:
         sets = np.unique(np.sort(simplices[:, picks].reshape(-1, len(picks[0]))), axis=0)
         sets = sets[np.ptp(sets, axis=1) > 0]
-        places = np.repeat(np.arange(len(sets)), sets.shape[1]), sets.ravel()
-        shares = np.full(sets.size, 1 / sets.shape[1])
-        parts.append(csr_array((shares, places), (len(sets), len(values))))
+        parts.append(sparse_rows(sets, np.full(sets.size, 1 / sets.shape[1]), len(values)))
     weights = csr_array(vstack(parts))
     count = sum(part.shape[0] for part in parts)
     limit = min(_MOST_CANDIDATES, _MOST_PRODUCTS // surface.facets)
@@ -136,9 +133,8 @@ def inward_inputs(
         bounds = np.c_[np.hstack(list(room)), limits.room(x[part])]
         solutions = solve_each(hessian, np.zeros((len(part), system.nu + 1)), rows, bounds)
         over = solutions[:, -1] - limit
-        for k in np.flatnonzero(
-            np.isnan(over) | ((over > tolerances.NEGLIGIBLE) & (over < _FACTOR_BIAS))
-        ):
+        may_be_bias = (over > tolerances.NEGLIGIBLE) & (over < _FACTOR_BIAS)
+        for k in np.flatnonzero(np.isnan(over) | may_be_bias):
             unweighted = minimize_linear(np.eye(system.nu + 1)[-1], rows, bounds[k])
             solutions[k] = unweighted.point if unweighted.solved else np.nan
         inputs[part] = solutions[:, :-1]
@@ -252,9 +248,8 @@ class PolicyIteration:
         self.terminal = terminal_set(system, cost)
         # A little extra cost makes M fall even where L is 0, and leaves the convex program
         # on its facets an interior.
-        self.extra = (
-            tolerances.SPARE_DESCENT * cost_values(cost, boundary.states, boundary.inputs).max()
-        )
+        highest = cost_values(cost, boundary.states, boundary.inputs).max()
+        self.extra = tolerances.SPARE_DESCENT * highest
 
     def start(self) -> Surface | None:
         """The cone from the terminal set to the domain's vertices; None if its cost is infinite."""

@@ -14,11 +14,12 @@ from tqdm import tqdm
 
 from ..._base import tolerances
 from ..._base.arguments import as_contraction
-from ..._base.arrays import blocks
+from ..._base.arrays import blocks, joined
 from ..._base.messages import SynthesisError, log, progress_bar
-from ..._control.certificate import Points, joined
+from ..._control.certificate import Points
 from ..._control.controller import Controller
 from ..._control.facets.form import own_controller
+from ..._geometry.combinations import sparse_rows
 from ..._geometry.convex_set import ConvexSet
 from ..._geometry.epigraph import locate, lower_hull
 from ..._geometry.hull import convex_hull
@@ -108,7 +109,7 @@ def _flow(policy: PolicyIteration, surface: Surface, candidates: _Candidates) ->
     successors = policy.uncertainty.successors(epigraph.states, surface.inputs)
     later = epigraph.values_at(successors.reshape(-1, policy.system.nx))
     worst = successors[later.reshape(-1, count).argmax(0), np.arange(count)]
-    transitions = locate(epigraph, surface.cells, worst).matrix(count)
+    transitions = sparse_rows(*locate(epigraph, surface.cells, worst), count)
     stepped = policy.improved(epigraph, worst, transitions @ surface.inputs)
     met = epigraph.values_at(worst) - stepped.values
     visits = splu((eye_array(count) - transitions.multiply(moving[:, None])).tocsc())

@@ -41,9 +41,8 @@ def stored(problem: Problem, points: Points) -> Points:
 
 
 def with_margin(points: Points, clearance: float) -> Points:
-    return points._replace(
-        values=jittered((1 + tolerances.SPARE_DESCENT) * points.values, _JITTER * clearance)
-    )
+    values = (1 + tolerances.SPARE_DESCENT) * points.values
+    return points._replace(values=jittered(values, _JITTER * clearance))
 
 
 def proven_rate(clearance: Numeric, contraction: Numeric) -> Numeric:
@@ -72,6 +71,7 @@ def _stage_costs(problem: Problem, stored: Points, quadratic: Quadratic | None) 
     """In the user's units."""
     x, u, values = stored
     if quadratic is not None:
+        quadratic = in_outer_units(quadratic, problem.units)
         return quadratic.departure_costs(x, u) + tolerances.CORE_COST * quadratic.at(x)
     moving = values > 0
     stages = np.zeros(len(values))
@@ -99,9 +99,7 @@ def certified_points(problem: Problem, grown: Grown, contraction: float) -> Cert
     corners, weights = where.combinations
     weights = weights * later.any(2, keepdims=True)
 
-    stages = _stage_costs(
-        problem, as_stored, quadratic and in_outer_units(quadratic, problem.units)
-    )
+    stages = _stage_costs(problem, as_stored, quadratic)
     paid = Combinations(corners, contraction * (1 - _PAID * clearance) * weights)
     certificate = Certificate(as_stored, paid)
     if quadratic is not None:

@@ -153,9 +153,8 @@ class HeldDomain:
     @functools.cached_property
     def rays(self) -> Rays:
         sizes = 2 * np.abs(self.states).max(0)
-        rays = stock_of_rays(
-            Polytope.box(-sizes, sizes), self.states, Gauge(self.states, 1).locator
-        )
+        locator = Gauge(self.states, 1).locator
+        rays = stock_of_rays(Polytope.box(-sizes, sizes), self.states, locator)
         return rays._replace(exits=np.full(len(rays.exits), self.reach))
 
     def descent(self, point_map: PointMap, points: MovablePoints) -> Descent | None:

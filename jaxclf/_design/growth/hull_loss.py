@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._base import tolerances
-from ..._base.arrays import Numeric, constant
+from ..._base.arrays import Numeric, are_finite, constant
 from ..._geometry.hull import GeometryError
 from ..._geometry.polytope import Polytope
 from ..coverage import Domain, Rays, RaySampler
@@ -25,7 +25,7 @@ from ..valid_points import (
     shrinking_of,
     with_derivative,
 )
-from .locator import UNKNOWN
+from .locator import UNKNOWN, Locator
 from .movable_points import (
     Gauge,
     MovablePoints,
@@ -38,7 +38,6 @@ from .movable_points import (
     room_for,
     value_search,
 )
-from .proposer import Locating
 from .settings import THINNING
 
 # A start is still held if it is this much farther out than it was.
@@ -116,13 +115,12 @@ def _adjoints(
 
     def loss(moved: Adjoints) -> tuple[Array, Terms]:
         plant = given._replace(rate=moved.rate)
-        shrinking = shrinking_of(
-            plant, moved.pairs, points.floors, points.is_free, at.for_factors, copies
-        )
+        floors, is_free = points.floors, points.is_free
+        shrinking = shrinking_of(plant, moved.pairs, floors, is_free, at.for_factors, copies)
         factors = with_derivative(ones, shrinking.binding(ones, *nearness), moved.factors)
         pairs = moved.pairs / factors[:, None]
         stages = at.stages.costs + jnp.sum(at.stages.slopes * (pairs - points.pairs), axis=1)
-        pricing = pricing_of(plant, pairs, stages, points.is_free, at.for_values, copies)
+        pricing = pricing_of(plant, pairs, stages, is_free, at.for_values, copies)
         values = with_derivative(points.values, pricing.binding(points.values), moved.values)
 
         def interpolated(where: _Located, heights: Array) -> Array:
@@ -171,7 +169,7 @@ class Trial(NamedTuple):
     linearisation: _Linearisation
 
 
-def stock_of_rays(region: Polytope, states: Float[np.ndarray, "p nx"], locator: Locating) -> Rays:
+def stock_of_rays(region: Polytope, states: Float[np.ndarray, "p nx"], locator: Locator) -> Rays:
     domain = Domain(states, locator.walls_beyond)
     sampler = RaySampler(region, np.random.default_rng(0))
     # The first rays find the walls that spread the next ones evenly.
@@ -237,17 +235,15 @@ class HullLoss:
     def adjoints(
         self, at: _Linearisation, weights: Terms, nearness: Nearness, pull: Pull | None = None
     ) -> tuple[Adjoints, Terms]:
-        point_map = self.map
         room = room_for(len(self.starts))
         starts = jax.tree.map(lambda part: padded(part, room), at.starts)
-        padding = at._replace(
-            points=for_kernel(at.points, len(at.for_values.corners[0])), starts=starts
-        )
+        count = len(at.for_values.corners[0])
+        padding = at._replace(points=for_kernel(at.points, count), starts=starts)
         weights, nearness = jax.tree.map(np.asarray, (weights, nearness))
         weights = weights._replace(starts=padded(weights.starts, room))
         pull = pull or Pull(0 * at.points.pairs, 0 * at.points.values)
-        pull = Pull(*(padded(part, len(padding.points.values)) for part in pull))
-        given = point_map.plant, padding, weights, nearness, pull, point_map.copies
+        pull = Pull(*(padded(part, count) for part in pull))
+        given = self.map.plant, padding, weights, nearness, pull, self.map.copies
         adjoints, terms = on_cpu(_adjoints, *given)
         # The searches' own sums have no error from the linearisation.
         terms = terms._replace(starts=at.starts.simplices.weights.sum(1))
@@ -290,7 +286,7 @@ class HullLoss:
             starts=_Located(self.starts, at_starts.simplices),
         )
         adjoints, terms = self.adjoints(at, self.weights(), Nearness())
-        if not all(np.isfinite(part).all() for part in (*adjoints, *terms)):
+        if not are_finite(adjoints, terms):
             return None
         bases = Bases(on_rays.bases, inside.bases, at_starts.bases)
         return Trial(points, samples._replace(bases=bases), terms, adjoints, at)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..._base import tolerances
-from ..._base.arrays import Numeric
+from ..._base.arrays import Numeric, joined
 from ..._base.kernels import in_turn
 from ..._geometry.combinations import Combinations, Location
 from ..._geometry.hull import whitening
@@ -92,7 +92,7 @@ def _samples_first(places: Int[np.ndarray, " k"]) -> list[Int[np.ndarray, " turn
 
 def _in_order(found: list[RayLocation], turns: list[Int[np.ndarray, " turn"]]) -> RayLocation:
     back = np.argsort(np.concatenate(turns))
-    return RayLocation(*(np.concatenate(column)[back] for column in zip(*found, strict=True)))
+    return RayLocation(*(part[back] for part in joined(found)))
 
 
 class Locator:
@@ -122,10 +122,8 @@ class Locator:
         none = Columns(np.zeros((nx + 1, 0)), np.zeros(0), np.zeros(0))
         members = level_members(nx, [fixed_count(nx, 0)])
         with jax.enable_x64(True):
-            self.program = jax.device_put(
-                LinearProgram(none, priced, members, np.zeros(())),
-                jax.local_devices(backend="cpu")[0],
-            )
+            cpu = jax.local_devices(backend="cpu")[0]
+            self.program = jax.device_put(LinearProgram(none, priced, members, np.zeros(())), cpu)
         # Bases that were met before, and their planes. A search starts from the highest.
         self.bases = members[None].astype(np.int32)
         self.planes = np.zeros((1, nx + 1))
@@ -157,8 +155,7 @@ class Locator:
             turns = [turn for part in parts for turn in _samples_first(part)]
         else:
             turns = np.split(places, np.arange(_AT_ONCE // 8, len(x), _AT_ONCE))
-        with jax.enable_x64(True):
-            found = [self._located(x[turn], None, np.full(len(turn), -1)) for turn in turns]
+        found = [self._located(x[turn], None, np.full(len(turn), -1)) for turn in turns]
         return _in_order(found, turns)
 
     def search_from(
@@ -177,17 +174,14 @@ class Locator:
         # Those with a basis leave good starts for the others.
         unknown = np.flatnonzero(~is_known)
         firsts = np.arange(_BATCH if not is_known.any() else _AT_ONCE, len(unknown), _AT_ONCE)
-        turns = [
-            turn for turn in (np.flatnonzero(is_known), *np.split(unknown, firsts)) if len(turn)
-        ]
+        turns = list(filter(len, [np.flatnonzero(is_known), *np.split(unknown, firsts)]))
         first = fixed_count(x.shape[1], 0)
         members = np.where(bases == SLACK, 0, first + self.ranks[bases]).astype(np.int32)
         columns = np.full(len(x), -1) if barred is None else self.ranks[barred]
-        with jax.enable_x64(True):
-            found = [
-                self._located(x[turn], members[turn] if is_known[turn[0]] else None, columns[turn])
-                for turn in turns
-            ]
+        found = [
+            self._located(x[turn], members[turn] if is_known[turn[0]] else None, columns[turn])
+            for turn in turns
+        ]
         return _in_order(found, turns)
 
     def spent_work(self) -> float:
@@ -241,8 +235,9 @@ class Locator:
         for part in np.arange(len(targets)).reshape(-1, _BATCH):
             likely = self._likely(targets[part, :-1], is_warm)
             query = Query(targets[part], members[part], likely, barred[part])
-            batches.append(_batch(self.program, query))
-        return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(x)], *batches)
+            with jax.enable_x64(True):
+                batches.append(_batch(self.program, query))
+        return _Searches(*(part[: len(x)] for part in joined(batches)))
 
     def _located(self, x: np.ndarray, starts: np.ndarray | None, barred: np.ndarray) -> RayLocation:
         nx = x.shape[1]

@@ -90,9 +90,8 @@ class Audit:
         edge = self._rays(points, wanted).points
         count, nx = edge.shape
         deepest = least_depth(self.proposer, edge)
-        levels = (np.linspace(0, 1, count) - self.settings.at_full_size).clip(0) / (
-            1 - self.settings.at_full_size
-        )
+        at_full_size = self.settings.at_full_size
+        levels = (np.linspace(0, 1, count) - at_full_size).clip(0) / (1 - at_full_size)
         uniform = self.rng.random(count) ** (1 / nx)
         return edge * (deepest**levels * uniform)[:, None]
 

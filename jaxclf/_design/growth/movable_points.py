@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._base import tolerances
-from ..._base.arrays import Numeric
+from ..._base.arrays import Numeric, in_batches
 from ..._base.record import to_host
 from ..._control.certificate import Points
 from ..valid_points import (
@@ -26,6 +26,7 @@ from ..valid_points import (
     with_images,
 )
 from .locator import UNKNOWN, Locator
+from .proposer import PointSet
 
 # Arrays are padded to at least this many points.
 _LEAST_ROOM = 512
@@ -57,10 +58,9 @@ class MovablePoints(NamedTuple):
 
     def take(self, kept: Bool[np.ndarray, " p"], copies: int) -> "MovablePoints":
         rest = MovablePoints(*(part[kept] for part in self))
-        return rest._replace(
-            gauge_bases=renumbered(rest.gauge_bases, kept, copies),
-            value_bases=renumbered(rest.value_bases, kept, copies),
-        )
+        gauge_bases = renumbered(rest.gauge_bases, kept, copies)
+        value_bases = renumbered(rest.value_bases, kept, copies)
+        return rest._replace(gauge_bases=gauge_bases, value_bases=value_bases)
 
 
 def movable(points: Points, is_free: Bool[np.ndarray, " p"], cases: int) -> MovablePoints:
@@ -222,9 +222,9 @@ class PointMap:
             return whole
 
         simplices, bases = jax.tree.map(for_all, found)
-        return Found(
-            Simplices(*(padded(part.swapaxes(0, 1), self.room, 1) for part in simplices)), bases
-        )
+        # A search that fails is made again when the points are certified.
+        parts = (np.nan_to_num(part.swapaxes(0, 1)) for part in simplices)
+        return Found(Simplices(*(padded(part, self.room, 1) for part in parts)), bases)
 
     def shrunk(self, points: MovablePoints, accuracy: float, rounds: int) -> Shrunk | None:
         """Divided by their least factors; None if those have not settled after so many rounds.
@@ -234,17 +234,9 @@ class PointMap:
         for _ in range(rounds):
             gauge = self.gauge(points)
             simplices, bases = self._successors_found(points, gauge.search, points.gauge_bases)
-            # A search that fails is made again when the points are certified.
-            simplices = jax.tree.map(np.nan_to_num, simplices)
             swept = np.asarray(_SWEPT_SHARE * min(accuracy, tolerances.CLEARANCE))
-            factors, is_reached = on_cpu(
-                _least_factors,
-                self.plant,
-                for_kernel(points, self.room),
-                simplices,
-                swept,
-                self.copies,
-            )
+            given = self.plant, for_kernel(points, self.room), simplices, swept, self.copies
+            factors, is_reached = on_cpu(_least_factors, *given)
             points = points._replace(gauge_bases=bases).divided(factors[: len(bases)])
             if is_reached and np.abs(factors - 1).max() <= accuracy:
                 shares = factors[simplices.corners // self.copies] / factors[:, None]
@@ -254,6 +246,10 @@ class PointMap:
     def locator(self, points: MovablePoints) -> Locator:
         states = with_images(points.pairs[:, : self.nx], self.copies)
         return Locator(states, np.repeat(points.values, self.copies))
+
+    def point_set(self, points: MovablePoints) -> PointSet:
+        x, u = np.split(points.pairs, [self.nx], axis=1)
+        return PointSet(Points(x, u, points.values), self.copies > 1, Locator)
 
     def without_idle(self, points: MovablePoints) -> MovablePoints:
         """Less those above the others' hull, which changes neither M nor the law."""
@@ -269,12 +265,8 @@ class PointMap:
 
     def stages(self, points: MovablePoints) -> Stages:
         """Padded. A cost can take long to compile, so it gets batches of one size."""
-        count = len(points.pairs)
-        batches = padded(points.pairs, count + -count % _COSTS_AT_ONCE).reshape(
-            -1, _COSTS_AT_ONCE, points.pairs.shape[1]
-        )
-        found = [on_cpu(_stages, self.charges, batch) for batch in batches]
-        costs, slopes = (np.concatenate(part)[:count] for part in zip(*found, strict=True))
+        stages_of = functools.partial(on_cpu, _stages, self.charges)
+        costs, slopes = in_batches(stages_of, _COSTS_AT_ONCE, points.pairs)
         # A cost may have no derivative where it is 0.
         return Stages(padded(costs, self.room), padded(np.nan_to_num(slopes), self.room))
 
@@ -285,7 +277,6 @@ class PointMap:
         rate = self.plant.rate * (1 + self.clearance / 2)
         search = functools.partial(value_search, locator, rate=rate)
         simplices, bases = self._successors_found(points, search, points.value_bases)
-        simplices = jax.tree.map(np.nan_to_num, simplices)
         stages = self.stages(points)
         padding = for_kernel(points, self.room)
         values, _ = on_cpu(_least_values, self.plant, padding, stages.costs, simplices, self.copies)

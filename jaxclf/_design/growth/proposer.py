@@ -2,34 +2,30 @@
 
 import abc
 import functools
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
+from ..._base.arrays import joined
 from ..._base.messages import SynthesisError
-from ..._control.certificate import Certificate, Points, joined
-from ..._geometry.combinations import Combinations, Location
+from ..._control.certificate import Certificate, Points
+from ..._geometry.combinations import Combinations
+from ..._geometry.epigraph import Mesh
 from ..._invariance.gains import Regulator
 from ..optimal.condensed import Plan
 from ..optimal.planner import Planner
+from .locator import Locator
 from .settings import Settings
 
 
-class Locating(Protocol):
-    """Finds states among points: a `Mesh` with few states, and a `Locator` with any number."""
-
-    def __init__(self, states: np.ndarray, values: np.ndarray, /) -> None: ...
-
-    def locate(self, x: Float[np.ndarray, "k nx"], /) -> Location: ...
-
-    def walls_beyond(self, x: Float[np.ndarray, "k nx"], /) -> Float[np.ndarray, "k nx"]: ...
-
-
 class PointSet:
-    """The first point is the set-point. A symmetric set also has each other's mirror image."""
+    """The first point is the set-point. A symmetric set also has each other's mirror image.
 
-    def __init__(self, own: Points, symmetric: bool, locator_type: type[Locating]) -> None:
+    A `Mesh` finds states among them with few states, and a `Locator` with any number.
+    """
+
+    def __init__(self, own: Points, symmetric: bool, locator_type: type[Mesh | Locator]) -> None:
         self.own = own
         self.symmetric = symmetric
         self.locator_type = locator_type
@@ -45,11 +41,6 @@ class PointSet:
         """Built on first use, since a tree passes through many sets that are never searched."""
         return self.locator_type(self.points.states, self.points.values)
 
-    def originals(self, places: Int[np.ndarray, "..."]) -> Int[np.ndarray, "..."]:
-        """For places among all the points, those among its own."""
-        count = len(self.own.values)
-        return np.where(places < count, places, places - count + 1)
-
     def with_own(self, own: Points) -> "PointSet":
         return PointSet(own, self.symmetric, self.locator_type)
 
@@ -59,11 +50,10 @@ class PointSet:
     def certificate(self, where: Combinations) -> Certificate:
         """For its own points, given their successors among all. The first may be left out."""
         corners, weights = (part.reshape(-1, *part.shape[-2:]) for part in where)
-        missing = (0, 0), (len(self.own.values) - corners.shape[1], 0), (0, 0)
-        successors = Combinations(
-            np.pad(self.originals(corners), missing), np.pad(weights, missing)
-        )
-        return Certificate(self.own, successors)
+        count = len(self.own.values)
+        missing = (0, 0), (count - corners.shape[1], 0), (0, 0)
+        originals = np.pad(np.where(corners < count, corners, corners - count + 1), missing)
+        return Certificate(self.own, Combinations(originals, np.pad(weights, missing)))
 
     def extended(self, parts: list[Points]) -> "PointSet":
         return self.with_own(joined([self.own, *parts]))

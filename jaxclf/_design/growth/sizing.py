@@ -11,18 +11,16 @@ from tqdm import tqdm
 
 from ..._base import tolerances
 from ..._base.messages import log
-from ..._control.certificate import Points, Quadratic
+from ..._control.certificate import Quadratic
 from ..._geometry.epigraph import Mesh
 from ..._problem.costs import has_target, joint_weight
-from ..._problem.limits import limit_rows
+from ..._problem.limits import unit_limits
 from ..._problem.uncertainty import listed_uncertainty
 from ..quadratic import quadratic_for
 from ..scope import Scope
 from ..valid_points import Charges, PointPlant
 from .certification import Grown
-from .descent import step_work
 from .hull_loss import HullLoss, stock_of_rays
-from .locator import Locator
 from .loop import Budget, Growth, grow, least_depth
 from .movable_points import MovablePoints, PointMap, movable, room_for
 from .proposer import PointSet, Proposer, TooFewPoints
@@ -75,9 +73,8 @@ class _Points:
         self.quadratic: Quadratic | None = None
         if request.is_split:
             self.quadratic = quadratic_for(proposer.regulator, cases, joint_weight(problem.cost))
-        rows, bounds = limit_rows(problem.polytopic)
         rate = request.contraction * (1 - _KEPT * proposer.clearance)
-        plant = PointPlant(cases, rows / bounds[:, None], np.asarray(rate))
+        plant = PointPlant(cases, unit_limits(problem.polytopic), np.asarray(rate))
         definite = proposer.planner.shortest.tail_cost
         on_target = np.asarray(float(has_target(problem.cost)))
         charges = Charges(problem.cost, self.quadratic, definite, on_target)
@@ -94,9 +91,8 @@ class _Points:
         """Less the idle ones, and with any quadratic taken out of their values."""
         if stage not in self.known:
             points = movable(stage.own, stage.own.values > 0, self.map.plant.cases.size)
-            self.known[stage] = self.map.without_idle(
-                self.repriced(points) if self.quadratic else points
-            )
+            points = self.repriced(points) if self.quadratic else points
+            self.known[stage] = self.map.without_idle(points)
         return self.known[stage]
 
     def priced(self, stage: PointSet) -> MovablePoints:
@@ -131,84 +127,28 @@ class _Points:
             is_kept[where.corners[where.weights > 0] // self.map.copies] = True
         return is_kept
 
-    def with_images(self, points: MovablePoints) -> PointSet:
-        x, u = np.split(points.pairs, [self.map.nx], axis=1)
-        return PointSet(Points(x, u, points.values), self.map.copies > 1, Locator)
-
     def grown(self, points: MovablePoints) -> Grown:
-        return Grown(self.with_images(points).points, self.proposer.clearance, self.quadratic)
+        return Grown(self.map.point_set(points).points, self.proposer.clearance, self.quadratic)
 
     def loss(self, first: MovablePoints) -> HullLoss:
         scope = self.request.scope
-        whole = self.with_images(first)
+        whole = self.map.point_set(first)
         rays = stock_of_rays(scope.region, whole.points.states, whole.locator)
         depth = least_depth(self.proposer, rays.points)
         return HullLoss(self.map, rays, depth, scope.starts, first)
 
 
-class _Thinning:
-    """Removals and descents in turn, with their progress shown."""
-
-    def __init__(self, source: _Points, thinner: Thinner, budget: Budget, bar: tqdm) -> None:
-        self.source = source
-        self.thinner = thinner
-        self.budget = budget
-        self.bar = bar
-        self.first_size = self.size()
-        bar.set_description("thinning", refresh=False)
-        bar.reset(max(self.first_size - budget.most, 1))
-
-    def size(self) -> int:
-        return self.budget.size(self.source.with_images(self.thinner.points))
-
-    def reduced_to(self, most: float) -> bool:
-        thinner = self.thinner
-        while (size := self.size()) > most:
-            # Facets take long to count, so they are taken to fall as the points do.
-            each = size / (len(thinner.points.values) - 1)
-            wanted = min(round(most / each), len(thinner.points.values) - 2)
-            while (count := len(thinner.points.values) - 1) > wanted:
-                self.bar.update(self.first_size - int(count * each) - self.bar.n)
-                is_far = count * each > THINNING.far_above * self.budget.most
-                removed = min(THINNING.removed * (1 + is_far) * count, count - wanted)
-                if not thinner.remove(int(np.ceil(removed))):
-                    log.info("Thinning stops at %d %s.", self.size(), self.budget.unit)
-                    return False
-        return True
-
-    def fitted(self) -> bool:
-        """The last descents are made, as far as their work is affordable."""
-        thinner = self.thinner
-        work_left = THINNING.work
-        for number, (multiple, steps) in enumerate(THINNING.descents):
-            if not self.reduced_to(multiple * self.budget.most):
-                return False
-            if not number:
-                thinner.map.room = room_for(len(thinner.points.values), step=2)
-            later_steps = sum(steps for _, steps in THINNING.descents[number:])
-            work = step_work(thinner.map, thinner.points, len(thinner.trial.samples.depths))
-            if thinner.lost > THINNING.worth_a_descent and later_steps * work <= work_left:
-                thinner.descend(steps)
-                thinner.lost = 0.0
-                work_left -= steps * work
-            message = "Thinning: %d %s, with about %.3f of the grown domain."
-            log.info(message, self.size(), self.budget.unit, thinner.trial.terms.coverage)
-        return self.reduced_to(self.budget.most)
-
-
-def _thinned(thinning: _Thinning) -> Iterator[MovablePoints]:
+def _thinned(source: _Points, thinner: Thinner) -> Iterator[MovablePoints]:
     """Ever fewer points that fit the budget, with factors exact enough to be certified."""
-    source = thinning.source
-    thinner = thinning.thinner
     loss = thinner.loss
     accuracy = _FINAL_ACCURACY * source.proposer.clearance
-    fits = thinning.fitted()
+    fits = thinner.fitted()
     while fits:
         shrunk = source.map.shrunk(thinner.points, accuracy, _FINAL_ROUNDS)
         if shrunk is None or loss.lost_starts(loss.start_gauges(shrunk.points)).any():
             return
         yield source.map.without_idle(source.repriced(shrunk.points))
-        fits = thinning.reduced_to(thinning.size() * (1 - THINNING.removed / 2))
+        fits = thinner.reduced_to(thinner.size() * (1 - THINNING.removed / 2))
 
 
 def _grown(request: GrowthRequest, budget: Budget, bar: tqdm) -> _Points:
@@ -234,7 +174,7 @@ def _fits(source: _Points, budget: Budget) -> bool:
     last = source.growth.stages[-1]
     if budget.size(last) <= budget.most:
         return True
-    return budget.unit == "points" and len(source.with_images(source.useful(last))) <= budget.most
+    return budget.unit == "points" and len(source.map.point_set(source.useful(last))) <= budget.most
 
 
 def _past_budget(
@@ -261,8 +201,9 @@ def _past_budget(
         return loss.gain(rival.priced(rival.growth.stages[-1]), points, THINNING.compared) > 0
 
     gain, _, riccati, curvature = source.proposer.regulator
-    thinner = Thinner(loss, first, Quadratic(riccati, gain, curvature), source.kept(points, budget))
-    for points in itertools.takewhile(is_best, _thinned(_Thinning(source, thinner, budget, bar))):
+    guide = Quadratic(riccati, gain, curvature)
+    thinner = Thinner(loss, first, guide, source.kept(points, budget), budget, bar)
+    for points in itertools.takewhile(is_best, _thinned(source, thinner)):
         coverage = (source.growth.coverage or 0.0) * loss.coverage(source.map.gauge(points))
         is_trusted = coverage >= source.proposer.settings.trusted_coverage
         yield Sized(source.grown(points), True, coverage if is_trusted else None)

@@ -7,13 +7,16 @@ is undone. So the points can be certified at any time.
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
+from tqdm import tqdm
 
+from ..._base.messages import log
 from ..._control.certificate import Quadratic
-from .descent import Descent
+from .descent import Descent, step_work
 from .hull_loss import HullLoss, Nearness, Trial
 from .locator import UNKNOWN
-from .movable_points import renumbered
+from .loop import Budget
+from .movable_points import renumbered, room_for
 from .settings import THINNING
 
 
@@ -49,7 +52,7 @@ def _least_worth_apart(worths: _Worths, count: int) -> Int[np.ndarray, " removed
 
 
 class Thinner(Descent):
-    """Removals between the descents.
+    """Removals and descents in turn, down to a budget.
 
     Attributes:
         lost: what removals have added to the loss since the last descent.
@@ -59,9 +62,20 @@ class Thinner(Descent):
     """
 
     def __init__(
-        self, loss: HullLoss, first: Trial, guide: Quadratic, is_kept: Bool[np.ndarray, " p"]
+        self,
+        loss: HullLoss,
+        first: Trial,
+        guide: Quadratic,
+        is_kept: np.ndarray,
+        budget: Budget,
+        bar: tqdm,
     ) -> None:
         super().__init__(loss, first, guide)
+        self.budget = budget
+        self.bar = bar
+        self.first_size = self.size()
+        bar.set_description("thinning", refresh=False)
+        bar.reset(max(self.first_size - budget.most, 1))
         self.is_kept = is_kept
         if is_kept.any():
             x, u = np.split(first.points.pairs, [self.map.nx], axis=1)
@@ -70,12 +84,43 @@ class Thinner(Descent):
         self.lost = 0.0
         self.failures = 0
         count = len(first.points.pairs)
-        self.records = _Records(
-            of_factor=np.zeros(count),
-            of_value=np.zeros(count),
-            measured=np.zeros(count),
-            bases=np.full((count, self.map.nx + 1), UNKNOWN),
-        )
+        unknown = np.full((count, self.map.nx + 1), UNKNOWN)
+        self.records = _Records(*np.zeros((3, count)), bases=unknown)
+
+    def size(self) -> int:
+        return self.budget.size(self.map.point_set(self.points))
+
+    def fitted(self) -> bool:
+        """Whether the budget was reached. The last descents are made, as far as is affordable."""
+        work_left = THINNING.work
+        for number, (multiple, steps) in enumerate(THINNING.descents):
+            if not self.reduced_to(multiple * self.budget.most):
+                return False
+            if not number:
+                self.map.room = room_for(len(self.points.values), step=2)
+            later_steps = sum(steps for _, steps in THINNING.descents[number:])
+            work = step_work(self.map, self.points, len(self.trial.samples.depths))
+            if self.lost > THINNING.worth_a_descent and later_steps * work <= work_left:
+                self.descend(steps)
+                self.lost = 0.0
+                work_left -= steps * work
+            message = "Thinning: %d %s, with about %.3f of the grown domain."
+            log.info(message, self.size(), self.budget.unit, self.trial.terms.coverage)
+        return self.reduced_to(self.budget.most)
+
+    def reduced_to(self, most: float) -> bool:
+        while (size := self.size()) > most:
+            # Facets take long to count, so they are taken to fall as the points do.
+            each = size / (len(self.points.values) - 1)
+            wanted = min(round(most / each), len(self.points.values) - 2)
+            while (count := len(self.points.values) - 1) > wanted:
+                self.bar.update(self.first_size - int(count * each) - self.bar.n)
+                is_far = count * each > THINNING.far_above * self.budget.most
+                removed = min(THINNING.removed * (1 + is_far) * count, count - wanted)
+                if not self._remove(int(np.ceil(removed))):
+                    log.info("Thinning stops at %d %s.", self.size(), self.budget.unit)
+                    return False
+        return True
 
     def _worths(self) -> _Worths:
         """How far the gauge and M rise at each point's place without it, times their adjoints."""
@@ -83,9 +128,8 @@ class Thinner(Descent):
         copies = self.map.copies
         # M's derivative in a factor swings either way at each of its kinks, so it is left out.
         weights = self.loss.weights(cost=0.0)
-        of_hull, _ = self.loss.adjoints(
-            self.trial.linearisation, weights, Nearness(reach=THINNING.reach)
-        )
+        nearness = Nearness(reach=THINNING.reach)
+        of_hull, _ = self.loss.adjoints(self.trial.linearisation, weights, nearness)
         records = self.records
         fresh = 1 - THINNING.adjoint_memory
         records.of_factor[:] += fresh * (of_hull.factors - records.of_factor)
@@ -100,16 +144,13 @@ class Thinner(Descent):
         # Where the hull falls short of the point, M is compared at the hull's boundary.
         others = where.combinations.of(np.repeat(points.values, copies))
         rises = np.full(len(points.values), np.inf)
-        rises[free] = records.of_value[free] * (
-            others - points.values[free] / where.gauges**2
-        ).clip(0)
+        lifts = (others - points.values[free] / where.gauges**2).clip(0)
+        rises[free] = records.of_value[free] * lifts
         rises[free] += records.of_factor[free].clip(0) * (where.gauges - 1).clip(0)
         neighbours = np.zeros_like(records.bases)
         neighbours[free] = where.corners // copies * (where.weights > 0)
-        rises = np.where(
-            np.isnan(rises) | self.is_kept, np.inf, np.maximum(rises, records.measured)
-        )
-        return _Worths(rises, neighbours)
+        stays = np.isnan(rises) | self.is_kept
+        return _Worths(np.where(stays, np.inf, np.maximum(rises, records.measured)), neighbours)
 
     def _rise(self, trial: Trial | None) -> float:
         """The samples move in with the hull, so a fall of their cost is no gain."""
@@ -119,7 +160,7 @@ class Thinner(Descent):
         lost_volume = np.log(before.coverage / trial.terms.coverage)
         return max(trial.terms.cost - before.cost, 0.0) + self.loss.coverage_weight * lost_volume
 
-    def remove(self, count: int) -> bool:
+    def _remove(self, count: int) -> bool:
         """Up to so many points. False if none is left to try.
 
         A worth is true to first order only, so a batch that costs far more is tried in halves.

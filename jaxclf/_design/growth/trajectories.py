@@ -14,8 +14,10 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._base import tolerances
-from ..._control.certificate import Points, joined
-from ..._geometry.polytope import from_both
+from ..._base.arrays import joined
+from ..._control.certificate import Points
+from ..._geometry.epigraph import Mesh
+from ..._geometry.halfspaces import Halfspaces
 from ..._geometry.sampling import is_mirrored
 from ..._invariance.gains import spectral_radius
 from ..optimal.condensed import Failure, LinearQuadratic, Plan
@@ -23,13 +25,12 @@ from ..optimal.planner import Planner, planner_for, start_plan
 from ..pricing import priced
 from ..scope import START_CLEARANCES, Scope, start_plans
 from ..survey import unit_walls
-from .proposer import Locating, NoSeed, PointSet, Proposer, Roots, TooFewPoints
+from .locator import Locator
+from .proposer import NoSeed, PointSet, Proposer, Roots, TooFewPoints
 from .settings import POINTS, Settings
 
 # A skip repeats one step, or two: a cheap input leaves a slow mode that changes sign each step.
 _PERIODS = (1, 2)
-
-
 # The trajectories are cut at each of these lengths in turn, until their hull is valid.
 _LENGTHS = [2**power for power in range(11)]
 
@@ -70,17 +71,14 @@ def _skip_factor(planner: Planner, plan: Plan, period: int, settings: Settings) 
     first, second, third = plan.states[: 2 * period + 1 : period]
     step = second - first
     bend = third - second - step
-    size, speed, curvature = (
-        np.sqrt(abs(v @ metric @ v)) + tolerances.TINY for v in (first, step, bend)
-    )
-    factor = min(
-        np.sqrt(2 * settings.skip_error * size / curvature), settings.skip_length * size / speed
-    )
+    squares = np.abs([v @ metric @ v for v in (first, step, bend)])
+    size, speed, curvature = np.sqrt(squares) + tolerances.TINY
+    near_plan = np.sqrt(2 * settings.skip_error * size / curvature)
     rows, bounds = planner.plant.state_limits()
     approach = rows @ step
     nearing = approach > tolerances.INCIDENCE * np.abs(step).max()
     room = (bounds - rows @ first)[nearing] / approach[nearing]
-    return min(factor, room.min(initial=np.inf))
+    return min(near_plan, settings.skip_length * size / speed, room.min(initial=np.inf))
 
 
 def _skip(
@@ -108,10 +106,12 @@ def _advanced(planner: Planner, plan: Plan) -> Plan | None:
     return rest if len(rest.inputs) >= 2 else None
 
 
-def links(planner: Planner, plan: Plan | None, settings: Settings = POINTS) -> Iterator[Link]:
+def links(
+    planner: Planner, plan: Plan | Failure | None, settings: Settings = POINTS
+) -> Iterator[Link]:
     """Those along a plan. It skips the steps of a finely sampled plant where it can."""
     longest = np.inf
-    while plan is not None:
+    while isinstance(plan, Plan):
         factors = {period: _skip_factor(planner, plan, period, settings) for period in _PERIODS}
         period = max(factors, key=lambda period: factors[period] / period)
         factor = min(factors[period], longest)
@@ -186,8 +186,7 @@ def _repriced(plant: LinearQuadratic, points: PointSet, accuracy: float) -> Poin
 def _until_deep(
     planner: Planner, tip: np.ndarray, to_cross: np.ndarray, settings: Settings
 ) -> Iterator[Link]:
-    plan = planner.plan(tip)
-    for link in links(planner, plan if isinstance(plan, Plan) else None, settings):
+    for link in links(planner, planner.plan(tip), settings):
         yield link
         if np.abs(link.next_state @ to_cross).sum() <= settings.seed_depth:
             return
@@ -292,7 +291,11 @@ class Trajectories(Proposer):
     """Each root gets the states of its optimal trajectory, up to where the hull holds it."""
 
     def __init__(
-        self, scope: Scope, contraction: float, settings: Settings, locator_type: type[Locating]
+        self,
+        scope: Scope,
+        contraction: float,
+        settings: Settings,
+        locator_type: type[Mesh | Locator],
     ) -> None:
         starts = plans_for_starts(scope, contraction, settings)
         if starts is None:
@@ -304,9 +307,7 @@ class Trajectories(Proposer):
         self.clearance = starts[-1].clearance
         region = scope.region
         # Where new boundary points may lie.
-        self.reach = from_both(
-            region.H, region.h * (1 + settings.overshoot * region.dimension), None
-        )
+        self.reach = Halfspaces(region.H, region.h * (1 + settings.overshoot * region.dimension))
         plant = self.planner.plant
         symmetric = is_mirrored(plant.rows / plant.bounds[:, None])
         symmetric &= is_mirrored(unit_walls(region))

@@ -24,10 +24,10 @@ from ..._invariance.gains import (
     why_no_gain,
 )
 from ..._problem.costs import gain_of, scaled_gain
-from ..._problem.limits import PolytopicSystem, coarsened, divided_by_rate, limit_rows
+from ..._problem.limits import PolytopicSystem, coarsened, divided_by_rate
 from ..._problem.problem import Problem, Statement
 from ..._problem.successors import Model
-from ..._problem.system import models_of
+from ..._problem.system import limit_rows, models_of
 from ..._problem.uncertainty import listed_uncertainty, tube_of
 from ..optimal.condensed import Condensed, LinearQuadratic, Plan
 from ..optimal.planner import Planner, guiding_weight
@@ -128,9 +128,7 @@ class TreePlant:
 def _allowed_loss(plant: TreePlant, settings: Settings) -> float:
     usual = min(settings.least_loss * 2.0 ** (plant.system.nx - 1), settings.usual_loss)
     branching = plant.branches * game_length(plant.rate)
-    return usual * float(
-        np.clip(branching / settings.usual_branching, 1.0, settings.most_loss_factor)
-    )
+    return usual * np.clip(branching / settings.usual_branching, 1.0, settings.most_loss_factor)
 
 
 class OuterBound:
@@ -178,9 +176,8 @@ class OuterBound:
 
     def _surveyed(self, rows: Float[np.ndarray, "m nx"], margin: float) -> Survey:
         plant = self.plant
-        cuts = OuterCuts(
-            plant.system, rows, margin, plant.terminal, plant.planner.regulator.curvature
-        )
+        curvature = plant.planner.regulator.curvature
+        cuts = OuterCuts(plant.system, rows, margin, plant.terminal, curvature)
         return Survey(cuts, self.walls, self.rng)
 
     def _settle(self, survey: Survey, allowed_loss: float) -> bool:
@@ -226,17 +223,15 @@ class OuterBound:
 
     def widen(self, margin: float | None = None) -> None:
         """Give up some of the domain, for trees that close with fewer points."""
-        self.survey = self._surveyed(
-            self.cuts.rows, margin or self.settings.widening * self.cuts.margin
-        )
+        margin = margin or self.settings.widening * self.cuts.margin
+        self.survey = self._surveyed(self.cuts.rows, margin)
         self._settle(self.survey, np.inf)
 
     def expect_strays(self, budget: int) -> None:
         """Trees that stray from the region end only when they have covered the whole bound."""
         self.has_strays = True
-        affordable = (self.settings.covering_points / budget) ** (
-            2 / max(self.plant.system.nx - 1, 1)
-        )
+        power = 2 / max(self.plant.system.nx - 1, 1)
+        affordable = (self.settings.covering_points / budget) ** power
         self.widen(max(self.cuts.margin, min(affordable, self.settings.widest_margin)))
 
 
@@ -250,9 +245,6 @@ class Frontier(NamedTuple):
 
     def take(self, chosen: np.ndarray) -> "Frontier":
         return Frontier(*(part[chosen] for part in self))
-
-    def joined(self, other: "Frontier") -> "Frontier":
-        return Frontier(*(np.concatenate(parts) for parts in zip(self, other, strict=True)))
 
 
 class Guide:
@@ -336,6 +328,5 @@ class Guide:
         added = costs - model.stage_costs(x, wanted) - np.sum(nominal @ lqr.tail_cost * nominal, 1)
         estimates = np.sum(successors @ lqr.tail_cost * successors, axis=1)
         estimates += np.repeat(added.clip(0), self.plant.branches)
-        return Points(x, inputs, costs), Frontier(
-            successors, estimates, np.repeat(steps, self.plant.branches)
-        )
+        steps = np.repeat(steps, self.plant.branches)
+        return Points(x, inputs, costs), Frontier(successors, estimates, steps)

@@ -13,11 +13,12 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..._base import tolerances
+from ..._base.arrays import joined
 from ..._base.messages import log
 from ..._control.certificate import Points
 from ..._geometry.hull import round_frame, support
 from ..._problem.costs import cost_values
-from ..._problem.limits import limit_rows
+from ..._problem.limits import unit_limits
 from ..._problem.problem import Statement
 from ..optimal.condensed import Plan
 from ..pricing import priced
@@ -60,10 +61,8 @@ def _apart(
     reach = np.sum(where.normals * x, axis=1)
     outside_by = np.where(where.inside, 0.0, np.nan_to_num(where.gauges))
     # A hull that is still spreading would soon swallow the points of states just outside it.
-    farthest = outside_by.max() - 1
-    free = where.inside | ~(
-        where.gauges - 1 < guide.settings.far_outside * (farthest - 2 * guide.push)
-    )
+    far = guide.settings.far_outside * (outside_by.max() - 1 - 2 * guide.push)
+    free = where.inside | ~(where.gauges - 1 < far)
     chosen = []
     for k in np.lexsort((-missed.costs, -outside_by)):
         if not free[k]:
@@ -99,7 +98,7 @@ class _OpenTrees:
     def add(self, x: Float[np.ndarray, "k nx"]) -> None:
         new, frontier = self.guide.expanded(x)
         self.points = self.points.extended([new])
-        self.waiting = self.waiting.joined(frontier)
+        self.waiting = joined([self.waiting, frontier])
 
     def advance(self) -> bool:
         """Look at the costliest states, and add points for some. False if the budget is spent."""
@@ -109,25 +108,19 @@ class _OpenTrees:
         inset = self.condition.inset or guide.inset
         costs = self.waiting.costs
         order = np.argsort(-costs)
-        count = np.clip(
-            np.sum(costs > guide.settings.costliest_share * costs.max()),
-            guide.settings.least_parents * guide.plant.branches,
-            _LARGEST_BATCH,
-        )
+        count = np.sum(costs > guide.settings.costliest_share * costs.max())
+        count = np.clip(count, guide.settings.least_parents * guide.plant.branches, _LARGEST_BATCH)
         # In their own order, the successors of one point stay together.
         batch = self.waiting.take(np.sort(order[:count]))
         self.waiting = self.waiting.take(np.sort(order[count:]))
 
-        where = points.locator.search(
-            batch.states * guide.beyond(batch.states, inset)[:, None], grouped=True
-        )
+        to_hold = batch.states * guide.beyond(batch.states, inset)[:, None]
+        where = points.locator.search(to_hold, grouped=True)
         self.work += points.locator.spent_work()
         values = where.combinations.of(points.points.values)
         is_loose = (values > (1 + slack) * batch.costs) & (batch.costs > floor)
-        has_spare = (
-            len(points) < guide.settings.nearly_spent * self.budget and not guide.bound.has_strays
-        )
-        is_missed = ~where.inside | (is_loose & has_spare)
+        has_spare = len(points) < guide.settings.nearly_spent * self.budget
+        is_missed = ~where.inside | (is_loose & (has_spare and not guide.bound.has_strays))
         if not is_missed.any():
             return True
 
@@ -137,7 +130,7 @@ class _OpenTrees:
         chosen = chosen[: max(self.budget - len(points), 0) // points.copies]
         if not len(chosen):
             return False
-        self.waiting = self.waiting.joined(missed.take(np.delete(np.arange(len(pushed)), chosen)))
+        self.waiting = joined([self.waiting, missed.take(~np.isin(np.arange(len(pushed)), chosen))])
         self.add(pushed[chosen])
         if not guide.bound.has_strays and self._strays():
             guide.bound.expect_strays(self.budget)
@@ -169,9 +162,8 @@ class _OpenTrees:
         is_broken = np.maximum(gauges, guide.cuts.gauge(own.states)) > 1 + guide.cuts.depth
         is_broken[: self.first] = False
         self.points = self.points.with_own(own.take(~is_broken))
-        self.waiting = self.waiting.take(
-            guide.cuts.gauge(self.waiting.states) <= 1 + guide.cuts.depth
-        )
+        is_inside = guide.cuts.gauge(self.waiting.states) <= 1 + guide.cuts.depth
+        self.waiting = self.waiting.take(is_inside)
         again = guide.bound.drawn_in(own.states[is_broken])
         self.add(again * guide.scatter(len(again))[:, None])
         self.repairs += 1
@@ -200,27 +192,20 @@ def closed(
 
 def mended(guide: Guide, closure: Closure, first: int) -> PointSet | None:
     """With its own points from `first` on shrunk; None if that takes too much."""
-    rows, bounds = limit_rows(guide.plant.system)
-    limits = rows / bounds[:, None]
+    limits = unit_limits(guide.plant.system)
     points = closure.points
     x, u, costs = points.own
-    if (
-        closure.complete
-        and support(limits, np.c_[x, u][first:]).max(initial=0) <= 1 + tolerances.ROUNDING
-    ):
+    use = support(limits, np.c_[x, u][first:]).max(initial=0)
+    if closure.complete and use <= 1 + tolerances.ROUNDING:
         return points
     # Half of this is the clearance of a true step, and half is for the factors' error.
     margin = 2 * guide.clearance * guide.plant.stride
     cases = guide.plant.uncertainty.cases
     plant = PointPlant(cases, limits, np.asarray(1 / (1 + margin)))
     new = movable(points.own, np.arange(len(x)) >= first, cases.size)
-    shrunk = PointMap(plant, points.copies, room_for(len(x))).shrunk(
-        new, margin / 4, guide.settings.attempts
-    )
-    if (
-        shrunk is None
-        or np.median(shrunk.points.floors[first:]) < 1 / guide.settings.most_shrinking
-    ):
+    point_map = PointMap(plant, points.copies, room_for(len(x)))
+    shrunk = point_map.shrunk(new, margin / 4, guide.settings.attempts)
+    if not shrunk or np.median(shrunk.points.floors[first:]) < 1 / guide.settings.most_shrinking:
         return None
     x, u = np.split(shrunk.points.pairs, [x.shape[1]], axis=1)
     return points.with_own(Points(x, u, costs * shrunk.points.floors**2))
@@ -374,9 +359,8 @@ class Trees(Proposer):
         if not self.ran_out:
             closure = closed(self.guide, self.planned, roots, condition, most)
             self.search_work += closure.work
-            self.least_budget = max(
-                self.least_budget, int(len(closure.points) / self.settings.nearly_spent) + 1
-            )
+            needed = int(len(closure.points) / self.settings.nearly_spent) + 1
+            self.least_budget = max(self.least_budget, needed)
             self.ran_out = not closure.complete
             larger = mended(self.guide, closure, len(self.planned.own.values))
         if larger is None:

@@ -16,16 +16,17 @@ from ..._base.record import replace
 from ..._control.certificate import Certificate, Points
 from ..._control.controller import Controller
 from ..._control.points.controller import make_point_controller
-from ..._control.verification import certified
+from ..._control.verification import passing_report
 from ..._geometry.combinations import Combinations
 from ..._geometry.transforms import in_units
 from ..._invariance.gains import require_recoverable
 from ..._invariance.target_cost import TargetCost
 from ..._problem.costs import QuadraticCost, gain_of, has_target, joint_weight, target_of
 from ..._problem.equilibrium import listed
-from ..._problem.limits import feedback_limits, limit_rows, polytopic
+from ..._problem.limits import feedback_limits, polytopic
 from ..._problem.problem import Problem, Statement, posed
 from ..._problem.successors import distinct_models, is_additive, is_nominal
+from ..._problem.system import limit_rows, rest_of
 from ..._problem.uncertainty import (
     has_few_corners,
     listed_uncertainty,
@@ -34,7 +35,7 @@ from ..._problem.uncertainty import (
     tube_uncertainty,
     within_tube,
 )
-from ..._problem.units import own_units, scaled_system
+from ..._problem.units import centred_system
 from ..coverage import WORTH_A_WARNING, Designed, Domain, covered_share
 from ..optimal.condensed import Failure, Plan, long_plan
 from ..optimal.planner import planner_for
@@ -86,7 +87,7 @@ def _vertices_to_list(stated: Statement, contraction: float) -> float:
         return np.inf
     if not has_few_corners(system) or listed_uncertainty(system).cases.size > tolerances.MAX_CASES:
         return np.inf
-    centred = polytopic(scaled_system(replace(system, disturbance=None), own_units(system)))
+    centred = polytopic(centred_system(replace(system, disturbance=None)))
     rows, bounds = feedback_limits(centred, gain_of(cost))
     is_thick = (tube_of(system, cost).support(rows) > _THIN_TUBE * bounds).any()
     return len(target.vertices) if is_thick else np.inf
@@ -98,8 +99,8 @@ def points_problem(stated: Statement, lists_corners: bool) -> Problem:
         uncertainty = tube_uncertainty(*stated).distinct()
         own = Statement(within_tube(stated.system, uncertainty), tube_cost(stated.cost))
     system = own.system
-    rest = np.r_[system.setpoint, system.setpoint_input]
-    rows, bounds = limit_rows(polytopic(system))
+    rest = rest_of(system)
+    rows, bounds = limit_rows(system)
     if not (bounds - rows @ rest > tolerances.ROUNDING * np.abs(rows) @ np.abs(rest)).all():
         # Facets are no remedy where no controller exists.
         require_recoverable(posed(stated).polytopic)
@@ -152,7 +153,7 @@ def starts_of_points(stated: Statement, problem: Problem, starts: np.ndarray) ->
 def _controller(
     stated: Statement, problem: Problem, found: Certificate, contraction: float, rate: float
 ) -> Controller:
-    """With a tube, `problem` is the one that the tube leaves."""
+    """It is verified, but not indexed. With a tube, `problem` is the one that the tube leaves."""
     # The law passes over fewer points if they are in the order of their values.
     order = np.argsort(found.points.values, kind="stable")
     points = found.points.take(order)
@@ -175,9 +176,9 @@ def _controller(
     quadratic = found.quadratic and in_outer_units(found.quadratic, problem.units)
     certificate = Certificate(points, refined(successors, later, as_stored, axes), quadratic)
     is_listed = has_target(problem.cost)
-    return certified(
-        make_point_controller(stated, contraction, certificate, axes, is_listed), REMEDY
-    )
+    controller = make_point_controller(stated, contraction, certificate, axes, is_listed)
+    passing_report(controller, REMEDY)
+    return controller
 
 
 class Wishes(NamedTuple):

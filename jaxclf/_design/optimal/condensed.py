@@ -12,8 +12,7 @@ from ..._base.arrays import blocks
 from ..._geometry.convex_set import ConvexSet
 from ..._geometry.halfspaces import Halfspaces
 from ..._geometry.nearest import square_root
-from ..._geometry.polytope import Polytope
-from ..._geometry.solvers import NO_BOUND, Outcome, QuadraticProgram, QuadraticSolution, solve_conic
+from ..._geometry.solvers import NO_BOUND, Outcome, QuadraticProgram, cp, solve_conic
 from ..._invariance.gains import (
     Regulator,
     cross_of,
@@ -114,8 +113,6 @@ class Plan(NamedTuple):
     stride: int
     # How many steps of the true plant pass before the plan follows LQR.
     constrained_steps: int
-    # The gradient of the optimal cost at the start, where the multipliers have given it.
-    slope: Float[np.ndarray, " nx"] | None = None
 
     def after(self, steps: int) -> "Plan":
         """The rest of it, which is optimal too."""
@@ -166,12 +163,12 @@ def _program(hessian: np.ndarray, rows: np.ndarray) -> QuadraticProgram:
 
 def _solved(
     program: QuadraticProgram, gradient: np.ndarray, low: np.ndarray, high: np.ndarray
-) -> QuadraticSolution | Failure:
+) -> np.ndarray | Failure:
     if (np.maximum(low, -high)[~program.live] > tolerances.NEGLIGIBLE).any():
         return Failure.INFEASIBLE
     found = program.solve(gradient, high, low)
     if found.outcome is Outcome.SOLVED:
-        return found
+        return found.point
     return Failure.INFEASIBLE if found.outcome is Outcome.INFEASIBLE else Failure.UNFINISHED
 
 
@@ -201,13 +198,9 @@ class Condensed:
             self.inputs[step] = regulator.gain @ self.states[step]
             self.inputs[step, :, nx + step * nu : nx + (step + 1) * nu] = root
             self.states[step + 1] = plant.A @ self.states[step] + plant.B @ self.inputs[step]
-        limits = two_sided(plant.rows, plant.bounds)
-        rows = limits.rows @ np.concatenate([self.states[:-1], self.inputs], axis=1)
-        self.limits = TwoSided(
-            rows.reshape(-1, rows.shape[-1]),
-            np.tile(limits.low, steps),
-            np.tile(limits.high, steps),
-        )
+        rows, low, high = two_sided(plant.rows, plant.bounds)
+        rows = np.concatenate(rows @ np.concatenate([self.states[:-1], self.inputs], axis=1))
+        self.limits = TwoSided(rows, np.tile(low, steps), np.tile(high, steps))
         feedback = np.r_[np.eye(nx), regulator.gain]
         self.tail = tail_rows(plant.rows @ feedback, regulator.loop)
         self.flat_tail = self.tail.reshape(-1, nx)
@@ -230,10 +223,8 @@ class Condensed:
         return tips / max(headroom * use, np.abs(tips).max() / of_region)
 
     def all_follow_lqr(self, x: Float[np.ndarray, "k nx"]) -> Bool[np.ndarray, " k"]:
-        parts = blocks(len(x), len(self.tail_bounds))
-        return np.concatenate(
-            [(x[part] @ self.flat_tail.T <= self.tail_bounds).all(1) for part in parts]
-        )
+        reaches = (x[part] @ self.flat_tail.T for part in blocks(len(x), len(self.tail_bounds)))
+        return np.concatenate([(each <= self.tail_bounds).all(1) for each in reaches])
 
     def costs_to_go(
         self, states: Float[np.ndarray, "steps+1 nx"], inputs: Float[np.ndarray, "steps nu"]
@@ -246,24 +237,18 @@ class Condensed:
         """A `receding` plan is taken even if LQR would break a limit after it."""
         nx = self.plant.nx
         size = self.steps * self.plant.nu
-        slope = 2 * self.regulator.riccati @ start
         if self.follows_lqr(start):
-            return self._finished(np.append(start, np.zeros(size)), slope)
+            return self._finished(np.append(start, np.zeros(size)))
+        rows, low, high = self.limits
         if "fixed start" not in self.programs:
-            self.programs["fixed start"] = _program(np.eye(size), self.limits.rows[:, nx:])
-        used = self.limits.rows[:, :nx] @ start
-        found = _solved(
-            self.programs["fixed start"],
-            np.zeros(size),
-            self.limits.low - used,
-            self.limits.high - used,
-        )
+            self.programs["fixed start"] = _program(np.eye(size), rows[:, nx:])
+        used = rows[:, :nx] @ start
+        found = _solved(self.programs["fixed start"], np.zeros(size), low - used, high - used)
         if isinstance(found, Failure):
             return found
-        slope += 2 * found.multipliers @ self.limits.rows[:, :nx]
-        return self._finished(np.append(start, found.point), slope, receding)
+        return self._finished(np.append(start, found), receding)
 
-    def farthest(self, reward: Float[np.ndarray, " nx"], region: Polytope) -> Plan | Failure:
+    def farthest(self, reward: Float[np.ndarray, " nx"], region: Halfspaces) -> Plan | Failure:
         """The plan from the start in `region` with the most reward x₀ less the cost.
 
         Every call must pass the same region.
@@ -279,17 +264,12 @@ class Condensed:
             rows = np.r_[self.limits.rows, np.pad(region.H, ((0, 0), (0, size)))]
             hessian = np.asarray(block_diag(riccati, np.eye(size)))
             self.programs["free start"] = _program(hessian, rows)
-        found = _solved(
-            self.programs["free start"],
-            np.r_[-reward / 2, np.zeros(size)],
-            np.r_[self.limits.low, np.full(len(region.h), -NO_BOUND)],
-            np.r_[self.limits.high, region.h],
-        )
-        return found if isinstance(found, Failure) else self._finished(found.point)
+        low = np.r_[self.limits.low, np.full(len(region.h), -NO_BOUND)]
+        high = np.r_[self.limits.high, region.h]
+        found = _solved(self.programs["free start"], np.r_[-reward / 2, np.zeros(size)], low, high)
+        return found if isinstance(found, Failure) else self._finished(found)
 
-    def _finished(
-        self, unknowns: np.ndarray, slope: np.ndarray | None = None, receding: bool = False
-    ) -> Plan | Failure:
+    def _finished(self, unknowns: np.ndarray, receding: bool = False) -> Plan | Failure:
         """The plan of these unknowns, if it keeps the limits and LQR can take over at its end."""
         plant = self.plant
         states = self.states @ unknowns
@@ -298,12 +278,11 @@ class Condensed:
         has_tail = receding or self.follows_lqr(states[-1])
         if not has_tail or breach.max(initial=0.0) > tolerances.SOLVER:
             return Failure.UNFINISHED
-        departures = np.flatnonzero(
-            np.abs(unknowns[plant.nx :]) > tolerances.INCIDENCE * np.abs(unknowns).max()
-        )
+        noise = tolerances.INCIDENCE * np.abs(unknowns).max()
+        departures = np.flatnonzero(np.abs(unknowns[plant.nx :]) > noise)
         constrained = departures[-1] // plant.nu + 1 if len(departures) else 0
         costs = self.costs_to_go(states, inputs)
-        return Plan(states, inputs, costs, self.stride, int(constrained) * self.stride, slope)
+        return Plan(states, inputs, costs, self.stride, int(constrained) * self.stride)
 
 
 def long_plan(
@@ -313,8 +292,6 @@ def long_plan(
 
     Its first state may fall short of the start by one in `leeway`.
     """
-    import cvxpy as cp
-
     plant = lqr.plant
     for steps in _HORIZONS:
         x = cp.Variable((steps + 1, plant.nx))
@@ -333,9 +310,7 @@ def long_plan(
         inputs = np.asarray(u.value)
         breach = (np.asarray(pairs.value) @ plant.rows.T - plant.bounds).max()
         if breach <= tolerances.INCIDENCE and lqr.follows_lqr(states[-1]):
-            departures = (
-                np.abs(inputs - states[:-1] @ lqr.regulator.gain.T).max(1) > tolerances.COINCIDENT
-            )
-            constrained = int(np.flatnonzero(departures).max(initial=-1)) + 1
-            return Plan(states, inputs, lqr.costs_to_go(states, inputs), 1, constrained)
+            departures = np.abs(inputs - states[:-1] @ lqr.regulator.gain.T).max(1)
+            last = np.flatnonzero(departures > tolerances.COINCIDENT).max(initial=-1)
+            return Plan(states, inputs, lqr.costs_to_go(states, inputs), 1, int(last) + 1)
     return Failure.UNFINISHED

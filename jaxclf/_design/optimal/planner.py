@@ -8,13 +8,14 @@ from jaxtyping import Float
 
 from ..._base import tolerances
 from ..._base.messages import SynthesisError
-from ..._geometry.polytope import Polytope
+from ..._geometry.halfspaces import Halfspaces
 from ..._geometry.transforms import box_around
 from ..._invariance.gains import Regulator, summed_cost
 from ..._problem.costs import Cost, WeightedCost, cost_values, joint_weight
-from ..._problem.limits import limit_rows, unstable_rows
+from ..._problem.limits import unstable_rows
 from ..._problem.problem import Problem
 from ..._problem.successors import mean_model
+from ..._problem.system import limit_rows
 from .condensed import Condensed, Failure, LinearQuadratic, Plan, long_plan, stabilising_regulator
 
 # Near the set-point the limits bind for a few steps at most.
@@ -88,9 +89,8 @@ class Planner:
         self.regulator = regulator
         self.plant = plant._replace(weight=plant.weight + charged)
         self.horizons = _horizons(plant)
-        self.programs: dict[_Horizon, Condensed | None] = {}
         self.shortest = Condensed(self.plant, regulator, *self.horizons[0])
-        self.programs[self.horizons[0]] = self.shortest
+        self.programs: dict[_Horizon, Condensed | None] = {self.horizons[0]: self.shortest}
 
     @property
     def work(self) -> int:
@@ -102,22 +102,11 @@ class Planner:
         steps = 0 if steps and self.shortest.follows_lqr(start) else steps
         return self._search(lambda program: program.plan(start), steps)
 
-    def costs(self, starts: Float[np.ndarray, "k nx"]) -> Float[np.ndarray, " k"]:
-        """The optimal costs; NaN where there is no plan. Those of LQR need no program."""
-        lqr = self.shortest
-        found = np.einsum("ki,ij,kj->k", starts, lqr.tail_cost, starts)
-        for k in np.flatnonzero(~lqr.all_follow_lqr(starts)):
-            plan = self.plan(starts[k])
-            found[k] = plan.costs[0] if isinstance(plan, Plan) else np.nan
-        return found
-
     def farthest(
-        self, reward: Float[np.ndarray, " nx"], region: Polytope, steps: int
+        self, reward: Float[np.ndarray, " nx"], region: Halfspaces, steps: int
     ) -> Plan | Failure:
         """The plan from the start in `region` with the most reward x₀ less the cost."""
-        return self._search(
-            lambda program: program.farthest(reward, region), steps, _FARTHEST_TRIES
-        )
+        return self._search(lambda each: each.farthest(reward, region), steps, _FARTHEST_TRIES)
 
     def _search(
         self, solve: Callable[[Condensed], Plan | Failure], steps: int, tries: int | None = None
@@ -189,7 +178,6 @@ def planner_for(
     rows, bounds = limit_rows(system)
     # These follow from the others, but show an infeasible start at a short horizon.
     modes, reach = unstable_rows(A, B, np.abs(box_around(system.input_set)).max(0))
-    rows = np.r_[rows, np.pad(modes, ((0, 0), (0, system.nu)))]
     weight = guiding_weight(problem.cost, system.nx, system.nu)
-    plant = LinearQuadratic(A, B, weight, rows, np.r_[bounds, reach])
+    plant = LinearQuadratic(A, B, weight, np.r_[rows, modes], np.r_[bounds, reach])
     return Planner(plant, regulator)

@@ -1,1 +1,1 @@
-"""`VertexLayer`: the paper's conditions as a sparse program in the points of a controller."""
+"""`VertexLayer`: a controller's points, taken through the map to valid ones."""

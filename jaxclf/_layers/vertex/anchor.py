@@ -1,6 +1,6 @@
 """What a vertex layer remembers of its own plant, so that a call nearby is quick and close."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -23,7 +23,7 @@ from ..._design.valid_points import Charges
 from ..._geometry.hull import whitening
 from ..._problem.costs import has_target, target_of
 from ..._problem.problem import Statement
-from ..._problem.uncertainty import has_few_corners, tube_cost
+from ..._problem.uncertainty import corners_of, has_few_corners, tube_cost, tube_of
 from .carrying import Layout, Riccati, riccati_of
 from .plant import Listing, nearest_rows, pinned_pairs, point_plant
 
@@ -53,9 +53,8 @@ class Setting(NamedTuple):
 
     def charges(self) -> Charges:
         cost = self.stated.cost if self.listing else tube_cost(self.stated.cost)
-        return Charges(
-            cost, self.quadratic, self.guide.matrix, np.asarray(1.0 * bool(self.listing))
-        )
+        on_target = np.asarray(1.0 * bool(self.listing))
+        return Charges(cost, self.quadratic, self.guide.matrix, on_target)
 
     def point_map(self, count: int) -> PointMap:
         rate = np.asarray(kept_rate(self.clearance, self.contraction))
@@ -122,11 +121,8 @@ def guide_of(stated: Statement, contraction: Numeric, is_listed: bool) -> Quadra
 
 def listing_of(stated: Statement, order: Int[np.ndarray, " t"]) -> Listing:
     """The order is kept if it is one of this target's vertices."""
-    noise: Any = stated.system.disturbance
-    target: Any = target_of(stated.cost)
-    own = np.arange(len(target.vertices))
-    corners = np.zeros((1, stated.system.nx)) if noise is None else noise.vertices
-    return Listing(corners, order if np.array_equal(np.sort(order), own) else own)
+    own = np.arange(len(tube_of(*stated).corners))
+    return Listing(corners_of(stated.system), order if np.array_equal(np.sort(order), own) else own)
 
 
 def layout_of(points: MovablePoints, point_map: PointMap) -> Layout:
@@ -170,9 +166,8 @@ def _own_points(controller: Controller, stated: Statement) -> tuple[Points, List
     listing = None
     if is_listed and (target := target_of(stated.cost)) is not None:
         sizes = np.abs(x).max(0)
-        listing = listing_of(
-            stated, nearest_rows(x[values == 0][1:] / sizes, target.vertices / sizes)
-        )
+        order = nearest_rows(x[values == 0][1:] / sizes, target.vertices / sizes)
+        listing = listing_of(stated, order)
     pinned = pinned_pairs(stated, listing)
     x, u = np.split(np.r_[pinned, pairs[values > 0]], [system.nx], axis=1)
     return Points(x, u, np.pad(values[values > 0], (len(pinned), 0))), listing

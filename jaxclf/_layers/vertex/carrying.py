@@ -63,9 +63,8 @@ def _lack(quadratic: Quadratic, models: Models, weight: Numeric) -> Float[Numeri
     gained = _raised(quadratic, 1.0).spare_falls(models.steps, weight) - spare
     # The top eigenvector is optimal, so it needs no derivative. It has none where values tie.
     inverse_root = xp.linalg.inv(xp.linalg.cholesky(constant(gained))).mT
-    top = (
-        inverse_root @ xp.linalg.eigh(constant(inverse_root.mT @ spare @ inverse_root))[1][..., :1]
-    )
+    _, vectors = xp.linalg.eigh(constant(inverse_root.mT @ spare @ inverse_root))
+    top = inverse_root @ vectors[..., :1]
     return largest(xp.ravel(-(top.mT @ spare @ top) / (top.mT @ gained @ top)))
 
 

@@ -20,6 +20,7 @@ from ..._design.traced_map import Valid, Valued, shrunk, valued
 from ..._geometry.combinations import Combinations
 from ..._problem.costs import Cost, QuadraticCost, fitted_cost, has_target, target_of
 from ..._problem.problem import Statement
+from ..._problem.system import rest_of
 from ..._problem.uncertainty import no_tube, tube_of
 from ..arguments import Solved, is_admissible, solved_or_flat, with_present_corners
 from .anchor import Anchor, Setting, kept_rate
@@ -100,13 +101,12 @@ def _solve(arguments: Arguments, anchor: Anchor) -> Solved:
     bases = anchor.gauge_bases.swapaxes(0, 1)
     valid = shrunk(plant, pairs, is_free, anchor.layout.frame, bases, starts - system.setpoint)
     # The values are for the points as the controller stores them, with that rounding.
-    rest = jnp.concatenate([system.setpoint, system.setpoint_input])
+    rest = rest_of(system)
     valid = valid._replace(pairs=unfolded(valid.pairs + rest) - rest)
     plant = plant._replace(rate=proven_rate(clearance, contraction))
     # A cost may have no derivative where it is 0.
-    stages = jnp.pad(
-        jax.vmap(setting.charges().stage)(valid.pairs[anchor.pinned :]), (anchor.pinned, 0)
-    )
+    stages = jax.vmap(setting.charges().stage)(valid.pairs[anchor.pinned :])
+    stages = jnp.pad(stages, (anchor.pinned, 0))
     paid = stages + anchor.surplus * stages.sum()
     found = valued(plant, valid, paid, is_free, anchor.values, anchor.value_bases.swapaxes(0, 1))
 

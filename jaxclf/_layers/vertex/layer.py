@@ -19,7 +19,7 @@ from ..._geometry.polytope import Polytope
 from ..._problem.costs import Cost
 from ..._problem.problem import Statement
 from ..._problem.system import LIMIT_NAMES, System
-from ..arguments import checked_if_concrete, require_same_shapes, require_untraced
+from ..arguments import require_untraced, statement_of_call
 from .anchor import Anchor, anchor_of
 from .evaluation import Arguments, evaluate, lists_target
 from .following import followed
@@ -166,9 +166,7 @@ def _arguments(
             "jax.vmap."
         )
     contraction = contraction if is_traced(contraction) else as_contraction(contraction)
-    given = Statement(layer.system if system is None else system, cost or layer.cost)
-    stated = checked_if_concrete(given)
-    require_same_shapes(stated.system, layer.system)
+    stated = statement_of_call(layer, system, cost)
     is_listed = lists_target(layer.internal, stated.cost)
     _require_polytopes(stated.system, LIMIT_NAMES + ("disturbance",) * is_listed)
     if not is_traced(stated, contraction):

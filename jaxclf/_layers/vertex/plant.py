@@ -8,11 +8,17 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._base import tolerances
 from ..._base.arrays import Numeric, constant, namespace
+from ..._base.record import cast
 from ..._design.valid_points import PointPlant
 from ..._problem.problem import Statement
-from ..._problem.successors import setpoint_drifts
-from ..._problem.system import Models, limited, models_of
-from ..._problem.uncertainty import no_tube, tube_of
+from ..._problem.system import rest_of
+from ..._problem.uncertainty import (
+    corners_of,
+    listed_uncertainty,
+    room_at,
+    tube_of,
+    tube_uncertainty,
+)
 from ..arguments import with_present_corners
 
 
@@ -39,7 +45,7 @@ def listing_for(stated: Statement, own: Listing) -> tuple[Listing, Bool[Numeric,
     count = len(tube_of(*stated).corners)
     order = own.order if len(own.order) == count else np.arange(count)
     if noise is None:
-        return Listing(np.zeros((1, stated.system.nx)), order), np.True_
+        return Listing(corners_of(stated.system), order), np.True_
     present: Any = with_present_corners(noise)
     # Traced inequalities give each corner many times. Those are cut to one for each that is known.
     known = own.corners if noise.internal.vertices is None else noise.internal.vertices
@@ -59,20 +65,11 @@ def pinned_pairs(stated: Statement, listing: Listing | None) -> Float[Numeric, "
 
 def point_plant(stated: Statement, rate: Numeric, listing: Listing | None) -> PointPlant:
     """With a listing, each corner goes with every model. Otherwise any target is a tube."""
-    system = stated.system
-    A, B, w = (jnp.asarray(part) for part in models_of(system))
-    cases = Models(A, B, jnp.zeros_like(w))
+    system, cost = stated
+    cases, tube = tube_uncertainty(system, cost)
     if listing:
-        w = (setpoint_drifts(system)[:, None] + listing.corners).reshape(-1, system.nx)
-        cases = Models(A.repeat(len(listing.corners), 0), B.repeat(len(listing.corners), 0), w)
-
-    tube = no_tube(system) if listing else tube_of(*stated)
-    picks = np.split(np.eye(system.nx + system.nu), [system.nx], axis=1)
-    limits: Any = limited(system, *picks)
-    rows = jnp.concatenate([limit.region.H @ limit.points.T for limit in limits])
-    bounds = jnp.concatenate([limit.region.h for limit in limits])
-    bounds -= rows @ jnp.concatenate([system.setpoint, system.setpoint_input])
-    bounds -= tube.support(rows[:, : system.nx] + rows[:, system.nx :] @ tube.gain)
-    rows /= jnp.where(bounds > 0, bounds, jnp.nan)[:, None]
+        cases, tube = listed_uncertainty(system, listing.corners)
+    rows, bounds = room_at(system, tube, rest_of(system))
+    rows = rows / jnp.where(bounds > 0, bounds, jnp.nan)[:, None]
     # A row that nothing meets keeps the array from being empty.
-    return PointPlant(cases, jnp.pad(rows, ((0, 1), (0, 0))), jnp.asarray(rate))
+    return cast(PointPlant(cases, jnp.pad(rows, ((0, 1), (0, 0))), jnp.asarray(rate)), float)

@@ -8,6 +8,7 @@ from importlib import resources
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from ..._base import tolerances
@@ -22,12 +23,10 @@ from ..._control.tracking.tracker import Tracker
 from ..._control.verification import passing_report
 from ..._reductions.observer import Observer, sensing_of
 from .facets import facets_in_c
-from .law import CLaw, c_law, input_tables
+from .law import CLaw, input_tables
 from .points import points_in_c, tracker_in_c
 
-c_law.register(FacetController, facets_in_c)
-c_law.register(PointController, points_in_c)
-c_law.register(Tracker, tracker_in_c)
+_C_LAWS = {FacetController: facets_in_c, PointController: points_in_c, Tracker: tracker_in_c}
 
 _LINE_WIDTH = 96
 _TITLE_WIDTH = 20
@@ -130,11 +129,8 @@ def export_c(
         observer: adds `NAME_estimate`. The controller must be one for `observer.system`.
     """
     require_choice(precision, "precision", ("double", "float"))
-    if (
-        not isinstance(name, str)
-        or not re.fullmatch("[A-Za-z_][A-Za-z0-9_]*", name)
-        or _KEYWORDS.fullmatch(name)
-    ):
+    is_identifier = isinstance(name, str) and name.isascii() and name.isidentifier()
+    if not is_identifier or _KEYWORDS.fullmatch(name):
         raise ValueError(
             f"name must be a C identifier, got {name!r}: use ASCII letters, digits and _, with no "
             "digit first, and no keyword."
@@ -146,15 +142,15 @@ def export_c(
     feedback = hosted(controller)
     report = passing_report(feedback, "Only a verified controller is exported.")
     require_runnable(feedback)
-    law = _with_observer(c_law(feedback, dtype), feedback, observer, precision)
+    with jax.enable_x64(True):
+        law = _C_LAWS[type(feedback)](feedback, dtype)
+    law = _with_observer(law, feedback, observer, precision)
     states = feedback.system.nx
     naming = {"linkage": "", "inner": name}
     if law.wrapped is not None:
         naming = {"linkage": "static ", "inner": f"{name}_extended"}
     acting: Controller = law.wrapped or feedback
-    caveats = [
-        caveat for caveat in report.caveats if precision == "float" or caveat != NOT_IN_FLOAT32
-    ]
+    caveats = [each for each in report.caveats if precision == "float" or each != NOT_IN_FLOAT32]
     tables = _tables(law, acting, dtype)
     system = acting.system
     memory = sum(table.nbytes for table in tables.values())

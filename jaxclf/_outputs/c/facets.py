@@ -14,7 +14,7 @@ from ..._control.facets.controller import (
     walk_of,
     wall_normals,
 )
-from ..._control.facets.law import MOST_WEIGHT, Backstop
+from ..._control.facets.law import MOST_WEIGHT, Backstop, idle_backstop
 from ..._control.form import drawing_passes
 from ..._geometry.epigraph import affine_pieces
 from .law import CLaw
@@ -55,6 +55,7 @@ def _by_lists(controller: FacetController) -> _Lookup:
 def _by_walk(controller: FacetController, dtype: type) -> _Lookup:
     solid = np.isfinite(controller.internal.barycentric.sensitivity)
     tables = walk_of(controller, max_cells=max(len(solid), _CELLS))
+    neighbours = np.where(tables.neighbours == walk.NO_NEIGHBOUR, len(solid), tables.neighbours)
     eps = float(np.finfo(dtype).eps)
     return _Lookup(
         "walk.c.in",
@@ -66,13 +67,7 @@ def _by_walk(controller: FacetController, dtype: type) -> _Lookup:
             "good_enough_outside": walk.LENIENCE_OUTSIDE * tolerances.good_enough(dtype),
         },
         {"to_cube": tables.to_cube, "level_radii": np.r_[0.0, tables.levels]},
-        {
-            "shape": np.array(tables.shape),
-            "starts": tables.starts,
-            "neighbours": np.where(
-                tables.neighbours == walk.NO_NEIGHBOUR, len(solid), tables.neighbours
-            ),
-        },
+        {"shape": np.array(tables.shape), "starts": tables.starts, "neighbours": neighbours},
         walls=controller.template.walls,
         simplices=2 * walk.MOST_STEPS + len(solid) + 2,
     )
@@ -97,10 +92,7 @@ def facets_in_c(controller: FacetController, dtype: type) -> CLaw:
     search = _by_lists(controller) if system.nx <= LISTED_STATES else _by_walk(controller, dtype)
     couplings = barycentric.couplings[np.triu_indices(system.nx, 1)]
     slopes, offsets = affine_pieces(template.F, controller.z, template.walls)
-    # With no backstop, one wall that nothing is ever beyond stands in.
-    stop = backstop_of(controller) or Backstop(
-        0 * setpoint[None], setpoint, setpoint, system.setpoint_input
-    )
+    stop = backstop_of(controller) or idle_backstop(system)
     reals = {
         "centre": controller.internal.centre,
         "centre_input": controller.internal.centre_input,

@@ -1,12 +1,11 @@
 """What a form of controller gives to the C code, and the tables that every form has."""
 
-import functools
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._base import tolerances
-from ..._control.controller import Controller, Feedback
+from ..._control.controller import Controller
 from ..._control.outside import input_room
 from ..._geometry.convex_set import on_host
 from ..._geometry.halfspaces import Halfspaces
@@ -32,11 +31,6 @@ class CLaw(NamedTuple):
     code: dict[str, str] = {}
     # The controller on a larger state, if the public functions only wrap that one's law.
     wrapped: Controller | None = None
-
-
-@functools.singledispatch
-def c_law(feedback: Feedback, dtype: type) -> CLaw:
-    raise NotImplementedError
 
 
 def _with_a_row(limits: Halfspaces) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 import math
 
-import jax
 import numpy as np
 
 from ..._base import tolerances
@@ -25,12 +24,6 @@ _WITNESSES = 16
 _TRAIL_A_ROW = 2
 
 
-def _core_tables(law: PointLaw) -> dict[str, np.ndarray]:
-    """C allows no empty array, so a law without a core has a 0 in each."""
-    frame, reaches, slopes = law.core or np.zeros((3, 1))
-    return {"core_frame": frame.T, "core_reaches": reaches, "core_slopes": slopes}
-
-
 def _in_pairs(term: str, count: int, first: int = 0) -> str:
     """A sum in C of so many terms, each with its number for k."""
     if count == 1:
@@ -46,12 +39,7 @@ def _multiplications(
     # Each of these solves is a product with the inverse and a refinement.
     solves = 4 * rows**2
     # A pivot may try each listed column, and in float it solves for each row of the inverse.
-    pivot = (
-        (6 + rows + 2 * listed) * solves
-        + rows * generators
-        + listed * (4 * rows + 12)
-        + 2 * generators
-    )
+    pivot = (6 + rows + 2 * listed) * solves + (rows + 2) * generators + listed * (4 * rows + 12)
     passing = 4 * solves + rows * generators + (rows + 1) * columns + _PARTITIONS * (rows + 2)
     inversions = (3 + simplex.ATTEMPTS) * (4 * rows * solves + 2 * solves + 2 * rows * columns)
     resuming = _TRAIL_A_ROW * rows**2 * (listed + 2) + (4 * rows + 1) * solves + rows * generators
@@ -61,16 +49,14 @@ def _multiplications(
 
 
 def points_in_c(controller: PointController, dtype: type) -> CLaw:
-    with jax.enable_x64(True):
-        return point_law_in_c(point_law(controller, np.float64), dtype)
+    return point_law_in_c(point_law(controller, np.float64), dtype)
 
 
 def point_law_in_c(law: PointLaw, dtype: type) -> CLaw:
     nx = len(law.origin)
     nu = len(law.setpoint_input)
     law = to_host(law)
-    with jax.enable_x64(True):
-        fixed = to_host(cast(law.program, dtype).fixed(nx))
+    fixed = to_host(cast(law.program, dtype).fixed(nx))
     tube = law.tube
     points = len(law.values)
     generators = len(tube.generators)
@@ -86,7 +72,8 @@ def point_law_in_c(law: PointLaw, dtype: type) -> CLaw:
     inputs = np.zeros((len(columns), nu))
     inputs[:generators] = tube.generators @ tube.gain.T
     inputs[first_point:first_placeholder] = np.r_[law.inputs, tube.corners @ tube.gain.T]
-    cores = _core_tables(law)
+    # C allows no empty array, so a law without a core has a 0 in each of these.
+    core_frame, core_reaches, core_slopes = law.core or np.zeros((3, 1))
     reals = {
         "origin": law.origin,
         "origin_input": law.setpoint_input + tube.gain @ tube.centre,
@@ -98,7 +85,9 @@ def point_law_in_c(law: PointLaw, dtype: type) -> CLaw:
         "block_floors": law.program.priced.floors,
         "block_radii": law.program.priced.radii,
         "start_planes": law.starts.planes,
-        **cores,
+        "core_frame": core_frame.T,
+        "core_reaches": core_reaches,
+        "core_slopes": core_slopes,
     }
     precision = np.finfo(dtype)
     listed = first_point + 2 * rows + simplex.list_length(nx) + _PARTITIONS
@@ -121,7 +110,7 @@ def point_law_in_c(law: PointLaw, dtype: type) -> CLaw:
         "cold_stride": math.ceil(points / COLD_STARTS),
         "warm_stride": math.ceil(points / _WITNESSES),
         "no_start": NO_START / 2,
-        "has_core": int(cores["core_reaches"].all()),
+        "has_core": int(core_reaches.all()),
         "trail": trail,
         "attempts": simplex.ATTEMPTS,
         "rounds": simplex.rounds_an_attempt(nx),
@@ -166,8 +155,7 @@ def point_law_in_c(law: PointLaw, dtype: type) -> CLaw:
 
 def tracker_in_c(tracker: Tracker, dtype: type) -> CLaw:
     joint = tracker.internal.joint
-    with jax.enable_x64(True):
-        law = point_law_in_c(joint_law(joint, np.float64), dtype)
+    law = point_law_in_c(joint_law(joint, np.float64), dtype)
     counts = {"references": len(tracker.output), "loads": tracker.load.shape[1]}
     return law._replace(
         templates={"step": "points.c.in", "law": "tracker.c.in", "functions": "tracker.h.in"},
