@@ -1,5 +1,7 @@
 """The cross-polytope in which the law needs no search."""
 
+import itertools
+
 import control
 import equinox as eqx
 import jax
@@ -11,7 +13,9 @@ from conftest import slow
 from truth import inputs_of
 
 import jaxclf
+from jaxclf._control.certificate import Points
 from jaxclf._control.points.controller import point_law
+from jaxclf._control.points.core import core_law, core_of
 from jaxclf._geometry import pivoting
 from jaxclf._geometry.simplex import search_for
 
@@ -37,6 +41,18 @@ def test_it_gives_the_linear_programs_input(build):
     np.testing.assert_array_equal(holds(x - controller.system.setpoint), is_inside)
     expected = [by_scipy(controller, state).input for state in x[:40]]
     np.testing.assert_allclose(inputs_of(controller, x)[:40], expected, atol=1e-7)
+
+
+@pytest.mark.parametrize("corner", [(1, 1, 1), (1, -1, 1), (-1, 1, 1)])
+def test_it_reaches_the_cores_corner_along_which_loops_settle(corner):
+    """A cube's inscribed cross-polytope can reach only three of its four diagonals."""
+    x = np.r_[np.zeros((1, 3)), list(itertools.product([-1, 1], repeat=3))] * [1, 1e3, 1e-2]
+    slowest = corner * np.array([1, 1e3, 1e-2])
+    loop = 0.2 * np.eye(3) + 0.7 * np.outer(slowest, 1 / slowest) / 3
+    points = Points(x, np.zeros((9, 1)), np.zeros(9))
+    law = core_law(core_of(points, None, np.c_[loop, np.zeros(3)]), x, points.inputs, np.float64)
+    assert law.holds(0.89 * slowest) and law.holds(-0.89 * slowest)
+    assert not law.holds(0.91 * slowest)
 
 
 @pytest.mark.slow

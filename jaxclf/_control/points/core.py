@@ -5,11 +5,12 @@ interpolated part is flat there, to rounding, so any combination of those points
 least. The cross-polytope has two corners on each of its axes, one either side of the set-point.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
+from scipy.linalg import qr
 
 from ..._base import tolerances
 from ..._base.arrays import Numeric, namespace
@@ -22,6 +23,13 @@ from ..certificate import Points, Quadratic
 # The corners lie this share of the way to the core's boundary. At that distance M's slope is as
 # tiny as its values, so what the least combination would save is of the second order in them.
 _DEPTH = 0.9
+# The axes are fitted to the core's points after so many steps, and to at most so many of those.
+_STEPS = (4, 8, 16)
+_SAMPLES = 256
+# Each is chosen anew so often.
+_PASSES = 3
+# A new axis keeps this share of the cross-polytope's volume, so that it never falls flat.
+_LEAST_PIVOT = 0.3
 
 
 class Core(NamedTuple):
@@ -48,10 +56,27 @@ def _is_in_core(points: Points, quadratic: Quadratic | None) -> Bool[np.ndarray,
     return on_gain & (values <= tolerances.COINCIDENT * size)
 
 
-def _principal_frame(states: np.ndarray, later: np.ndarray) -> Float[np.ndarray, "nx nx"]:
-    """It makes the states round. Its axes are their successors', along which loops settle."""
-    round_frame = whitening(states).T
-    return round_frame @ np.linalg.svd(later @ round_frame, full_matrices=False).Vh.T
+def _fitted_frame(states: np.ndarray, later: np.ndarray) -> Float[np.ndarray, "nx nx"]:
+    """Its axes pass through some of the states, so that loops enter the cross-polytope early.
+
+    Each axis in turn goes to the state under which the loop's images have the least mean log gauge.
+    """
+    to_round = whitening(states).T
+    states = states @ to_round
+    loop = np.linalg.lstsq(states, later @ to_round)[0]
+    images = np.concatenate([states @ np.linalg.matrix_power(loop, k) for k in _STEPS])
+    images, candidates = (rows[:: 1 + len(rows) // _SAMPLES] for rows in (images, states))
+    order: Any = qr(states.T, mode="r", pivoting=True)[-1]
+    axes = states[order[: len(loop)]]
+    for k in _PASSES * list(range(len(axes))):
+        frame = np.linalg.inv(axes)
+        options = np.r_[axes[k, None], candidates] @ frame
+        options = options[np.abs(options[:, k]) > _LEAST_PIVOT]
+        coordinates = (images @ frame)[:, None]
+        on_option = coordinates[..., k] / options[:, k]
+        gauges = np.abs(coordinates - on_option[..., None] * options).sum(2) + np.abs(on_option)
+        axes[k] = options[np.log(gauges + tolerances.TINY).sum(0).argmin()] @ axes
+    return to_round @ np.linalg.inv(axes)
 
 
 def core_of(points: Points, quadratic: Quadratic | None, step: np.ndarray) -> Core | None:
@@ -62,7 +87,7 @@ def core_of(points: Points, quadratic: Quadratic | None, step: np.ndarray) -> Co
     if len(members) <= nx:
         return None
     try:
-        frame = _principal_frame(states, np.c_[states, points.inputs[members]] @ step.T)
+        frame = _fitted_frame(states, np.c_[states, points.inputs[members]] @ step.T)
         # The duals of the farthest wall along a direction are the least weights that give it.
         walls = [
             minimize_linear(-direction, states @ frame, np.ones(len(states)))
