@@ -4,6 +4,7 @@ It minimises costs λ subject to vectors λ + generators ξ = target, with λ >=
 is a plane below every column. Each pivot tilts it about a side of its simplex towards the target.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -19,6 +20,8 @@ from .._base.tracing import varying_like
 PLACEHOLDER = -1
 # Up to this many terms, XLA's CPU code for a sum of products beats that for a matrix product.
 SMALL_PRODUCT = 1024
+# For a basis, the matrix product is the quicker from so many rows on.
+_MANY_ROWS = 12
 
 # A weight is negative, and a column is off a side, only by more than so many roundings.
 WEIGHT_ROUNDINGS = 4
@@ -82,7 +85,7 @@ class Basis(NamedTuple):
     @property
     def plane(self) -> Float[Array, " m"]:
         """The value of a column's vector on the plane through the members is `plane @ vector`."""
-        return left_solved(self, self.costs)
+        return _refined(self.inverse.T, self.vectors.T, self.costs)
 
 
 def times(matrix: Array, vector: Array) -> Array:
@@ -96,15 +99,16 @@ def total(terms: Array) -> Array:
     return times(terms, jnp.ones(terms.shape[-1], terms.dtype))
 
 
-def left_solved(basis: Basis, right: Float[Array, " m"]) -> Float[Array, " m"]:
-    # The inverse has the rounding of every pivot in it, so each use of it is refined once.
-    rough = times(basis.inverse.T, right)
-    return rough + times(basis.inverse.T, right - times(basis.vectors.T, rough))
+def _refined(inverse: Array, matrix: Array, right: Array, rough: Array | None = None) -> Array:
+    """The inverse has the rounding of every pivot in it, so each use of it is refined once."""
+    product = functools.partial(jnp.matmul, precision="highest")
+    product = times if len(right) < _MANY_ROWS else product
+    rough = product(inverse, right) if rough is None else rough
+    return rough + product(inverse, right - product(matrix, rough))
 
 
 def weights_of(basis: Basis, right: Float[Array, " m"]) -> Float[Array, " m"]:
-    rough = times(basis.inverse, right)
-    return rough + times(basis.inverse, right - times(basis.vectors, rough))
+    return _refined(basis.inverse, basis.vectors, right)
 
 
 def solved(matrix: Float[Array, "m m"], right: Float[Array, "m k"]) -> Float[Array, "m k"]:
@@ -252,7 +256,8 @@ def _exchange(listed: Columns, nx: int, progress: _Pivoting) -> _Exchange:
     basis, leaving, barred, care, _ = progress
     count = len(basis.signs)
     slots = jnp.arange(len(basis.members)) == leaving.slot
-    row = leaving.side * left_solved(basis, slots.astype(basis.costs.dtype))
+    row = _refined(basis.inverse.T, basis.vectors.T, slots, basis.inverse[leaving.slot])
+    row *= leaving.side
     # A generator at its upper bound can only fall, so it counts with the opposite sign.
     senses = jnp.concatenate([-basis.signs, jnp.ones_like(listed.costs[count:])])
     rates = -senses * dot(list(row), list(listed.vectors))

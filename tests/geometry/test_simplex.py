@@ -19,7 +19,7 @@ LATTICE = np.array(sorted(itertools.product(np.linspace(-1, 1, 5), repeat=3), ke
 @jax.jit
 def solved(program, targets):
     def one(target):
-        basis, confirmed, _ = search_for(3, program, Query(target, program.level))
+        basis, confirmed, _ = search_for(len(target) - 1, program, Query(target, program.level))
         weights = weights_of(basis, target - program.generators.vectors @ basis.signs)
         return basis.members, weights, basis.costs @ weights, confirmed
 
@@ -56,6 +56,20 @@ def test_it_finds_the_optimum_with_a_whole_basis(kind):
         else:
             assert cost > 1e-6 * big_m(np.dtype(float))
     assert outcomes == {True, False}
+
+
+def test_a_basis_of_many_rows_gives_the_optimum_too():
+    rng = np.random.default_rng(0)
+    points = np.r_[np.zeros((1, 12)), rng.uniform(-1, 1, (200, 12))]
+    values = np.sum(points**2, axis=1) / np.sum(points**2, axis=1).max()
+    none = np.zeros((0, 12))
+    program = program_of(points, values, Tube(np.zeros(12), none, none, none), np.eye(12))
+    targets = np.c_[rng.uniform(-0.3, 0.3, (10, 12)), np.ones(10)]
+    _, _, costs, confirmed = solved(program, targets)
+    columns = np.c_[points, np.ones(len(points))].T
+    expected = [linprog(values, None, None, columns, target).fun for target in targets]
+    assert confirmed.all()
+    np.testing.assert_allclose(costs, expected, rtol=1e-7)
 
 
 def test_pivots_bring_a_generator_back_from_the_wrong_bound():
