@@ -91,7 +91,7 @@ CLOUDS = {
 }
 # Each further shape of controller compiles its law anew.
 CLOUD_NAMES = [
-    pytest.param(name, marks=[pytest.mark.slow] * (name in ("models", "corners")))
+    pytest.param(name, marks=[pytest.mark.slow] * (name in ("polytope", "models", "corners")))
     for name in CLOUDS
 ]
 

@@ -1,6 +1,7 @@
 import jax
 import numpy as np
 import pytest
+from conftest import slow
 from truth import INPUTS, A, B
 
 import jaxclf
@@ -27,7 +28,7 @@ TRACED = {
 }
 
 
-@pytest.mark.parametrize("name", TRACED)
+@pytest.mark.parametrize("name", [slow(n) if n == "native" else n for n in TRACED])
 def test_every_traced_matrix_product_asks_for_full_precision(robust, name):
     program = str(jax.make_jaxpr(jax.value_and_grad(TRACED[name](robust)))(X))
     products = program.count(" dot_general[")

@@ -1,11 +1,14 @@
 import cvxpy as cp
 import jax
 import numpy as np
+import pytest
+from conftest import slow
 from truth import A, B, Q, inputs_of, solve, states_in, value
 
 import jaxclf
 
 
+@pytest.mark.parametrize("controller", [slow("nominal"), "robust"], indirect=True)
 def test_implicit_feedback_is_never_worse(controller):
     x, system, policy = (
         states_in(controller, 500),

@@ -24,6 +24,7 @@ def test_it_is_continuous_across_regions_and_the_boundary(controller):
     assert np.abs(inputs_of(controller, x + nudge) - inputs_of(controller, x - nudge)).max() < 1e-6
 
 
+@pytest.mark.parametrize("controller", [slow("nominal"), "robust"], indirect=True)
 def test_gradients_in_the_state(controller):
     x, step = np.array([0.31, -0.17]), 1e-7 * np.eye(2)
     for function in (lambda x: controller(x)[0], controller.value):
@@ -107,7 +108,7 @@ def test_mean_value_and_volume_against_sampling(nominal):
 
 
 @pytest.mark.versions
-@pytest.mark.parametrize("compiled", [jax.jit, optimised], ids=["plain", "optimised"])
+@pytest.mark.parametrize("compiled", [slow(jax.jit), optimised], ids=["plain", "optimised"])
 def test_ties_between_simplices_are_broken_once(compiled):
     """If XLA recomputes the choice for each table, the copies may disagree at a vertex.
 

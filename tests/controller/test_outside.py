@@ -50,7 +50,7 @@ def test_it_is_saturated_lqr_and_comes_home(form):
 @needs_compiler
 @pytest.mark.parametrize(
     ("form", "limits"),
-    [("points", "box"), slow("points", "ellipse"), *(("facets", limits) for limits in LIMITS)],
+    [slow("points", "box"), slow("points", "ellipse"), *(("facets", limits) for limits in LIMITS)],
 )
 def test_it_keeps_any_limits_and_the_c_agrees(form, limits, tmp_path):
     controller, rng = planar(form, limits), np.random.default_rng(0)

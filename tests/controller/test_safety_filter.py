@@ -87,7 +87,8 @@ def test_it_is_the_projection_and_has_its_derivative(name, descent):
 
 @pytest.mark.parametrize("dtype", [slow(np.float64), np.float32])
 @pytest.mark.parametrize(
-    "build", [CONTROLLERS["robust"], CONTROLLERS["walk"], two_inputs, controller_at_a_wall]
+    "build",
+    [CONTROLLERS["robust"], slow(CONTROLLERS["walk"]), slow(two_inputs), controller_at_a_wall],
 )
 def test_a_hostile_policy_rides_the_boundary_and_never_leaves(build, dtype):
     controller = build()
@@ -128,6 +129,7 @@ def test_training_moves_the_network_alone(nominal, optimizer):
     assert (network.weight != model[0].weight).all() and safe.controller == nominal
 
 
+@pytest.mark.slow
 def test_a_gradient_passes_through_a_batch_of_filtered_loops(nominal):
     safe = SafetyFilter(nominal)
     starts = 0.9 * nominal.domain.vertices
@@ -145,6 +147,7 @@ def test_a_gradient_passes_through_a_batch_of_filtered_loops(nominal):
     np.testing.assert_allclose(cost(-0.2)[1], expected, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_traced_controller_gets_no_gradient(nominal):
     gradient = eqx.filter_grad(lambda each: SafetyFilter(each, 0.5)(jnp.ones(2) / 2, 3.0)[0])(
         nominal
@@ -161,7 +164,8 @@ def test_bad_arguments(nominal):
         jaxclf.simulate(SafetyFilter(nominal), [0, 0], steps=1)
 
 
-@pytest.mark.parametrize("descent", [None, slow(0.5)])
+@pytest.mark.slow
+@pytest.mark.parametrize("descent", [None, 0.5])
 def test_a_tube_takes_up_the_drift_of_a_model_once(descent):
     limits = Polytope.box(-5, 5), Polytope.box(-2, 2)
     noise = Ellipsoid([[100.0]])

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from conftest import slow
 from truth import (
     INPUTS,
     STATES,
@@ -9,6 +10,7 @@ import jaxclf
 from jaxclf import Polytope, QuadraticCost, System
 
 
+@pytest.mark.parametrize("controller", [slow("nominal"), "robust"], indirect=True)
 def test_a_contraction_holds_towards_the_target(controller):
     found = jaxclf.design(controller.system, controller.cost, 80, contraction=0.8)
     target = getattr(found.cost, "target", None)

@@ -87,6 +87,7 @@ def test_the_distance_to_a_target_with_many_faces():
         assert found == pytest.approx(distance, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_the_search_has_the_derivatives_of_the_projections():
     """Of a few hundred faces, the host projects on each and JAX searches for one."""
     rng = np.random.default_rng(0)

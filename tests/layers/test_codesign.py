@@ -68,6 +68,7 @@ def test_an_edited_layer_acts_on_the_edit(nominal):
         jax.hessian(mean_value)(layer.cost.Q)
 
 
+@pytest.mark.slow
 def test_the_default_engine_under_nested_vmap_threads_and_local_x64():
     start = designed("nominal", 24)
     layer = jaxclf.SynthesisLayer(start.system, start.cost, start.template)

@@ -1,5 +1,4 @@
 import pytest
-from conftest import slow
 from truth import (
     assert_keeps_promises,
     stated_controller,
@@ -8,7 +7,8 @@ from truth import (
 import jaxclf
 
 
-@pytest.mark.parametrize("engine", ["native", slow("cvxpylayers")])
+@pytest.mark.slow
+@pytest.mark.parametrize("engine", ["native", "cvxpylayers"])
 def test_a_layer_on_the_whole_statement(engine):
     start = stated_controller()
     layer = jaxclf.SynthesisLayer(start.system, start.cost, start.template, engine)

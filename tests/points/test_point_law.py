@@ -90,6 +90,7 @@ def test_outside_the_input_keeps_its_limits(cloud):
     assert np.isnan(inputs_of(cloud, np.nan * x)).all()
 
 
+@pytest.mark.slow
 def test_a_search_that_runs_out_is_not_ok(monkeypatch, request):
     x0 = states_in(certain(), 7)
     monkeypatch.setattr(pivoting, "PIVOTS_A_ROW", 0)

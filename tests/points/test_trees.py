@@ -87,6 +87,7 @@ def test_a_scalar_plant_reaches_its_known_edge():
     assert_keeps_promises(controller)
 
 
+@pytest.mark.slow
 def test_the_value_is_zero_on_a_listed_target_and_the_input_is_the_gains():
     controller = with_corners()
     target = controller.cost.target.vertices

@@ -69,7 +69,7 @@ def test_an_edited_target_cost(robust):
     assert runs[1] > 2 * runs[0]
 
 
-@pytest.mark.parametrize("form", [{"facets": 20}, {"points": 100}], ids=["facets", "points"])
+@pytest.mark.parametrize("form", [{"facets": 20}, slow({"points": 100})], ids=["facets", "points"])
 @pytest.mark.parametrize("A", [1.0, slow(0.9)])
 def test_a_replaced_set_point_is_refused_or_gives_nan(A, form):
     system = System(A, 1, Polytope.box(0, 100), Polytope.box(-20, 20), setpoint=75)

@@ -67,7 +67,7 @@ def test_a_continuous_offset_is_sampled():
 
 
 @needs_compiler
-@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("form", ["facets", slow("points")])
 def test_the_loop_rests_at_the_set_point_in_every_output(form, tmp_path):
     controller = held(form)
     run = jaxclf.simulate(controller, [2.0, 1.0], steps=200)

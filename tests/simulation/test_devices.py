@@ -12,6 +12,7 @@ import jaxclf
 KEY = jax.random.key(0)
 
 
+@pytest.mark.slow
 def test_everything_lowers_without_a_host_callback(robust):
     layer = jaxclf.SynthesisLayer(robust.system, robust.cost, robust.template, "native")
     scenarios, x = jaxclf.sample_scenarios(robust.system, KEY, 4, 5), np.zeros(2)

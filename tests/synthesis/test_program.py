@@ -32,6 +32,7 @@ def plain_program(controller, template, contraction, objective):
 
 
 @pytest.mark.parametrize("contraction", [slow(1.0), 0.95])
+@pytest.mark.parametrize("controller", [slow("nominal"), "robust"], indirect=True)
 def test_row_generation_finds_the_optimum_of_the_plain_program(controller, contraction):
     problem = controller.system, controller.cost
     template = jaxclf.SynthesisLayer(*problem, controller.template, "native").template
