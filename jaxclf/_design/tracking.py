@@ -1,7 +1,7 @@
 """From a plant, its outputs and their references to a verified tracker."""
 
 import itertools
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -96,11 +96,23 @@ def _past_target(own: Statement, task: Task, equilibria: Equilibria) -> Float[np
     return (pairs + 2 * WIDENING * moves)[is_near, : system.nx]
 
 
+class _Wanted(NamedTuple):
+    """The arguments of `design_tracker` that each controller shares."""
+
+    points: int | None
+    region: ConvexSet | None
+    starts: Float[np.ndarray, "k nx"]
+
+
 def _on_grid(
-    stated: Statement, task: Task, equilibria: Equilibria, wanted: Wishes, bar: tqdm
+    stated: Statement,
+    task: Task,
+    equilibria: Equilibria,
+    signals: np.ndarray,
+    wanted: _Wanted,
+    bar: tqdm,
 ) -> list[Designed]:
-    """A controller for each signal. They share the points that are wanted, or the default if 0."""
-    signals = _grid(task)
+    """A controller for each signal."""
     system, cost = stated
     usual = max(DEFAULT_POINTS, _POINTS_A_STATE * system.nx * len(signals))
     points = wanted.points or usual
@@ -114,7 +126,7 @@ def _on_grid(
         held = np.r_[wanted.starts, _steps_to(task, equilibria, signal)]
         if member.lists_corners:
             held = np.r_[held, _past_target(own, task, equilibria)]
-        wishes = wanted._replace(points=each, starts=held, member=member)
+        wishes = Wishes(each, None, wanted.region, held, 1.0, member)
         try:
             found.append(grown_points(own, wishes, progress_bar("", None, False)))
         except TooFewPoints as refusal:
@@ -180,13 +192,13 @@ def design_tracker(
     _require_few_signals(system, asked)
     starts = checked_starts(system, starts)
     equilibria = equilibria_of(system, asked)
-    wanted = Wishes(0 if points is None else checked_points(points), None, region, starts, 1.0)
+    wanted = _Wanted(None if points is None else checked_points(points), region, starts)
     task, cost = served(stated, asked, equilibria)
     stated = Statement(system, cost)
     signals = _grid(task)
 
     with progress_bar("set-points", len(signals), progress) as bar:
-        found = _on_grid(stated, task, equilibria, wanted, bar)
+        found = _on_grid(stated, task, equilibria, signals, wanted, bar)
     share = min(each.share or 0.0 for each in found)
     if region is not None and share < WORTH_A_WARNING:
         message = f"The domain holds about {100 * share:.2g} % of the region's feasible states."

@@ -131,9 +131,11 @@ class OuterCuts:
         return self.program.solve(np.zeros(nu + 1), np.append(-used, -1.0))
 
     def moves(self, x: Float[np.ndarray, "k nx"], wanted: Float[np.ndarray, "k nu"]) -> Moves:
+        return self._moves(wanted, np.c_[x, wanted] @ self.pair_rows.T)
+
+    def _moves(self, wanted: Float[np.ndarray, "k nu"], used: Float[np.ndarray, "k m"]) -> Moves:
+        """`used` is the share of each row that the wanted inputs take."""
         nx = self.system.nx
-        # The share of each row that the wanted inputs take.
-        used = np.c_[x, wanted] @ self.pair_rows.T
         found = Moves(wanted.copy(), used.max(1), np.zeros((len(wanted), nx)))
         for k in np.flatnonzero(found.scales > 1):
             outcome, solution, multipliers = self._solved(used[k])
@@ -154,7 +156,7 @@ class OuterCuts:
         """As `moves`, but with the successors up to `depth` farther inside, as the limits allow."""
         nx, nu = self.system.B.shape
         used = np.c_[x, wanted] @ self.pair_rows.T
-        inputs, scales, _ = self.moves(x, wanted)
+        inputs, scales, _ = self._moves(wanted, used)
         count = len(self.input_rows)
         is_feasible = scales <= 1 + tolerances.INCIDENCE
         near = np.flatnonzero(is_feasible & (used[:, count:].max(1) > 1 - depth))

@@ -96,8 +96,12 @@ class ConicSolver:
         shape = self.structure
         accuracy = moreau.IPMSettings(**_SOLVER_OPTIONS["ipm_settings"])
         options = _SOLVER_OPTIONS | {"ipm_settings": accuracy, "enable_grad": with_backward}
-        patterns = shape.P_row_offsets, shape.P_col_indices
-        patterns += shape.A_row_offsets, shape.A_col_indices
+        patterns = (
+            shape.P_row_offsets,
+            shape.P_col_indices,
+            shape.A_row_offsets,
+            shape.A_col_indices,
+        )
         settings = moreau.Settings(**options)
         solver = moreau.CompiledSolver(len(data.q), len(data.b), *patterns, shape.cones, settings)
         solver.setup(data.P, data.A)

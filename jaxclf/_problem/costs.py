@@ -83,10 +83,12 @@ def squares_expression(*terms: tuple[Any, np.ndarray]) -> Any:
     """The sum of rows' weighted squared norms, as one cone a row."""
     parts = []
     for rows, weight in terms:
-        if (root := square_root(sized_weight(weight, "a weight", rows.shape[1], "entries"))).size:
+        root = square_root(sized_weight(weight, "a weight", rows.shape[1], "entries"))
+        if root.size:
             parts.append(rows @ root)
     if not parts:
-        return cp.Constant(np.zeros(terms[0][0].shape[0]))
+        rows, _ = terms[0]
+        return cp.Constant(np.zeros(rows.shape[0]))
     return cp.sum(cp.square(cp.hstack(parts)), axis=1)
 
 

@@ -133,8 +133,9 @@ def find_equilibrium(
     if state is None and input is None and offset.any():
         state = np.zeros(nx)
     given = np.repeat([state is not None, input is not None], [nx, nu])
-    point = np.zeros(nx + nu)
-    point[given] = np.concatenate([[], *(part for part in (state, input) if part is not None)])
+    x = np.zeros(nx) if state is None else state
+    u = np.zeros(nu) if input is None else input
+    point = np.r_[x, u]
     if not given.any():
         return Equilibrium(point[:nx], point[nx:])
     balance = np.c_[A - np.eye(nx), B]

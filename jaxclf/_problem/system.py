@@ -363,7 +363,7 @@ def inconsistency(system: System) -> str | None:
 
 
 def limit_selectors(system: System) -> list[Limit]:
-    """The same with the matrix that picks its share of (x, u)."""
+    """Each set of limits, with the matrix that picks its share of (x, u)."""
     return limited(system, *np.split(np.eye(system.nx + system.nu), [system.nx], axis=1))
 
 

@@ -158,7 +158,8 @@ def checked_sensing(
     initial_error = _checked_bounded(initial_error, "initial_error", plant.nx, "states")
     sizes = natural_sizes(centred_system(plant))[: plant.nx]
     _require_detectable(plant, sensor, sizes)
-    if is_own := gain is not None:
+    is_own = gain is not None
+    if is_own:
         gain = as_matrix(gain, "gain", sensor.T.shape)
     else:
         gain = _kalman_gain(plant, sensor, noise, sizes)

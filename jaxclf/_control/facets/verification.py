@@ -235,11 +235,11 @@ def table_error(controller: FacetController, index: bool) -> float:
     stored = controller.internal.barycentric
     fresh = BarycentricMaps(x, controller.template.internal.simplices, controller.internal.centre)
     solid = fresh.sensitivity < _SOLID
-    if not (
-        np.allclose(stored.sensitivity[solid], fresh.sensitivity[solid], tolerances.COINCIDENT)
-        and not (stored.sensitivity[~solid] < _SOLID / 2).any()
-        and np.allclose(stored.sizes, fresh.sizes, tolerances.COINCIDENT, 0.0)
-    ):
+    if not np.allclose(stored.sensitivity[solid], fresh.sensitivity[solid], tolerances.COINCIDENT):
+        return np.inf
+    if (stored.sensitivity[~solid] < _SOLID / 2).any():
+        return np.inf
+    if not np.allclose(stored.sizes, fresh.sizes, tolerances.COINCIDENT, 0.0):
         return np.inf
     chosen = np.flatnonzero(solid)
     corners = x[controller.template.internal.simplices[chosen]]

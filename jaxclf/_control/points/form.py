@@ -44,7 +44,8 @@ def _(controller: PointController, dtype: Any) -> WorstPlanes:
         def tangent_in_image(pair: tuple[Array, Array]) -> Tangent:
             """Whatever the disturbance, the target's image under a loop stays in the target."""
             loop, successor = pair
-            image = Tube(*(part @ loop.T for part in tube[:-1]), gain=tube.gain)
+            centre, generators, corners, gain = tube
+            image = Tube(centre @ loop.T, generators @ loop.T, corners @ loop.T, gain)
             return tangent_at(point_law(controller, dtype, image), successor)
 
         successors = successors_of(system, uncertainty, x, u).astype(dtype)

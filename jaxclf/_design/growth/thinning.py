@@ -7,7 +7,7 @@ is undone. So the points can be certified at any time.
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from tqdm import tqdm
 
 from ..._base.messages import log
@@ -66,7 +66,7 @@ class Thinner(Descent):
         loss: HullLoss,
         first: Trial,
         guide: Quadratic,
-        is_kept: np.ndarray,
+        is_kept: Bool[np.ndarray, " p"],
         budget: Budget,
         bar: tqdm,
     ) -> None:
@@ -84,8 +84,12 @@ class Thinner(Descent):
         self.lost = 0.0
         self.failures = 0
         count = len(first.points.pairs)
-        unknown = np.full((count, self.map.nx + 1), UNKNOWN)
-        self.records = _Records(*np.zeros((3, count)), bases=unknown)
+        self.records = _Records(
+            of_factor=np.zeros(count),
+            of_value=np.zeros(count),
+            measured=np.zeros(count),
+            bases=np.full((count, self.map.nx + 1), UNKNOWN),
+        )
 
     def size(self) -> int:
         return self.budget.size(self.map.point_set(self.points))

@@ -120,7 +120,8 @@ class _OpenTrees:
         values = where.combinations.of(points.points.values)
         is_loose = (values > (1 + slack) * batch.costs) & (batch.costs > floor)
         has_spare = len(points) < guide.settings.nearly_spent * self.budget
-        is_missed = ~where.inside | (is_loose & (has_spare and not guide.bound.has_strays))
+        may_tighten = has_spare and not guide.bound.has_strays
+        is_missed = ~where.inside | (is_loose & may_tighten)
         if not is_missed.any():
             return True
 
@@ -130,7 +131,8 @@ class _OpenTrees:
         chosen = chosen[: max(self.budget - len(points), 0) // points.copies]
         if not len(chosen):
             return False
-        self.waiting = joined([self.waiting, missed.take(~np.isin(np.arange(len(pushed)), chosen))])
+        passed_over = np.delete(np.arange(len(pushed)), chosen)
+        self.waiting = joined([self.waiting, missed.take(passed_over)])
         self.add(pushed[chosen])
         if not guide.bound.has_strays and self._strays():
             guide.bound.expect_strays(self.budget)
